@@ -1,0 +1,1 @@
+"""The workflow's jobs, and the results folder that they share."""

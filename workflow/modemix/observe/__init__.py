@@ -1,0 +1,1 @@
+"""Re-observation: one interface, and a module for each kind of observer."""

@@ -1,0 +1,81 @@
+"""What every observer takes and returns.
+
+Batches of maps are float32 arrays laid out [pixel, stokes, map], on a sorted list of RING pixels,
+in the COSMO convention.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from modemix.spectra import Array
+
+CHUNK_BYTES = 256 * 2**20
+
+
+class Skies(Protocol):
+    """A batch of input skies, with the receiver's beam, that are made on demand."""
+
+    @property
+    def nside(self) -> int: ...
+
+    @property
+    def names(self) -> Sequence[str]:
+        """One name per sky, safe in a file name, and the same however work is cut into jobs."""
+
+    def render(self, pixels: Array, which: slice) -> Array:
+        """The skies `which`, on `pixels`: a new array (len(pixels), 3, n)."""
+
+
+class Observer(Protocol):
+    """One receiver's linear map from a sky to the map that the experiment would make of it."""
+
+    def observe(self, skies: Skies, pixels: Array) -> Array:
+        """The observed maps on `pixels`: (len(pixels), 3, len(skies.names)), 0 where unseen."""
+
+
+@dataclass(frozen=True)
+class MapSkies:
+    """Skies given as whole maps, of shape (n, 3, npix)."""
+
+    maps: Array
+    label: str = "sky"
+
+    @property
+    def nside(self) -> int:
+        return round((self.maps.shape[-1] / 12) ** 0.5)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.label}{index}" for index in range(len(self.maps))]
+
+    def render(self, pixels: Array, which: slice) -> Array:
+        return np.ascontiguousarray(self.maps[which][:, :, pixels].T, dtype=np.float32)
+
+
+class Identity:
+    """No re-observation: the beam and the mask alone mix the multipoles."""
+
+    def observe(self, skies: Skies, pixels: Array) -> Array:
+        return skies.render(pixels, slice(None))
+
+
+def all_pixels(nside: int) -> Array:
+    """Every pixel of the sphere."""
+    return np.arange(12 * nside**2)
+
+
+def chunks(count: int, npixels: int) -> Iterator[slice]:
+    """Cut `count` maps of `npixels` pixels into runs that fit in `CHUNK_BYTES`."""
+    step = max(1, CHUNK_BYTES // (12 * npixels))
+    for start in range(0, count, step):
+        yield slice(start, min(start + step, count))
+
+
+def whole_maps(skies: Skies) -> Iterator[tuple[slice, Array]]:
+    """The skies as full-sky float64 arrays (n, 3, npix), a few at a time."""
+    pixels = all_pixels(skies.nside)
+    for which in chunks(len(skies.names), 3 * len(pixels)):
+        yield which, np.ascontiguousarray(skies.render(pixels, which).T, dtype=np.float64)

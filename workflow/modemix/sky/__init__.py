@@ -1,0 +1,1 @@
+"""Input skies: theory spectra, a_ℓm, beams and transforms."""

@@ -1,0 +1,1 @@
+"""From simulated columns to transfer matrices, and what is done with them."""
