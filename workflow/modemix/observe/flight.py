@@ -1,0 +1,165 @@
+"""A simulated, SPIDER-like balloon flight. Nothing here is SPIDER's data or its real schedule.
+
+The gondola drifts along a parallel, and sweeps in azimuth at constant elevation, slowing
+sinusoidally into each turnaround. Each sweep is centred on the patch as the sky turns, and the
+elevation steps between sweeps. A shortened flight keeps one sweep in every few, at the full
+sample rate, so that it still has the whole flight's sky rotation and plate angles.
+"""
+
+import math
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from modemix.observe.scan import Block, Detectors
+from modemix.spectra import Array
+
+SPLITS = 14
+SEGMENT_SECONDS = 180.0
+SWEEPS_PER_SEGMENT = 7
+SWEEP_SECONDS = SEGMENT_SECONDS / SWEEPS_PER_SEGMENT
+_SWEEPS_PER_CYCLE = SPLITS * SWEEPS_PER_SEGMENT
+_SIDEREAL_DAY = 86164.1
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_DRIFT_DEGREES_PER_DAY = -15.0
+_SWEEPS_PER_RASTER = 400
+_PLATE_STEP, _PLATE_SECONDS = math.radians(22.5), _SIDEREAL_DAY / 2
+_TURNAROUND = 0.02
+_GLITCH_SECONDS = 0.25
+_DETECTORS_PER_BLOCK = 64
+
+
+@dataclass(frozen=True)
+class Flight:
+    """The flight's settings. Angles are in degrees; docs/config.md describes each."""
+
+    ra: tuple[float, float] = (18.0, 80.0)
+    dec: tuple[float, float] = (-55.0, -15.0)
+    margin: float = 5.0
+    latitude: float = -77.85
+    days: float = 12.0
+    sweeps: int | None = 560
+    detectors: int = 24
+    field_of_view: float = 8.0
+    sample_rate: float = 119.0
+    flagged: float = 0.03
+
+
+def _euler(phi: Array, theta: Array, psi: Array) -> Array:
+    """Quaternions of the rotations Rz(φ) Ry(θ) Rz(ψ)."""
+    plus, minus, sin, cos = (phi + psi) / 2, (phi - psi) / 2, np.sin(theta / 2), np.cos(theta / 2)
+    parts = [-sin * np.sin(minus), sin * np.cos(minus), cos * np.sin(plus), cos * np.cos(plus)]
+    return np.stack(parts, axis=-1)
+
+
+def _left_product(quat: Array) -> Array:
+    """The matrix that multiplies a quaternion by `quat` from the left."""
+    x, y, z, w = quat
+    return np.array([[w, -z, y, x], [z, w, -x, y], [-y, x, w, z], [-x, -y, -z, w]])
+
+
+def focal_plane(flight: Flight, rng: np.random.Generator) -> Detectors:
+    """Orthogonal pairs on a sunflower spiral, every other pair turned by 45°."""
+    index = np.arange(flight.detectors)
+    pair, pairs = index // 2, (flight.detectors + 1) // 2
+    radius = np.radians(flight.field_of_view / 2) * np.sqrt((pair + 0.5) / pairs)
+    bearing = 2 * np.pi * (pair * _GOLDEN + rng.random())
+    polarization = np.pi / 2 * index + np.pi / 4 * pair + rng.uniform(0, np.pi)
+    return Detectors(
+        quats=_euler(bearing, radius, polarization - bearing),
+        angle=np.zeros(len(index)),
+        efficiency=np.ones(len(index)),
+        weight=rng.uniform(0.8, 1.2, pairs)[pair],
+    )
+
+
+class FlightScan:
+    """One receiver's pointing. Receivers share the boresight; their names seed the rest.
+
+    `split` keeps one of the 14 sets of interleaved 3-minute segments.
+    """
+
+    def __init__(self, flight: Flight, receiver: str, split: int | None = None) -> None:
+        self.flight, self._key = flight, zlib.crc32(receiver.encode())
+        self._plane = focal_plane(flight, np.random.default_rng(self._key))
+        whole = max(1, int(flight.days * 86400 / SWEEP_SECONDS))
+        count = min(flight.sweeps or whole, whole)
+        # A stride with no factor in common with the cycle gives each split its share.
+        self._stride = whole // count
+        while math.gcd(self._stride, _SWEEPS_PER_CYCLE) > 1:
+            self._stride -= 1
+        self._flown = np.arange(count)
+        if split is not None:
+            segment = self._flown * self._stride // SWEEPS_PER_SEGMENT
+            self._flown = self._flown[segment % SPLITS == split]
+        self._length = max(2, round(SWEEP_SECONDS * flight.sample_rate))
+        self._groups = -(-flight.detectors // _DETECTORS_PER_BLOCK)
+        self._phase = (np.arange(self._length) + 0.5) / self._length
+        self._swing = np.cos(np.pi * self._phase)
+
+    def __len__(self) -> int:
+        return len(self._flown) * self._groups
+
+    @property
+    def samples(self) -> int:
+        return len(self._flown) * self._length * self.flight.detectors
+
+    def block(self, index: int) -> Block:
+        group, flown = divmod(index, len(self._flown))
+        flown = int(self._flown[flown])
+        number = flown * self._stride
+        time = (number + self._phase) * SWEEP_SECONDS
+        sidereal = 2 * np.pi * time / _SIDEREAL_DAY
+        sidereal += np.radians(_DRIFT_DEGREES_PER_DAY) * time / 86400
+        middle, throw, elevation = self._aim(flown, sidereal[self._length // 2])
+        azimuth = middle + (-1) ** number * throw * self._swing
+        plane, part = self._plane, slice(group, None, self._groups)
+        detectors = Detectors(
+            plane.quats[part], plane.angle[part], plane.efficiency[part], plane.weight[part]
+        )
+        return Block(
+            detectors=detectors,
+            boresight=self._boresight(azimuth, elevation, sidereal),
+            plate=np.full(self._length, _PLATE_STEP * (time[0] // _PLATE_SECONDS)),
+            azimuth=azimuth,
+            time=time,
+            sweeps=np.array([[0, self._length]]),
+            flags=self._flags(number, group, len(detectors.weight)),
+        )
+
+    def _aim(self, flown: int, sidereal: float) -> tuple[float, float, float]:
+        """A sweep's central azimuth, half-throw and elevation."""
+        flight = self.flight
+        # The raster advances by a golden fraction per cycle, so every split sees all elevations.
+        turns = round(self._stride * _SWEEPS_PER_CYCLE / _SWEEPS_PER_RASTER) + _GOLDEN
+        height = abs(2 * (flown * turns / _SWEEPS_PER_CYCLE % 1) - 1)
+        low, high = flight.dec[0] - flight.margin, flight.dec[1] + flight.margin
+        dec = np.radians(np.clip(low + height * (high - low), -89, 89))
+        width = (flight.ra[1] - flight.ra[0]) % 360 or 360
+        half = min(np.radians(width / 2 + flight.margin / np.cos(dec)), np.pi)
+        hour = sidereal - np.radians(flight.ra[0] + width / 2) + half * np.linspace(-1, 1, 9)
+        latitude = np.radians(flight.latitude)
+        north = np.sin(dec) * np.cos(latitude) - np.cos(dec) * np.cos(hour) * np.sin(latitude)
+        up = np.sin(dec) * np.sin(latitude) + np.cos(dec) * np.cos(hour) * np.cos(latitude)
+        azimuth = np.unwrap(np.arctan2(-np.cos(dec) * np.sin(hour), north))
+        return (azimuth.max() + azimuth.min()) / 2, np.ptp(azimuth) / 2, np.arcsin(up).mean()
+
+    def _boresight(self, azimuth: Array, elevation: float, sidereal: Array) -> Array:
+        """Horizon to equatorial. The horizon's axes are south, east and up."""
+        zenith_angles = np.pi / 2 - np.array([elevation, np.radians(self.flight.latitude)])
+        tilt, site = _euler(np.zeros(2), zenith_angles, np.zeros(2))
+        cos, sin = np.cos((np.pi - azimuth) / 2), np.sin((np.pi - azimuth) / 2)
+        about_z = _left_product(np.array([0, 0, 1, 0]))
+        local = np.outer(cos, _left_product(site) @ tilt)
+        local += np.outer(sin, _left_product(site) @ about_z @ tilt)
+        turned = local[:, [1, 0, 3, 2]] * [-1, 1, 1, -1]
+        return np.cos(sidereal / 2)[:, None] * local + np.sin(sidereal / 2)[:, None] * turned
+
+    def _flags(self, number: int, group: int, count: int) -> Array:
+        """The turnarounds, and short glitches at random in each detector."""
+        width = max(1, round(_GLITCH_SECONDS * self.flight.sample_rate))
+        rng = np.random.default_rng([self._key, number, group])
+        hit = rng.random((count, self._length // width + 1)) < self.flight.flagged
+        flags = np.repeat(hit, width, axis=1)[:, : self._length]
+        return flags | (np.abs(self._phase - 0.5) > 0.5 - _TURNAROUND)

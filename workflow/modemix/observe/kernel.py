@@ -1,0 +1,73 @@
+"""The inner loop of re-observation: Σ_sweeps V Vᵀ m, for a tile of `LANES` maps at once."""
+
+import numpy as np
+
+from modemix.compiled import compiled, inlined
+from modemix.observe.vectors import LANES, add_scaled, item, load, prefetch, store, zeros_like
+from modemix.spectra import Array
+
+#: Templates handled in one pass. They are orthonormal, so more are just further passes.
+TEMPLATES = 6
+#: Values of V per entry, as [stokes, template].
+ENTRY = 3 * TEMPLATES
+_PIXEL = 3 * LANES
+_CACHE_LINE = 16
+_AHEAD = 6
+
+
+def to_tiles(maps: Array) -> Array:
+    """Lay maps [pixel, stokes, map] out as [tile, pixel, stokes, lane], padded with zeros."""
+    tiles = empty_tiles(len(maps), maps.shape[2])
+    for tile, start in zip(tiles, range(0, maps.shape[2], LANES), strict=True):
+        part = maps[:, :, start : start + LANES]
+        tile[:, :, : part.shape[2]] = part
+    return tiles
+
+
+def empty_tiles(npixels: int, count: int) -> Array:
+    """Zeroed tiles for `count` maps, aligned so that no vector straddles a cache line."""
+    shape = (-(-count // LANES), npixels, 3, LANES)
+    size = int(np.prod(shape))
+    raw = np.zeros(size + _CACHE_LINE, dtype=np.float32)
+    skip = -raw.ctypes.data % (4 * _CACHE_LINE) // 4
+    return raw[skip : skip + size].reshape(shape)
+
+
+@inlined
+def _fetch_pixel(tile: Array, pixel: int) -> None:
+    for offset in range(0, _PIXEL, _CACHE_LINE):
+        prefetch(tile, pixel * _PIXEL + offset)
+
+
+@compiled("void(i8[::1], i4[::1], f4[::1], f4[:, :, ::1], f4[:, :, ::1])")
+def project(starts: Array, pixels: Array, v: Array, sky: Array, removed: Array) -> None:
+    """Add V Vᵀ `sky` to `removed`, for each sweep's entries starts[s] to starts[s+1]."""
+    zero = zeros_like(load(sky, 0, LANES))
+    last = starts[-1] - 1
+    for sweep in range(len(starts) - 1):
+        c0 = c1 = c2 = c3 = c4 = c5 = zero
+        for entry in range(starts[sweep], starts[sweep + 1]):
+            _fetch_pixel(sky, item(pixels, min(entry + _AHEAD, last)))
+            at = item(pixels, entry) * _PIXEL
+            for stokes in range(3):
+                m = load(sky, at + stokes * LANES, LANES)
+                row = entry * ENTRY + stokes * TEMPLATES
+                c0 = add_scaled(c0, item(v, row), m)
+                c1 = add_scaled(c1, item(v, row + 1), m)
+                c2 = add_scaled(c2, item(v, row + 2), m)
+                c3 = add_scaled(c3, item(v, row + 3), m)
+                c4 = add_scaled(c4, item(v, row + 4), m)
+                c5 = add_scaled(c5, item(v, row + 5), m)
+        for entry in range(starts[sweep], starts[sweep + 1]):
+            _fetch_pixel(removed, item(pixels, min(entry + _AHEAD, last)))
+            at = item(pixels, entry) * _PIXEL
+            for stokes in range(3):
+                row = entry * ENTRY + stokes * TEMPLATES
+                total = load(removed, at + stokes * LANES, LANES)
+                total = add_scaled(total, item(v, row), c0)
+                total = add_scaled(total, item(v, row + 1), c1)
+                total = add_scaled(total, item(v, row + 2), c2)
+                total = add_scaled(total, item(v, row + 3), c3)
+                total = add_scaled(total, item(v, row + 4), c4)
+                total = add_scaled(total, item(v, row + 5), c5)
+                store(removed, at + stokes * LANES, total)

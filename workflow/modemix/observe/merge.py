@@ -1,0 +1,239 @@
+"""Turn a block of pointing into V = Pᵀ W^½ Q, with consecutive samples in one pixel merged.
+
+The sums are exact in the polarization angle, so a spinning half-wave plate needs no special case.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from modemix.compiled import compiled
+from modemix.observe.kernel import ENTRY, TEMPLATES
+from modemix.observe.pointing import boresight_frame, point
+from modemix.observe.scan import Block
+from modemix.observe.vectors import add_scaled, item, load, store, zeros_like
+from modemix.spectra import Array
+
+# A vector of 8 holds the six templates; the two spare lanes spill onto the next row of V.
+_WIDTH = 8
+_SHORT_SWEEP = 256
+_DEGENERATE = 1e-18
+
+
+@dataclass(frozen=True)
+class Merged:
+    """The entries of V for a block: sweep s has those from starts[s] to starts[s+1]."""
+
+    starts: Array
+    pixels: Array
+    v: Array
+
+
+@compiled("i8(f8[::1], b1[::1], f8[::1], f8[:, ::1], i8)", reorder=True)
+def _templates(abscissa: Array, flags: Array, x: Array, basis: Array, wanted: int) -> int:
+    """Fill `basis` with polynomials orthonormal over the unflagged samples, and zero elsewhere.
+
+    Returns how many there are: fewer than `wanted` if the samples cannot tell that many apart.
+    """
+    n = len(flags)
+    good, mean, spread = 0.0, 0.0, 0.0
+    for i in range(n):
+        good += 0.0 if flags[i] else 1.0
+        mean += 0.0 if flags[i] else abscissa[i]
+    if good == 0 or wanted == 0:
+        return 0
+    mean /= good
+    for i in range(n):
+        x[i] = 0.0 if flags[i] else abscissa[i] - mean
+        basis[0, i] = 0.0 if flags[i] else good**-0.5
+        spread += x[i] * x[i] / good
+    floor = _DEGENERATE * (spread + 1e-8 * mean * mean)
+    for k in range(1, wanted):
+        new, old = basis[k], basis[k - 1]
+        for i in range(n):
+            new[i] = x[i] * old[i]
+        # The three-term recurrence loses orthogonality when few samples hold many polynomials.
+        careful = good < _SHORT_SWEEP or k >= 2 * TEMPLATES
+        for _ in range(2 if careful else 1):
+            for j in range(0 if careful else max(k - 2, 0), k):
+                old, overlap = basis[j], 0.0
+                for i in range(n):
+                    overlap += new[i] * old[i]
+                for i in range(n):
+                    new[i] -= overlap * old[i]
+        norm = 0.0
+        for i in range(n):
+            norm += new[i] * new[i]
+        if norm <= floor:
+            return k
+        for i in range(n):
+            new[i] *= norm**-0.5
+    return wanted
+
+
+@compiled("i8(i4[::1], b1[::1], i8[::1])")
+def _runs(pixel: Array, flags: Array, edges: Array) -> int:
+    """Find where the pixel changes, flagged samples counting as pixel −1; return the runs."""
+    count, previous = 0, -2
+    for i in range(len(pixel)):
+        pixel[i] = -1 if flags[i] else pixel[i]
+        edges[count] = i
+        count += pixel[i] != previous
+        previous = pixel[i]
+    edges[count] = len(pixel)
+    return count
+
+
+@compiled(
+    "i8(i8, f8[:, ::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], b1[:, ::1], i8, i8,"
+    " i4[::1], i8[::1], i8, i4[::1], f4[::1])"
+)
+def _merge_sweep(
+    nside: int,
+    frame: Array,
+    abscissa: Array,
+    quats: Array,
+    angle: Array,
+    efficiency: Array,
+    weight: Array,
+    flags: Array,
+    first: int,
+    wanted: int,
+    rows: Array,
+    starts: Array,
+    sweeps: int,
+    pixels: Array,
+    v: Array,
+) -> int:
+    """Append one sweep of every detector to the `sweeps` in V; return how many there are now."""
+    n = len(abscissa)
+    pixel, edges = np.empty(n, np.int32), np.empty(n + 1, np.int64)
+    q, u, x = np.empty(n), np.empty(n), np.empty(n)
+    basis, by_sample = np.empty((wanted + TEMPLATES, n)), np.zeros((n, _WIDTH))
+    entry = starts[sweeps]
+    for d in range(len(quats)):
+        flagged = flags[d, first : first + n]
+        found = _templates(abscissa, flagged, x, basis, wanted) if weight[d] > 0 else 0
+        if found == 0:
+            continue
+        basis[found : -(-found // TEMPLATES) * TEMPLATES] = 0
+        point(nside, frame, quats[d], angle[d], efficiency[d], pixel, q, u)
+        runs, scale = _runs(pixel, flagged, edges), np.sqrt(weight[d])
+        for low in range(0, found, TEMPLATES):
+            for i in range(n):
+                for k in range(TEMPLATES):
+                    by_sample[i, k] = scale * item(basis, (low + k) * n + i)
+            for run in range(runs):
+                if item(pixel, item(edges, run)) < 0:
+                    continue
+                sum_i = sum_q = sum_u = zeros_like(load(by_sample, 0, _WIDTH))
+                for i in range(item(edges, run), item(edges, run + 1)):
+                    templates = load(by_sample, i * _WIDTH, _WIDTH)
+                    sum_i = add_scaled(sum_i, 1.0, templates)
+                    sum_q = add_scaled(sum_q, item(q, i), templates)
+                    sum_u = add_scaled(sum_u, item(u, i), templates)
+                store(v, entry * ENTRY, sum_i)
+                store(v, entry * ENTRY + TEMPLATES, sum_q)
+                store(v, entry * ENTRY + 2 * TEMPLATES, sum_u)
+                pixels[entry] = item(rows, item(pixel, item(edges, run)))
+                entry += 1
+            sweeps += 1
+            starts[sweeps] = entry
+    return sweeps
+
+
+@compiled("void(i8, f8[:, ::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], b1[:, ::1], i8, f8[:, ::1])")
+def _cover_sweep(
+    nside: int,
+    frame: Array,
+    quats: Array,
+    angle: Array,
+    efficiency: Array,
+    weight: Array,
+    flags: Array,
+    first: int,
+    normal: Array,
+) -> None:
+    n = frame.shape[1]
+    pixel, q, u = np.empty(n, np.int32), np.empty(n), np.empty(n)
+    for d in range(len(quats)):
+        point(nside, frame, quats[d], angle[d], efficiency[d], pixel, q, u)
+        for i in range(n):
+            if not flags[d, first + i]:
+                p, w = pixel[i], weight[d]
+                normal[p, 0] += w
+                normal[p, 1] += w * q[i]
+                normal[p, 2] += w * u[i]
+                normal[p, 3] += w * q[i] * q[i]
+                normal[p, 4] += w * q[i] * u[i]
+                normal[p, 5] += w * u[i] * u[i]
+
+
+def _sweeps(block: Block) -> Iterator[tuple[int, int, Array]]:
+    for start, stop in block.sweeps:
+        if stop > start:
+            yield start, stop, boresight_frame(block, start, stop)
+
+
+def _detector_arrays(block: Block) -> tuple[Array, ...]:
+    plane = block.detectors
+    quats = plane.quats / np.linalg.norm(plane.quats, axis=1, keepdims=True)
+    floats = (quats, plane.angle, plane.efficiency, plane.weight)
+    return (
+        *(np.array(values, dtype=np.float64, order="C") for values in floats),
+        np.require(block.flags, dtype=bool, requirements="CW"),
+    )
+
+
+def _abscissa(block: Block, start: int, stop: int, name: str) -> Array:
+    """Azimuth or time along a sweep, from its first usable sample and without jumps of 2π."""
+    values = (block.azimuth if name == "azimuth" else block.time)[start:stop]
+    used = ~block.flags[:, start:stop].all(axis=0)
+    x = np.zeros(len(values))
+    x[used] = values[used] - values[used.argmax()]
+    if name == "azimuth" and np.ptp(x) > np.pi:
+        x[used] = np.unwrap(x[used])
+    return x
+
+
+def add_coverage(block: Block, nside: int, normal: Array) -> None:
+    """Add the block's Pᵀ W P to `normal`: (npix, 6), as II, IQ, IU, QQ, QU, UU."""
+    arrays = _detector_arrays(block)
+    for start, _, frame in _sweeps(block):
+        _cover_sweep(nside, frame, *arrays, start, normal)
+
+
+class Merger:
+    """Builds V block by block, into buffers that the next block overwrites.
+
+    `rows` gives each pixel of the sphere its row in the maps.
+    """
+
+    def __init__(self, nside: int, rows: Array, order: int, abscissa: str) -> None:
+        self._nside, self._rows, self._templates, self._abscissa = nside, rows, order + 1, abscissa
+        self._pixels, self._v = np.empty(0, np.int32), np.empty(0, np.float32)
+
+    def merge(self, block: Block) -> Merged:
+        passes = -(-self._templates // TEMPLATES)
+        most = passes * block.flags.size + 1
+        if len(self._pixels) < most:
+            self._pixels, self._v = np.empty(most, np.int32), np.empty(most * ENTRY, np.float32)
+        starts = np.zeros(passes * len(block.sweeps) * len(block.flags) + 1, dtype=np.int64)
+        arrays, sweeps = _detector_arrays(block), 0
+        for start, stop, frame in _sweeps(block):
+            sweeps = _merge_sweep(
+                self._nside,
+                frame,
+                _abscissa(block, start, stop, self._abscissa),
+                *arrays,
+                start,
+                self._templates,
+                self._rows,
+                starts,
+                sweeps,
+                self._pixels,
+                self._v,
+            )
+        entries = starts[sweeps]
+        return Merged(starts[: sweeps + 1], self._pixels[:entries], self._v[: entries * ENTRY])

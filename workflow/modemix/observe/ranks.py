@@ -1,0 +1,57 @@
+"""The MPI ranks that share one job. With one rank, MPI is never imported."""
+
+from typing import Any
+
+import numpy as np
+
+from modemix.errors import InputError
+from modemix.spectra import Array
+
+_MESSAGE = 2**24
+
+
+class Ranks:
+    """A world that must have `size` ranks."""
+
+    def __init__(self, size: int = 1) -> None:
+        self.size, self.rank = size, 0
+        self._world: Any = None
+        if size == 1:
+            return
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            raise InputError(
+                f"tasks: {size} ranks were asked for, but MPI does not load ({error}). "
+                "Install modemix[mpi], or modemix[mpich] where there is no MPI library."
+            ) from error
+        self._world = MPI.COMM_WORLD
+        self.rank = self._world.rank
+        if self._world.size != size:
+            raise InputError(
+                f"mpi: {size} ranks were asked for, but the launcher started a world of "
+                f"{self._world.size}. Set mpi to a launcher that fits your MPI library, "
+                "such as `srun --mpi=pmi2` or `mpiexec`."
+            )
+
+    def share(self, count: int) -> range:
+        """This rank's part of `count` pieces of work."""
+        return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def sum(self, values: Array) -> None:
+        """Replace a contiguous array by its sum over the ranks."""
+        if self._world is not None:
+            from mpi4py import MPI
+
+            flat = np.reshape(values, -1, copy=False)
+            for start in range(0, len(flat), _MESSAGE):
+                self._world.Allreduce(MPI.IN_PLACE, flat[start : start + _MESSAGE])
+
+    def agree(self, decision: bool) -> bool:
+        """The first rank's decision, on every rank."""
+        return decision if self._world is None else bool(self._world.bcast(decision))
+
+    def abort(self) -> None:
+        """End the other ranks, which would otherwise wait for this one for ever."""
+        if self._world is not None:
+            self._world.Abort(1)
