@@ -1,0 +1,127 @@
+"""Re-observation by a program of the user's, on FITS maps."""
+
+import os
+import re
+import shlex
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from modemix.errors import InputError
+from modemix.files.programs import find_executable, run_program, scratch_folder
+from modemix.observe.interface import Skies, whole_maps
+from modemix.observe.placeholders import fill, find_placeholders
+from modemix.observe.returned import Entry, export_sky, read_observed, write_manifest
+from modemix.spectra import Array
+
+_KEY = "observer.command"
+_PLACEHOLDERS = ("input", "output", "manifest", "receiver", "nside", "python")
+_SHELL_OPERATOR = re.compile(r"\|[|&]?|&&?|;|<{1,3}|[\d&]?>>?(&\d)?")
+
+
+class CommandObserver:
+    """Runs `command` for each map, or once for all of them if it has {manifest}.
+
+    A string is split once into arguments. Values fill them after that, and no shell sees them.
+    """
+
+    def __init__(self, command: str | list[str], receiver: str, scratch: Path) -> None:
+        self.receiver, self.scratch = receiver, Path(scratch)
+        program, *self._words = _split(command)
+        used = find_placeholders(" ".join([program, *self._words]), _PLACEHOLDERS, _KEY)
+        if used & {"input", "output", "manifest"} not in ({"input", "output"}, {"manifest"}):
+            raise InputError(
+                f"{_KEY}: it needs either {{input}} and {{output}}, to run once per map, "
+                "or {manifest} alone, to run once per batch."
+            )
+        self._batched = "manifest" in used
+        self._fixed = {"receiver": receiver, "python": sys.executable}
+        known = [self._fill_fixed(word) for word in (program, *self._words)]
+        self._program = find_executable(known[0] or program, _KEY)
+        # An option may be written --name=file.
+        candidates = [part for word in known[1:] for part in (word, word.partition("=")[2])]
+        named = [Path(word) for word in candidates if os.path.isfile(word)]  # noqa: PTH113
+        self.files: list[Path] = list(dict.fromkeys([self._program, *named]))
+
+    def observe(self, skies: Skies, pixels: Array) -> Array:
+        observed = np.empty((len(pixels), 3, len(skies.names)), dtype=np.float32)
+        with scratch_folder(self.scratch) as folder:
+            for index, entry in enumerate(self._reobserve(skies, folder)):
+                observed[:, :, index] = _read(entry, pixels)
+                Path(entry["input"]).unlink(missing_ok=True)
+                Path(entry["output"]).unlink(missing_ok=True)
+        return observed
+
+    def _reobserve(self, skies: Skies, folder: Path) -> Iterator[Entry]:
+        """Each sky's entry, once the program has had its turn with it."""
+        entries = (
+            export_sky(
+                name, sky, self.receiver, folder / f"{name}.fits", folder / f"{name}-observed.fits"
+            )
+            for which, maps in whole_maps(skies)
+            for name, sky in zip(skies.names[which], maps, strict=True)
+        )
+        if self._batched:
+            batch, manifest = list(entries), folder / "manifest.json"
+            write_manifest(manifest, batch)
+            self._run(manifest=manifest, nside=skies.nside)
+            yield from batch
+        else:
+            for entry in entries:
+                self._run(**entry)
+                yield entry
+
+    def _run(self, **values: object) -> None:
+        arguments = [fill(word, self._fixed | values) for word in self._words]
+        run_program([str(self._program), *arguments], _KEY)
+
+    def _fill_fixed(self, word: str) -> str:
+        """The word as the program will get it, or "" if that changes from call to call."""
+        try:
+            return fill(word, self._fixed)
+        except KeyError:
+            return ""
+
+
+def _split(command: str | list[str]) -> list[str]:
+    try:
+        words = shlex.split(command) if isinstance(command, str) else list(command)
+    except ValueError as error:
+        raise InputError(
+            f"{_KEY}: it cannot be split into arguments ({error}). "
+            "Close the quotes, or give a list of arguments."
+        ) from error
+    if not words or not words[0]:
+        raise InputError(f"{_KEY}: it is empty. Write something like prog {{input}} {{output}}.")
+    if isinstance(command, str):
+        # In quotes, an operator is an ordinary argument.
+        bare = re.sub(r"""\\.|'[^']*'|"(?:\\.|[^"\\])*\"""", "_", command).split()
+    else:
+        bare = words
+    for word in bare:
+        if _SHELL_OPERATOR.fullmatch(word):
+            raise InputError(
+                f"{_KEY}: {word} needs a shell, and the command runs without one. "
+                "Put the steps in a script, and name that."
+            )
+    if re.match(r"[A-Za-z_]\w*=", words[0]):
+        raise InputError(
+            f"{_KEY}: {words[0]} needs a shell, and the command runs without one. "
+            f"Start it with env {words[0]}."
+        )
+    return words
+
+
+def _read(entry: Entry, pixels: Array) -> Array:
+    start, output = f"{_KEY}: for the sky {entry['sky']}", Path(entry["output"])
+    if not output.is_file():
+        raise InputError(
+            f"{start}, the program ended well but {output} is missing. "
+            "Write the map to exactly the output path that is given."
+        )
+    try:
+        return read_observed(output, entry["nside"], pixels)
+    except InputError as error:
+        raise InputError(f"{start}, {error}") from error

@@ -1,0 +1,151 @@
+"""Re-observation by a Python function of the user's."""
+
+import hashlib
+import importlib
+import importlib.util
+import symtable
+import sys
+from collections.abc import Callable
+from functools import cached_property, reduce
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from modemix.errors import InputError
+from modemix.observe.interface import Skies, whole_maps
+from modemix.spectra import Array
+
+_KEY = "observer.function"
+_UNSEEN = -1.6375e30
+
+
+class FunctionObserver:
+    """Calls `name(maps, receiver)`, with float64 maps (n, 3, npix) in and out.
+
+    `function` is "path/to/file.py:name" or "package.module:name". The code is not run until the
+    first observation, since a pipeline can take long to import.
+    """
+
+    def __init__(self, function: str, receiver: str) -> None:
+        self.function, self.receiver = function, receiver
+        self._home, _, self._name = function.rpartition(":")
+        if not self._home or not all(part.isidentifier() for part in self._name.split(".")):
+            raise InputError(
+                f"{_KEY}: {function!r} names no function. "
+                "Write path/to/file.py:name or package.module:name."
+            )
+        self._is_file = self._home.endswith(".py") or "/" in self._home
+        source = _find_file(self._home) if self._is_file else _find_module(self._home)
+        if source and source.suffix == ".py":
+            _require_name(source, self._name.partition(".")[0])
+        self.files: list[Path] = [source] if source else []
+
+    def observe(self, skies: Skies, pixels: Array) -> Array:
+        observed = np.empty((len(pixels), 3, len(skies.names)), dtype=np.float32)
+        for which, maps in whole_maps(skies):
+            shape = maps.shape
+            result = self._checked(self._callable(maps, self.receiver), shape)
+            observed[:, :, which] = result[:, :, pixels].T
+        return observed
+
+    @cached_property
+    def _callable(self) -> Callable[[Array, str], Any]:
+        try:
+            module = (
+                _import_file(self.files[0])
+                if self._is_file
+                else importlib.import_module(self._home)
+            )
+        except ImportError as error:
+            raise InputError(
+                f"{_KEY}: {self._home} cannot be imported ({error}). "
+                "Install what it needs beside modemix, or use kind: command."
+            ) from error
+        found: Any = reduce(lambda at, name: getattr(at, name, None), self._name.split("."), module)
+        if not callable(found):
+            raise InputError(
+                f"{_KEY}: {self._name} in {self._home} is not a function. "
+                "Name one that takes (maps, receiver)."
+            )
+        return found
+
+    def _checked(self, result: Any, shape: tuple[int, ...]) -> Array:
+        start = f"{_KEY}: {self.function} returned"
+        cure = f"Return a real array of the input's shape, {shape}."
+        if result is None:
+            raise InputError(f"{start} None. {cure}")
+        try:
+            maps = np.ma.filled(np.ma.asarray(result), 0)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{start} maps that form no array ({error}). {cure}") from error
+        if maps.dtype.kind not in "fiu":
+            raise InputError(f"{start} a {type(result).__name__} of {maps.dtype}. {cure}")
+        if maps.shape != shape:
+            raise InputError(f"{start} the shape {maps.shape}. {cure}")
+        with np.errstate(over="ignore"):
+            maps = maps.astype(np.float32)
+        if bad := np.count_nonzero(~np.isfinite(maps)):
+            raise InputError(
+                f"{start} {bad} values that are NaN or infinite. "
+                "Set pixels that were not observed to 0 or UNSEEN."
+            )
+        maps[np.abs(maps - _UNSEEN) < 1e-5 * abs(_UNSEEN)] = 0
+        return maps
+
+
+def _find_file(name: str) -> Path:
+    path = Path(name).expanduser().absolute()
+    if path.suffix != ".py" or not path.is_file():
+        raise InputError(
+            f"{_KEY}: {name} is not a .py file. Give its path from {Path.cwd()}, or a full path."
+        )
+    return path
+
+
+def _find_module(name: str) -> Path | None:
+    # As under `python -m`, modules in the working folder count.
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        spec = importlib.util.find_spec(name)
+    except (ImportError, ValueError):
+        spec = None
+    if spec is None:
+        raise InputError(
+            f"{_KEY}: there is no module {name!r}. Install it, or write path/to/file.py:name."
+        )
+    return Path(spec.origin) if spec.has_location and spec.origin else None
+
+
+def _require_name(source: Path, name: str) -> None:
+    """Refuse a file that does not parse or that surely lacks `name`, without running it."""
+    try:
+        text = importlib.util.decode_source(source.read_bytes())
+        defined = symtable.symtable(text, str(source), "exec").get_identifiers()
+    except (SyntaxError, ValueError, OSError) as error:
+        raise InputError(f"{_KEY}: {source} cannot be read as Python: {error}.") from error
+    dynamic = any(sign in text for sign in ("import *", "__getattr__", "globals()"))
+    if name not in defined and not dynamic:
+        raise InputError(f"{_KEY}: {source} has no {name}. Define {name}(maps, receiver) in it.")
+
+
+def _import_file(path: Path) -> ModuleType:
+    """Import a file so that it finds its siblings, and so that its functions can be pickled."""
+    if str(path.parent) not in sys.path:
+        sys.path.insert(0, str(path.parent))
+    name = path.stem
+    if "." in name or name in sys.modules:
+        if getattr(sys.modules.get(name), "__file__", None) == str(path):
+            return sys.modules[name]
+        name = f"modemix_observer_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec and spec.loader
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except BaseException:
+        del sys.modules[name]
+        raise
+    return module
