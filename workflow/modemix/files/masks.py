@@ -1,0 +1,140 @@
+"""Weight maps: from a file, or from a box on the sky."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from ducc0.healpix import Healpix_Base
+
+from modemix.errors import InputError
+from modemix.files.limits import MAX_NSIDE
+from modemix.files.stream import log
+from modemix.spectra import Array
+
+_FRAME_NAMES = {"C": "equatorial", "G": "Galactic", "E": "ecliptic"}
+# Each frame's north pole and origin of longitude, as J2000 (RA, Dec) in degrees.
+_AXES = {
+    "C": ((0.0, 90.0), (0.0, 0.0)),
+    "G": ((192.859481, 27.128251), (266.404996, -28.936172)),
+    "E": ((270.0, 66.560721), (0.0, 0.0)),
+}
+_CHUNK = 2**20
+
+
+def box_mask(nside: int, ra: Sequence[float], dec: Sequence[float]) -> Array:
+    """1 in the RING pixels whose centres lie in a box, and 0 elsewhere.
+
+    The limits are in degrees. RA runs east from the first to the second, through 0 if need be.
+    """
+    _check_nside(nside)
+    if len(ra) != 2 or not all(map(math.isfinite, ra)) or ra[0] == ra[1]:
+        raise InputError(f"mask: ra is {list(ra)}. Give two different angles in degrees.")
+    if len(dec) != 2 or not -90 <= min(dec) < max(dec) <= 90:
+        raise InputError(f"mask: dec is {list(dec)}. Give two different angles from -90 to 90.")
+    width = 360 if ra[1] - ra[0] >= 360 else (ra[1] - ra[0]) % 360 or 360
+    base = Healpix_Base(nside, "RING")
+    mask = np.zeros(base.npix())
+    # Rounding must not decide for the many pixel centres that lie exactly on a round angle.
+    slack = 1e-9
+    for pixels in _chunks(len(mask)):
+        colatitude, longitude = np.degrees(base.pix2ang(pixels)).T
+        mask[pixels] = (
+            ((longitude - ra[0] + slack) % 360 <= width + 2 * slack)
+            & (90 - colatitude >= min(dec) - slack)
+            & (90 - colatitude <= max(dec) + slack)
+        )
+    if not mask.any():
+        raise InputError(
+            f"mask: the box ra {list(ra)}, dec {list(dec)} holds no pixel centre at nside {nside}. "
+            "Widen it, or raise nside."
+        )
+    return mask
+
+
+def read_mask(
+    path: str | Path, nside: int, *, frame: str | None = "C", column: str | None = None
+) -> Array:
+    """Weights of shape (npix,) in RING order, at `nside` and in `frame` (C, G or E).
+
+    Unseen pixels weigh 0. If `frame` is None or the file states none, nothing is rotated.
+    `column` names the weights in a file that has several; the default is the first.
+    """
+    # Imported here so that `box_mask` does not wait for astropy.
+    from modemix.files.healpix import frame_letter, open_pixels
+
+    _check_nside(nside)
+    target = frame and frame_letter(frame)
+    if frame and not target:
+        raise InputError(f"{path}: the frame {frame!r} is unknown. Use C, G or E.")
+    table = open_pixels(path)
+    index = _weight_column(path, table.columns, column)
+    ordering = table.ordering(None)
+    weights = table.read([index], ordering)[0]
+    weights[np.isnan(weights)] = 0
+    if bad := np.count_nonzero((weights < 0) | np.isinf(weights)):
+        raise InputError(
+            f"{path}: {bad} weights are negative or infinite (they span {weights.min():.3g} to "
+            f"{weights.max():.3g}). Give a mask with finite weights of 0 or more."
+        )
+    rotation = None
+    if table.frame and target and table.frame != target:
+        rotation = _axes(target) @ _axes(table.frame).T
+        names = _FRAME_NAMES[table.frame], _FRAME_NAMES[target]
+        log.warning("%s: the mask is rotated from %s to %s coordinates", path, *names)
+    if table.nside != nside:
+        log.warning("%s: the mask is converted from nside %d to %d", path, table.nside, nside)
+    if rotation is not None or table.nside != nside:
+        weights = _resample(weights, table.nside, nside, rotation)
+    if not weights.any():
+        raise InputError(f"{path}: every weight is zero. Give a mask that keeps some sky.")
+    log.info(
+        "%s: read the weights %s at nside %d, %s, frame %s, above zero on %.4g%% of the sky",
+        *(path, table.columns[index], table.nside, ordering, table.frame or "not stated"),
+        100 * np.mean(weights > 0),
+    )
+    return weights
+
+
+def _check_nside(nside: int) -> None:
+    if not 1 <= nside <= MAX_NSIDE:
+        raise InputError(f"nside is {nside}. Give a whole number from 1 to {MAX_NSIDE}.")
+
+
+def _weight_column(path: str | Path, columns: dict[int, str], wanted: str | None) -> int:
+    listed = ", ".join(columns.values())
+    if wanted is None:
+        if len(columns) > 1:
+            log.warning("%s: of the columns %s, the first is taken as the weights", path, listed)
+        return next(iter(columns))
+    for index, name in columns.items():
+        if name.upper() == wanted.upper():
+            return index
+    raise InputError(f"{path}: there is no column {wanted!r}. Set column to one of {listed}.")
+
+
+def _chunks(count: int) -> Iterator[Array]:
+    for start in range(0, count, _CHUNK):
+        yield np.arange(start, min(start + _CHUNK, count))
+
+
+def _axes(frame: str) -> Array:
+    """The rows x, y and z of a frame, in equatorial coordinates."""
+    ra, dec = np.radians(_AXES[frame]).T
+    z, x = np.transpose([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
+    return np.array([x, np.cross(z, x), z])
+
+
+def _resample(weights: Array, nside_in: int, nside: int, rotation: Array | None) -> Array:
+    """Average the weights over subpixels of each new pixel, which keeps them at 0 or more."""
+    split = math.ceil(nside_in / nside * (1 if rotation is None else 2))
+    old, new, fine = (Healpix_Base(n, "RING") for n in (nside_in, nside, nside * split))
+    total = np.zeros(new.npix())
+    for pixels in _chunks(fine.npix()):
+        directions = fine.pix2vec(pixels)
+        parents = new.vec2pix(directions)
+        sources = old.vec2pix(directions if rotation is None else directions @ rotation)
+        first = parents.min()
+        sums = np.bincount(parents - first, weights[sources])
+        total[first : first + len(sums)] += sums
+    return total / split**2

@@ -1,0 +1,62 @@
+"""Measured spectra and bandpowers as text, and modemix's own format for them."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from modemix.errors import InputError
+from modemix.files.atomic import write_text
+from modemix.files.interpret import interpret
+from modemix.files.sources import FORMAT_NAME, FORMAT_VERSION
+from modemix.spectra import SPECTRA, Array
+
+
+def read_spectra(
+    path: str | Path,
+    *,
+    columns: Sequence[str] | None = None,
+    quantity: str | None = None,
+    units: str | None = None,
+) -> tuple[Array, Array]:
+    """Multipoles or bin centres in rising order, and C_ℓ in μK² of shape (6, len(ell)).
+
+    The formats and settings are those of `read_theory`, but the rows may be any multipoles.
+    """
+    return interpret(path, columns=columns, quantity=quantity, units=units, theory=False)
+
+
+def write_spectra(
+    path: str | Path,
+    ell: ArrayLike,
+    cl: ArrayLike,
+    *,
+    notes: Iterable[str] = (),
+    errors: ArrayLike | None = None,
+) -> None:
+    """Write C_ℓ in μK², and perhaps their `errors`, both of shape (6, len(ell)), without loss."""
+    ell = np.asarray(ell, dtype=np.float64)
+    blocks = [np.asarray(block, dtype=np.float64) for block in (cl, errors) if block is not None]
+    for block in blocks:
+        if ell.ndim != 1 or block.shape != (len(SPECTRA), len(ell)):
+            raise InputError(
+                f"{path}: spectra of shape {block.shape} do not fit ℓ of shape {ell.shape}. "
+                "Give six rows, with one value for each ℓ."
+            )
+    names = ["ell", *SPECTRA, *(f"{name}_err" for name in SPECTRA if errors is not None)]
+    comments = [
+        f"{FORMAT_NAME} {FORMAT_VERSION}",
+        "The values are C_l in uK^2.",
+        *map(_one_line, [notes] if isinstance(notes, str) else notes),
+        " ".join(names),
+    ]
+    lines = [f"# {comment}" for comment in comments]
+    for centre, row in zip(ell, np.concatenate(blocks).T, strict=True):
+        lines.append(f"{centre:5.17g} " + " ".join(f"{value: .16e}" for value in row))
+    write_text(path, "\n".join(lines) + "\n")
+
+
+def _one_line(note: str) -> str:
+    words = " ".join(str(note).split())
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in words)

@@ -1,0 +1,36 @@
+"""Theory spectra from CAMB, CLASS, Planck, PolSpice, HEALPix, or any table with named columns."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from modemix.files.interpret import interpret
+from modemix.spectra import SPECTRA, Spectra
+
+
+def read_theory(
+    path: str | Path,
+    *,
+    columns: Sequence[str] | None = None,
+    quantity: str | None = None,
+    units: str | None = None,
+) -> Spectra:
+    """C_ℓ in μK² of shape (6, lmax + 1), from ℓ = 0. Spectra that the file lacks are zero.
+
+    The settings say what the file holds, and override its header. Each is needed only where
+    neither the header nor the values settle it.
+
+    Parameters
+    ----------
+    columns
+        The names in file order, such as ``["ell", "TT", "EE", "BB", "TE"]``. "skip" leaves one out.
+    quantity
+        "cl", or "dl" for ℓ(ℓ+1)C_ℓ/2π.
+    units
+        "uK2", "mK2", "K2" or "dimensionless".
+    """
+    ell, rows = interpret(path, columns=columns, quantity=quantity, units=units, theory=True)
+    cl = np.zeros((len(SPECTRA), int(ell[-1]) + 1))
+    cl[:, int(ell[0]) :] = rows
+    return cl
