@@ -67,6 +67,11 @@ def _read(path: str | Path) -> tuple[Array, list[str]]:
             column_role(name) == ELL or _TEMPERATURE.fullmatch(plain(name)) for name in names
         ):
             return table.values, names
+        surplus = names[table.values.shape[1] :]
+        if surplus and column_role(names[0]) == ELL and _POLARIZATION.fullmatch(plain(surplus[0])):
+            raise InputError(
+                f"{path}: the column {surplus[0]} is empty. Fill it, or drop its name."
+            )
     return table.values, []
 
 

@@ -3,6 +3,7 @@
 import gzip
 import io
 import math
+import operator
 import os
 import warnings
 from collections.abc import Iterator
@@ -22,6 +23,16 @@ from modemix.spectra import Array
 
 _BLOCK, _CARD, _CHUNK = 2880, 80, 2**24
 _MAX_EMPTY_HEADERS = 16
+# astropy has no one exception for a malformed file.
+_ASTROPY_FAILURES = (
+    fits.VerifyError,
+    OSError,
+    ValueError,
+    TypeError,
+    LookupError,
+    AssertionError,
+    AttributeError,
+)
 
 
 @dataclass(frozen=True)
@@ -65,7 +76,7 @@ def _damage_reported(path: str | Path) -> Iterator[None]:
             yield
     except InputError:
         raise
-    except (fits.VerifyError, OSError, ValueError, TypeError, LookupError, AssertionError) as error:
+    except _ASTROPY_FAILURES as error:
         cause = " ".join(str(error).split())[:100]
         raise InputError(f"{path}: the FITS file is damaged ({cause}). Write it again.") from error
 
@@ -82,7 +93,7 @@ def find_data(path: str | Path) -> Extension:
             keywords |= _keywords(header)
             axes = [int(header[f"NAXIS{i + 1}"]) for i in range(header["NAXIS"])]
             size = abs(int(header["BITPIX"])) // 8 * math.prod(axes) if axes else 0
-            if not 0 <= keywords.get("TFIELDS", 0) <= MAX_COLUMNS:
+            if operator.index(keywords.get("TFIELDS", 0)) > MAX_COLUMNS:
                 raise InputError(
                     f"{path}: more than the limit of {MAX_COLUMNS} columns. Keep those in use."
                 )

@@ -23,7 +23,7 @@ from modemix.files.recognize import recognize_columns, recognize_scale
 from modemix.files.sources import Source
 from modemix.files.stream import log
 from modemix.files.text import check_finite
-from modemix.spectra import LMIN, SPECTRA, Array, dl_factor
+from modemix.spectra import LMIN, MODES, SPECTRA, Array, dl_factor
 
 _SYMBOLS = {"cl": "C_ℓ", "dl": "D_ℓ"}
 _SET_COLUMNS = "Set columns to their names in file order, such as ell,TT,EE,BB,TE."
@@ -59,7 +59,8 @@ def interpret(
             row[:] = np.mean(both, axis=0)
     if quantity == "dl":
         cl = np.divide(cl, dl_factor(ell), out=np.zeros_like(cl), where=ell > 0)
-    peak = float(np.abs(cl * dl_factor(ell)).max())
+    peaks = np.abs(cl * dl_factor(ell)).max(axis=1)
+    peak = float(peaks[: len(MODES)].max() or peaks.max())
     units = _units(path, source, units, recognized[1], peak=peak, theory=theory)
     log.info(
         "%s: read as %s: %s, as %s in %s, from ℓ = %g to %g",
@@ -192,7 +193,11 @@ def _units(
         )
     if expected:
         return expected
-    floor = _ABOVE_MILLIKELVIN if theory and source.kind != sources.CAMB else _ABOVE_KELVIN
+    is_camb = source.kind == sources.CAMB
+    if theory and is_camb and shown is None and 0 < peak < _ABOVE_KELVIN:
+        # CAMB scales to μK² or not at all.
+        shown = "dimensionless"
+    floor = _ABOVE_MILLIKELVIN if theory and not is_camb else _ABOVE_KELVIN
     if shown is None and 0 < peak < floor:
         raise InputError(
             f"{path}: no units are stated, and a largest D_ℓ of {peak:.3g} does not show them. "

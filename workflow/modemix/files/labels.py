@@ -17,8 +17,10 @@ ELL = "ell"
 SPECTRUM_NAMES = (*SPECTRA, "ET", "BE", "BT")
 
 _ELL = re.compile(r"(?:l|multipoles?)(?:_?(?:eff|b|bin|cent(?:er|re)|mean|mid|l))?")
-_SPECTRUM = re.compile(r"(?:[cd]_?[lb]?s?[_^]?)?([teb])[x_]?([teb])(?:_?[cd]_?ls?)?")
-_UNUSED = re.compile(r"p[pte]|[te]p|dd|d[te]|[te]d|[te]?phi(?:phi)?|\w+_err|skip|ignore|x|[-_]?")
+_SPECTRUM = re.compile(r"(?:[cd]_?[lb]?s?[_^]?)?([teb])[x_-]?([teb])(?:_?[cd]_?ls?)?")
+_UNUSED = re.compile(
+    r"px?[pte]|[te]x?p|dd|d[te]|[te]d|[te]?phi(?:phi)?|\w+_err|skip|ignore|x|[-_]?"
+)
 _HEALPIX_NAMES = {
     **{"temperature": "TT", "gradient": "EE", "curl": "BB"},
     **{"g-t": "TE", "c-t": "TB", "c-g": "EB", "t-g": "ET", "t-c": "BT", "g-c": "BE"},
@@ -26,9 +28,15 @@ _HEALPIX_NAMES = {
 
 _CL = r"(?:(?<![a-z])c_?l(?:'?s)?(?=[teb]{2}\b|[^a-z]|$))"
 _DL = r"(?:(?<![a-z])d_?l(?:'?s)?(?=[teb]{2}\b|[^a-z]|$))"
-_FACTOR = rf"(?:{_CL}[ *]*)?\[?l[ *]*\(l ?\+ ?1\)[ *]*(?:c_?l\S{{0,4}}? ?)?/ ?\(?2[ *]*pi\)?]?(?:[ *]*{_CL})?"
+_FACTOR = (
+    rf"(?:{_CL}[ *]*)?"
+    r"\[?l[ *]*\(l ?\+ ?1\)[ *]*(?:c_?l\S{0,4}? ?)?/ ?\(?2[ *]*pi\)?]?"
+    rf"(?:[ *]*{_CL})?"
+)
 _DENIED = rf"\b(?:not|no|without)\b[a-z ]{{0,20}}?(?:{_FACTOR}|{_DL}|{_CL})"
-_UNIT = re.compile(r"(?:^|(?<=[\s\[(_=:,;|\"]))(u|m|)k(?:_?cmb)?[\])]?(?:\^|\*\*)?2(?!\d)")
+_UNIT = re.compile(
+    r"(?:^|(?<=[\s\[(_=:,;|\"]))(?<![?\ufffd] )(u|m|)k(?:_?cmb)?[\])]?(?:\^|\*\*)?2(?!\d)"
+)
 
 
 def choose(
@@ -52,8 +60,12 @@ def plain(text: str) -> str:
     """Lower-case text with ℓ, μ, π, superscripts and LaTeX each spelled one way."""
     text = unicodedata.normalize("NFKC", text).lower()
     text = re.sub(r"\\(?:mathrm|rm |text|,)|[\\${}]", "", text)
-    text = re.sub(r"(?:micro|mu|μ)[ -]?(?=k)", "u", text)
-    text = re.sub(r"milli[ -]?(?=k)", "m", text).replace("kelvin", "k").replace("π", "pi")
+    text = re.sub(r"(?:micro|mu|μ|(?<![a-z])u)[ ~-]*(?=k)", "u", text)
+    text = (
+        re.sub(r"(?:milli|(?<![a-z])m)[ ~-]*(?=k)", "m", text)
+        .replace("kelvin", "k")
+        .replace("π", "pi")
+    )
     return re.sub(r"(?<![a-z])(d?)ell(?![a-z])", r"\1l", text).strip()
 
 

@@ -104,8 +104,8 @@ def load_map(
     valid = np.isfinite(stored)
     stored[~valid] = 0
     # Some programs fill Q and U of a temperature map with UNSEEN.
-    present = valid.any(axis=1)
-    seen = valid[present].all(axis=0) & present.any()
+    present = np.asarray(valid.any(axis=1))
+    seen = np.asarray(valid[present].all(axis=0) & present.any())
     unit, other_unit = _common_unit(table, list(columns.values()), stored)
     values = stored
     if len(columns) < 3:

@@ -12,7 +12,7 @@ _SKY = {
     **{2: 1050, 10: 820, 30: 1050, 50: 1420, 100: 2700, 220: 5750, 300: 4050, 410: 1730},
     **{540: 2600, 675: 1800, 810: 2550, 1000: 1050, 1130: 1230, 1500: 680},
 }
-_TENSOR = {2: 500, 5: 430, 10: 450, 30: 500, 50: 470, 80: 330, 100: 225, 130: 95}
+_TENSOR = {2: 500, 5: 370, 30: 370, 50: 310, 80: 175, 100: 97, 130: 27}
 
 # The orders that CAMB, CLASS, Planck, healpy and PolSpice write. P is the lensing potential.
 _LAYOUTS = (
@@ -28,6 +28,7 @@ _LAYOUTS = (
     "TT EE BB TE TB EB",
     "TT EE BB TE PP TP EP",
     "TT EE TE BB PP TP EP",
+    "TT TE TP ET EE EP PT PE PP",
 )
 
 
@@ -37,6 +38,8 @@ def recognize_columns(values: Array) -> list[str] | None:
     if not (ell[0] >= 0 and (np.diff(ell) >= 0).all()) or (ell % 0.5).any():
         return None
     rows = values[(ell >= 2) & np.isfinite(values).all(axis=1)]
+    if len(rows) == 0:
+        return None
     if values.shape[1] == 2:
         return [ELL, "TT"] if recognize_scale(rows[:, 0], {"TT": rows[:, 1]}) else None
     fitting = []
@@ -57,9 +60,14 @@ def _is_physical(columns: Mapping[str, Array]) -> bool:
         return False
     if not (te < 0).any() or (np.abs(te) > 1.01 * np.sqrt(tt) * np.sqrt(ee)).any():
         return False
-    # With no BB column, a fourth column below EE would more likely be BB than the potential.
-    smaller, larger = (columns["BB"], ee) if "BB" in columns else (ee, columns.get("PP", tt))
-    return bool(np.mean(ee <= tt) > 0.9 and np.mean(smaller <= larger) > 0.5)
+    if np.mean(ee <= tt) < 0.9:
+        return False
+    if "ET" in columns:
+        return np.array_equal(te, columns["ET"])
+    if "BB" in columns:
+        return bool(np.mean(columns["BB"] <= ee) > 0.5)
+    # A fourth column below EE would more likely be BB than the potential.
+    return bool(np.mean(ee <= columns.get("PP", tt)) > 0.5)
 
 
 def recognize_scale(ell: Array, spectra: Mapping[str, Array]) -> tuple[str, str | None] | None:
@@ -75,7 +83,8 @@ def recognize_scale(ell: Array, spectra: Mapping[str, Array]) -> tuple[str, str 
             for units, scale in UNIT_SCALES.items():
                 if 0.5 < amplitude * scale < 2:
                     return quantity, units
-        if ell.max() >= max(_TENSOR) and (ratio := _amplitude(ell, dl, _TENSOR)):
+        could_be_tensor = "BB" in spectra and ell.max() >= max(_TENSOR)
+        if could_be_tensor and (ratio := _amplitude(ell, dl, _TENSOR)):
             return quantity, "uK2" if 1e-5 < ratio < 10 else None
     return None
 

@@ -19,6 +19,9 @@ _FLOAT = re.compile(
     rf"(?:[-+]?(?:{_DIGITS}\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
     r"|[-+]?\.(?:inf|Inf|INF)|\.(?:nan|NaN|NAN))$"
 )
+_SEPARATING_SPACE = re.compile(
+    r"(?<![ \xa0\t])[ \xa0\t]+(?=#|$)|^[ \xa0]*(?:-[ \xa0\t]+)?|(?<=[:,])[ \xa0\t]+", re.MULTILINE
+)
 
 
 class _Loader(yaml.SafeLoader):
@@ -40,7 +43,7 @@ def read_settings(path: str | Path) -> dict[str, Any]:
     # A code page cannot be known, so its characters become U+FFFD, which only comments may hold.
     text = read_text(path, limit=MAX_SETTINGS_BYTES, legacy="utf-8")
     try:
-        settings = _parse(path, _plain_spaces(text))
+        settings = _parse_either(path, text)
     except InputError:
         raise
     except yaml.MarkedYAMLError as error:
@@ -61,19 +64,15 @@ def read_settings(path: str | Path) -> dict[str, Any]:
     return settings
 
 
-def _plain_spaces(text: str) -> str:
-    """Replace the tabs of JSON, and the no-break spaces of text pasted from a web page."""
+def _parse_either(path: str | Path, text: str) -> Any:
     try:
-        json.loads(text)
+        from_json = json.loads(text)
     except ValueError:
-        text = re.sub(
-            r"(?m)^[ \xa0]*(?:-[ \xa0]+)?|(?<=[:,])[ \xa0\t]+|(?<=\S)[ \xa0\t]+(?=#|$)|^[ \t]+(?=#|$)",
-            lambda spaces: re.sub(r"\s", " ", spaces[0]),
-            text,
-        )
-        return re.sub(r"(?m)^[ \t]+(?=#|$)", "", text)
-    # In valid JSON, a tab can only stand between values.
-    return text.replace("\t", " ")
+        # YAML does not take tabs, or the no-break spaces of pasted text, for white space.
+        return _parse(path, _SEPARATING_SPACE.sub(lambda run: re.sub(r"\s", " ", run[0]), text))
+    # JSON's own parser knows its escapes, but lets a repeated key pass.
+    _parse(path, text.replace("\t", " "))
+    return {} if from_json is None else from_json
 
 
 def _parse(path: str | Path, text: str) -> Any:

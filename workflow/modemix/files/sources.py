@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from modemix.errors import InputError
 from modemix.files.labels import (
     ELL,
@@ -13,7 +15,7 @@ from modemix.files.labels import (
     stated_quantities,
     stated_units,
 )
-from modemix.files.stream import is_fits
+from modemix.files.stream import is_fits, log
 from modemix.files.text import read_table, split_names
 from modemix.spectra import SPECTRA, Array
 
@@ -85,6 +87,8 @@ def _find_names(header: tuple[str, ...], width: int) -> tuple[list[str] | None, 
             return names, line
         if len(names) == width and sum(known) == width - 1 > 1:
             return names, line
+        if roles[0] == ELL and len(names) > width and all(known[:width]) and not any(known[width:]):
+            return names[:width], line
     return None, ""
 
 
@@ -97,10 +101,14 @@ def _read_fits(path: str | Path) -> Source:
         raise InputError(f"{path}: this is a HEALPix map. Give a file of power spectra.")
     values = read_columns(extension)
     names = [
-        # PolSpice and older HEALPix tools write "Temperature C_l" or "E-mode C_l".
+        # Long names, such as "Temperature C_l", "E-mode C_l" and "T-E cross-corr.".
         re.sub(r"(?i)^([EB])-mode$", r"\1\1", re.sub(r"(?i)\s+(C_l|cross-corr\.?)$", "", name))
         for name in extension.names
     ]
+    if names and len(names) != values.shape[1]:
+        raise InputError(f"{path}: the FITS header does not match its data. Write the file again.")
+    if extension.text("CREATOR") == "HEALPY" and names[4:6] == ["C-T", "C-G"]:
+        names[4:6] = _healpy_cross_spectra(path, values)
     roles = [column_role(name) for name in names]
     units = [
         unit for unit, role in zip(extension.units, roles, strict=True) if role in SPECTRUM_NAMES
@@ -109,3 +117,20 @@ def _read_fits(path: str | Path) -> Source:
     return Source(
         kind, values, names or None, stated_quantities(names), stated_units(units), ELL not in roles
     )
+
+
+def _healpy_cross_spectra(path: str | Path, values: Array) -> list[str]:
+    """The true names of columns 5 and 6, which `healpy.write_cl` always labels TB and EB.
+
+    It keeps the order that it is given, and healpy's own functions give EB before TB.
+    """
+    largest_eb = 1.01 * np.sqrt(np.abs(values[2:, 1] * values[2:, 2]))
+    fifth_fits, sixth_fits = (np.abs(values[2:, 4:6].T) <= largest_eb).all(axis=1)
+    order = ["TB", "EB"] if sixth_fits and not fifth_fits else ["EB", "TB"]
+    if values[:, 4:6].any():
+        log.warning(
+            "%s: healpy labels columns 5 and 6 alike whatever they hold, and they are taken as "
+            "%s and %s. Set columns otherwise.",
+            *(path, *order),
+        )
+    return order

@@ -3,13 +3,20 @@
 import codecs
 import csv
 import re
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.files.limits import MAX_CELLS, MAX_COLUMNS, MAX_LINES, MAX_TABLE_BYTES
+from modemix.files.limits import (
+    MAX_CELLS,
+    MAX_COLUMNS,
+    MAX_HEADER_LINES,
+    MAX_LINES,
+    MAX_TABLE_BYTES,
+)
 from modemix.files.numerals import is_number, parse_rows
 from modemix.files.stream import foreign_format, read_bytes
 from modemix.spectra import Array
@@ -21,7 +28,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT_MARKS = "#%!"
+_COMMENT_MARKS = "#%!`"
+# These start as comments do, but stand for a number that a spreadsheet could not give.
+_CELL_ERROR = r"#(?:DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?|NULL!|#{2,20}[,;\t][-\d])"
+_COMMENT = re.compile(rf"(?!{_CELL_ERROR})[{_COMMENT_MARKS}]")
+_TRAILING_COMMENT = re.compile(rf"\s(?!{_CELL_ERROR})#")
 _MAX_LINE_LENGTH = 64 * MAX_COLUMNS
 
 
@@ -31,10 +42,8 @@ class Table:
 
     #: The comments, titles and column names above the first row.
     header: tuple[str, ...]
-    #: Shape (rows, columns). An empty cell is NaN.
+    #: Shape (rows, columns). Empty cells and columns of words are NaN.
     values: Array
-    #: The line of the file that each row came from.
-    lines: tuple[int, ...]
 
 
 def read_text(path: str | Path, *, limit: int = MAX_TABLE_BYTES, legacy: str = "cp1252") -> str:
@@ -79,13 +88,18 @@ def read_table(path: str | Path) -> Table:
     delimiter, cell_count = None, 0
     for number, line in enumerate(lines, start=1):
         bare = line.strip(' \t\f\xa0,;|"')
-        if bare and not rows and bare[0] in _COMMENT_MARKS:
-            header.append(line[:_MAX_LINE_LENGTH].strip())
-        if not bare or bare[0] in _COMMENT_MARKS:
+        if len(header) > MAX_HEADER_LINES:
+            raise InputError(
+                f"{path}: no row of numbers within the limit of {MAX_HEADER_LINES} header lines. "
+                "Check that it is the right file."
+            )
+        if not bare or _COMMENT.match(bare):
+            if bare and not rows:
+                header.append(line[:_MAX_LINE_LENGTH].strip())
             continue
         if len(line) > _MAX_LINE_LENGTH:
             raise _too_wide(path, number)
-        content = re.split(r"\s#", line, maxsplit=1)[0]
+        content = _TRAILING_COMMENT.split(line, maxsplit=1)[0]
         if not rows:
             delimiter = _delimiter(content)
             if not _is_row(_split(content, delimiter)):
@@ -100,8 +114,9 @@ def read_table(path: str | Path) -> Table:
     if not rows:
         found = "no rows of numbers" if header else "the file is empty"
         raise InputError(f"{path}: {found}. Give a table with one row for each multipole.")
+    _blank_remarks(rows)
     _check_shape(path, rows, unfinished_line=len(lines))
-    return Table(tuple(header), parse_rows(path, rows), tuple(rows))
+    return Table(tuple(header), parse_rows(path, rows))
 
 
 def _too_wide(path: str | Path, number: int) -> InputError:
@@ -114,7 +129,7 @@ def _too_wide(path: str | Path, number: int) -> InputError:
 def _split(line: str, delimiter: str | None) -> list[str]:
     """The cells of a line, less the empty ones that spreadsheets leave at its end."""
     if delimiter is None:
-        cells = line.split()
+        cells = [cell for field in line.split("\t") for cell in _words(field, alone="\t" in line)]
     elif '"' in line:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
@@ -123,6 +138,14 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def _words(field: str, *, alone: bool) -> list[str]:
+    """Between tabs, "1 234,5" and "not checked" are each one cell."""
+    words = field.split()
+    if alone and len(words) > 1 and (is_number(field.strip()) or not all(map(is_number, words))):
+        return [field]
+    return words
 
 
 def _delimiter(line: str) -> str | None:
@@ -142,22 +165,36 @@ def _delimiter(line: str) -> str | None:
 def _is_row(cells: list[str]) -> bool:
     """Whether these are data. A row with one bad cell must fail, not pass for a title."""
     filled = [cell for cell in cells if cell]
-    numbers = sum(map(is_number, filled))
-    return bool(filled) and (
-        2 * numbers > len(filled) or (len(filled) == 2 and filled[0].isdigit())
-    )
+    numeric = list(map(is_number, filled))
+    if len(filled) == 2 and filled[0].isdigit():
+        return True
+    return 2 * sum(numeric) > len(filled) or numeric[:2] == [True, True]
+
+
+def _blank_remarks(rows: dict[int, list[str]]) -> None:
+    """Empty the columns that hold no number in any row, and pad rows that stop short of them."""
+    width = max(map(len, rows.values()))
+    remarks = [
+        column
+        for column in range(width)
+        if not any(is_number(cells[column]) for cells in rows.values() if column < len(cells))
+    ]
+    for cells in rows.values() if remarks else ():
+        for column in remarks:
+            if column <= len(cells):
+                cells[column : column + 1] = [""]
 
 
 def _check_shape(path: str | Path, rows: dict[int, list[str]], unfinished_line: int) -> None:
-    first, last = min(rows), max(rows)
-    width = len(rows[first])
+    last = max(rows)
+    width = Counter(map(len, rows.values())).most_common(1)[0][0]
     for number, cells in rows.items():
         if len(cells) != width:
             cut = number == last and len(cells) < width and is_number(cells[0] if cells else "")
-            cure = "The file looks cut off: copy it again" if cut else "Fill or remove that line"
+            cure = "The file looks cut off: copy it again" if cut else "Correct or remove it"
             raise InputError(
-                f"{path}: line {number} has {len(cells)} values ({' '.join(cells)[:40]!r}) "
-                f"but line {first} has {width}. {cure}."
+                f"{path}: line {number} ({' '.join(cells)[:40]!r}) has {len(cells)} values, "
+                f"where other lines have {width}. {cure}."
             )
     if last == unfinished_line and len(rows) > 5:
         # 1.25e-0 is still a number when it is what remains of 1.25e-07.

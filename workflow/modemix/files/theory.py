@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from modemix.files.interpret import interpret
-from modemix.spectra import SPECTRA, Spectra
+from modemix.files.stream import log
+from modemix.spectra import MODES, SPECTRA, Spectra
 
 
 def read_theory(
@@ -33,4 +34,9 @@ def read_theory(
     ell, rows = interpret(path, columns=columns, quantity=quantity, units=units, theory=True)
     cl = np.zeros((len(SPECTRA), int(ell[-1]) + 1))
     cl[:, int(ell[0]) :] = rows
+    # CAMB writes such rows past its scalar lmax, if its tensor lmax is higher.
+    negative = np.argwhere(cl[: len(MODES)].T < 0)
+    if len(negative):
+        first, index = negative[0]
+        log.warning("%s: %s is negative at ℓ = %d, which no sky is", path, SPECTRA[index], first)
     return cl
