@@ -26,6 +26,7 @@ def simulate(hwp_rpm=7.3):
     plane = fake_hexagon_focalplane(n_pix=7, width=30 * u.deg, sample_rate=2 * u.Hz)
     table = plane.detector_data
     table["pol_leakage"] = rng.uniform(0, 0.2, len(table))
+    table.remove_column("pol_efficiency")
     table["psd_net"] *= rng.uniform(0.5, 2, len(table))
     site = toast.GroundSite("atacama", -22.96 * u.deg, -67.79 * u.deg, 5200 * u.m)
     midnight = datetime(2020, 11, 1, tzinfo=UTC)

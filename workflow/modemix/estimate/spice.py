@@ -10,7 +10,7 @@ from modemix.files.maps import write_map
 from modemix.files.programs import find_executable, run_program, scratch_folder
 from modemix.spectra import SPECTRA, Array, Spectra
 
-_KEY = "estimator.executable"
+_KEY = "estimator.path"
 _APODIZE_TYPE = {"gaussian": 0, "cosine": 1}
 _COLUMNS = ("ell", "TT", "EE", "BB", "TE", "TB", "EB")
 _OUTPUT = "spice.cl"

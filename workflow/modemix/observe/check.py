@@ -94,10 +94,13 @@ def check_observer(observer: Observer, nside: int, pixels: Array) -> Checkup:
     rows = np.searchsorted(wanted, pixels)
     out = {kind: maps[rows].astype(np.float64) for kind, maps in whole.items()}
     findings = _judge(out, again[0][rows], fields[0, pixels])
-    fault = probe.fault(wanted, fields, whole["i"][:, 0], whole["smooth"][:, 0])
+    fault = probe.fault(wanted, fields[0], whole["i"][:, 0])
+    sign = fault or probe.doubt(wanted, fields[1], whole["smooth"][:, 0])
     cure = "Take and return RING maps; for a matrix, set observer.ordering."
-    text = f"{fault}. {cure}" if fault else "nothing points to NESTED pixels."
-    findings.insert(0, Finding("ordering", not fault, "error", text))
+    text = f"{sign}. {cure}" if sign else "nothing points to NESTED pixels."
+    findings.insert(
+        0, Finding("ordering", not sign, "warning" if sign and not fault else "error", text)
+    )
     return Checkup(findings, max(first - per_map, 0), per_map)
 
 

@@ -48,30 +48,33 @@ class CommandObserver:
     def observe(self, skies: Skies, pixels: Array) -> Array:
         observed = np.empty((len(pixels), 3, len(skies.names)), dtype=np.float32)
         with scratch_folder(self.scratch) as folder:
-            for index, entry in enumerate(self._reobserve(skies, folder)):
-                observed[:, :, index] = _read(entry, pixels)
+            for index, (entry, blank) in enumerate(self._reobserve(skies, folder)):
+                observed[:, :, index] = _read(entry, pixels, blank)
                 Path(entry["input"]).unlink(missing_ok=True)
                 Path(entry["output"]).unlink(missing_ok=True)
         return observed
 
-    def _reobserve(self, skies: Skies, folder: Path) -> Iterator[Entry]:
-        """Each sky's entry, once the program has had its turn with it."""
+    def _reobserve(self, skies: Skies, folder: Path) -> Iterator[tuple[Entry, bool]]:
+        """Each sky's entry and whether it is zero, once the program has had its turn with it."""
+
+        def export(name: str, sky: Array) -> Entry:
+            paths = folder / f"{name}.fits", folder / f"{name}-observed.fits"
+            return export_sky(name, sky, self.receiver, *paths)
+
         entries = (
-            export_sky(
-                name, sky, self.receiver, folder / f"{name}.fits", folder / f"{name}-observed.fits"
-            )
+            (export(name, sky), not sky.any())
             for which, maps in whole_maps(skies)
             for name, sky in zip(skies.names[which], maps, strict=True)
         )
         if self._batched:
             batch, manifest = list(entries), folder / "manifest.json"
-            write_manifest(manifest, batch)
+            write_manifest(manifest, [entry for entry, _ in batch])
             self._run(manifest=manifest, nside=skies.nside)
             yield from batch
         else:
-            for entry in entries:
+            for entry, blank in entries:
                 self._run(**entry)
-                yield entry
+                yield entry, blank
 
     def _run(self, **values: object) -> None:
         arguments = [fill(word, self._fixed | values) for word in self._words]
@@ -114,7 +117,7 @@ def _split(command: str | list[str]) -> list[str]:
     return words
 
 
-def _read(entry: Entry, pixels: Array) -> Array:
+def _read(entry: Entry, pixels: Array, blank: bool) -> Array:
     start, output = f"{_KEY}: for the sky {entry['sky']}", Path(entry["output"])
     if not output.is_file():
         raise InputError(
@@ -122,6 +125,6 @@ def _read(entry: Entry, pixels: Array) -> Array:
             "Write the map to exactly the output path that is given."
         )
     try:
-        return read_observed(output, entry["nside"], pixels)
+        return read_observed(output, entry["nside"], pixels, blank=blank)
     except InputError as error:
         raise InputError(f"{start}, {error}") from error

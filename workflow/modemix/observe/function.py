@@ -6,7 +6,7 @@ import importlib.util
 import symtable
 import sys
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from modemix.errors import InputError
+from modemix.files.healpix import UNSEEN
 from modemix.observe.interface import Skies, whole_maps
 from modemix.spectra import Array
 
 _KEY = "observer.function"
-_UNSEEN = -1.6375e30
 
 
 class FunctionObserver:
@@ -63,7 +63,9 @@ class FunctionObserver:
                 f"{_KEY}: {self._home} cannot be imported ({error}). "
                 "Install what it needs beside modemix, or use kind: command."
             ) from error
-        found: Any = reduce(lambda at, name: getattr(at, name, None), self._name.split("."), module)
+        found: Any = module
+        for name in self._name.split("."):
+            found = getattr(found, name, None)
         if not callable(found):
             raise InputError(
                 f"{_KEY}: {self._name} in {self._home} is not a function. "
@@ -91,7 +93,7 @@ class FunctionObserver:
                 f"{start} {bad} values that are NaN or infinite. "
                 "Set pixels that were not observed to 0 or UNSEEN."
             )
-        maps[np.abs(maps - _UNSEEN) < 1e-5 * abs(_UNSEEN)] = 0
+        maps[np.isclose(np.abs(maps), -UNSEEN)] = 0
         return maps
 
 

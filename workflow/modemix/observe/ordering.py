@@ -28,31 +28,40 @@ class OrderingProbe:
             around = base.neighbors(sample)
             self._ring = np.column_stack([sample, np.where(around < 0, sample[:, None], around)])
             self._nested = base.ring2nest(self._ring)
+        self._wide = len(mask) > 6 * nside**2
         self.pixels = np.union1d(self._ring, self._nested)
 
-    def fault(self, pixels: Array, skies: Array, fine: Array, smooth: Array) -> str:
-        """What looks NESTED, or "". `fine` and `smooth` are the two whole `skies`, as observed."""
+    def fault(self, pixels: Array, sky: Array, observed: Array) -> str:
+        """What is NESTED, or "", given a whole `sky` and its map, `observed` on `pixels`."""
         if not len(self.pixels):
             return ""
         ring, nested = self._ring[:, 0], self._nested[:, 0]
-        here, there = select(pixels, fine, ring), select(pixels, fine, nested)
+        here, there = select(pixels, observed, ring), select(pixels, observed, nested)
         chance = min(0.5, 8 / len(ring) ** 0.5)
-        needed = max(2 * abs(correlation(here, skies[0, ring])), chance)
-        if correlation(there, skies[0, ring]) > needed:
+        needed = max(2 * abs(correlation(here, sky[ring])), chance)
+        if correlation(there, sky[ring]) > needed:
             return "the output is NESTED"
-        if correlation(here, skies[0, nested]) > needed:
+        if correlation(here, sky[nested]) > needed:
             return "the input is read as NESTED"
         # With both mistakes a pixel keeps its value, but the scan lies in the wrong place.
         if np.mean(there != 0) > max(0.5, 2 * np.mean(here != 0)):
             return "the observed pixels match the mask only if they are NESTED"
-        removed = np.where(smooth != 0, smooth - skies[1, pixels], 0)
-        if np.abs(removed).max() > 1e-2 * np.abs(skies[1]).max():
-            as_ring, as_nested = (
-                _roughness(removed[np.searchsorted(pixels, numbers)])
-                for numbers in (self._ring, self._nested)
-            )
-            if as_ring > 2 * as_nested:
-                return "what the filter removes is smooth only as a NESTED map"
+        return ""
+
+    def doubt(self, pixels: Array, sky: Array, observed: Array) -> str:
+        """Weaker signs, from a smooth sky, for a mask that is much the same in both numberings."""
+        if not (self._wide and len(self.pixels)):
+            return ""
+        rows = [np.searchsorted(pixels, numbers) for numbers in (self._ring, self._nested)]
+        seen = observed != 0
+        as_ring, as_nested = (_roughness(seen[each]) for each in rows)
+        if as_ring > 1.5 * as_nested + 0.02:
+            return "the observed area is more compact as a NESTED map"
+        removed = np.where(seen, observed - sky[pixels], 0)
+        as_ring, as_nested = (_roughness(removed[each]) for each in rows)
+        filtered = np.abs(removed).max() > 1e-2 * np.abs(sky).max()
+        if filtered and as_ring > max(0.3, 0.75 * as_nested):
+            return "what is removed from a smooth sky is rough, as if it were read as NESTED"
         return ""
 
 

@@ -9,6 +9,9 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.files.atomic import write_text
+from modemix.files.fits import open_data
+from modemix.files.healpix import open_pixels
+from modemix.files.limits import MAX_MAP_BYTES
 from modemix.files.maps import load_map, write_map
 from modemix.observe.interface import Skies, whole_maps
 from modemix.observe.placeholders import fill, find_placeholders
@@ -43,10 +46,8 @@ class ReturnedMaps:
 
     def path(self, name: str) -> Path:
         """Where the re-observed sky `name` is expected."""
-        template = self.template
-        if template.startswith("~/"):
-            return Path.home() / fill(template[2:], {"sky": name, "receiver": self.receiver})
-        return Path(fill(template, {"sky": name, "receiver": self.receiver}))
+        path = Path(fill(self.template, {"sky": name, "receiver": self.receiver}))
+        return path.expanduser() if self.template.startswith("~/") else path
 
     def missing(self, names: Iterable[str]) -> list[Path]:
         """The paths of those skies that have not come back."""
@@ -64,8 +65,8 @@ class ReturnedMaps:
         return observed
 
 
-def read_observed(path: Path, nside: int, pixels: Array) -> Array:
-    """One re-observed map on `pixels`, of shape (len(pixels), 3)."""
+def read_observed(path: Path, nside: int, pixels: Array, *, blank: bool = False) -> Array:
+    """One re-observed map on `pixels`: (len(pixels), 3). `blank` says that its sky was zero."""
     if not path.stat().st_size:
         raise InputError(f"{path}: the file is empty. Write the re-observed map to it.")
     sky = load_map(path, strict=True)
@@ -76,9 +77,21 @@ def read_observed(path: Path, nside: int, pixels: Array) -> Array:
         )
     if not sky.polarized:
         raise InputError(f"{path}: the map has no polarization. Write the columns I, Q and U.")
-    if not sky.seen.any():
+    if not sky.seen.all() and (count := _count_nan(path)):
+        raise InputError(
+            f"{path}: {count} values are NaN. Set pixels that were not observed to 0 or UNSEEN."
+        )
+    # Many mapmakers write UNSEEN wherever the map is zero.
+    if not (blank or sky.seen.any() or sky.values.any()):
         raise InputError(f"{path}: the map is empty, with every pixel unseen. Check the pipeline.")
     return sky.values[:, pixels].T
+
+
+def _count_nan(path: Path) -> int:
+    """`load_map` takes NaN as unseen, but from a pipeline it may as well be a failed solve."""
+    table = open_pixels(path)
+    with open_data(table.extension, limit=MAX_MAP_BYTES) as data:
+        return sum(int(np.isnan(data.field(column)).sum()) for column in list(table.columns)[:3])
 
 
 def export_sky(name: str, sky: Array, receiver: str, source: Path, target: Path) -> Entry:

@@ -70,7 +70,7 @@ def _load(paths: list[Path], keys: ToastKeys) -> Iterator[Any]:
             observation = toast.io.load_hdf5(
                 str(path), toast.Comm(), detdata=[keys.det_flags or ""], force_serial=True
             )
-        except (OSError, KeyError, RuntimeError, ValueError) as error:
+        except (OSError, KeyError, RuntimeError, ValueError, AssertionError) as error:
             raise InputError(
                 f"{path}: TOAST cannot load it as an observation ({' '.join(str(error).split())}). "
                 "Give a file that toast.ops.SaveHDF5 wrote."
@@ -81,7 +81,13 @@ def _load(paths: list[Path], keys: ToastKeys) -> Iterator[Any]:
 def _convert(observation: Any, keys: ToastKeys) -> Block:
     names = observation.select_local_detectors(flagmask=keys.det_mask)
     samples, shared = observation.n_local_samples, observation.shared
-    has_plate = keys.hwp_angle in shared
+
+    def has(option: str, holder: Any) -> bool:
+        """A default key may be absent. One that the user chose may not."""
+        key = getattr(keys, option)
+        if key not in (None, getattr(ToastKeys, option)):
+            _require(observation, holder, key, option)
+        return key is not None and key in holder
 
     def series(option: str) -> Array:
         key = getattr(keys, option)
@@ -90,17 +96,19 @@ def _convert(observation: Any, keys: ToastKeys) -> Block:
         return np.array(_require(observation, shared, key, option).data, dtype=np.float64)
 
     flags = np.zeros((len(names), samples), dtype=bool)
-    if keys.shared_flags in shared:
+    if has("shared_flags", shared):
         flags |= (shared[keys.shared_flags].data & keys.shared_flag_mask) != 0
-    if keys.det_flags in observation.detdata:
+    if has("det_flags", observation.detdata):
         for row, name in zip(flags, names, strict=True):
             row |= (observation.detdata[keys.det_flags][name] & keys.det_flag_mask) != 0
     sweeps = [(0, samples)]
     if keys.view is not None:
         view = _require(observation, observation.intervals, keys.view, "view")
         sweeps = [(interval.first, interval.last) for interval in view]
+    has_plate = has("hwp_angle", shared)
+    noise = observation[keys.noise_model] if has("noise_model", observation) else None
     return Block(
-        detectors=_detectors(observation, names, keys, has_plate),
+        detectors=_detectors(observation, names, noise, has_plate),
         boresight=series("boresight"),
         plate=series("hwp_angle") if has_plate else np.zeros(samples),
         azimuth=series("azimuth"),
@@ -110,7 +118,7 @@ def _convert(observation: Any, keys: ToastKeys) -> Block:
     )
 
 
-def _detectors(observation: Any, names: list[str], keys: ToastKeys, has_plate: bool) -> Detectors:
+def _detectors(observation: Any, names: list[str], noise: Any, has_plate: bool) -> Detectors:
     table = observation.telescope.focalplane.detector_data
     row_of = {name: row for row, name in enumerate(table["name"])}
     table = table[np.array([row_of[name] for name in names], dtype=int)]
@@ -120,9 +128,8 @@ def _detectors(observation: Any, names: list[str], keys: ToastKeys, has_plate: b
         angle = -2 * _require(observation, table.columns, "gamma", "hwp_angle").to_value("rad")
     if "pol_leakage" in table.colnames:
         leakage = np.asarray(table["pol_leakage"], dtype=np.float64)
-    if keys.noise_model in observation:
-        model = observation[keys.noise_model]
-        weight = np.array([model.detector_weight(name).to_value("K-2") for name in names])
+    if noise is not None:
+        weight = np.array([noise.detector_weight(name).to_value("K-2") for name in names])
     quats = np.asarray(table["quat"], dtype=np.float64).reshape(-1, 4)
     return Detectors(quats, angle, (1 - leakage) / (1 + leakage), weight)
 

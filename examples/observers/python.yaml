@@ -1,0 +1,17 @@
+# A Python function re-observes arrays of maps. From the repository root:
+#   snakemake --cores 2 --configfile examples/observers/python.yaml
+results: results-python
+observer:
+  kind: python
+  function: examples/observers/ring_filter.py:reobserve
+
+nside: 16
+mask: {ra: [28, 70], dec: [-60, -15]}
+bins: {start: 8, width: 10, count: 3}
+buffer: 0
+matrices: [binned]
+realizations: 2
+receivers: [{name: telescope, band: 150, fwhm: 60}]
+estimator: {kind: polspice, sigma: 10, theta_max: 30}
+jobs: {columns: 4}
+validation: {}
