@@ -1,0 +1,29 @@
+"""modemix: transfer matrices by simulation. The settings are in config.yaml."""
+
+from modemix.jobs.workflow import Workflow
+
+modemix = Workflow(workflow)
+
+
+rule all:
+    input:
+        modemix.run.report,
+
+
+include: modemix.rules("common")
+include: modemix.rules("simulate")
+include: modemix.rules("gather")
+include: modemix.rules("data")
+include: modemix.rules("report")
+
+
+onstart:
+    modemix.start()
+
+
+onsuccess:
+    modemix.succeed()
+
+
+onerror:
+    modemix.fail()

@@ -1,0 +1,28 @@
+# The paper's analysis on a short, simulated SPIDER-like flight, at a quarter of its resolution.
+# Every key has a default; docs/config.md describes them all.
+results: results
+seed: 1
+nside: 128
+mask: {ra: [18, 80], dec: [-55, -15]}
+bins: {start: 8, width: 25, count: 12}
+buffer: 50
+fiducial: lcdm
+
+matrices: [binned, interp, function]  # add full for every column
+realizations: 100
+sampling: stratified
+
+receivers:
+  - {name: r1, band: 95, fwhm: 41}
+  - {name: r2, band: 95, fwhm: 41}
+  - {name: r3, band: 95, fwhm: 41}
+  - {name: r4, band: 150, fwhm: 29}
+  - {name: r5, band: 150, fwhm: 29}
+  - {name: r6, band: 150, fwhm: 29}
+observer: {kind: timestream}
+estimator: {kind: polspice, window: taper, sigma: 10, theta_max: 50, decouple: true}
+
+validation: {lcdm: 500, dust: 300}
+data: {simulate: {sky: lcdm, noise: 20}}
+
+jobs: {columns: 7, realizations: 100, modes: 3}

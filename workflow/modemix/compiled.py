@@ -26,19 +26,19 @@ def cache_folder() -> Path:
 
     Numba numbers the entries of a function's cache in order of arrival, so two different CPUs
     that compile at once could load each other's code. It also misses a change to a helper that
-    lives in another file. Each function has one signature, so that one folder has no such race.
+    lives in another file. Within one folder, signatures are always compiled in the same order.
     """
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "modemix"
     key = hashlib.sha256(
         repr((numba.config.CPU_NAME or llvm.get_host_cpu_name(), sorted(cpu_features()))).encode()
     )
     key.update(numba.__version__.encode())
-    key.update((Path(__file__).parent / "observe" / "vectors.py").read_bytes())
+    key.update((Path(__file__).parent / "vectors.py").read_bytes())
     return Path(os.environ.get("NUMBA_CACHE_DIR") or home) / key.hexdigest()[:16]
 
 
-def compiled(signature: str, *, reorder: bool = False) -> Callable[[Callable[..., Any]], Any]:
-    """Compile a function for one signature, without the GIL.
+def compiled(*signatures: str, reorder: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """Compile a function for these signatures, without the GIL.
 
     `reorder` lets sums be taken in any order, which a vectorized reduction needs.
     """
@@ -48,10 +48,10 @@ def compiled(signature: str, *, reorder: bool = False) -> Callable[[Callable[...
         options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
         try:
-            return numba.njit(signature, cache=True, **options)(function)
+            return numba.njit(list(signatures), cache=True, **options)(function)
         except Exception:
             # A full, read-only or damaged cache only costs time. A real fault shows again here.
-            return numba.njit(signature, **options)(function)
+            return numba.njit(list(signatures), **options)(function)
         finally:
             numba.config.CACHE_DIR = previous
 

@@ -12,6 +12,8 @@ Array: TypeAlias = NDArray[Any]
 Spectra: TypeAlias = NDArray[np.float64]
 
 MODES = "TEB"
+#: In place of T, E or B: a sky that has all three.
+MIXED = "S"
 SPECTRA = ("TT", "EE", "BB", "TE", "EB", "TB")
 #: The two modes of each spectrum, as indices into `MODES`.
 MODE_PAIRS = tuple((MODES.index(a), MODES.index(b)) for a, b in SPECTRA)

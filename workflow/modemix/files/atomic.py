@@ -10,19 +10,20 @@ PARTIAL_PREFIX = ".partial-"
 
 
 @contextmanager
-def atomic_path(path: str | Path) -> Iterator[Path]:
+def atomic_path(path: str | Path, *, sync: bool = True) -> Iterator[Path]:
     """Yield a scratch path with the same suffixes, which becomes `path` if all goes well.
 
-    The scratch name is unique, so two writers of one file do no harm.
+    The scratch name is unique, so two writers of one file do no harm. With `sync`, the data
+    reaches the disk before the rename.
     """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:12]}-{path.name[-100:]}")
     try:
         yield scratch
-        # A full disk may only show when the data is flushed.
-        with scratch.open("rb") as written:
-            os.fsync(written.fileno())
+        if sync:
+            with scratch.open("rb") as written:
+                os.fsync(written.fileno())
         scratch.replace(path)
     except OSError as error:
         if error.errno and error.filename in (None, str(scratch)):

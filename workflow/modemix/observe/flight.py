@@ -36,12 +36,12 @@ class Flight:
 
     ra: tuple[float, float] = (18.0, 80.0)
     dec: tuple[float, float] = (-55.0, -15.0)
-    margin: float = 5.0
+    margin: float = 4.0
     latitude: float = -77.85
     days: float = 12.0
-    sweeps: int | None = 560
-    detectors: int = 24
-    field_of_view: float = 8.0
+    sweeps: int | None = 448
+    detectors: int = 20
+    field_of_view: float = 6.0
     sample_rate: float = 119.0
     flagged: float = 0.03
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from modemix.compiled import compiled, inlined
-from modemix.observe.vectors import LANES, add_scaled, item, load, prefetch, store, zeros_like
+from modemix.vectors import LANES, add_scaled, item, load, prefetch, store, zeros_like
 from modemix.spectra import Array
 
 #: Templates handled in one pass. They are orthonormal, so more are just further passes.
@@ -12,16 +12,14 @@ TEMPLATES = 6
 ENTRY = 3 * TEMPLATES
 _PIXEL = 3 * LANES
 _CACHE_LINE = 16
-_AHEAD = 6
+_AHEAD = 8
 
 
-def to_tiles(maps: Array) -> Array:
-    """Lay maps [pixel, stokes, map] out as [tile, pixel, stokes, lane], padded with zeros."""
-    tiles = empty_tiles(len(maps), maps.shape[2])
+def fill_tiles(tiles: Array, maps: Array) -> None:
+    """Copy maps [pixel, stokes, map] into tiles [tile, pixel, stokes, lane]."""
     for tile, start in zip(tiles, range(0, maps.shape[2], LANES), strict=True):
         part = maps[:, :, start : start + LANES]
         tile[:, :, : part.shape[2]] = part
-    return tiles
 
 
 def empty_tiles(npixels: int, count: int) -> Array:
@@ -34,24 +32,31 @@ def empty_tiles(npixels: int, count: int) -> Array:
 
 
 @inlined
-def _fetch_pixel(tile: Array, pixel: int) -> None:
-    for offset in range(0, _PIXEL, _CACHE_LINE):
-        prefetch(tile, pixel * _PIXEL + offset)
+def _fetch(tile: Array, at: int) -> None:
+    for offset in range(0, LANES, _CACHE_LINE):
+        prefetch(tile, at + offset)
 
 
-@compiled("void(i8[::1], i4[::1], f4[::1], f4[:, :, ::1], f4[:, :, ::1])")
-def project(starts: Array, pixels: Array, v: Array, sky: Array, removed: Array) -> None:
+def stokes_present(tile: Array) -> tuple[int, int]:
+    """The range of I, Q and U that is not all zero. Pure T or E skies need only part of Vᵀ m."""
+    return (0 if tile[:, 0].any() else 1), (3 if tile[:, 1:].any() else 1)
+
+
+@compiled("void(i8[::1], i4[::1], f4[::1], f4[:, :, ::1], UniTuple(i8, 2), f4[:, :, ::1])")
+def project(starts: Array, pixels: Array, v: Array, sky: Array, present: tuple[int, int], removed: Array) -> None:
     """Add V Vᵀ `sky` to `removed`, for each sweep's entries starts[s] to starts[s+1]."""
     zero = zeros_like(load(sky, 0, LANES))
     last = starts[-1] - 1
     for sweep in range(len(starts) - 1):
         c0 = c1 = c2 = c3 = c4 = c5 = zero
         for entry in range(starts[sweep], starts[sweep + 1]):
-            _fetch_pixel(sky, item(pixels, min(entry + _AHEAD, last)))
-            at = item(pixels, entry) * _PIXEL
+            at, soon = item(pixels, entry) * _PIXEL, item(pixels, min(entry + _AHEAD, last)) * _PIXEL
+            prefetch(v, (entry + 4 * _AHEAD) * ENTRY)
             for stokes in range(3):
-                m = load(sky, at + stokes * LANES, LANES)
-                row = entry * ENTRY + stokes * TEMPLATES
+                if not present[0] <= stokes < present[1]:
+                    continue
+                _fetch(sky, soon + stokes * LANES)
+                m, row = load(sky, at + stokes * LANES, LANES), entry * ENTRY + stokes * TEMPLATES
                 c0 = add_scaled(c0, item(v, row), m)
                 c1 = add_scaled(c1, item(v, row + 1), m)
                 c2 = add_scaled(c2, item(v, row + 2), m)
@@ -59,9 +64,9 @@ def project(starts: Array, pixels: Array, v: Array, sky: Array, removed: Array) 
                 c4 = add_scaled(c4, item(v, row + 4), m)
                 c5 = add_scaled(c5, item(v, row + 5), m)
         for entry in range(starts[sweep], starts[sweep + 1]):
-            _fetch_pixel(removed, item(pixels, min(entry + _AHEAD, last)))
-            at = item(pixels, entry) * _PIXEL
+            at, soon = item(pixels, entry) * _PIXEL, item(pixels, min(entry + _AHEAD, last)) * _PIXEL
             for stokes in range(3):
+                _fetch(removed, soon + stokes * LANES)
                 row = entry * ENTRY + stokes * TEMPLATES
                 total = load(removed, at + stokes * LANES, LANES)
                 total = add_scaled(total, item(v, row), c0)

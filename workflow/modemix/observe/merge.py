@@ -12,7 +12,7 @@ from modemix.compiled import compiled
 from modemix.observe.kernel import ENTRY, TEMPLATES
 from modemix.observe.pointing import boresight_frame, point
 from modemix.observe.scan import Block
-from modemix.observe.vectors import add_scaled, item, load, store, zeros_like
+from modemix.vectors import add_scaled, item, load, store, zeros_like
 from modemix.spectra import Array
 
 # A vector of 8 holds the six templates; the two spare lanes spill onto the next row of V.

@@ -12,12 +12,12 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.observe.coverage import Coverage, invert, select
-from modemix.observe.interface import Skies
-from modemix.observe.kernel import empty_tiles, project, to_tiles
+from modemix.observe.interface import CHUNK_BYTES, Skies
+from modemix.observe.kernel import empty_tiles, fill_tiles, project, stokes_present
 from modemix.observe.merge import Merged, Merger, add_coverage
 from modemix.observe.ranks import Ranks
 from modemix.observe.scan import Scan
-from modemix.observe.vectors import LANES
+from modemix.vectors import LANES
 from modemix.spectra import Array
 
 # Blocks merged at a time. A tile's pixels stay in cache from one of them to the next.
@@ -64,19 +64,31 @@ class Timestream:
         self.coverage = coverage or measure_coverage(scan, nside)
 
     def observe(self, skies: Skies, pixels: Array) -> Array:
+        inverse = invert(self.coverage.on(pixels), self.rcond)
+        kept = np.eye(3) * (inverse[:, :1, :1] != 0)
+        return self._combine(skies, pixels, kept, inverse)
+
+    def bin(self, skies: Skies, pixels: Array) -> Array:
+        """The filtered timestreams summed into pixels, N m_out, with no pixel dropped."""
+        return self._combine(skies, pixels, self.coverage.on(pixels), np.eye(3))
+
+    def _combine(self, skies: Skies, pixels: Array, of_sky: Array, of_removed: Array) -> Array:
+        """`of_sky` m − `of_removed` Σ V Vᵀ m, for 3 × 3 matrices per pixel."""
         count, hit = len(skies.names), self.coverage.pixels
-        observed = np.zeros((len(pixels), 3, count), dtype=np.float32)
+        result = np.zeros((len(pixels), 3, count), dtype=np.float32)
         if not len(hit):
-            return observed
-        sky = to_tiles(skies.render(hit, slice(None)))
+            return result
+        sky = empty_tiles(len(hit), count)
+        step = max(1, CHUNK_BYTES // 4 // sky[0].nbytes)
+        for tile in range(0, len(sky), step):
+            which = slice(tile * LANES, (tile + step) * LANES)
+            fill_tiles(sky[tile : tile + step], skies.render(hit, which))
         removed = self.removed(sky)
-        inverse = invert(self.coverage.on(pixels), self.rcond).astype(np.float32)
-        kept = inverse[:, :1, :1] != 0
         for tile, start in enumerate(range(0, count, LANES)):
-            maps = kept * select(hit, sky[tile], pixels)
-            maps -= inverse @ select(hit, removed[tile], pixels)
-            observed[:, :, start : start + LANES] = maps[:, :, : count - start]
-        return observed
+            maps = of_sky.astype(np.float32) @ select(hit, sky[tile], pixels)
+            maps -= of_removed.astype(np.float32) @ select(hit, removed[tile], pixels)
+            result[:, :, start : start + LANES] = maps[:, :, : count - start]
+        return result
 
     def removed(self, sky: Array) -> Array:
         """Σ V Vᵀ m, for tiles of maps on the covered pixels."""
@@ -84,7 +96,7 @@ class Timestream:
         if self.order is None:
             return removed
         mergers = [self.merger() for _ in range(self.threads * _BLOCKS_PER_THREAD)]
-        mine = self.ranks.share(len(self.scan))
+        mine, present = self.ranks.share(len(self.scan)), [stokes_present(tile) for tile in sky]
 
         def merge(merger: Merger, index: int) -> Merged:
             merged = merger.merge(self.scan.block(index))
@@ -97,7 +109,7 @@ class Timestream:
 
         def apply(tile: int, blocks: list[Merged]) -> None:
             for block in blocks:
-                project(block.starts, block.pixels, block.v, sky[tile], removed[tile])
+                project(block.starts, block.pixels, block.v, sky[tile], present[tile], removed[tile])
 
         # Threads take whole tiles, so they never write to the same place.
         with ThreadPoolExecutor(self.threads) as pool:

@@ -39,6 +39,10 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
 
 
+def _fused(builder: Any, total: Any, one: Any, other: Any) -> Any:
+    return builder.fadd(total, builder.fmul(one, other, flags=["contract"]), flags=["contract"])
+
+
 @intrinsic
 def item(_: Any, array: Any, index: Any) -> Any:
     """One value, without the test for a negative index."""
@@ -92,10 +96,19 @@ def add_scaled(_: Any, total: Any, scalar: Any, vector: Any) -> Any:
         first = builder.insert_element(ir.Constant(vector.llvm, None), args[1], cgutils.int32_t(0))
         everywhere = ir.Constant(ir.VectorType(cgutils.int32_t, vector.count), None)
         spread = builder.shuffle_vector(first, first, everywhere)
-        product = builder.fmul(spread, args[2], flags=["contract"])
-        return builder.fadd(args[0], product, flags=["contract"])
+        return _fused(builder, args[0], spread, args[2])
 
     return vector(total, vector.dtype, vector), emit
+
+
+@intrinsic
+def add_product(_: Any, total: Any, one: Any, other: Any) -> Any:
+    """total + one · other, lane by lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _fused(builder, *args)
+
+    return total(total, one, other), emit
 
 
 @intrinsic

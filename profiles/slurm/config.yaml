@@ -1,0 +1,25 @@
+# Your cluster: the account, the partition and the MPI launcher are set here and nowhere else.
+default-resources:
+  # Left out, they are SLURM's defaults for you. Both pairs of quotes are needed.
+  # slurm_account: "'my-allocation'"
+  # slurm_partition: "'compute'"
+  mem_mb: 1000
+  runtime: 10
+
+# To share each re-observation job among MPI ranks:
+# set-resources:
+#   reobserve:
+#     mpi: "'srun --mpi=pmi2'"
+#     tasks: 4
+
+executor: slurm
+jobs: 200  # at a time; this also bounds the temporary maps on disk
+retries: 2  # each with more memory and time
+latency-wait: 60
+scheduler: greedy
+# With sacct, a cancelled job hangs the run.
+slurm-status-command: squeue
+# The plugin's guess of a missing account fails.
+slurm-no-account: true
+slurm-init-seconds-before-status-checks: 5
+seconds-between-status-checks: 5

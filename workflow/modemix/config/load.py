@@ -1,0 +1,76 @@
+"""From a file or a mapping to a `Config`, with errors that name the key."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from modemix.config.schema import Config
+from modemix.config.section import KeyProblem, closest
+from modemix.errors import InputError
+from modemix.files.settings import read_settings
+
+
+def _explain(error: Mapping[str, Any]) -> str:
+    path = [part for part in error["loc"] if not str(part).startswith("<")]
+    cause, found = error.get("ctx", {}).get("error"), error["input"]
+    if isinstance(cause, KeyProblem):
+        path.append(cause.key)
+    if cause:
+        problem = str(cause)
+    elif error["type"] == "missing":
+        problem = "missing. Add it."
+    elif error["type"] == "kind":
+        problem = error["msg"]
+    elif error["type"] == "literal_error":
+        problem = f"{found!r} is unknown. {closest(str(found), error['ctx']['expected'].split(chr(39))[1::2])}"
+    elif error["type"] == "model_type":
+        problem = f"it is {found!r}. Give keys and values, as docs/config.md shows."
+    else:
+        problem = f"it is {found!r}. {error['msg'].replace('Input', 'It')}."
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")
+    return f"{key}: {problem}" if key else problem
+
+
+def parse_config(
+    settings: Mapping[str, Any],
+    source: str | Path = "config",
+    *,
+    check_files: bool = True,
+    check_bins: bool = True,
+) -> Config:
+    """Validate settings that came from the file `source`."""
+    context = {"check_files": check_files, "beside": Path(source).parent}
+    try:
+        config = Config.model_validate(dict(settings), context=context)
+        if check_bins:
+            config.require_fitting_bins()
+    except ValidationError as error:
+        problems = dict.fromkeys(_explain(detail) for detail in error.errors())
+        raise InputError("\n".join(f"{source}: {problem}" for problem in problems)) from None
+    except KeyProblem as error:
+        raise InputError(f"{source}: {error.key}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    return config
+
+
+def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with `changes`, section by section. A section of another kind replaces the old one."""
+    merged = dict(base)
+    for key, value in changes.items():
+        old = merged.get(key)
+        both = isinstance(old, dict) and isinstance(value, dict) and value
+        if both and value.get("kind", old.get("kind")) == old.get("kind"):
+            value = overlay(old, value)
+        merged[key] = value
+    return merged
+
+
+def load_config(*paths: str | Path, changes: Mapping[str, Any] | None = None) -> Config:
+    """Read config files, each over the one before, and then the `changes`."""
+    settings: dict[str, Any] = {}
+    for path in paths:
+        settings = overlay(settings, read_settings(path))
+    return parse_config(overlay(settings, changes or {}), paths[-1] if paths else "config")

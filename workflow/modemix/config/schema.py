@@ -1,0 +1,187 @@
+"""The whole config, and the checks between its keys."""
+
+import re
+from itertools import combinations_with_replacement
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from modemix.bins import Bins
+from modemix.config import parts
+from modemix.config.section import Count, KeyProblem, Section, Whole, lower
+from modemix.spectra import LMIN
+
+Kind = Annotated[Literal["binned", "interp", "function", "full"], BeforeValidator(lower)]
+_RECEIVERS = [
+    parts.Receiver(name=f"r{index + 1}", band=band, fwhm=fwhm)
+    for index, (band, fwhm) in enumerate(3 * [("95", 41)] + 3 * [("150", 29)])
+]
+_LMAX = 800
+
+
+class Config(Section):
+    results: str = "results"
+    seed: Annotated[Whole, Field(ge=0)] = 1
+    nside: Annotated[Whole, Field(ge=4, le=4096)] = 128
+    lmax: Annotated[Whole, Field(ge=2)] | None = None
+    frame: Literal["equatorial", "galactic", "ecliptic"] = "equatorial"
+    mask: parts.Mask = parts.Box()
+    bins: parts.BinEdges = parts.EvenBins()
+    bin_weights: Literal["uniform", "dl"] = "uniform"
+    buffer: Annotated[Whole, Field(ge=0)] = 50
+    fiducial: parts.Theory = parts.TheoryFile(path="lcdm")
+    matrices: Annotated[list[Kind], Field(min_length=1)] = Field(default=["binned", "interp", "function"])
+    realizations: Annotated[Count, Field(le=10**6)] = 100
+    sampling: Literal["gaussian", "stratified"] = "gaussian"
+    cross_inputs: Literal["measured", "geometric_mean"] = "measured"
+    interp: parts.Interp = parts.Interp()
+    receivers: Annotated[list[parts.Receiver], Field(min_length=1)] = _RECEIVERS
+    pixel_window: bool = True
+    observer: parts.ObserverSettings = parts.TimestreamObserver()
+    check_observer: bool = True
+    estimator: parts.EstimatorSettings = parts.PolSpiceEstimator()
+    jobs: parts.Jobs = parts.Jobs()
+    keep_maps: bool = False
+    validation: dict[str, parts.TestSkies] = Field(default={"lcdm": 500, "dust": 300}, validate_default=True)
+    data: parts.Data | None = None
+
+    @field_validator("validation", mode="before")
+    @classmethod
+    def _name_is_spectrum(cls, tests: Any) -> Any:
+        if not isinstance(tests, dict):
+            return tests or {}
+        return {
+            (lower(name) if lower(name) in parts.BUILT_IN_SPECTRA else name): (
+                test if isinstance(test, dict) else {"skies": test, "spectrum": str(name)}
+            )
+            for name, test in tests.items()
+            if test != 0
+        }
+
+    @field_validator("matrices", mode="before")
+    @classmethod
+    def _one_or_many(cls, kinds: Any) -> Any:
+        return [kinds] if isinstance(kinds, str) else kinds
+
+    @field_validator("results")
+    @classmethod
+    def _plain_path(cls, path: str) -> str:
+        if not path.strip() or not path.isprintable() or re.search(r"""^[~-]|[{}$"'`\\]""", path):
+            raise ValueError(
+                f"Snakemake cannot pass {path!r} to its jobs. Use a path with no quotes, braces, "
+                "backslashes or $, that does not start with ~ or -."
+            )
+        return path
+
+    @field_validator("nside")
+    @classmethod
+    def _power_of_two(cls, nside: int) -> int:
+        if nside & (nside - 1):
+            raise ValueError(f"it is {nside}. Use a power of 2.")
+        return nside
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.output_lmax > 3 * self.nside - 1:
+            raise KeyProblem(
+                "lmax", f"nside {self.nside} holds ℓ only to {3 * self.nside - 1}. Lower lmax, or raise nside."
+            )
+        names = [receiver.name for receiver in self.receivers]
+        if len({name.lower() for name in names}) < len(names):
+            raise KeyProblem("receivers", f"the names {names} repeat. Give each its own.")
+        if self.flies and self.frame != "equatorial":
+            raise KeyProblem("frame", "the built-in flight makes equatorial maps. Remove this key.")
+        if self.data and self.data.simulate and not self.flies:
+            raise KeyProblem("data.simulate", "only the built-in flight makes data. Give data.splits.")
+        if self.data and (unknown := set(self.data.splits) - set(self.bands)):
+            raise KeyProblem(
+                "data.splits", f"no receiver has the band {min(unknown)}. Use {', '.join(self.bands)}."
+            )
+        return self
+
+    def require_fitting_bins(self) -> None:
+        """Refuse bins or nodes beyond the multipoles. Estimating a map's spectra needs neither."""
+        top = self.binning.edges[-1] - 1
+        if top > self.output_lmax:
+            raise KeyProblem(
+                "bins",
+                f"they reach ℓ = {top}, beyond lmax = {self.output_lmax}. "
+                "Use fewer bins, or raise lmax and nside.",
+            )
+        beyond = [ell for ell in self.interp.nodes if ell >= self.input_length]
+        if beyond and self.interp.nodes != parts.Interp().nodes and "interp" in self.kinds:
+            raise KeyProblem(
+                "interp.nodes",
+                f"{beyond[0]} is beyond the last input, ℓ = {self.input_length - 1}. "
+                "Remove it, or raise buffer.",
+            )
+
+    @property
+    def flies(self) -> bool:
+        """Whether the observer is the built-in flight."""
+        return self.observer.kind == "timestream" and not self.observer.pointing
+
+    @property
+    def keeps_maps(self) -> bool:
+        return self.keep_maps or self.estimator.kind == "spice"
+
+    @property
+    def output_lmax(self) -> int:
+        return self.lmax or min(3 * self.nside - 1, _LMAX)
+
+    @property
+    def sky_lmax(self) -> int:
+        """The band limit of test skies. Like the real sky, they go on past the matrix's inputs."""
+        return max(self.output_lmax, min(3 * self.nside - 1, _LMAX))
+
+    @property
+    def binning(self) -> Bins:
+        bins = self.bins
+        if isinstance(bins, parts.EvenBins):
+            bins = [bins.start + bins.width * index for index in range(bins.count + 1)]
+        return Bins(tuple(bins), self.bin_weights)
+
+    @property
+    def input_length(self) -> int:
+        """One more than the highest input multipole."""
+        return min(self.binning.edges[-1] + self.buffer, self.output_lmax + 1)
+
+    @property
+    def input_bins(self) -> Bins:
+        return self.binning.with_guards(self.input_length)
+
+    @property
+    def nodes(self) -> list[int]:
+        """The multipoles that J^interp simulates. Both ends are, so that nothing is extrapolated."""
+        nodes = {LMIN, self.input_length - 1, *self.interp.nodes}
+        nodes |= set(range(LMIN, min(self.interp.exact_below, self.input_length)))
+        if self.interp.band_centers:
+            centers = [int(center) for center in self.binning.centers]
+            width = self.binning.edges[-1] - self.binning.edges[-2]
+            nodes |= {*centers, *range(centers[-1], self.input_length - width // 2, width)}
+        return sorted(ell for ell in nodes if ell < self.input_length)
+
+    @property
+    def kinds(self) -> list[str]:
+        """The matrices to build. Data need J_bb′, and an ℓ-by-ℓ matrix for their windows."""
+        implied = ["binned", "full" if "full" in self.matrices else "interp"] if self.data else []
+        return list(dict.fromkeys([*self.matrices, *implied]))
+
+    @property
+    def finest_kind(self) -> str | None:
+        """The best ℓ-by-ℓ matrix that is built."""
+        return next((kind for kind in ("full", "interp") if kind in self.kinds), None)
+
+    @property
+    def bands(self) -> list[str]:
+        """Numbered bands in rising order, then named ones."""
+        bands = {receiver.band for receiver in self.receivers}
+        return sorted(bands, key=lambda b: (float(b) if re.fullmatch(r"\d+\.?\d*", b) else 1e99, b))
+
+    @property
+    def pairs(self) -> dict[str, tuple[str, str]]:
+        """Each pair of bands, by its name such as 95x150."""
+        return {f"{a}x{b}": (a, b) for a, b in combinations_with_replacement(self.bands, 2)}
+
+    def receivers_in(self, band: str) -> list[parts.Receiver]:
+        return [receiver for receiver in self.receivers if receiver.band == band]

@@ -1,0 +1,111 @@
+"""What every section of the config shares: no unknown keys, and any letter case."""
+
+import difflib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args, get_origin
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
+
+
+class KeyProblem(ValueError):
+    """A problem with one key within the section that is being validated."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(problem)
+        self.key = key
+
+
+def closest(word: str, choices: Any) -> str:
+    """A suggestion for a word that is none of the `choices`."""
+    match = difflib.get_close_matches(word, list(choices), n=1)
+    return f"Did you mean {match[0]}?" if match else f"Use one of {', '.join(choices)}."
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tidy(cls, given: Any) -> Any:
+        if given is None:
+            return {}
+        if not isinstance(given, dict):
+            return given
+        tidy: dict[str, Any] = {}
+        for written, value in given.items():
+            key = str(written).strip().lower()
+            if key not in cls.model_fields:
+                raise KeyProblem(str(written), f"unknown key. {closest(key, cls.model_fields)}")
+            if key in tidy:
+                raise KeyProblem(key, "given twice, in different letter case. Keep one.")
+            is_choice = get_origin(cls.model_fields[key].annotation) is Literal
+            tidy[key] = lower(value) if is_choice else value
+        return tidy
+
+
+def lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _not_a_switch(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"it is {str(value).lower()}. Give a number.")
+    return value
+
+
+def locate(name: str, info: ValidationInfo) -> str:
+    """A path as it is, or beside the config file if it is only found there."""
+    path, beside = Path(name).expanduser(), (info.context or {}).get("beside")
+    if beside and not path.exists() and (beside / path).exists():
+        return str(beside / path)
+    return str(path)
+
+
+def _existing(name: str, info: ValidationInfo) -> str:
+    path = locate(name, info)
+    if (info.context or {}).get("check_files") and not Path(path).is_file():
+        raise ValueError(f"there is no file {name}. Give its path, from the working folder.")
+    return path
+
+
+def tag(name: str) -> str:
+    """The tag of one form of a setting, marked so that error messages can leave it out."""
+    return f"<{name}>"
+
+
+def by_kind(default: str, *sections: type[Section]) -> Discriminator:
+    """Choose among sections by their `kind`."""
+    kinds = [kind for section in sections for kind in get_args(section.model_fields["kind"].annotation)]
+
+    def choose(value: Any) -> str:
+        given = value if isinstance(value, dict) else vars(value) if isinstance(value, Section) else {}
+        kind = {lower(key): entry for key, entry in given.items()}.get("kind", default)
+        return tag(str(lower(kind)))
+
+    message = f"its kind is unknown. Use one of {', '.join(kinds)}."
+    return Discriminator(choose, custom_error_type="kind", custom_error_message=message)
+
+
+def shorthand(key: str) -> BeforeValidator:
+    """Let a bare word stand for a section with that one key."""
+    expand: Callable[[Any], Any] = lambda value: {key: value} if isinstance(value, str) else value  # noqa: E731
+    return BeforeValidator(expand)
+
+
+Whole = Annotated[int, BeforeValidator(_not_a_switch)]
+Count = Annotated[Whole, Field(ge=1)]
+Number = Annotated[float, BeforeValidator(_not_a_switch)]
+Positive = Annotated[Number, Field(gt=0)]
+File = Annotated[str, AfterValidator(_existing)]

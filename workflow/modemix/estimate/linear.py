@@ -1,0 +1,43 @@
+"""Estimators as linear operators on pseudo-spectra, so that a change costs no simulation."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from modemix.spectra import Array
+
+
+@dataclass(frozen=True)
+class Operator:
+    """A linear map between sets of six spectra.
+
+    `blocks` holds the (ℓ, ℓ′) matrices that are not zero, by (output, input) index.
+    With no blocks at all, it is the identity.
+    """
+
+    blocks: dict[tuple[int, int], Array]
+
+    def apply(self, spectra: Array) -> Array:
+        """Act on the last two axes, (6, ℓ), keeping the array's precision."""
+        if not self.blocks:
+            return spectra
+        length = len(next(iter(self.blocks.values())))
+        flat = spectra.reshape(-1, *spectra.shape[-2:])
+        result = np.zeros((len(flat), 6, length), dtype=spectra.dtype)
+        for (output, input_), block in self.blocks.items():
+            result[:, output] += flat[:, input_] @ block.T.astype(spectra.dtype)
+        return result.reshape(*spectra.shape[:-1], length)
+
+
+class Estimator(Protocol):
+    def operator(self, weight_spectra: Array) -> Operator:
+        """The operator for weights whose T×T, P×P and T×P spectra are (3, lmax + 1)."""
+
+
+@dataclass(frozen=True)
+class Anafast:
+    """The pseudo-spectrum itself, with no correction for the sky fraction."""
+
+    def operator(self, weight_spectra: Array) -> Operator:
+        return Operator({})

@@ -1,0 +1,77 @@
+"""Run one job: `python -m modemix.jobs RULE OUTPUT THREADS RANKS [WILDCARD ...]`."""
+
+import logging
+import os
+import sys
+import traceback
+from contextlib import nullcontext
+from importlib import import_module
+from pathlib import Path
+
+from modemix.errors import InputError
+from modemix.jobs.records import Record, describe, keep_spare, take_spare
+from modemix.jobs.run import SNAPSHOT_VARIABLE, Run
+from modemix.jobs.store import spare
+from modemix.observe.ranks import Ranks
+from modemix.plan import Batch
+
+_MODULES = {
+    "simulate": ("synfast", "cover", "weigh", "check", "reobserve", "spectra"),
+    "gather": ("average", "matrix", "validate", "report"),
+    "data": ("simulate_data", "leakage", "bandpowers"),
+}
+log = logging.getLogger("modemix")
+
+
+def stamp(output: Path) -> None:
+    """Mark a product's settings as the current ones."""
+    for old in output.parent.glob(f"{output.stem}.*"):
+        old.unlink()
+    output.touch()
+
+
+def execute(run: Run, rule: str, output: Path, words: list[str], threads: int, ranks: Ranks) -> None:
+    module = next(name for name, rules in _MODULES.items() if rule in rules)
+    leads, spared = ranks.rank == 0, rule in ("reobserve", "spectra")
+    with Record(run, rule, *words).running() if leads else nullcontext():
+        if ranks.agree(leads and spared and take_spare(output, run.snapshot.started)):
+            log.info("Another copy of this job has just finished it.")
+            return
+        run.require_same_inputs()
+        options = {"threads": threads, "ranks": ranks} if rule == "reobserve" else {}
+        getattr(import_module(f"modemix.jobs.{module}"), rule)(run, output, *words, **options)
+        if leads and spared:
+            keep_spare(output)
+        if rule == "spectra":
+            for tag in run.tags["maps"]:
+                for modes in Batch.named(words[0]).mode_groups:
+                    spare(run.maps(tag, words[0], modes, "maps")).unlink(missing_ok=True)
+
+
+def main(rule: str, output: str, threads: str, tasks: str, *words: str) -> int:
+    logging.basicConfig(format="%(asctime)s %(message)s")
+    log.setLevel(logging.INFO)
+    if rule == "stamp":
+        stamp(Path(output))
+        return 0
+    ranks = Ranks()
+    try:
+        run = Run.load(os.environ[SNAPSHOT_VARIABLE])
+        try:
+            ranks = Ranks(int(tasks))
+        except InputError:
+            with Record(run, rule, *words).running():
+                raise
+        execute(run, rule, Path(output), list(words), int(threads), ranks)
+    except Exception as error:
+        if not isinstance(error, InputError) or error.__cause__:
+            traceback.print_exc()
+        log.error("Failed: %s", describe(error))
+        ranks.abort()
+        return 1
+    log.info("Done.")
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

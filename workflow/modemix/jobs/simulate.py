@@ -1,0 +1,198 @@
+"""The jobs that fan out: draw skies, re-observe them, and take their spectra."""
+
+import logging
+from collections.abc import Iterator
+from functools import lru_cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from modemix.config import parts
+from modemix.errors import InputError
+from modemix.jobs.run import Run
+from modemix.jobs.store import Stored, write_arrays
+from modemix.observe.coverage import Coverage, coadd_shares, select
+from modemix.observe.interface import Skies, all_pixels
+from modemix.observe.ranks import Ranks
+from modemix.plan import BIN, TEST, Batch
+from modemix.sky.modes import Multipoles
+from modemix.sky.sampling import sampling_named
+from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
+from modemix.spectra import Array
+
+log = logging.getLogger("modemix")
+_ALM_BYTES = 64 * 2**20
+
+
+def _parts(batch: Batch) -> Iterator[tuple[str, Multipoles, range]]:
+    """A batch's draws, in runs small enough to hold. Only test skies ever need more than one."""
+    for label, (modes, indices) in batch.pieces.items():
+        is_test = batch.family.startswith(TEST)
+        step = max(1, _ALM_BYTES // (12 * modes.real_modes) if is_test else len(indices))
+        for start in range(0, len(indices), step):
+            yield label, modes, indices[start : start + step]
+
+
+def draw_batch(run: Run, batch: Batch) -> Iterator[Draws]:
+    """The a_ℓm of a batch, with the pixel window but no beam."""
+    from modemix.sky.theory import mode_amplitudes
+
+    experiment, high = run.experiment, max(member.high for member in batch.members)
+    amplitude, is_test = experiment.pixel_window(high - 1)[[0, 1, 1]], batch.family.startswith(TEST)
+    if batch.family.startswith(BIN):
+        from modemix.experiment import theory
+
+        amplitude *= mode_amplitudes(theory(run.config.fiducial, high, "fiducial"))
+    if is_test:
+        cl = experiment.test_spectra(next(n for n, f in run.families.items() if f == batch.family))
+    for label, modes, indices in _parts(batch):
+        if is_test:
+            key = [run.config.seed, 1, int(batch.family.split("-")[1], 16)]
+            alm = gaussian_alm(cl, modes, key, indices)
+        else:
+            key = [run.config.seed, 0, modes.low, modes.high]
+            alm = sampling_named(batch.sampling).draw(modes, key, indices)[None]
+        yield Draws(label, modes, indices, amplitude, lambda alm=alm: alm)  # type: ignore[misc]
+
+
+def synfast(run: Run, output: Path, name: str) -> None:
+    def arrays() -> Iterator[tuple[str, Array]]:
+        for draws in draw_batch(run, Batch.named(name)):
+            yield f"{draws.label}/{draws.indices.start}", draws.alm()
+        yield "amplitude", draws.amplitude
+
+    write_arrays(output, arrays())
+
+
+def beamed(run: Run, draws: list[Draws], modes: str, receiver: parts.Receiver) -> DrawnSkies:
+    beam = run.experiment.beam(receiver, max(part.modes.high for part in draws) - 1)
+    return DrawnSkies(run.config.nside, draws, modes, beam)
+
+
+def cover(run: Run, output: Path, tag: str) -> None:
+    from modemix.observe.timestream import measure_coverage
+
+    coverage = measure_coverage(run.experiment.scan(run.tags["coverage"][tag]), run.config.nside)
+    write_arrays(output, vars(coverage).items())
+
+
+def _coverage(run: Run, receiver: parts.Receiver) -> Coverage:
+    stored = Stored(run.coverage(run.tag("coverage", receiver)))
+    return Coverage(stored["pixels"], stored["normal"])
+
+
+def weigh(run: Run, output: Path) -> None:
+    """Each receiver's share of its band's map: 3 × 3 per pixel, or one number."""
+    from modemix.preflight import require_covered
+
+    config, arrays = run.config, {}
+    for band in config.bands:
+        receivers = config.receivers_in(band)
+        if config.observer.kind == "timestream":
+            normals = [one.weight * _coverage(run, one).on(run.experiment.pixels) for one in receivers]
+            shares = coadd_shares(normals, config.observer.rcond)
+            require_covered(run.experiment, band, sum(share[:, 0, 0] for share in shares) > 0.5)
+        else:
+            shares = [np.array(one.weight / sum(r.weight for r in receivers)) for one in receivers]
+        arrays |= {run.tag("kept", one): share for one, share in zip(receivers, shares, strict=True)}
+    write_arrays(output, [(name, share.astype(np.float32)) for name, share in arrays.items()])
+
+
+def check(run: Run, output: Path, tag: str) -> None:
+    from modemix.observe.check import check_observer
+
+    receiver = run.tags["checks"][tag]
+    checkup = check_observer(run.experiment.observer(receiver), run.config.nside, run.experiment.pixels)
+    log.info("Receiver %s:\n%s", receiver.name, checkup.describe())
+    problems = [finding.text for finding in checkup.findings if not finding.ok]
+    if not checkup.passed:
+        raise InputError(
+            f"observer: the first check of receiver {receiver.name} failed. {' '.join(problems)} "
+            "To go on regardless, set check_observer: false."
+        )
+    seconds = np.array([checkup.seconds_per_call, checkup.seconds_per_map])
+    write_arrays(output, [("seconds", seconds), ("warnings", np.array(problems, dtype=str))])
+
+
+def observe(
+    run: Run, receiver: parts.Receiver, skies: Skies, *, keep: bool, threads: int = 1, ranks: Ranks | None = None
+) -> tuple[Array, Array]:
+    """Pixels and observed maps: within the mask, or if they are to `keep`, wherever seen."""
+    pixels = all_pixels(run.config.nside) if keep else run.experiment.pixels
+    if run.config.observer.kind == "timestream":
+        coverage = _coverage(run, receiver)
+        pixels = coverage.pixels if keep else pixels
+        observer = run.experiment.observer(receiver, coverage=coverage, threads=threads, ranks=ranks)
+        return pixels, observer.observe(skies, pixels)
+    maps = run.experiment.observer(receiver).observe(skies, pixels)
+    seen = maps.any(axis=(1, 2))
+    return (pixels, maps) if seen.all() else (pixels[seen], maps[seen])
+
+
+def reobserve(run: Run, output: Path, tag: str, name: str, modes: str, *, threads: int, ranks: Ranks) -> None:
+    if ranks.size > 1 and run.config.observer.kind != "timestream":
+        raise InputError(
+            "mpi: only the timestream observer shares a job among ranks. Remove mpi and tasks from "
+            "the profile; a command can start its own ranks."
+        )
+    stored, receiver = Stored(run.skies(name)), run.tags[run.maps_folder][tag]
+    read, amplitude = lru_cache(maxsize=1)(stored.__getitem__), stored["amplitude"]
+    draws = [
+        Draws(label, multipoles, indices, amplitude, partial(read, f"{label}/{indices.start}"))
+        for label, multipoles, indices in _parts(Batch.named(name))
+    ]
+    skies = beamed(run, draws, modes, receiver)
+    log.info("%d skies, %d threads, rank %d of %d", len(skies.names), threads, ranks.rank, ranks.size)
+    pixels, maps = observe(run, receiver, skies, keep=run.config.keeps_maps, threads=threads, ranks=ranks)
+    if ranks.rank == 0:
+        write_arrays(output, [("pixels", pixels), ("maps", maps)])
+
+
+def coadd(run: Run, band: str, paths: dict[str, Path]) -> Array:
+    """A band's maps on the mask's pixels, from the file of each receiver, by name."""
+    total, shares = None, Stored(run.shares)
+    for receiver in run.config.receivers_in(band):
+        stored, share = Stored(paths[receiver.name]), shares[run.tag("kept", receiver)]
+        maps = select(stored["pixels"], stored["maps"], run.experiment.pixels)
+        total = np.zeros_like(maps) if total is None else total
+        for start in range(0, len(maps), 256):
+            rows = slice(start, start + 256)
+            total[rows] += share[rows] @ maps[rows] if share.ndim == 3 else share * maps[rows]
+    assert total is not None
+    return total
+
+
+def spectra(run: Run, output: Path, name: str) -> None:
+    """Co-add, take all spectra of each draw, and sum those that share a unit and stratum."""
+    from modemix.estimate.pseudo import split_by_input
+
+    config, batch = run.config, Batch.named(name)
+    sampling, count = sampling_named(batch.sampling), len(batch.modes)
+    maps = [
+        (len(modes), coadd(run, band, {one.name: run.maps_to_read(one, name, modes) for one in config.receivers}))
+        for band in config.bands
+        for modes in batch.mode_groups
+    ]
+    first, second = np.array([[config.bands.index(b) for b in pair] for pair in config.pairs.values()]).T
+    step = max(1, min(96, 2**26 // (12 * len(run.experiment.pixels) * count * len(config.bands))))
+
+    def arrays() -> Iterator[tuple[str, Array]]:
+        done = 0
+        for label, (_, indices) in batch.pieces.items():
+            size = len(indices)
+            parts = [part[:, :, k * done : k * (done + size)].reshape(-1, 3, k, size) for k, part in maps]
+            cells, which, counts = np.unique(
+                [sampling.cell(index) for index in indices], axis=0, return_inverse=True, return_counts=True
+            )
+            sums = np.zeros((len(cells), len(first), 6 if count > 1 else 1, 6, config.output_lmax + 1))
+            for start in range(0, size, step):
+                cl = run.experiment.measure(np.concatenate([p[..., start : start + step] for p in parts], axis=2))
+                cl = cl.reshape(len(cl), -1, count, len(config.bands), count, *cl.shape[-2:])
+                cl = cl.swapaxes(2, 3)[:, first, second]
+                for cell, one in zip(which[start:], cl, strict=False):
+                    sums[cell] += split_by_input(one) if count > 1 else one[:, 0]
+            yield f"{label}/cells", np.column_stack([cells, counts])
+            yield f"{label}/sums", sums.astype(np.float32)
+            done += size
+
+    write_arrays(output, arrays())

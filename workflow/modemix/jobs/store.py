@@ -1,0 +1,95 @@
+"""Intermediate files: `.npz` archives that carry a version, a fingerprint and checksums."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from modemix.errors import InputError
+from modemix.files.atomic import atomic_path
+from modemix.spectra import Array
+
+FORMAT_VERSION = 1
+_HEADER = "header.json"
+_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, NotImplementedError)
+
+
+class Unusable(InputError):
+    """An intermediate is damaged, or was made for something else."""
+
+
+def identity(path: Path) -> str:
+    """What a file must say that it is. Its folder is named by the fingerprint of its settings."""
+    return "/".join(path.parts[-3:])
+
+
+def write_arrays(path: Path, arrays: Iterable[tuple[str, Array]]) -> None:
+    """Write named arrays one at a time, so that they need not all be in memory."""
+    header = {"format_version": FORMAT_VERSION, "identity": identity(path)}
+    # The checksums catch what a crash might lose, and maps are too many to wait for the disk.
+    with atomic_path(path, sync=False) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        archive.writestr(_HEADER, json.dumps(header))
+        for name, values in arrays:
+            values = np.ascontiguousarray(values)
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                layout = np.lib.format.header_data_from_array_1_0(values)
+                np.lib.format.write_array_header_1_0(member, layout)
+                member.write(values.reshape(-1).view(np.uint8).data)
+
+
+class Stored:
+    """An intermediate's arrays, each read and checked when asked for.
+
+    If the file proves unusable it is set aside, so that the next run makes it again.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def __getitem__(self, name: str) -> Array:
+        try:
+            with _opened(self.path) as archive, archive.open(f"{name}.npy") as member:
+                return np.lib.format.read_array(member)
+        except Unusable as error:
+            set_aside(self.path)
+            raise Unusable(f"{error} It was set aside: run the same command again.") from error
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            header = json.loads(archive.read(_HEADER))
+            if header["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{path}: a newer modemix wrote it. Upgrade modemix.")
+            if header["identity"] != identity(path):
+                raise Unusable(f"{path}: it is foreign, made as {header['identity']}.")
+            yield archive
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise Unusable(f"{path}: it is damaged ({error}).") from error
+
+
+def fault(path: Path) -> str | None:
+    """What is wrong with a file, as far as its header and length show."""
+    try:
+        with _opened(path):
+            return None
+    except Unusable as error:
+        return str(error)
+
+
+def spare(output: Path) -> Path:
+    """The second name of an output. It is a hard link, and takes no space."""
+    return output.with_name(f".spare-{output.name}")
+
+
+def set_aside(path: Path) -> None:
+    """Keep a refused file for inspection, under a name that nothing reads."""
+    path.replace(path.with_name(f"{path.name}.refused"))
+    spare(path).unlink(missing_ok=True)

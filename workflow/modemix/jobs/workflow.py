@@ -1,0 +1,117 @@
+"""What the Snakefile needs: the run, its jobs' inputs and resources, and the messages."""
+
+import logging
+import os
+import shlex
+import sys
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from modemix.config import load_config
+from modemix.cost import Sizes, sizes_of
+from modemix.errors import InputError
+from modemix.jobs import prepare
+from modemix.jobs.graph import Graph
+from modemix.jobs.resources import Resources
+from modemix.jobs.run import SNAPSHOT_VARIABLE, Run
+from modemix.shipping import shipped_file
+
+log = logging.getLogger("modemix")
+
+
+def checked_run(config: Any) -> Run:
+    """Plan a run, and refuse it if it cannot work."""
+    from modemix.preflight import preflight
+
+    run = prepare.plan_run(config)
+    run.snapshot.warnings = preflight(run.experiment)
+    run.snapshot.sizes = asdict(sizes_of(run.experiment))
+    return run
+
+
+class Workflow:
+    """`snakemake` is the Snakefile's `workflow`."""
+
+    def __init__(self, snakemake: Any) -> None:
+        from snakemake.exceptions import WorkflowError
+        from snakemake.settings.types import RerunTrigger
+
+        # Fingerprints in the file names say what must rerun, and an output that exists is whole.
+        # Snakemake's own guesses, such as a changed command or a killed head, would only repeat
+        # finished re-observation.
+        if snakemake.dag_settings:
+            snakemake.dag_settings.rerun_triggers = frozenset({RerunTrigger.MTIME})
+        self._dry = bool(snakemake.output_settings.dryrun)
+        if snakemake.execution_settings:
+            snakemake.execution_settings.ignore_incomplete = True
+            snakemake.execution_settings.keep_going = True
+            snakemake.execution_settings.keep_incomplete = True
+        try:
+            in_job = not snakemake.is_main_process and SNAPSHOT_VARIABLE in os.environ
+            self.run = Run.load(os.environ[SNAPSHOT_VARIABLE]) if in_job else self._prepare(snakemake)
+        except InputError as error:
+            raise WorkflowError(str(error)) from None
+        self.inputs = Graph(self.run)
+        self.resources = Resources(self.run, Sizes(**self.run.snapshot.sizes))
+        self.python = sys.executable
+        self._order = {name: index for index, name in enumerate(self.run.snapshot.batches)}
+        #: The priority of the jobs that all re-observation waits for.
+        self.first = 3 * len(self._order) + 3
+
+    def _prepare(self, snakemake: Any) -> Run:
+        handler = logging.StreamHandler()
+        log.handlers, log.propagate = [handler], False
+        log.setLevel(logging.INFO)
+        settings = snakemake.config_settings
+        # A file given with --configfile stands alone: config.yaml is then not read.
+        files = settings.configfiles or [path for path in [Path("config.yaml")] if path.exists()]
+        run = checked_run(load_config(*files, changes=settings.config))
+        prepare.refuse_damaged(run, act=not self._dry)
+        if self._dry:
+            from modemix.jobs.forecast import forecast
+
+            log.info("%s\n", forecast(run).describe())
+        for warning in [*run.snapshot.warnings, prepare.discarded_work(run)]:
+            if warning:
+                log.warning("%s", warning)
+        return run
+
+    def rules(self, stage: str) -> str:
+        return str(shipped_file(f"workflow/rules/{stage}.smk"))
+
+    @staticmethod
+    def job(*wildcards: str, rule: str = "{rule}", ranks: str = "1") -> str:
+        """A rule's command. The job finds its other files from its wildcards and the snapshot."""
+        words = ["{modemix.python:q} -m modemix.jobs", rule, "{output[0]:q} {threads}", ranks]
+        words += [f"{{wildcards.{name}:q}}" for name in wildcards]
+        return " ".join([*words, "> {log:q} 2>&1"])
+
+    def priority(self, stage: int) -> Callable[[Any], int]:
+        """Earlier batches first, and within one the later `stage`, so that maps do not pile up."""
+        return lambda wildcards: stage + 3 * (len(self._order) - self._order.get(wildcards.batch, 0))
+
+    @staticmethod
+    def launcher(wildcards: Any, resources: Any) -> str:
+        """The words before the command of a job that may run under MPI."""
+        if not resources.get("mpi"):
+            return ""
+        return shlex.join([*shlex.split(resources.mpi), "-n", str(Workflow.ranks(wildcards, resources))])
+
+    @staticmethod
+    def ranks(wildcards: Any, resources: Any) -> int:
+        return int(resources.get("tasks") or 1) if resources.get("mpi") else 1
+
+    def start(self) -> None:
+        os.environ[SNAPSHOT_VARIABLE] = str(self.run.save().absolute())
+
+    def succeed(self) -> None:
+        from modemix.jobs.status import where_products_are
+
+        log.info("\n%s", where_products_are(self.run))
+
+    def fail(self) -> None:
+        from modemix.jobs.status import status
+
+        log.error("\n%s", status(self.run))

@@ -1,0 +1,78 @@
+"""What all FITS products share: a version, checksums, a table of notes, and safe writing."""
+
+import json
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from modemix import __version__
+from modemix.errors import InputError
+from modemix.files.atomic import atomic_path
+from modemix.spectra import SPECTRA, Array
+
+FORMAT_VERSION = 1
+
+
+def write_product(
+    path: str | Path, content: str, arrays: Mapping[str, Array], info: Mapping[str, Any], **cards: Any
+) -> None:
+    """Write arrays as named image extensions, and `info` as JSON in the table INFO."""
+    primary = fits.PrimaryHDU()
+    primary.header["CONTENT"] = f"modemix {content}"
+    primary.header["FORMAT"] = (FORMAT_VERSION, "format version")
+    primary.header["CREATOR"] = f"modemix {__version__}"
+    primary.header["SPECTRA"] = (",".join(SPECTRA), "order along each axis of length 6")
+    primary.header.update(cards)
+    # JSON escapes everything outside ASCII, so any text of a user's is safe in FITS.
+    text = json.dumps(info)
+    table = fits.BinTableHDU.from_columns(
+        [fits.Column("JSON", f"{len(text)}A", array=[text])], name="INFO"
+    )
+    images = [fits.ImageHDU(array, name=name) for name, array in arrays.items() if array.size]
+    with atomic_path(path) as scratch:
+        fits.HDUList([primary, *images, table]).writeto(scratch, checksum=True)
+
+
+@contextmanager
+def open_product(
+    path: str | Path, content: str
+) -> Iterator[tuple[fits.Header, dict[str, Array], dict[str, Any]]]:
+    """The header, arrays and info of a product. A part that is missing is an `InputError`."""
+    try:
+        with warnings.catch_warnings():
+            # Astropy only warns of a wrong checksum or a file that is cut short.
+            warnings.simplefilter("error", UserWarning)
+            with Path(path).open("rb") as stream, fits.open(stream, checksum=True, memmap=False) as hdus:
+                header = hdus[0].header
+                _check_header(path, header, content)
+                info = json.loads(hdus["INFO"].data["JSON"][0])
+                arrays = {
+                    hdu.name: np.asarray(hdu.data, dtype=hdu.data.dtype.newbyteorder("="))
+                    for hdu in hdus
+                    if isinstance(hdu, fits.ImageHDU)
+                }
+        yield header, arrays, info
+    except InputError:
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"{path}: no such file. Check the path.") from error
+    except (OSError, KeyError, ValueError, TypeError, EOFError, UserWarning) as error:
+        reason = " ".join(str(error).split())[:120]
+        raise InputError(
+            f"{path}: not a whole modemix {content} file ({reason}). Copy or build it again."
+        ) from error
+
+
+def _check_header(path: str | Path, header: fits.Header, content: str) -> None:
+    if header.get("CONTENT") != f"modemix {content}":
+        raise InputError(f"{path}: this is not a modemix {content} file. Give one that modemix wrote.")
+    if header["FORMAT"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: its format version is {header['FORMAT']}, from a newer modemix. This one "
+            f"reads up to version {FORMAT_VERSION}: upgrade modemix."
+        )

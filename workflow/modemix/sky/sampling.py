@@ -1,0 +1,144 @@
+"""Ways to draw unit-variance a_ℓm, such that the mean spectrum over the draws is a column.
+
+A draw depends only on the seed, the column and its own index. Draws fall into `units` that are
+statistically independent, and units into `strata` whose means add up to the column.
+"""
+
+import re
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from modemix.sky.modes import Multipoles
+from modemix.spectra import Array
+
+_STRATA = 8
+# Measured: classes must lie this many coupling lengths apart, 360° over the patch's longitude span.
+_SEPARATION = 2.7
+
+
+class Sampling(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def draw(self, modes: Multipoles, key: list[int], indices: range) -> Array:
+        """Complex64 a_ℓm of shape (modes, len(indices))."""
+
+    def cell(self, index: int) -> tuple[int, int]:
+        """The unit and stratum of a draw."""
+
+
+def complex_normal(modes: Multipoles, key: list[int]) -> Array:
+    """Gaussian a_ℓm of a real field with C_ℓ = 1."""
+    rng = np.random.default_rng(key)
+    alm = rng.standard_normal(2 * len(modes.m), dtype=np.float32).view(np.complex64)
+    return np.where(modes.m == 0, alm.real, alm * np.float32(0.5**0.5))
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """Independent Gaussian skies, as synfast makes them."""
+
+    name = "gauss"
+
+    def draw(self, modes: Multipoles, key: list[int], indices: range) -> Array:
+        return np.stack([complex_normal(modes, [*key, 0, index]) for index in indices], axis=1)
+
+    def cell(self, index: int) -> tuple[int, int]:
+        return index, 0
+
+
+@dataclass(frozen=True)
+class Exact:
+    """One sky for each real mode, so that the mean is the sum itself."""
+
+    name = "exact"
+
+    def draw(self, modes: Multipoles, key: list[int], indices: range) -> Array:
+        zonal, size = int(modes.starts[1]), modes.real_modes
+        alm = np.zeros((len(modes.m), len(indices)), dtype=np.complex64)
+        for column, index in enumerate(indices):
+            if index < zonal:
+                alm[index, column] = size**0.5
+            else:
+                pair, imaginary = divmod(index - zonal, 2)
+                alm[zonal + pair, column] = (size / 2) ** 0.5 * 1j**imaginary
+        return alm
+
+    def cell(self, index: int) -> tuple[int, int]:
+        return 0, 0
+
+
+@dataclass(frozen=True)
+class Stratified:
+    """Rounds in which every mode appears in one class, with unit modulus and a random phase.
+
+    The class is (m + slope · ℓ) mod `classes`, so modes that share a sky are too far apart to
+    interfere. With `twins`, each sky is followed by a copy with every m > 0 term times i, which
+    cancels the interference of m with −m.
+    """
+
+    classes: int
+    slope: int = 0
+    twins: bool = True
+
+    @property
+    def name(self) -> str:
+        return f"k{self.classes}s{self.slope}{'t' if self.twins else ''}"
+
+    @property
+    def round_size(self) -> int:
+        return self.classes * (1 + self.twins)
+
+    def draw(self, modes: Multipoles, key: list[int], indices: range) -> Array:
+        member = (modes.m + self.slope * modes.ell) % self.classes
+        alm = np.zeros((len(modes.m), len(indices)), dtype=np.complex64)
+        for column, index in enumerate(indices):
+            sky, twin = divmod(index, 1 + self.twins)
+            rows = np.flatnonzero(member == sky % self.classes)
+            phase = np.random.default_rng([*key, self.classes, sky]).random(len(rows))
+            alm[rows, column] = self.classes**0.5 * np.where(
+                modes.m[rows] == 0, 2 * (phase < 0.5) - 1, np.exp(2j * np.pi * phase) * 1j**twin
+            )
+        return alm
+
+    def cell(self, index: int) -> tuple[int, int]:
+        round_, within = divmod(index, self.round_size)
+        return round_, within // (1 + self.twins) % _STRATA
+
+
+def sampling_named(name: str) -> Sampling:
+    """The sampling that has this `name`."""
+    if match := re.fullmatch(r"k(\d+)s(\d+)(t?)", name):
+        return Stratified(int(match[1]), int(match[2]), bool(match[3]))
+    samplings: dict[str, Sampling] = {"gauss": Gaussian(), "exact": Exact()}
+    return samplings[name]
+
+
+def classes_for(longitude_span: float) -> int:
+    """The classes that a patch of this width in degrees needs, rounded up to a multiple of 8."""
+    return _STRATA * int(np.ceil(_SEPARATION * 360 / longitude_span / _STRATA))
+
+
+def stratify(modes: Multipoles, budget: int, classes: int) -> tuple[Sampling, int]:
+    """The best way to spend at most `budget` skies on a column, and how many it takes.
+
+    Only whole rounds are used, and at least two, whose difference gives the error.
+    """
+    if modes.real_modes <= budget:
+        return Exact(), modes.real_modes
+    if modes.high - modes.low == 1 and budget >= 4 * classes:
+        sampling = Stratified(classes)
+    else:
+        count = max(1, min(3 * classes, budget // 2))
+        sampling = Stratified(count, lattice_slope(count, modes.high - modes.low), twins=False)
+    return sampling, budget - budget % sampling.round_size
+
+
+def lattice_slope(classes: int, width: int) -> int:
+    """The slope that puts the modes of one class furthest apart in the (ℓ, m) plane."""
+    step = np.arange(1, width)[:, None]
+    offset = step * np.arange(classes) % classes
+    distance = np.hypot(step, np.minimum(offset, classes - offset))
+    return int(np.argmin((distance**-4.0).sum(axis=0)))

@@ -1,0 +1,102 @@
+"""Input skies: pure T, E and B from one shared draw, and Gaussian skies with any six spectra."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from modemix.sky.modes import Multipoles
+from modemix.sky.sampling import complex_normal
+from modemix.sky.transform import Rings
+from modemix.spectra import MIXED, MODE_PAIRS, MODES, Array, Spectra
+
+_PHASE_BYTES = 128 * 2**20
+
+
+def covariance(cl: Spectra) -> Array:
+    """The (ℓ, 3, 3) covariance of T, E and B."""
+    matrix = np.empty((cl.shape[1], 3, 3))
+    for row, (a, b) in zip(cl, MODE_PAIRS, strict=True):
+        matrix[:, a, b] = matrix[:, b, a] = row
+    return matrix
+
+
+def correlation(cl: Spectra) -> tuple[Array, Array]:
+    """The standard deviations (ℓ, 3) of T, E and B, and their correlation matrices (ℓ, 3, 3)."""
+    sigma = np.sqrt(np.maximum(cl[:3].T, 0))
+    return sigma, covariance(cl) / np.maximum(sigma[:, :, None] * sigma[:, None, :], 1e-150)
+
+
+def gaussian_alm(cl: Spectra, modes: Multipoles, key: list[int], indices: range) -> Array:
+    """T, E and B coefficients (3, modes, n) of Gaussian skies with spectra `cl`."""
+    sigma, matrix = correlation(cl)
+    values, vectors = np.linalg.eigh(matrix)
+    # The symmetric root does not depend on the signs or order of the eigenvectors.
+    root = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.transpose(0, 2, 1)
+    mixing = (sigma[:, :, None] * root).astype(np.float32).transpose(2, 1, 0)[:, :, modes.ell]
+    alm = np.empty((len(indices), 3, len(modes.m)), dtype=np.complex64)
+    for sky, index in zip(alm, indices, strict=True):
+        sky[:] = sum(mixing[field] * complex_normal(modes, [*key, field, index]) for field in range(3))
+    return np.ascontiguousarray(alm.transpose(1, 2, 0))
+
+
+def sky_name(label: str, mode: str, index: int) -> str:
+    """What a sky is called in files that users see."""
+    return f"{label}-{mode}-{index:05d}"
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Consecutive draws of one column or test sky."""
+
+    label: str
+    modes: Multipoles
+    indices: range
+    #: (3, ℓ from 0): what multiplies the a_ℓm of T, E and B
+    amplitude: Array
+    #: Returns (1, modes, n) if T, E and B share a draw, and else (3, modes, n).
+    alm: Callable[[], Array]
+
+
+class DrawnSkies:
+    """Skies as one receiver's beam (2, ℓ from 0) sees them.
+
+    `modes` is some of "TEB", or `MIXED`. Skies are ordered by `draws`, then mode, then index.
+    """
+
+    def __init__(self, nside: int, draws: Sequence[Draws], modes: str, beam: Array) -> None:
+        self.nside, self._beam = nside, beam
+        self._rings: Rings | None = None
+        self._runs = [(part, mode) for part in draws for mode in modes]
+        self.names = [
+            sky_name(part.label, mode, index) for part, mode in self._runs for index in part.indices
+        ]
+
+    def render(self, pixels: Array, which: slice) -> Array:
+        start, stop, _ = which.indices(len(self.names))
+        if self._rings is None or self._rings.pixels is not pixels:
+            self._rings = Rings(self.nside, pixels)
+        rings, offset = self._rings, 0
+        maps = np.zeros((len(pixels), 3, stop - start), dtype=np.float32)
+        for part, mode in self._runs:
+            low, high = max(start, offset), min(stop, offset + len(part.indices))
+            if low < high:
+                alm = part.alm()
+                step = max(16, _PHASE_BYTES // (16 * part.modes.high * max(len(rings), 1)))
+                for first in range(low, high, step):
+                    last = min(first + step, high)
+                    some = alm[:, :, first - offset : last - offset]
+                    self._fill(maps[:, :, first - start : last - start], rings, part, mode, some)
+            offset += len(part.indices)
+        return maps
+
+    def _fill(self, maps: Array, rings: Rings, part: Draws, mode: str, alm: Array) -> None:
+        def field(name: str) -> Array:
+            row, ell = MODES.index(name), part.modes.ell
+            scale = part.amplitude[row, ell] * self._beam[min(row, 1), ell] * (mode in (name, MIXED))
+            return alm[row % len(alm)] * scale.astype(np.float32)[:, None]
+
+        if mode in ("T", MIXED):
+            rings.synthesize_scalar(part.modes, field("T"), maps[:, 0])
+        if mode != "T":
+            rings.synthesize_polarization(part.modes, field("E"), field("B"), maps[:, 1:])

@@ -1,0 +1,41 @@
+"""The built-in theory spectra, and the shape that a fiducial gives to a bin."""
+
+from pathlib import Path
+
+import numpy as np
+
+from modemix.errors import InputError
+from modemix.files.theory import read_theory
+from modemix.spectra import LMIN, SPECTRA, Array, Spectra, dl_factor
+
+LCDM_TABLE = Path(__file__).with_name("lcdm_r0.03.txt")
+_DUST_SLOPE, _DUST_PIVOT = -0.28, 80
+
+
+def lcdm() -> Spectra:
+    """Lensed ΛCDM with r = 0.03, from CAMB, in μK²."""
+    return read_theory(LCDM_TABLE)
+
+
+def dust(lmax: int) -> Spectra:
+    """D_ℓ = (ℓ/80)^−0.28 μK² in TT, EE and BB, and no correlation between them."""
+    cl, ell = np.zeros((6, lmax + 1)), np.arange(LMIN, lmax + 1)
+    cl[:3, LMIN:] = (ell / _DUST_PIVOT) ** _DUST_SLOPE / dl_factor(ell)
+    return cl
+
+
+def mode_amplitudes(fiducial: Spectra, what: str = "fiducial") -> Array:
+    """√C_ℓ of T, E and B, (3, ℓ), which weight the multipoles within a bin.
+
+    A spectrum that the fiducial lacks altogether, as CAMB's scalar file lacks BB, is flat in D_ℓ.
+    """
+    power = np.zeros((3, fiducial.shape[1]))
+    ell = np.arange(LMIN, fiducial.shape[1])
+    for row, cl, name in zip(power, fiducial[:, LMIN:], SPECTRA, strict=False):
+        if cl.any() and cl.min() <= 0:
+            raise InputError(
+                f"{what}: {name} is not positive at ℓ = {ell[np.argmax(cl <= 0)]}, so it cannot "
+                f"weight a bin. Give a spectrum that is positive up to ℓ = {ell[-1]}."
+            )
+        row[LMIN:] = cl if cl.any() else 1 / dl_factor(ell)
+    return np.sqrt(power)

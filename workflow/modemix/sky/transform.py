@@ -1,0 +1,123 @@
+"""Spherical transforms of many maps at once, on only the rings that some pixels touch.
+
+A library transform spends its time on the Legendre recursion, for each map anew. Here one
+recursion serves a whole batch, and the sums over ℓ or rings are float32 matrix products.
+Maps are [pixel, ..., map] and a_ℓm are [mode, map], in healpy's conventions.
+"""
+
+from collections.abc import Iterator
+
+import ducc0
+import numpy as np
+
+from modemix.compiled import compiled
+from modemix.sky.modes import Multipoles
+from modemix.sky.wigner import harmonics
+from modemix.spectra import Array
+
+
+def _product(table: Array, values: Array, out: Array) -> None:
+    """A real matrix times a complex one."""
+    np.dot(table, values.view(np.float32), out=out.view(np.float32))
+
+
+@compiled("void(c8[:, :, :, ::1], i8, f8, c8[:, ::1])")
+def _fold(phases: Array, ring: int, phi0: float, spectrum: Array) -> None:
+    """Sum phases [m, ±, ring, map] into a ring's Fourier series, which may be too short for m.
+
+    The first goes to m, and the conjugate of the last to −m: T and T, or Q + iU and Q − iU.
+    """
+    spectrum[:] = 0
+    for m in range(len(phases)):
+        turn = np.complex64(np.exp(1j * m * phi0) * (1.0 if m else 0.5))
+        up, down = spectrum[m % len(spectrum)], spectrum[-m % len(spectrum)]
+        first, last = phases[m, 0, ring], phases[m, -1, ring]
+        for i in range(len(up)):
+            up[i] += turn * first[i]
+        for i in range(len(up)):
+            down[i] += np.conj(turn * last[i])
+
+
+@compiled("void(c8[:, :, ::1], i8, f8, f8, c8[:, :, :, ::1])")
+def _unfold(spectra: Array, ring: int, phi0: float, area: float, phases: Array) -> None:
+    """From a ring's transforms of T and Q + iU, to phases [m, T | Q+iU | Q−iU, ring, map]."""
+    length = spectra.shape[1]
+    for m in range(len(phases)):
+        turn = np.complex64(area * np.exp(-1j * m * phi0))
+        for row in range(2):
+            source, target = spectra[row, m % length], phases[m, row, ring]
+            for i in range(len(target)):
+                target[i] = (turn if row == 0 else -turn) * source[i]
+        source, target = spectra[1, -m % length], phases[m, 2, ring]
+        for i in range(len(target)):
+            target[i] = -turn * np.conj(source[i])
+
+
+class Rings:
+    """The HEALPix rings that hold some sorted RING pixels."""
+
+    def __init__(self, nside: int, pixels: Array) -> None:
+        info = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+        first = info["ringstart"].astype(np.int64)
+        bounds = np.searchsorted(pixels, np.append(first, 12 * nside**2))
+        used = np.flatnonzero(np.diff(bounds))
+        self.nside, self.pixels = nside, pixels
+        self.theta, self._phi0 = info["theta"][used], info["phi0"][used]
+        self._length = info["nphi"][used].astype(np.int64)
+        self._rows = [slice(bounds[ring], bounds[ring + 1]) for ring in used]
+        self._places = [pixels[bounds[ring] : bounds[ring + 1]] - first[ring] for ring in used]
+        self._workspace = np.empty(0, dtype=np.complex64)
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    def _phases(self, orders: int, fields: int, count: int) -> Array:
+        """Room for [m, field, ring, map]. It is reused: fresh pages cost more than a transform."""
+        size = orders * fields * len(self) * count
+        if len(self._workspace) < size:
+            self._workspace = np.empty(size, dtype=np.complex64)
+        return self._workspace[:size].reshape(orders, fields, len(self), count)
+
+    def synthesize_scalar(self, modes: Multipoles, alm: Array, out: Array) -> None:
+        """Fill temperature maps `out` (pixels, n) from a_ℓm (modes, n)."""
+        for rows, values in self._synthesize(modes, [(0, alm)]):
+            out[rows] = values.real
+
+    def synthesize_polarization(self, modes: Multipoles, e: Array, b: Array, out: Array) -> None:
+        """Fill Q and U maps `out` (pixels, 2, n) from E and B coefficients (modes, n)."""
+        for rows, values in self._synthesize(modes, [(-2, -e - 1j * b), (2, 1j * b - e)]):
+            out[rows, 0], out[rows, 1] = values.real, values.imag
+
+    def _synthesize(self, modes: Multipoles, fields: list[tuple[int, Array]]) -> Iterator[tuple[slice, Array]]:
+        count = fields[0][1].shape[1]
+        phases = self._phases(modes.high, len(fields), count)
+        for m in range(modes.high):
+            for row, (s, alm) in enumerate(fields):
+                table = harmonics(m, s, self.theta, max(m, modes.low), modes.high)
+                part = alm[modes.starts[m] : modes.starts[m + 1]]
+                _product(table.T, part, phases[m, row])
+        for ring, length in enumerate(self._length):
+            whole = np.empty((length, count), dtype=np.complex64)
+            _fold(phases, ring, self._phi0[ring], whole)
+            ducc0.fft.c2c(whole, axes=(0,), forward=False, out=whole)
+            yield self._rows[ring], whole[self._places[ring]]
+
+    def analyze(self, maps: Array, lmax: int) -> Iterator[Array]:
+        """Plain quadrature of IQU maps (pixels, 3, n): for each m in turn, a_ℓm (3, ℓ − m, n).
+
+        The rows are T, E + iB and E − iB.
+        """
+        count = maps.shape[2]
+        phases = self._phases(lmax + 1, 3, count)
+        area = 4 * np.pi / (12 * self.nside**2)
+        for ring, length in enumerate(self._length):
+            whole = np.zeros((2, length, count), dtype=np.complex64)
+            some, places = maps[self._rows[ring]], self._places[ring]
+            whole.real[0, places], whole.real[1, places], whole.imag[1, places] = some.swapaxes(0, 1)
+            ducc0.fft.c2c(whole, axes=(1,), out=whole)
+            _unfold(whole, ring, self._phi0[ring], area, phases)
+        for m in range(lmax + 1):
+            alm = np.empty((3, lmax + 1 - m, count), dtype=np.complex64)
+            for row, s in enumerate((0, -2, 2)):
+                _product(harmonics(m, s, self.theta, m, lmax + 1), phases[m, row], alm[row])
+            yield alm

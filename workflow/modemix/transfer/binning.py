@@ -1,0 +1,54 @@
+"""J_bb′ from simulated bins, or from any ℓ-by-ℓ matrix as in the paper's appendix."""
+
+from typing import Any
+
+import numpy as np
+
+from modemix.bins import Bins
+from modemix.errors import InputError
+from modemix.sky.theory import mode_amplitudes
+from modemix.spectra import Array, Spectra, as_spectra, pair_products
+from modemix.transfer.matrix import TransferMatrix
+from modemix.transfer.uncertainty import Uncertainty
+
+
+def bin_shapes(fiducial: Spectra) -> Spectra:
+    """How each input is spread within a bin: as the fiducial, or as √(C^XX C^YY) for XY.
+
+    A cross-spectrum's own shape would not do, since it can be zero or change sign.
+    """
+    return pair_products(mode_amplitudes(fiducial))
+
+
+def bin_responses(responses: Array, bins: Bins, input_bins: Bins, fiducial: Spectra) -> Array:
+    """J_bb′ from the output spectra (6, ℓ, 6, input bins) of the `bin_shapes` in each bin."""
+    binned = np.moveaxis(bins.average(np.moveaxis(responses, 1, -1)), -1, 1)
+    return binned / input_bins.average(bin_shapes(fiducial))
+
+
+def bin_matrix(full: TransferMatrix, bins: Bins, *, fiducial: Any = None) -> TransferMatrix:
+    """Reduce J_ℓℓ′ to J_bb′, weighting each input bin by `fiducial`: by default, the matrix's."""
+    length = full.input_length
+    if full.bins:
+        raise InputError("The matrix is binned already. Rebin an interp or full matrix.")
+    if bins.edges[-1] > length:
+        raise InputError(
+            f"bins: they reach ℓ = {bins.edges[-1] - 1}, but the matrix's inputs end at "
+            f"{length - 1}. Use lower bins."
+        )
+    fiducial = as_spectra(full.fiducial if fiducial is None else fiducial, length, "fiducial")
+    input_bins = bins.with_guards(length)
+    spread = bin_shapes(fiducial)[:, :, None] * (input_bins.operator(length).T > 0)
+
+    def reduce(values: Array) -> Array:
+        responses = np.stack([values[:, :, i] @ spread[i] for i in range(6)], axis=2)
+        return bin_responses(responses, bins, input_bins, fiducial)
+
+    errors = Uncertainty.from_deviations(full.uncertainty.through(reduce))
+    info = full.info | {"binned_from": full.kind}
+    return TransferMatrix("binned", reduce(full.values), errors, fiducial, bins, input_bins, info=info)
+
+
+def binning_error(full: TransferMatrix, bins: Bins, cl: Any, *, fiducial: Any = None) -> Array:
+    """δ_b, (6, bins): the true bandpowers of `cl`, less those that J_bb′ predicts."""
+    return bins.average(full.apply(cl)) - bin_matrix(full, bins, fiducial=fiducial).apply(cl)

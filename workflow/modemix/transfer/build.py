@@ -1,0 +1,83 @@
+"""The four kinds of matrix, from averaged columns (n, 6 inputs, 6 outputs, ℓ)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from modemix.bins import Bins
+from modemix.spectra import LMIN, SPECTRA, Array, Spectra
+from modemix.transfer.average import Estimate
+from modemix.transfer.binning import bin_responses, bin_shapes
+from modemix.transfer.cross import geometric_mean
+from modemix.transfer.function import transfer_function, with_cross
+from modemix.transfer.interpolate import Interpolator
+from modemix.transfer.matrix import TransferFunction, TransferMatrix
+from modemix.transfer.uncertainty import propagate
+
+
+@dataclass(frozen=True)
+class Builder:
+    finish: Callable[[Array], Array]  #: the estimator's linear operator
+    bins: Bins
+    fiducial: Spectra  #: as long as the inputs
+    cross_inputs: str = "measured"
+
+    @property
+    def input_bins(self) -> Bins:
+        return self.bins.with_guards(self.fiducial.shape[1])
+
+    def _crossed(self, values: Array) -> Array:
+        return geometric_mean(values) if self.cross_inputs == "geometric_mean" else values
+
+    def _compare_cross(self, measured: Array, shapes: Array, average: Callable[[Array], Array]) -> dict[str, list[float]]:
+        """The geometric mean's bandpowers over the measured ones, for fully correlated inputs."""
+        guessed, ratios = geometric_mean(measured), {}
+        for s in range(3, 6):
+            ours, papers = (average(values[s, :, s] @ shapes[s]) for values in (measured, guessed))
+            ratios[SPECTRA[s]] = np.divide(papers, ours, out=np.zeros_like(ours), where=ours != 0).tolist()
+        return ratios
+
+    def binned(self, columns: Estimate) -> TransferMatrix:
+        """J_bb′, from a column for each of `input_bins`."""
+
+        def measured(sample: Array) -> Array:
+            responses = self.finish(sample).transpose(2, 3, 1, 0)
+            return bin_responses(responses, self.bins, self.input_bins, self.fiducial)
+
+        values, errors = propagate(lambda sample: self._crossed(measured(sample)), columns)
+        shapes = self.input_bins.average(bin_shapes(self.fiducial))
+        info = {"geometric_over_measured": self._compare_cross(measured(columns.mean), shapes, np.asarray)}
+        return TransferMatrix("binned", values, errors, self.fiducial, self.bins, self.input_bins, info=info)
+
+    def by_multipole(self, kind: str, nodes: Array, columns: Estimate, interpolator: Interpolator) -> TransferMatrix:
+        """J^interp, or J_ℓℓ′ if every multipole is a node."""
+        values, errors = propagate(lambda sample: self._crossed(interpolator.matrix(nodes, sample)), columns)
+        measured = values if self.cross_inputs == "measured" else interpolator.matrix(nodes, columns.mean)
+        info: dict[str, object] = {
+            "geometric_over_measured": self._compare_cross(measured, bin_shapes(self.fiducial), self.bins.average)
+        }
+        if kind == "interp":
+            info["interpolation"] = interpolator.accuracy(nodes, columns.mean)
+        return TransferMatrix(kind, values, errors, self.fiducial, nodes=tuple(nodes.tolist()), info=info)
+
+    def function(self, columns: Estimate, kernel: Array, beam: Spectra) -> TransferMatrix:
+        """K F, from the columns of `input_bins`, which add up to the fiducial sky's spectra."""
+        shapes = bin_shapes(self.fiducial)
+        # A spectrum that the fiducial lacks is calibrated on the shape that stands in for it.
+        stand_in = np.vstack([shapes[:3], self.fiducial[3:]])
+        inputs = (self.input_bins.average(stand_in) / self.input_bins.average(shapes)).T
+
+        def function_of(sample: Array) -> Array:
+            return transfer_function(self.finish(np.tensordot(inputs, sample, 2)), kernel, self.fiducial)
+
+        def gain_of(sample: Array) -> Array:
+            gain, length = np.zeros_like(shapes[:3]), shapes.shape[1]
+            output = np.tensordot(kernel[:3], function_of(sample) * stand_in, 2)
+            gain[:, LMIN:] = output[:, LMIN:length] / shapes[:3, LMIN:]
+            return with_cross(gain)
+
+        values, errors = propagate(lambda sample: kernel * function_of(sample), columns)
+        gain, gain_errors = propagate(gain_of, columns)
+        function = TransferFunction(function_of(columns.mean), beam, gain, gain_errors.sigma)
+        return TransferMatrix("function", values, errors, self.fiducial, function=function)

@@ -1,0 +1,69 @@
+"""J^interp: the columns between simulated nodes, and how far they can be trusted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from modemix.spectra import LMIN, SPECTRA, Array
+from modemix.transfer import fourier
+from modemix.transfer.shift import shift
+
+_WORTH_A_COLUMN = 0.02
+
+
+@dataclass(frozen=True)
+class Interpolator:
+    """Columns are (n, 6 inputs, 6 outputs, ℓ), as measured; results are the estimator's."""
+
+    method: str
+    finish: Callable[[Array], Array]  #: the estimator's linear operator
+    beam: Array  #: b_ℓ², (6, ℓ′)
+    cutoff: float  #: f_c, in cycles per multipole
+
+    def at(self, nodes: Array, columns: Array, targets: Array) -> Array:
+        """The columns at `targets`, which lie between nodes."""
+        if self.method == "shift":
+            # Pseudo-spectra are smooth where the estimator's output rings.
+            return self.finish(shift(nodes, columns, targets, self.beam))
+        return getattr(fourier, self.method)(nodes, self.finish(columns), targets, self.cutoff)
+
+    def matrix(self, nodes: Array, columns: Array) -> Array:
+        """(6, ℓ, 6, ℓ′ from 0 to the last node)."""
+        values = np.zeros((6, columns.shape[-1], 6, nodes[-1] + 1), dtype=columns.dtype)
+        by_column = values.transpose(3, 2, 0, 1)
+        by_column[nodes] = self.finish(columns)
+        if len(targets := np.setdiff1d(np.arange(LMIN, nodes[-1]), nodes)):
+            by_column[targets] = self.at(nodes, columns, targets)
+        return values
+
+    def accuracy(self, nodes: Array, columns: Array) -> dict[str, Any]:
+        """Leave-one-out errors of TT→TT, EE→EE and BB→BB, and the columns worth adding.
+
+        A node is predicted without itself, nor any node nearer than half the gap beside it. The
+        error is the rms difference over the column's rms. It spans twice the real gap, and
+        includes the nodes' noise, so it overstates the error of the matrix.
+        """
+        gaps, errors = np.diff(nodes), {}
+        for index in range(1, len(nodes) - 1):
+            if (gap := max(gaps[index - 1], gaps[index])) == 1:
+                continue
+            others = np.abs(nodes - nodes[index]) > min(gap / 2, gaps[index - 1] * 8, gaps[index] * 8)
+            others[[0, -1]] = True
+            true = self.finish(columns[index])[range(3), range(3)]
+            found = self.at(nodes[others], columns[others], nodes[[index]])[0][range(3), range(3)]
+            size = np.linalg.norm(true, axis=1)
+            errors[index] = np.linalg.norm(found - true, axis=1) / np.where(size > 0, size, 1)
+        advice = [
+            int(nodes[index] + gap // 2)
+            for index, gap in enumerate(gaps)
+            if gap > 1
+            and min((errors[i].max() for i in (index, index + 1) if i in errors), default=1) > _WORTH_A_COLUMN
+        ]
+        return {
+            "method": self.method,
+            "nodes": [int(nodes[index]) for index in errors],
+            "leave_one_out": {name: [float(e[s]) for e in errors.values()] for s, name in enumerate(SPECTRA[:3])},
+            "add_nodes": advice,
+        }

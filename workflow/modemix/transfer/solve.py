@@ -1,0 +1,202 @@
+"""From observed spectra back to true ones: direct, truncated SVD, and BiCGSTAB."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from modemix.errors import ConvergenceError, InputError
+from modemix.spectra import LMIN, MODE_PAIRS, SPECTRA, Array, as_spectra, spectrum_index
+from modemix.transfer.matrix import TransferMatrix
+
+METHODS = ("direct", "tsvd", "bicgstab")
+_SINGULAR = 1e8
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solve's result. Arrays are (6, len(ell))."""
+
+    ell: Array
+    cl: Array
+    error: Array  #: from the matrix's Monte Carlo error alone
+    method: str
+    condition: float  #: the worst of the blocks XX→XX
+    rank: int  #: singular values kept, over all the spectra solved for
+    residual: float  #: the largest |J x − observed| / |observed| of any spectrum
+    iterations: int = 0
+
+    def describe(self) -> str:
+        return (
+            f"{self.method}: condition number {self.condition:.3g}, rank {self.rank}, "
+            f"residual {self.residual:.2g}, {self.iterations} iterations"
+        )
+
+
+class Truncated:
+    """The inverse of J (s, rows, s, columns) on each spectrum's leading singular vectors.
+
+    One SVD of the whole matrix would mix spectra with equal singular values, and so pour what it
+    cuts from TT into BB. Here each block XX→XX gives its own vectors, and the blocks between
+    spectra are then inverted in full within them.
+    """
+
+    def __init__(self, system: Array, cutoff: float, rank: int | None) -> None:
+        count, rows, _, columns = system.shape
+        left, right, smallest, self.condition = [], [], [], 0.0
+        for s in range(count):
+            u, values, vt = np.linalg.svd(system[s, :, s], full_matrices=False)
+            if values[0] == 0:
+                raise InputError("The matrix has a block of zeros on its diagonal. Leave that "
+                                 "spectrum out with `spectra`.")
+            kept = int((values > cutoff * values[0]).sum()) if rank is None else rank
+            place = np.eye(count)[:, s, None]
+            left.append(np.kron(place, u[:, :kept]))
+            right.append(np.kron(place, vt[:kept].T))
+            smallest.append(values[:kept][-1])
+            self.condition = max(self.condition, values[0] / max(values[-1], 1e-300))
+        self._left, self._right = np.hstack(left), np.hstack(right)
+        self._smallest = np.repeat(smallest, rows)
+        reduced = self._left.T @ system.reshape(count * rows, count * columns) @ self._right
+        self._inverse, self.rank = np.linalg.inv(reduced), len(reduced)
+
+    def __call__(self, observed: Array) -> Array:
+        return self._right @ (self._inverse @ (self._left.T @ observed))
+
+    def precondition(self, residual: Array) -> Array:
+        """As the call, but passing on what was cut, at the gain of the last value kept."""
+        return self(residual) + (residual - self._left @ (self._left.T @ residual)) / self._smallest
+
+
+def solved_columns(matrix: TransferMatrix) -> slice:
+    """The columns that a solve finds: all but the guard bins, or ℓ = 0 and 1."""
+    if matrix.bins and matrix.input_bins:
+        first = matrix.input_bins.edges.index(matrix.bins.edges[0])
+        return slice(first, first + len(matrix.bins))
+    return slice(LMIN, matrix.input_length)
+
+
+def _rows(matrix: TransferMatrix, values: Any, what: str, length: int) -> Array:
+    """Spectra on the matrix's own axis. For a binned one, unbinned spectra are binned."""
+    if not matrix.bins:
+        return as_spectra(values, length, what)
+    found, stop = np.shape(values)[-1:], matrix.bins.edges[-1]
+    if found == (len(matrix.bins),):
+        return as_spectra(values, len(matrix.bins), what)
+    if found and found[0] < stop:
+        raise InputError(
+            f"{what}: {found[0]} values per spectrum, but the matrix has {len(matrix.bins)} bins "
+            f"with edges {list(matrix.bins.edges)}. Give those bandpowers, or C_ℓ from ℓ = 0 to "
+            f"at least {stop - 1}."
+        )
+    return matrix.bins.average(as_spectra(values, stop, what))
+
+
+def _sizes(observed: Array) -> Array:
+    """A scale for each of the six spectra. That of XY is at least √(XX · YY), as XY may be 0."""
+    norms = np.linalg.norm(observed, axis=1)
+    sizes = np.maximum(norms, [np.sqrt(norms[a] * norms[b]) for a, b in MODE_PAIRS])
+    return np.where(sizes > 0, sizes, norms.max() or 1)
+
+
+def _bicgstab(
+    system: Array, target: Array, sizes: Array, inverse: Truncated, tolerance: float, most: int
+) -> tuple[Array, int]:
+    from scipy.sparse.linalg import LinearOperator, bicgstab
+
+    calls = 0
+
+    def precondition(residual: Array) -> Array:
+        nonlocal calls
+        calls += 1
+        return inverse.precondition(residual * sizes)
+
+    preconditioner = LinearOperator(system.shape, matvec=precondition, dtype=float)
+    scaled, wanted = system / sizes[:, None], target / sizes
+    x, _ = bicgstab(scaled, wanted, rtol=0, atol=tolerance, maxiter=most, M=preconditioner)
+    residual, iterations = np.linalg.norm(scaled @ x - wanted), (calls + 1) // 2
+    if not residual <= 1.01 * tolerance:
+        raise ConvergenceError(
+            f"bicgstab did not converge: the residual is {residual:.2g} after {iterations} "
+            f"iterations, and the tolerance is {tolerance:g}. Noisy spectra cannot be fitted more "
+            "closely than their noise: raise the tolerance, give a closer guess, or use tsvd."
+        )
+    return x, iterations
+
+
+def solve(
+    matrix: TransferMatrix,
+    observed: Any,
+    method: str | None = None,
+    *,
+    spectra: Any = SPECTRA,
+    guess: Any = None,
+    cutoff: float = 1e-3,
+    rank: int | None = None,
+    tolerance: float = 1e-4,
+    max_iterations: int = 100,
+) -> Solution:
+    """Solve J x = `observed`. A binned matrix's guard bins are taken to hold the fiducial.
+
+    Parameters
+    ----------
+    observed
+        (6, len(ell_out)). A binned matrix also takes unbinned spectra from ℓ = 0.
+    method
+        "direct" (the default for J_bb′ and F_ℓ), "tsvd" (for the others) or "bicgstab".
+    spectra
+        The spectra to solve for. The others stay at the guess.
+    guess
+        Spectra shaped like the result; zero by default. All that the matrix cannot measure comes
+        back from the guess, unchanged.
+    cutoff, rank
+        Singular values to keep in each block XX→XX: those above `cutoff` times the largest, or
+        the first `rank`.
+    tolerance, max_iterations
+        For BiCGSTAB. If the relative residual stays above `tolerance`, that is a
+        `ConvergenceError`.
+    """
+    method = str(method or ("direct" if matrix.kind in ("binned", "function") else "tsvd")).lower()
+    if method not in METHODS:
+        raise InputError(f"method: {method!r} is unknown. Use one of {', '.join(METHODS)}.")
+    if not (0 <= cutoff < 1 and tolerance > 0 and max_iterations > 0 and (rank or 1) > 0) or rank == 0:
+        raise InputError("Give a cutoff in [0, 1), and a rank, tolerance and max_iterations above 0.")
+    columns = solved_columns(matrix)
+    observed = _rows(matrix, observed, "observed spectra", matrix.input_length)
+    x = matrix.inputs(matrix.fiducial) * bool(matrix.bins)
+    rows, result = (slice(None), columns) if matrix.bins else (columns, slice(None))
+    x[:, columns] = 0 if guess is None else _rows(matrix, guess, "guess", matrix.input_length)[:, rows]
+    names = [spectra] if isinstance(spectra, str) else spectra
+    chosen = sorted({spectrum_index(name) for name in names})
+
+    def misfit() -> Array:
+        return (observed[:, rows] - np.tensordot(matrix.values[:, rows], x, 2))[chosen]
+
+    sizes, error, iterations = _sizes(observed[:, rows])[chosen], np.zeros_like(x), 0
+    if method == "direct" and matrix.function:
+        gain = matrix.function.gain[chosen, rows]
+        x[chosen, columns] = observed[chosen, rows] / gain
+        error[chosen, columns] = np.abs(x[chosen, columns] / gain) * matrix.function.gain_error[chosen, rows]
+        condition, kept = (np.abs(gain).max(axis=1) / np.abs(gain).min(axis=1)).max(), gain.size
+    else:
+        system = matrix.values[chosen, rows][:, :, chosen, columns]
+        inverse = Truncated(system, *((0, None) if method == "direct" else (cutoff, rank)))
+        condition, kept, target = inverse.condition, inverse.rank, misfit().ravel()
+        if method == "direct" and condition > _SINGULAR:
+            raise InputError(
+                f"method: the matrix's condition number is {condition:.1g}, so a direct solve "
+                "would give only noise. Use tsvd or bicgstab, or a binned matrix."
+            )
+        if method == "bicgstab":
+            square, scale = system.reshape(len(target), -1), np.repeat(sizes, system.shape[1])
+            step, iterations = _bicgstab(square, target, scale, inverse, tolerance, max_iterations)
+        else:
+            step = inverse(target)
+        x[chosen, columns] += step.reshape(len(chosen), -1)
+        shifts = matrix.uncertainty.through(lambda j: np.tensordot(j, x.astype(j.dtype), 2))
+        moved = inverse(shifts[:, chosen, rows].reshape(len(shifts), len(target)).T)
+        error[chosen, columns] = np.linalg.norm(moved, axis=1).reshape(len(chosen), -1)
+    residual = float((np.linalg.norm(misfit(), axis=1) / sizes).max())
+    return Solution(
+        matrix.ell_in[result], x[:, result], error[:, result], method, condition, kept, residual, iterations
+    )

@@ -1,0 +1,64 @@
+"""Monte Carlo errors of a matrix, with the correlations between its elements."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from modemix.spectra import Array
+from modemix.transfer.average import Estimate
+
+LEVELS = 127
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Each element's error `sigma`, and the deviations in units of sigma/127.
+
+    Eight bits are plenty for an error, and keep an ℓ-by-ℓ matrix's file a quarter the size.
+    """
+
+    sigma: Array
+    shapes: Array
+
+    @classmethod
+    def from_deviations(cls, deviations: Array) -> "Uncertainty":
+        variance = np.zeros(deviations.shape[1:])
+        for deviation in deviations:
+            variance += np.square(deviation, dtype=np.float64)
+        sigma = np.sqrt(variance)
+        scale = np.divide(LEVELS, sigma, out=np.zeros_like(sigma), where=sigma > 0)
+        shapes = np.empty(deviations.shape, dtype=np.int8)
+        for shape, deviation in zip(shapes, deviations, strict=True):
+            shape[:] = np.rint(np.where(sigma > 0, deviation * scale, 0))
+        return cls(sigma.astype(np.float32), shapes)
+
+    @classmethod
+    def none(cls, shape: tuple[int, ...]) -> "Uncertainty":
+        """For a matrix that is known exactly."""
+        return cls.from_deviations(np.zeros((0, *shape)))
+
+    def deviations(self) -> Iterator[Array]:
+        step = self.sigma / np.float32(LEVELS)
+        return (shape * step for shape in self.shapes)
+
+    def through(self, linear: Callable[[Array], Array]) -> Array:
+        """The deviations of a linear function of the matrix."""
+        if not len(self.shapes):
+            return np.zeros((0, *linear(self.sigma).shape))
+        return np.array([linear(deviation) for deviation in self.deviations()])
+
+
+def propagate(build: Callable[[Array], Array], columns: Estimate) -> tuple[Array, Uncertainty]:
+    """Build a matrix from simulated columns, and again for each of their deviations.
+
+    `build` need not be linear, so each deviation is blown up to the size of the real error.
+    """
+    values, count = build(columns.mean), len(columns.deviations)
+    deviations = np.full((count, *values.shape), np.nan, dtype=np.float32)
+    if count and np.isfinite(columns.deviations[0]).all():
+        mean, size = columns.mean.astype(np.float32), np.float32(count**0.5)
+        centre = build(mean)
+        for result, deviation in zip(deviations, columns.deviations, strict=True):
+            result[:] = (build(mean + size * deviation) - centre) / size
+    return values, Uncertainty.from_deviations(deviations)

@@ -1,0 +1,39 @@
+"""How well matrices predict skies that they were not made from."""
+
+from typing import Any
+
+import numpy as np
+
+from modemix.bins import Bins
+from modemix.spectra import Array, Spectra
+from modemix.transfer.average import Estimate
+from modemix.transfer.matrix import TransferMatrix
+
+
+def bandpowers(spectra: Estimate, bins: Bins) -> dict[str, Array]:
+    """The mean bandpowers of simulated skies, and the error on that mean."""
+    binned = Estimate(bins.average(spectra.mean), bins.average(spectra.deviations))
+    return {"value": binned.mean, "error": binned.error}
+
+
+def prediction(matrix: TransferMatrix, cl: Spectra, bins: Bins) -> dict[str, Array]:
+    """A matrix's bandpowers for `cl`, and their Monte Carlo error."""
+    return {"value": matrix.bandpowers(matrix.apply(cl), bins), "error": matrix.apply_error(cl, bins=bins)}
+
+
+def compare(simulated: dict[str, Any], predicted: dict[str, Any]) -> tuple[Array, Array, Array]:
+    """Simulated over predicted, its error, and their difference in units of the joint error."""
+    found, expected = (np.array(side["value"], dtype=float) for side in (simulated, predicted))
+    errors = [np.nan_to_num(np.array(side["error"], dtype=float)) for side in (simulated, predicted)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        error = np.hypot(*errors)
+        return found / expected, error / np.abs(expected), (found - expected) / error
+
+
+def truncated_predictions(values: Array, cl: Spectra, bins: Bins) -> dict[int, Array]:
+    """BB bandpowers from a matrix (6, ℓ, 6, ℓ′) whose inputs are cut at several ℓmax."""
+    last, top = bins.edges[-1] - 1, values.shape[3] - 1
+    return {
+        cut: bins.average(np.tensordot(values[2, :, :, : cut + 1], cl[:, : cut + 1], 2))
+        for cut in sorted({last, (last + top) // 2, top})
+    }

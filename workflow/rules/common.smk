@@ -1,0 +1,26 @@
+from modemix.plan import BATCH_PATTERN
+
+paths, inputs, needs, job = modemix.run, modemix.inputs, modemix.resources, modemix.job
+
+
+wildcard_constraints:
+    batch=BATCH_PATTERN,
+    tag=r"[\w-]+",
+    modes="[TEBS]+",
+    pair=r"[\w.-]+",
+    kind="binned|interp|full|function",
+
+
+for product in paths.product_prints:
+
+    rule:
+        """Note that a product's settings changed. Its name stays, so Snakemake cannot tell."""
+        name:
+            f"stamp_{product}"
+        output:
+            paths.stamp(product),
+        log:
+            paths.log("stamp", product),
+        localrule: True
+        shell:
+            job(rule="stamp")

@@ -1,0 +1,38 @@
+if paths.config.data:
+
+    rule simulate_data:
+        """Make noisy split maps with the built-in flight."""
+        output:
+            paths.simulated_splits,
+        log:
+            paths.log("simulate_data"),
+        resources:
+            **needs("simulate_data"),
+        shell:
+            job()
+
+    rule leakage:
+        """Pass the temperature template through one receiver."""
+        input:
+            ancient(lambda wildcards: inputs.leakage(**wildcards)),
+        output:
+            paths.leakage("{tag}"),
+        log:
+            paths.log("leakage", "{tag}"),
+        resources:
+            **needs("leakage"),
+        shell:
+            job("tag")
+
+    rule bandpowers:
+        """Take the cross-spectra between splits, and correct their mean."""
+        input:
+            inputs.bandpowers(),
+        output:
+            paths.bandpowers,
+        log:
+            paths.log("bandpowers"),
+        resources:
+            **needs("bandpowers"),
+        shell:
+            job()

@@ -1,0 +1,40 @@
+rule average:
+    """Average the draws of a set of columns."""
+    input:
+        ancient(lambda wildcards: inputs.average(wildcards.gather)),
+    output:
+        paths.work / "averages" / "{fingerprint}" / "{gather}.npz",
+    log:
+        paths.log("average", "{fingerprint}", "{gather}"),
+    resources:
+        **needs("average"),
+    shell:
+        job("fingerprint", "gather")
+
+
+rule matrix:
+    """Build one kind of matrix for one pair of bands."""
+    input:
+        lambda wildcards: inputs.matrix(wildcards.kind),
+    output:
+        paths.matrix("{pair}", "{kind}"),
+    log:
+        paths.log("matrix", "{pair}", "{kind}"),
+    resources:
+        **needs("matrix"),
+    shell:
+        job("pair", "kind")
+
+
+rule validate:
+    """Compare the matrices' predictions with independent skies."""
+    input:
+        lambda wildcards: inputs.validate(),
+    output:
+        paths.validation,
+    log:
+        paths.log("validate"),
+    resources:
+        **needs("validate"),
+    shell:
+        job()
