@@ -6,7 +6,7 @@ observer:
   command: "{python} examples/observers/ring_filter.py {input} {output} {receiver}"
 
 nside: 16
-mask: {ra: [28, 70], dec: [-60, -15]}
+mask: {ra: [30, 66], dec: [-64, -10]}
 bins: {start: 8, width: 10, count: 3}
 buffer: 0
 matrices: [binned]

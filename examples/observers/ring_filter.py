@@ -9,22 +9,27 @@ import json
 import sys
 from pathlib import Path
 
-import healpy as hp
 import numpy as np
+from astropy.io import fits
 
 
 def reobserve(maps, receiver):
     """Filter RING maps of shape (n, 3, npix). This toy treats all receivers alike."""
-    nside = hp.npix2nside(maps.shape[-1])
-    starts, lengths, *_ = hp.ringinfo(nside, np.arange(1, 4 * nside))
-    means = np.add.reduceat(maps, starts, axis=-1) / lengths
+    nside = round((maps.shape[-1] / 12) ** 0.5)
+    ring = np.arange(1, 4 * nside)
+    lengths = 4 * np.minimum(nside, np.minimum(ring, 4 * nside - ring))
+    means = np.add.reduceat(maps, np.cumsum(lengths) - lengths, axis=-1) / lengths
     return maps - np.repeat(means, lengths, axis=-1)
 
 
 def reobserve_file(source, target, receiver=None):
-    sky = hp.read_map(source, field=(0, 1, 2), dtype=np.float64)
+    """healpy's read_map and write_map work too, but it takes a second to import."""
+    table, header = fits.getdata(source, header=True)
+    sky = np.array([table.field(stokes) for stokes in range(3)], dtype=np.float64)
+    for stokes, values in enumerate(reobserve(sky[None], receiver)[0]):
+        table.field(stokes)[:] = values
     Path(target).parent.mkdir(parents=True, exist_ok=True)
-    hp.write_map(target, reobserve(sky[None], receiver)[0], dtype=np.float32, overwrite=True)
+    fits.writeto(target, table, header, overwrite=True)
 
 
 if __name__ == "__main__":

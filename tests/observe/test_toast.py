@@ -73,7 +73,7 @@ def test_each_sample_has_toasts_pixel_and_stokes_weights(example, tmp_path):
     binning.stokes_weights.apply(data)
     block = PointingFile(tmp_path / "pointing.h5").block(0)
     names = observation.select_local_detectors(flagmask=1)
-    assert len(names) == len(block.flags) == 13
+    assert len(names) == len(block.flags) == 37
     for row, name in enumerate(names):
         good = ~block.flags[row]
         assert 0.5 < good.mean() < 0.95

@@ -21,9 +21,9 @@ iers.conf.auto_max_age = None
 
 
 def simulate(hwp_rpm=7.3):
-    """The same patch rising and setting, with 14 unequal detectors and some flagged samples."""
+    """The same patch rising and setting, with 38 unequal detectors and some flagged samples."""
     rng = np.random.default_rng(1)
-    plane = fake_hexagon_focalplane(n_pix=7, width=30 * u.deg, sample_rate=2 * u.Hz)
+    plane = fake_hexagon_focalplane(n_pix=19, width=30 * u.deg, sample_rate=2 * u.Hz)
     table = plane.detector_data
     table["pol_leakage"] = rng.uniform(0, 0.2, len(table))
     table.remove_column("pol_efficiency")

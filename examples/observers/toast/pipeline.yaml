@@ -6,7 +6,7 @@ observer:
   function: examples/observers/toast/pipeline.py:reobserve
 
 nside: 16
-mask: {ra: [28, 70], dec: [-60, -15]}
+mask: {ra: [30, 66], dec: [-64, -10]}
 bins: {start: 8, width: 10, count: 3}
 buffer: 0
 matrices: [binned]
