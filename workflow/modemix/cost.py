@@ -10,6 +10,7 @@ from modemix.sky.sampling import sampling_named
 
 _TILE = 32
 _PROBE_BLOCKS = 60
+_TRANSFORM_MB = 130
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,8 @@ def reobserve_cost(sizes: Sizes, rates: Rates, maps: int, *, keep: bool) -> Cost
         return Cost(seconds, rates.base_mb + 2 * stored + 600, stored)
     lanes = -(-maps // _TILE) * _TILE
     seconds += sizes.samples * (rates.merge + rates.kernel * lanes)
-    held = _megabytes(sizes.footprint, 2 * lanes + 12) + _megabytes(sizes.mask, 3 * _TILE + 20)
-    return Cost(seconds, rates.base_mb + held + stored, stored)
+    held = _megabytes(sizes.footprint, lanes + 12) + stored * (1 + (lanes + 3 * _TILE) / maps)
+    return Cost(seconds, rates.base_mb + held + _TRANSFORM_MB, stored)
 
 
 def spectra_cost(sizes: Sizes, rates: Rates, batch: Batch, receivers: int, *, keep: bool) -> Cost:

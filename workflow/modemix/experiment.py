@@ -16,6 +16,7 @@ from modemix.spectra import LMIN, SPECTRA, Array, Spectra
 if TYPE_CHECKING:
     from modemix.estimate.linear import Estimator, Operator
     from modemix.estimate.spice import Spice
+    from modemix.files.maps import SkyMap
     from modemix.observe.flight import Flight
     from modemix.observe.scan import Scan
     from modemix.sky.transform import Rings
@@ -96,6 +97,23 @@ class Experiment:
     def pixels(self) -> Array:
         """The pixels with any weight."""
         return np.flatnonzero(self.weights.any(axis=0))
+
+    def in_microkelvin(self, sky: "SkyMap", units: str | None) -> Array:
+        """A user's map, (3, npix), if it has the config's pixels."""
+        self.require_nside(sky.path, sky.nside)
+        if sky.frame not in (None, FRAMES[self.config.frame]):
+            raise InputError(
+                f"{sky.path}: its frame is {sky.frame}, but the config has frame: "
+                f"{self.config.frame}. Rotate the map, or change frame."
+            )
+        return sky.in_microkelvin(units)
+
+    def require_nside(self, path: str | Path, nside: int) -> None:
+        if nside != self.config.nside:
+            raise InputError(
+                f"{path}: nside is {nside} but the config has nside: {self.config.nside}. "
+                f"Set nside: {nside}, or give a map of nside {self.config.nside}."
+            )
 
     @cached_property
     def fiducial(self) -> Spectra:

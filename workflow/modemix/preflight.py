@@ -43,18 +43,14 @@ def preflight(experiment: Experiment) -> list[str]:
 
 
 def _check_data(experiment: Experiment, data: parts.Data) -> None:
-    from modemix.files.maps import peek_nside
+    from modemix.files.maps import load_map
 
     config = experiment.config
     if data.simulate:
         sky_theory(data.simulate.sky, config.sky_lmax + 1, "data.simulate.sky")
-    paths = [path for paths in data.splits.values() for path in paths]
-    for path in paths + ([data.template.map] if data.template else []):
-        if (nside := peek_nside(path)) != config.nside:
-            raise InputError(
-                f"{path}: nside is {nside} but the config has nside: {config.nside}. "
-                f"Set nside: {nside}, or give a map of nside {config.nside}."
-            )
+    maps = [(path, data.units) for paths in data.splits.values() for path in paths]
+    for path, units in maps + ([(data.template.map, data.template.units)] if data.template else []):
+        experiment.in_microkelvin(load_map(path), units)
 
 
 def unseen_share(experiment: Experiment, seen: Array) -> float:

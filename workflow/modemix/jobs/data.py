@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from modemix.config import parts
-from modemix.errors import InputError
-from modemix.experiment import FRAMES, sky_theory
+from modemix.experiment import sky_theory
 from modemix.jobs.run import Run
 from modemix.jobs.simulate import beamed, coadd, observe
 from modemix.jobs.store import Stored, write_arrays
@@ -29,13 +28,7 @@ def _settings(run: Run) -> parts.Data:
 def _read(run: Run, path: str, units: str | None) -> Array:
     from modemix.files.maps import load_map
 
-    sky = load_map(path)
-    if sky.frame not in (None, FRAMES[run.config.frame]):
-        raise InputError(
-            f"{path}: its frame is {sky.frame}, but the config has frame: {run.config.frame}. "
-            "Rotate the map, or change frame."
-        )
-    return sky.in_microkelvin(units)
+    return run.experiment.in_microkelvin(load_map(path), units)
 
 
 def template_skies(run: Run, receiver: parts.Receiver) -> MapSkies:

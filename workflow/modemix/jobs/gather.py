@@ -19,8 +19,6 @@ from modemix.transfer.interpolate import Interpolator
 from modemix.transfer.matrix import TransferMatrix
 
 
-
-
 def average_column(run: Run, column: Column, batches: Sequence[Batch]) -> Estimate:
     """The mean over a column's draws, (pairs, inputs, 6, ℓ)."""
     sampling = sampling_named(column.sampling)

@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from modemix.config import Config, parts
+from modemix.cost import sizes_of
 from modemix.errors import InputError
 from modemix.experiment import Experiment, for_receiver
 from modemix.jobs.fingerprints import Digests, fingerprint
@@ -94,6 +96,20 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
         run.experiment = experiment
     snapshot.batches = [batch.name for batch in plan_batches(run.columns, _begun(run), config.jobs)]
     return run
+
+
+def checked_run(config: Config, *, returned_maps: bool = True) -> Run:
+    """Plan a run, and refuse it if it cannot work."""
+    from modemix.preflight import preflight
+
+    run = plan_run(config, returned_maps=returned_maps)
+    run.snapshot.warnings = preflight(run.experiment)
+    run.snapshot.sizes = asdict(sizes_of(run.experiment))
+    return run
+
+
+def warnings_for(run: Run) -> list[str]:
+    return [*(f"Warning: {text}" for text in run.snapshot.warnings), *filter(None, [discarded_work(run)])]
 
 
 def _returned_contents(run: Run, digests: Digests) -> dict[str, str]:

@@ -92,3 +92,7 @@ def where_products_are(run: Run) -> str:
         if run.check(tag).exists():
             lines += [f"Warning, receiver {receiver.name}: {text}" for text in Stored(run.check(tag))["warnings"]]
     return "\n".join(lines)
+
+
+def running(run: Run) -> bool:
+    return any(not done and Record(run, rule, *words).is_locked() for rule, words, done in jobs(run))

@@ -5,12 +5,11 @@ import os
 import shlex
 import sys
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from modemix.config import load_config
-from modemix.cost import Sizes, sizes_of
+from modemix.cost import Sizes
 from modemix.errors import InputError
 from modemix.jobs import prepare
 from modemix.jobs.graph import Graph
@@ -19,16 +18,6 @@ from modemix.jobs.run import SNAPSHOT_VARIABLE, Run
 from modemix.shipping import shipped_file
 
 log = logging.getLogger("modemix")
-
-
-def checked_run(config: Any) -> Run:
-    """Plan a run, and refuse it if it cannot work."""
-    from modemix.preflight import preflight
-
-    run = prepare.plan_run(config)
-    run.snapshot.warnings = preflight(run.experiment)
-    run.snapshot.sizes = asdict(sizes_of(run.experiment))
-    return run
 
 
 class Workflow:
@@ -67,15 +56,14 @@ class Workflow:
         settings = snakemake.config_settings
         # A file given with --configfile stands alone: config.yaml is then not read.
         files = settings.configfiles or [path for path in [Path("config.yaml")] if path.exists()]
-        run = checked_run(load_config(*files, changes=settings.config))
+        run = prepare.checked_run(load_config(*files, changes=settings.config))
         prepare.refuse_damaged(run, act=not self._dry)
         if self._dry:
             from modemix.jobs.forecast import forecast
 
             log.info("%s\n", forecast(run).describe())
-        for warning in [*run.snapshot.warnings, prepare.discarded_work(run)]:
-            if warning:
-                log.warning("%s", warning)
+        for warning in prepare.warnings_for(run):
+            log.warning("%s", warning)
         return run
 
     def rules(self, stage: str) -> str:

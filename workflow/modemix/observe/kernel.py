@@ -3,8 +3,8 @@
 import numpy as np
 
 from modemix.compiled import compiled, inlined
-from modemix.vectors import LANES, add_scaled, item, load, prefetch, store, zeros_like
 from modemix.spectra import Array
+from modemix.vectors import LANES, add_scaled, item, load, prefetch, store, zeros_like
 
 #: Templates handled in one pass. They are orthonormal, so more are just further passes.
 TEMPLATES = 6
@@ -42,9 +42,12 @@ def stokes_present(tile: Array) -> tuple[int, int]:
     return (0 if tile[:, 0].any() else 1), (3 if tile[:, 1:].any() else 1)
 
 
-@compiled("void(i8[::1], i4[::1], f4[::1], f4[:, :, ::1], UniTuple(i8, 2), f4[:, :, ::1])")
-def project(starts: Array, pixels: Array, v: Array, sky: Array, present: tuple[int, int], removed: Array) -> None:
-    """Add V Vᵀ `sky` to `removed`, for each sweep's entries starts[s] to starts[s+1]."""
+@compiled("void(i8[::1], i4[::1], f4[::1], f4[:, :, ::1], UniTuple(i8, 2), i4[::1], f4[:, :, ::1])")
+def project(starts: Array, pixels: Array, v: Array, sky: Array, present: tuple[int, int], rows: Array, removed: Array) -> None:
+    """Add V Vᵀ `sky` to `removed`, for each sweep's entries starts[s] to starts[s+1].
+
+    `rows` gives each of the sky's pixels its row in `removed`, or −1 if it is not wanted.
+    """
     zero = zeros_like(load(sky, 0, LANES))
     last = starts[-1] - 1
     for sweep in range(len(starts) - 1):
@@ -64,7 +67,10 @@ def project(starts: Array, pixels: Array, v: Array, sky: Array, present: tuple[i
                 c4 = add_scaled(c4, item(v, row + 4), m)
                 c5 = add_scaled(c5, item(v, row + 5), m)
         for entry in range(starts[sweep], starts[sweep + 1]):
-            at, soon = item(pixels, entry) * _PIXEL, item(pixels, min(entry + _AHEAD, last)) * _PIXEL
+            at = item(rows, item(pixels, entry)) * _PIXEL
+            if at < 0:
+                continue
+            soon = item(rows, item(pixels, min(entry + _AHEAD, last))) * _PIXEL
             for stokes in range(3):
                 _fetch(removed, soon + stokes * LANES)
                 row = entry * ENTRY + stokes * TEMPLATES

@@ -12,8 +12,8 @@ from modemix.compiled import compiled
 from modemix.observe.kernel import ENTRY, TEMPLATES
 from modemix.observe.pointing import boresight_frame, point
 from modemix.observe.scan import Block
-from modemix.vectors import add_scaled, item, load, store, zeros_like
 from modemix.spectra import Array
+from modemix.vectors import add_scaled, item, load, store, zeros_like
 
 # A vector of 8 holds the six templates; the two spare lanes spill onto the next row of V.
 _WIDTH = 8

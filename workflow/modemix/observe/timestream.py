@@ -17,8 +17,8 @@ from modemix.observe.kernel import empty_tiles, fill_tiles, project, stokes_pres
 from modemix.observe.merge import Merged, Merger, add_coverage
 from modemix.observe.ranks import Ranks
 from modemix.observe.scan import Scan
-from modemix.vectors import LANES
 from modemix.spectra import Array
+from modemix.vectors import LANES
 
 # Blocks merged at a time. A tile's pixels stay in cache from one of them to the next.
 _BLOCKS_PER_THREAD = 8
@@ -83,19 +83,21 @@ class Timestream:
         for tile in range(0, len(sky), step):
             which = slice(tile * LANES, (tile + step) * LANES)
             fill_tiles(sky[tile : tile + step], skies.render(hit, which))
-        removed = self.removed(sky)
+        removed = empty_tiles(len(pixels), count)
+        self.add_removed(sky, removed, pixels)
+        self.ranks.sum(removed)
+        of_sky, of_removed = of_sky.astype(np.float32), of_removed.astype(np.float32)
         for tile, start in enumerate(range(0, count, LANES)):
-            maps = of_sky.astype(np.float32) @ select(hit, sky[tile], pixels)
-            maps -= of_removed.astype(np.float32) @ select(hit, removed[tile], pixels)
+            maps = of_sky @ select(hit, sky[tile], pixels) - of_removed @ removed[tile]
             result[:, :, start : start + LANES] = maps[:, :, : count - start]
         return result
 
-    def removed(self, sky: Array) -> Array:
-        """Σ V Vᵀ m, for tiles of maps on the covered pixels."""
-        removed = empty_tiles(sky.shape[1], len(sky) * LANES)
+    def add_removed(self, sky: Array, removed: Array, pixels: Array) -> None:
+        """Add this rank's part of Σ V Vᵀ m to tiles on `pixels`. `sky` is on the covered pixels."""
         if self.order is None:
-            return removed
+            return
         mergers = [self.merger() for _ in range(self.threads * _BLOCKS_PER_THREAD)]
+        rows = select(pixels, np.arange(1, len(pixels) + 1, dtype=np.int32), self.coverage.pixels) - 1
         mine, present = self.ranks.share(len(self.scan)), [stokes_present(tile) for tile in sky]
 
         def merge(merger: Merger, index: int) -> Merged:
@@ -109,15 +111,13 @@ class Timestream:
 
         def apply(tile: int, blocks: list[Merged]) -> None:
             for block in blocks:
-                project(block.starts, block.pixels, block.v, sky[tile], present[tile], removed[tile])
+                project(block.starts, block.pixels, block.v, sky[tile], present[tile], rows, removed[tile])
 
         # Threads take whole tiles, so they never write to the same place.
         with ThreadPoolExecutor(self.threads) as pool:
             for start in range(0, len(mine), len(mergers)):
                 blocks = list(pool.map(merge, mergers, mine[start : start + len(mergers)]))
                 list(pool.map(apply, range(len(sky)), [blocks] * len(sky)))
-        self.ranks.sum(removed)
-        return removed
 
     def merger(self) -> Merger:
         """A builder of V whose pixels are rows of the coverage."""

@@ -21,11 +21,11 @@ def _product(table: Array, values: Array, out: Array) -> None:
     np.dot(table, values.view(np.float32), out=out.view(np.float32))
 
 
-@compiled("void(c8[:, :, :, ::1], i8, f8, c8[:, ::1])")
-def _fold(phases: Array, ring: int, phi0: float, spectrum: Array) -> None:
-    """Sum phases [m, ±, ring, map] into a ring's Fourier series, which may be too short for m.
+@compiled("void(c8[:, :, :, ::1], i8, f4[:, ::1], f8, c8[:, ::1])")
+def _fold(phases: Array, ring: int, scale: Array, phi0: float, spectrum: Array) -> None:
+    """Sum phases [m, ±, ring, map] times `scale` [m, ±] into a ring's Fourier series.
 
-    The first goes to m, and the conjugate of the last to −m: T and T, or Q + iU and Q − iU.
+    It may be too short for m. The first goes to m, and the conjugate of the last to −m: T and T, or Q + iU and Q − iU.
     """
     spectrum[:] = 0
     for m in range(len(phases)):
@@ -33,9 +33,9 @@ def _fold(phases: Array, ring: int, phi0: float, spectrum: Array) -> None:
         up, down = spectrum[m % len(spectrum)], spectrum[-m % len(spectrum)]
         first, last = phases[m, 0, ring], phases[m, -1, ring]
         for i in range(len(up)):
-            up[i] += turn * first[i]
+            up[i] += turn * scale[m, 0] * first[i]
         for i in range(len(up)):
-            down[i] += np.conj(turn * last[i])
+            down[i] += np.conj(turn * scale[m, -1] * last[i])
 
 
 @compiled("void(c8[:, :, ::1], i8, f8, f8, c8[:, :, :, ::1])")
@@ -90,15 +90,23 @@ class Rings:
 
     def _synthesize(self, modes: Multipoles, fields: list[tuple[int, Array]]) -> Iterator[tuple[slice, Array]]:
         count = fields[0][1].shape[1]
-        phases = self._phases(modes.high, len(fields), count)
+        # A single multipole needs no sum over ℓ, and so no large array of phases for each ring.
+        single = modes.high == modes.low + 1
+        scale = np.ones((len(self), modes.high, len(fields)), dtype=np.float32)
+        if single:
+            phases = np.ascontiguousarray(np.stack([alm for _, alm in fields], axis=1)[:, :, None])
+        else:
+            phases = self._phases(modes.high, len(fields), count)
         for m in range(modes.high):
             for row, (s, alm) in enumerate(fields):
                 table = harmonics(m, s, self.theta, max(m, modes.low), modes.high)
-                part = alm[modes.starts[m] : modes.starts[m + 1]]
-                _product(table.T, part, phases[m, row])
+                if single:
+                    scale[:, m, row] = table[0]
+                else:
+                    _product(table.T, alm[modes.starts[m] : modes.starts[m + 1]], phases[m, row])
         for ring, length in enumerate(self._length):
             whole = np.empty((length, count), dtype=np.complex64)
-            _fold(phases, ring, self._phi0[ring], whole)
+            _fold(phases, 0 if single else ring, scale[ring], self._phi0[ring], whole)
             ducc0.fft.c2c(whole, axes=(0,), forward=False, out=whole)
             yield self._rows[ring], whole[self._places[ring]]
 

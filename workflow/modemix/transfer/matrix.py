@@ -75,6 +75,11 @@ class TransferMatrix:
         return self.input_bins.centers if self.input_bins else np.arange(self.values.shape[3])
 
     @property
+    def cautions(self) -> list[str]:
+        """What a user of this matrix should know: that it is a preview, or a run's warnings."""
+        return [*filter(None, [self.info.get("preview")]), *self.info.get("warnings", ())]
+
+    @property
     def input_length(self) -> int:
         """How many multipoles, from ℓ = 0, a theory must have."""
         return self.input_bins.edges[-1] if self.input_bins else self.values.shape[3]

@@ -1,0 +1,162 @@
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import healpy as hp
+import numpy as np
+import plain
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+from modemix.observe.coverage import coadd_shares
+from modemix.observe.flight import Flight, FlightScan
+from modemix.observe.interface import MapSkies, all_pixels
+from modemix.observe.pointing import boresight_frame, point
+from modemix.observe.scan import Block, Detectors
+from modemix.observe.timestream import Timestream
+
+NSIDE = 16
+FLIGHT = Flight(sweeps=30, detectors=6, sample_rate=20, flagged=0.1)
+
+
+class Blocks(list):
+    block = list.__getitem__
+
+
+def skies(count=2, nside=NSIDE):
+    return np.random.default_rng(0).normal(size=(count, 3, 12 * nside**2))
+
+
+def observe(scan, maps, **options):
+    nside = hp.npix2nside(maps.shape[-1])
+    return Timestream(scan, nside, **options).observe(MapSkies(maps), all_pixels(nside)).T
+
+
+def awkward_scan(seed, spin):
+    """Sweeps of 0 to 12 samples among long ones, an azimuth that wraps, and flagged NaNs' places."""
+    rng, scan, blocks = np.random.default_rng(seed), FlightScan(FLIGHT, "r"), Blocks()
+    for block in map(scan.block, range(len(scan))):
+        edges = np.cumsum([40, *rng.integers(0, 13, 6), 150, 200])
+        flags = block.flags.copy()
+        flags[0, edges[-2] + 4 :] = True
+        detectors = replace(block.detectors, efficiency=rng.uniform(0.7, 1, 6), angle=rng.random(6))
+        blocks.append(
+            replace(
+                block,
+                detectors=detectors,
+                sweeps=np.column_stack([edges[:-1], edges[1:]]),
+                flags=flags,
+                azimuth=(block.azimuth - block.azimuth[200]) % (2 * np.pi),
+                plate=block.plate + spin * block.time,
+            )
+        )
+    return blocks
+
+
+@pytest.mark.parametrize("order", [0, 3, 5, 8])
+def test_flight_matches_least_squares_per_sample(order):
+    scan, maps = FlightScan(FLIGHT, "r"), skies()
+    expected = plain.reobserve(scan, maps[1], order)
+    assert np.abs(expected - maps[1])[expected != 0].max() > 0.1
+    np.testing.assert_allclose(observe(scan, maps, order=order)[1], expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(("spin", "abscissa"), [(0, "azimuth"), (13, "azimuth"), (13, "time")])
+def test_short_sweeps_flags_and_a_spinning_plate(spin, abscissa):
+    scan, maps = awkward_scan(1, spin), skies()
+    expected = plain.reobserve(scan, maps[0], abscissa=abscissa, rcond=1e-2)
+    assert (expected != 0).sum() > 300
+    found = observe(scan, maps, abscissa=abscissa, rcond=1e-2)[0]
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_flagged_samples_may_hold_anything():
+    clean = awkward_scan(2, 0)
+    dirty = Blocks()
+    for index, block in enumerate(clean):
+        flags = block.flags.copy()
+        flags[:, 120:125] = True
+        clean[index] = replace(block, flags=flags)
+        boresight, azimuth = block.boresight.copy(), block.azimuth.copy()
+        boresight[120:122], boresight[122:125], azimuth[120:125] = 0, np.nan, np.nan
+        dirty.append(replace(block, flags=flags, boresight=boresight, azimuth=azimuth))
+    np.testing.assert_allclose(observe(dirty, skies()), observe(clean, skies()), atol=1e-5)
+
+
+def test_no_filter_returns_the_input_on_well_conditioned_pixels():
+    scan, maps = FlightScan(FLIGHT, "r"), skies()
+    expected = plain.reobserve(scan, maps[0], order=None)
+    found = observe(scan, maps, order=None)[0]
+    np.testing.assert_array_equal(found, np.where(expected != 0, maps[0], 0).astype(np.float32))
+
+
+def test_result_does_not_depend_on_batch_threads_or_pixels_wanted():
+    scan, maps = FlightScan(FLIGHT, "r"), skies(100)
+    maps[:32, 1:] = maps[32:64, 0] = 0
+    together = observe(scan, maps)
+    np.testing.assert_array_equal(observe(scan, maps, threads=3), together)
+    np.testing.assert_allclose(observe(scan, maps[[3, 40, 99]]), together[[3, 40, 99]], atol=1e-5)
+    some = all_pixels(NSIDE)[::3]
+    part = Timestream(scan, NSIDE).observe(MapSkies(maps), some).T
+    np.testing.assert_allclose(part, together[:, :, some], atol=1e-5)
+
+
+def test_coadded_receivers_equal_one_map_of_all_their_samples():
+    scans, maps, pixels = [FlightScan(FLIGHT, name) for name in "ab"], skies(), all_pixels(NSIDE)
+    observers = [Timestream(scan, NSIDE) for scan in scans]
+    each = [observer.observe(MapSkies(maps), pixels) for observer in observers]
+    shares = coadd_shares([observer.coverage.on(pixels) for observer in observers], 1e-3)
+    joint = plain.reobserve(Blocks(s.block(i) for s in scans for i in range(len(s))), maps[0])
+    both = (each[0][:, 0, 0] != 0) & (each[1][:, 0, 0] != 0)
+    coadded = (shares[0] @ each[0] + shares[1] @ each[1])[both, :, 0]
+    np.testing.assert_allclose(coadded, joint.T[both], atol=1e-4)
+
+
+@given(st.integers(0, 13), st.integers(0, 2**31))
+def test_pointing_matches_healpy_all_over_the_sphere(power, seed):
+    count, rng = 5000, np.random.default_rng(seed)
+    quats = Rotation.from_quat(rng.normal(size=(count + 1, 4))).as_quat()
+    detectors = Detectors(quats[:1], rng.random(1), rng.random(1), np.ones(1))
+    block = Block(detectors, quats[1:], rng.random(count), None, None, None, None)
+    pixel, q, u = np.empty(count, np.int32), np.empty(count), np.empty(count)
+    frame = boresight_frame(block, 0, count)
+    point(2**power, frame, quats[0], detectors.angle[0], detectors.efficiency[0], pixel, q, u)
+    expected, weights = plain.pointing(block, 0, 2**power)
+    np.testing.assert_array_equal(pixel, expected)
+    np.testing.assert_allclose([q, u], weights[1:], atol=1e-9)
+
+
+_ON_ANOTHER_CPU = """
+import sys, numpy as np
+from modemix.observe.flight import Flight, FlightScan
+from modemix.observe.interface import MapSkies, all_pixels
+from modemix.observe.timestream import Timestream
+from modemix.vectors import LANES
+maps = np.random.default_rng(0).normal(size=(20, 3, 3072))
+np.save(sys.argv[1], Timestream(FlightScan({flight}, "r"), 16).observe(MapSkies(maps), all_pixels(16)).T)
+print(LANES)
+"""
+
+
+def test_other_cpus_share_one_cache_at_the_same_time(tmp_path):
+    from modemix.compiled import cpu_features
+
+    cpus = [("generic", "", "8"), ("generic", "", "8")]
+    cpus += [("haswell", "+avx,+avx2,+fma", "16")] * ("avx2" in cpu_features())
+    children = [
+        subprocess.Popen(
+            [sys.executable, "-c", _ON_ANOTHER_CPU.format(flight=FLIGHT), tmp_path / f"{index}.npy"],
+            env=os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path / "cache")},
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for index, (name, features, _) in enumerate(cpus)
+    ]
+    assert [child.communicate()[0].strip() for child in children] == [lanes for *_, lanes in cpus]
+    assert len(list((tmp_path / "cache").iterdir())) == len(set(cpus))
+    expected = observe(FlightScan(FLIGHT, "r"), skies(20))
+    for index in range(len(cpus)):
+        np.testing.assert_allclose(np.load(tmp_path / f"{index}.npy"), expected, atol=1e-4)

@@ -1,0 +1,92 @@
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import eval_jacobi, gammaln
+
+from modemix.estimate.pseudo import cross_spectra
+from modemix.sky.beams import gaussian_beam, pixel_window
+from modemix.sky.modes import Multipoles
+from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
+from modemix.sky.transform import Rings
+from modemix.sky.wigner import wigner_d
+
+NSIDE, LMAX = 8, 23
+
+
+def some_pixels(rng):
+    first = rng.integers(0, 600)
+    return first + np.flatnonzero(rng.random(768 - first) < rng.uniform(0.05, 1.5))
+
+
+def as_healpy(modes, alm):
+    whole = np.zeros((len(alm), hp.Alm.getsize(LMAX)), dtype=complex)
+    whole[:, hp.Alm.getidx(LMAX, modes.ell, modes.m)] = alm
+    return whole
+
+
+@given(st.integers(2, LMAX), st.sampled_from([1, 1, 4, 30]), st.integers(0, 2**31))
+def test_skies_match_healpy(low, width, seed):
+    rng, modes = np.random.default_rng(seed), Multipoles(low, min(low + width, LMAX + 1))
+    pixels, amplitude, beam = some_pixels(rng), rng.random((3, LMAX + 1)), rng.random((2, LMAX + 1))
+    alm = gaussian_alm(np.outer([1, 1, 1, 0, 0, 0], np.ones(LMAX + 1)), modes, [seed], range(2))
+    skies = DrawnSkies(NSIDE, [Draws("x", modes, range(2), amplitude, lambda: alm)], "TEBS", beam)
+    seen = alm[..., 1] * (amplitude * beam[[0, 1, 1]])[:, modes.ell]
+    found = skies.render(pixels, slice(1, None))[:, :, ::2].T
+    for maps, keep in zip(found, [*np.eye(3), np.ones(3)], strict=True):
+        expected = hp.alm2map(as_healpy(modes, seen * keep[:, None]), NSIDE)
+        np.testing.assert_allclose(maps, expected[:, pixels], atol=2e-5)
+
+
+@given(st.sampled_from([1, 3, 9, 110]), st.integers(0, 2**31))
+def test_cross_spectra_match_anafast(draws, seed):
+    rng = np.random.default_rng(seed)
+    pixels = some_pixels(rng)
+    maps = rng.normal(size=(len(pixels), 3, 2, draws)).astype(np.float32)
+    weights, whole = rng.random((2, len(pixels))), np.zeros((2, 3, 768))
+    whole[:, :, pixels] = maps[..., -1].T * weights[[0, 1, 1]]
+    found = cross_spectra(maps, Rings(NSIDE, pixels), weights, LMAX)[-1]
+    for i, j in np.ndindex(2, 2):
+        expected = (hp.anafast(whole[i], whole[j], iter=0) + hp.anafast(whole[j], whole[i], iter=0)) / 2
+        np.testing.assert_allclose(found[i, j], expected, atol=1e-5 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(("m", "s"), [(0, 0), (2, -2), (2, 2), (1, 2), (1, -2), (7, 2), (40, 0)])
+def test_wigner_d_matches_jacobi_polynomials(m, s):
+    theta, ell, a, b = np.linspace(0.01, 3.1, 50), 90, abs(m - s), abs(m + s)
+    k = ell - max(m, abs(s))
+    norm = np.exp((gammaln(k + 1) + gammaln(k + a + b + 1) - gammaln(k + a + 1) - gammaln(k + b + 1)) / 2)
+    expected = norm * np.sin(theta / 2) ** a * np.cos(theta / 2) ** b * eval_jacobi(k, a, b, np.cos(theta))
+    sign = (-1) ** (m - s) if m > s else 1
+    np.testing.assert_allclose(wigner_d(m, s, theta, ell)[ell], sign * expected, atol=1e-12)
+
+
+def test_wigner_d_survives_underflow_at_high_m():
+    """Σ_m d² = 1. At this angle the terms near m = 1,400 start from below 1e-600."""
+    theta = np.array([0.37])
+    d = np.array([wigner_d(m, 0, theta, 4000)[-1, 0] for m in range(1700)])
+    assert 2 * (d**2).sum() - d[0] ** 2 == pytest.approx(1, abs=1e-8)
+
+
+def test_gaussian_skies_have_their_six_spectra():
+    cl, modes = np.outer([900, 4, 0.01, -30, 0.08, 0.6], np.ones(LMAX + 1)), Multipoles(2, LMAX + 1)
+    alm = gaussian_alm(cl, modes, [1], range(400))
+    found = np.array([hp.alm2cl(as_healpy(modes, alm[..., i]))[:, 2:].mean(axis=1) for i in range(400)])
+    assert np.all(np.abs(found.mean(axis=0) - cl[:, 0]) < 4 * found.std(axis=0) / 20)
+
+
+def test_gaussian_beam_matches_healpy():
+    expected = hp.gauss_beam(np.radians(41 / 60), 300, pol=True)[:, :2].T
+    np.testing.assert_allclose(gaussian_beam(41, 300), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("nside", [16, 128, 512])
+def test_pixel_window_matches_the_healpix_table(nside):
+    table = Path(f"/usr/share/healpy/data/pixel_window_n{nside:04d}.fits")
+    if not table.exists():
+        pytest.skip("Debian's healpy-data is not installed")
+    expected = np.array(hp.read_cl(table))[:, 2 : 3 * nside]
+    np.testing.assert_allclose(pixel_window(nside, 3 * nside - 1)[:, 2:], expected, atol=1e-3)

@@ -1,0 +1,118 @@
+"""This machine's `Rates`, from a few seconds of each kind of work at the experiment's resolution."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from modemix.cost import Rates
+from modemix.estimate.pseudo import cross_spectra
+from modemix.experiment import Experiment
+from modemix.observe.scan import Block, Scan
+from modemix.sky.modes import Multipoles
+from modemix.sky.skies import DrawnSkies, Draws
+from modemix.sky.transform import Rings
+from modemix.spectra import MODES
+
+BLOCKS = 8
+DRAWS = 16
+_MOST_PIXELS = 12_000
+_START = """
+import modemix.jobs.simulate, modemix.observe.timestream, modemix.files.masks
+from modemix.jobs.records import peak_megabytes
+print(peak_megabytes())
+"""
+
+
+@dataclass(frozen=True)
+class _Excerpt:
+    """Some blocks of a scan."""
+
+    scan: Scan
+    indices: range
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @property
+    def samples(self) -> int:
+        return sum(self.block(index).flags.size for index in range(len(self)))
+
+    def block(self, index: int) -> Block:
+        return self.scan.block(self.indices[index])
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    """Processor time, summed over threads, of the faster of two runs."""
+    times = []
+    for _ in range(2):
+        start = time.process_time()
+        work()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def _timestream_rates(experiment: Experiment) -> tuple[float, float]:
+    from modemix.observe.kernel import empty_tiles
+    from modemix.vectors import LANES
+
+    receiver = experiment.config.receivers[0]
+    scan = experiment.scan(receiver)
+    first = max(0, (len(scan) - BLOCKS) // 3)
+    excerpt = _Excerpt(scan, range(len(scan))[first : first + BLOCKS])
+    observer = experiment.observer(receiver, scan=excerpt)
+    # Pure T, E and B, as the columns' skies are.
+    sky = empty_tiles(len(observer.coverage.pixels), 3 * LANES)
+    sky[0, :, 0] = sky[1:, :, 1:] = 1
+    pixels = np.intersect1d(experiment.pixels, observer.coverage.pixels)
+    removed = empty_tiles(len(pixels), 3 * LANES)
+    merge = _seconds(lambda: observer.add_removed(sky[:0], removed[:0], pixels))
+    kernel = _seconds(lambda: observer.add_removed(sky, removed, pixels)) - merge
+    return merge / excerpt.samples, max(kernel, 0) / excerpt.samples / (3 * LANES)
+
+
+def _transform_rates(experiment: Experiment) -> tuple[float, float]:
+    config, every = experiment.config, experiment.pixels
+    first = max(0, len(every) - _MOST_PIXELS) // 2
+    pixels, middle = every[first : first + _MOST_PIXELS], config.input_length // 2 + 1
+    modes = Multipoles(middle, middle + 1)
+    alm = np.ones((1, len(modes.m), DRAWS), dtype=np.complex64)
+    draws = Draws("", modes, range(DRAWS), np.ones((3, modes.high)), lambda: alm)
+    skies = DrawnSkies(config.nside, [draws], MODES, np.ones((2, modes.high)))
+    synthesis = _seconds(lambda: skies.render(pixels, slice(None))) / len(skies.names) / len(pixels)
+
+    def analysis(some: np.ndarray) -> float:
+        maps, rings = np.ones((len(some), 3, 3, DRAWS // 2), np.float32), Rings(config.nside, some)
+        weights = np.ones((2, len(some)))
+        return _seconds(lambda: cross_spectra(maps, rings, weights, config.output_lmax)) / maps[0, 0].size
+
+    # Part of the work does not grow with the pixels, and part is shared by a larger batch.
+    fixed = analysis(pixels[:1])
+    return synthesis, (analysis(pixels) - fixed) / len(pixels) + fixed / 2 / len(every)
+
+
+def _transfer_rate() -> float:
+    maps = np.ones(2**22, dtype=np.float32)
+
+    def round_trip() -> None:
+        with tempfile.TemporaryFile() as file:
+            np.savez(file, maps=maps)
+            file.seek(0)
+            np.load(file)["maps"]
+
+    return _seconds(round_trip) / (2 * maps.nbytes)
+
+
+def calibrate(experiment: Experiment) -> Rates:
+    """A user's own observer is not run here: the first check times it."""
+    is_timestream = experiment.config.observer.kind == "timestream"
+    merge, kernel = _timestream_rates(experiment) if is_timestream else (0, 0)
+    synthesis, analysis = _transform_rates(experiment)
+    begun = time.perf_counter()
+    child = subprocess.run([sys.executable, "-c", _START], capture_output=True, text=True, check=True)
+    start = time.perf_counter() - begun
+    return Rates(start, merge, kernel, synthesis, analysis, _transfer_rate(), base_mb=float(child.stdout))
