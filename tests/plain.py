@@ -33,7 +33,11 @@ def reobserve(scan, sky, order=5, abscissa="azimuth", rcond=1e-3):
                 p, w = pixels[good], weights[:, good].T
                 signal = (sky[:, p].T * w).sum(1)
                 if order is not None:
-                    x = np.unwrap(block.azimuth[good]) if abscissa == "azimuth" else block.time[good]
+                    x = (
+                        np.unwrap(block.azimuth[good])
+                        if abscissa == "azimuth"
+                        else block.time[good]
+                    )
                     x = 2 * (x - x.min()) / (np.ptp(x) or 1) - 1
                     design = np.polynomial.legendre.legvander(x, order)
                     signal = signal - design @ np.linalg.lstsq(design, signal, rcond=1e-13)[0]

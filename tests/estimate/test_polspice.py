@@ -47,7 +47,9 @@ def test_polspice_undoes_the_masks_for_separate_t_and_p_weights():
     cl[[0, 1, 3, 4, 5], 30] = 1
     for weights in (np.array([PATCH, other]), np.ones((2, len(PATCH)))):
         pseudo = coupling_kernel(weight_spectra(weights, 190), 95).apply(cl)
-        found.append(PolSpice("taper", 15, 40).operator(weight_spectra(weights, 95)).apply(pseudo)[:, :60])
+        found.append(
+            PolSpice("taper", 15, 40).operator(weight_spectra(weights, 95)).apply(pseudo)[:, :60]
+        )
     np.testing.assert_allclose(found[0], found[1], atol=0.01 * found[1].max())
     assert np.abs(found[0][2]).max() < 0.01 * found[0][1].max()
 

@@ -26,5 +26,7 @@ def test_error_bars_match_the_noise_scatter(signal):
 def test_auto_spectra_are_not_used():
     cross = np.random.default_rng(1).normal(size=(5, 5, 2))
     spoiled = cross + 1e3 * np.eye(5)[:, :, None]
-    for found, expected in zip(mean_and_covariance(spoiled), mean_and_covariance(cross), strict=True):
+    for found, expected in zip(
+        mean_and_covariance(spoiled), mean_and_covariance(cross), strict=True
+    ):
         np.testing.assert_allclose(found, expected)

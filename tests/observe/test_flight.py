@@ -12,7 +12,9 @@ def test_sweeps_keep_their_elevation_while_the_sky_turns():
     for block in map(scan.block, range(0, len(scan), 37)):
         x, y, z = Rotation.from_quat(block.boresight).apply([0, 0, 1]).T
         sidereal = 2 * np.pi * block.time / 86164.1 - np.radians(15) * block.time / 86400
-        azimuth, elevation = erfa.hd2ae(sidereal - np.arctan2(y, x), np.arcsin(z), np.radians(-77.85))
+        azimuth, elevation = erfa.hd2ae(
+            sidereal - np.arctan2(y, x), np.arcsin(z), np.radians(-77.85)
+        )
         np.testing.assert_allclose(np.exp(1j * azimuth), np.exp(1j * block.azimuth), atol=1e-9)
         assert np.ptp(elevation) < 1e-9
         speed = np.abs(np.diff(block.azimuth))
@@ -24,7 +26,12 @@ def test_sweeps_keep_their_elevation_while_the_sky_turns():
 def test_plate_steps_and_glitches():
     scan = FlightScan(FLIGHT, "r")
     blocks = [scan.block(index) for index in range(len(scan))]
-    assert {round(np.degrees(block.plate[0]) % 90, 6) % 90 for block in blocks} == {0, 22.5, 45, 67.5}
+    assert {round(np.degrees(block.plate[0]) % 90, 6) % 90 for block in blocks} == {
+        0,
+        22.5,
+        45,
+        67.5,
+    }
     glitches = np.array([block.flags[:, 20:-20:2] for block in blocks])
     assert abs(glitches.mean() - FLIGHT.flagged) < 4 * np.sqrt(FLIGHT.flagged / glitches.size)
 

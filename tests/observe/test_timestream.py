@@ -148,8 +148,18 @@ def test_other_cpus_share_one_cache_at_the_same_time(tmp_path):
     cpus += [("haswell", "+avx,+avx2,+fma", "16")] * ("avx2" in cpu_features())
     children = [
         subprocess.Popen(
-            [sys.executable, "-c", _ON_ANOTHER_CPU.format(flight=FLIGHT), tmp_path / f"{index}.npy"],
-            env=os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path / "cache")},
+            [
+                sys.executable,
+                "-c",
+                _ON_ANOTHER_CPU.format(flight=FLIGHT),
+                tmp_path / f"{index}.npy",
+            ],
+            env=os.environ
+            | {
+                "NUMBA_CPU_NAME": name,
+                "NUMBA_CPU_FEATURES": features,
+                "NUMBA_CACHE_DIR": str(tmp_path / "cache"),
+            },
             stdout=subprocess.PIPE,
             text=True,
         )

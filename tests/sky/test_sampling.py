@@ -11,7 +11,9 @@ from modemix.transfer.average import Average
 def real_modes(modes, alm):
     """Coefficients of the real harmonics, which have unit variance."""
     zonal = modes.m == 0
-    return np.vstack([alm[zonal].real, 2**0.5 * alm[~zonal].real, 2**0.5 * alm[~zonal].imag]).astype(float)
+    return np.vstack(
+        [alm[zonal].real, 2**0.5 * alm[~zonal].real, 2**0.5 * alm[~zonal].imag]
+    ).astype(float)
 
 
 def estimate(sampling, modes, count, form, seed):
@@ -41,7 +43,13 @@ def test_a_column_that_fits_the_budget_is_exact(low, width):
 
 @pytest.mark.parametrize(
     ("modes", "budget"),
-    [(Multipoles(40, 41), 64), (Multipoles(40, 41), 7), (Multipoles(9, 14), 100), (Multipoles(9, 14), 2), (Multipoles(9, 10), None)],
+    [
+        (Multipoles(40, 41), 64),
+        (Multipoles(40, 41), 7),
+        (Multipoles(9, 14), 100),
+        (Multipoles(9, 14), 2),
+        (Multipoles(9, 10), None),
+    ],
 )
 def test_unbiased_and_errors_match_the_scatter_between_seeds(modes, budget):
     sampling, count = stratify(modes, budget, 16) if budget else (Gaussian(), 40)

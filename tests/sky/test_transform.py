@@ -50,7 +50,9 @@ def test_cross_spectra_match_anafast(draws, seed):
     whole[:, :, pixels] = maps[..., -1].T * weights[[0, 1, 1]]
     found = cross_spectra(maps, Rings(NSIDE, pixels), weights, LMAX)[-1]
     for i, j in np.ndindex(2, 2):
-        expected = (hp.anafast(whole[i], whole[j], iter=0) + hp.anafast(whole[j], whole[i], iter=0)) / 2
+        expected = (
+            hp.anafast(whole[i], whole[j], iter=0) + hp.anafast(whole[j], whole[i], iter=0)
+        ) / 2
         np.testing.assert_allclose(found[i, j], expected, atol=1e-5 * np.abs(expected).max())
 
 
@@ -58,8 +60,12 @@ def test_cross_spectra_match_anafast(draws, seed):
 def test_wigner_d_matches_jacobi_polynomials(m, s):
     theta, ell, a, b = np.linspace(0.01, 3.1, 50), 90, abs(m - s), abs(m + s)
     k = ell - max(m, abs(s))
-    norm = np.exp((gammaln(k + 1) + gammaln(k + a + b + 1) - gammaln(k + a + 1) - gammaln(k + b + 1)) / 2)
-    expected = norm * np.sin(theta / 2) ** a * np.cos(theta / 2) ** b * eval_jacobi(k, a, b, np.cos(theta))
+    norm = np.exp(
+        (gammaln(k + 1) + gammaln(k + a + b + 1) - gammaln(k + a + 1) - gammaln(k + b + 1)) / 2
+    )
+    expected = (
+        norm * np.sin(theta / 2) ** a * np.cos(theta / 2) ** b * eval_jacobi(k, a, b, np.cos(theta))
+    )
     sign = (-1) ** (m - s) if m > s else 1
     np.testing.assert_allclose(wigner_d(m, s, theta, ell)[ell], sign * expected, atol=1e-12)
 
@@ -74,7 +80,9 @@ def test_wigner_d_survives_underflow_at_high_m():
 def test_gaussian_skies_have_their_six_spectra():
     cl, modes = np.outer([900, 4, 0.01, -30, 0.08, 0.6], np.ones(LMAX + 1)), Multipoles(2, LMAX + 1)
     alm = gaussian_alm(cl, modes, [1], range(400))
-    found = np.array([hp.alm2cl(as_healpy(modes, alm[..., i]))[:, 2:].mean(axis=1) for i in range(400)])
+    found = np.array(
+        [hp.alm2cl(as_healpy(modes, alm[..., i]))[:, 2:].mean(axis=1) for i in range(400)]
+    )
     assert np.all(np.abs(found.mean(axis=0) - cl[:, 0]) < 4 * found.std(axis=0) / 20)
 
 

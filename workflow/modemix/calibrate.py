@@ -88,7 +88,10 @@ def _transform_rates(experiment: Experiment) -> tuple[float, float]:
     def analysis(some: np.ndarray) -> float:
         maps, rings = np.ones((len(some), 3, 3, DRAWS // 2), np.float32), Rings(config.nside, some)
         weights = np.ones((2, len(some)))
-        return _seconds(lambda: cross_spectra(maps, rings, weights, config.output_lmax)) / maps[0, 0].size
+        return (
+            _seconds(lambda: cross_spectra(maps, rings, weights, config.output_lmax))
+            / maps[0, 0].size
+        )
 
     # Part of the work does not grow with the pixels, and part is shared by a larger batch.
     fixed = analysis(pixels[:1])
@@ -113,6 +116,10 @@ def calibrate(experiment: Experiment) -> Rates:
     merge, kernel = _timestream_rates(experiment) if is_timestream else (0, 0)
     synthesis, analysis = _transform_rates(experiment)
     begun = time.perf_counter()
-    child = subprocess.run([sys.executable, "-c", _START], capture_output=True, text=True, check=True)
+    child = subprocess.run(
+        [sys.executable, "-c", _START], capture_output=True, text=True, check=True
+    )
     start = time.perf_counter() - begun
-    return Rates(start, merge, kernel, synthesis, analysis, _transfer_rate(), base_mb=float(child.stdout))
+    return Rates(
+        start, merge, kernel, synthesis, analysis, _transfer_rate(), base_mb=float(child.stdout)
+    )

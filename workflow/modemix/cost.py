@@ -38,7 +38,14 @@ def sizes_of(experiment: Experiment) -> Sizes:
         for index in np.random.default_rng(0).permutation(len(scan))[:_PROBE_BLOCKS]:
             add_coverage(scan.block(int(index)), nside, packed)
         samples, footprint = scan.samples, int(sphere * (packed[:, 0] > 0).mean())
-    return Sizes(sphere, len(experiment.pixels), footprint, samples, config.output_lmax + 1, len(config.bands))
+    return Sizes(
+        sphere,
+        len(experiment.pixels),
+        footprint,
+        samples,
+        config.output_lmax + 1,
+        len(config.bands),
+    )
 
 
 @dataclass(frozen=True)
@@ -69,7 +76,12 @@ def _megabytes(pixels: int, maps: int) -> float:
 
 def reobserve_cost(sizes: Sizes, rates: Rates, maps: int, *, keep: bool) -> Cost:
     stored = _megabytes(sizes.footprint if keep else sizes.mask, maps)
-    seconds = rates.start + rates.transfer * stored * 1e6 + rates.observer_call + rates.observer_map * maps
+    seconds = (
+        rates.start
+        + rates.transfer * stored * 1e6
+        + rates.observer_call
+        + rates.observer_map * maps
+    )
     seconds += rates.synthesis * sizes.footprint * maps
     if not sizes.samples:
         return Cost(seconds, rates.base_mb + 2 * stored + 600, stored)
@@ -92,7 +104,9 @@ def spectra_cost(sizes: Sizes, rates: Rates, batch: Batch, receivers: int, *, ke
 
 def skies_megabytes(batch: Batch) -> float:
     fields = 1 if len(batch.modes) > 1 else 3
-    return sum(4e-6 * fields * modes.real_modes * len(indices) for modes, indices in batch.pieces.values())
+    return sum(
+        4e-6 * fields * modes.real_modes * len(indices) for modes, indices in batch.pieces.values()
+    )
 
 
 def matrix_megabytes(sizes: Sizes, inputs: int) -> float:

@@ -246,7 +246,9 @@ class Experiment:
 
         if spice := self.spice:
             return each_pair(maps, self.pixels, self.weights, spice.spectra)
-        return cross_spectra(maps, self._rings, self.weights[:, self.pixels], self.config.output_lmax)
+        return cross_spectra(
+            maps, self._rings, self.weights[:, self.pixels], self.config.output_lmax
+        )
 
     @cached_property
     def mask_kernel(self) -> "Operator":

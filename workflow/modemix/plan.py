@@ -98,7 +98,10 @@ class Batch:
         pieces = {}
         for member in self.members:
             stop = min(self.stop, member.real_modes) if self.sampling == "exact" else self.stop
-            pieces[Column(self.family, self.sampling, member, 0).label] = member, range(self.start, stop)
+            pieces[Column(self.family, self.sampling, member, 0).label] = (
+                member,
+                range(self.start, stop),
+            )
         return pieces
 
     @property
@@ -116,7 +119,11 @@ def _gaps(count: int, taken: Iterable[range]) -> Iterator[range]:
 
 def _fits(batch: Batch, jobs: Jobs) -> bool:
     """Exact columns are short, so more of them share a job, up to the same number of draws."""
-    short = batch.sampling == "exact" and jobs.columns > 1 and batch.draws <= jobs.columns * jobs.realizations
+    short = (
+        batch.sampling == "exact"
+        and jobs.columns > 1
+        and batch.draws <= jobs.columns * jobs.realizations
+    )
     return (short or len(batch.members) <= jobs.columns) and len(batch.name) <= _LONGEST_NAME
 
 
@@ -150,7 +157,9 @@ def plan_batches(columns: list[Column], begun: Iterable[Batch], jobs: Jobs) -> l
                 # Exact columns of different lengths share a batch, which ends each at its own.
                 open_ended = one.sampling == "exact" and gap.stop == one.count
                 stop = start + size if open_ended else min(start + size, gap.stop)
-                waiting[Batch(one.family, one.sampling, (), start, stop, jobs.modes)].append(one.multipoles)
+                waiting[Batch(one.family, one.sampling, (), start, stop, jobs.modes)].append(
+                    one.multipoles
+                )
     for empty, members in waiting.items():
         batch = empty
         for member in members:

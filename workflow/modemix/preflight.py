@@ -32,7 +32,9 @@ def preflight(experiment: Experiment) -> list[str]:
     for receiver in config.receivers:
         experiment.beam(receiver, top)
     if not (experiment.weights.prod(axis=0)).any():
-        raise InputError("mask: the temperature and polarization weights do not overlap. Check them.")
+        raise InputError(
+            "mask: the temperature and polarization weights do not overlap. Check them."
+        )
     if isinstance(estimator := experiment.estimator, PolSpice):
         estimator.require_support(experiment.weight_spectra)
     if config.data:
@@ -105,7 +107,9 @@ def _seen_by(experiment: Experiment, scan: "Scan", rcond: float) -> Array:
         if samples >= _SAMPLES:
             break
     base, cell = ducc0.healpix.Healpix_Base(nside, "RING"), max(1, nside // _COARSE_NSIDE) ** 2
-    return np.isin(base.ring2nest(pixels) // cell, base.ring2nest(np.flatnonzero(packed[:, 0])) // cell)
+    return np.isin(
+        base.ring2nest(pixels) // cell, base.ring2nest(np.flatnonzero(packed[:, 0])) // cell
+    )
 
 
 def _buffer_warnings(experiment: Experiment) -> list[str]:
@@ -123,8 +127,12 @@ def _buffer_warnings(experiment: Experiment) -> list[str]:
     except InputError:
         return [*warnings, f"buffer: not checked, as the fiducial or a beam ends before ℓ = {top}."]
     both = np.array([cl, cl * (np.arange(top + 1) >= stop)])
-    whole, beyond = config.binning.average(experiment.operator.apply(experiment.mask_kernel.apply(both)))
-    leak = np.abs(np.divide(beyond, whole, out=np.zeros_like(whole), where=cl.any(axis=1)[:, None]))[:3]
+    whole, beyond = config.binning.average(
+        experiment.operator.apply(experiment.mask_kernel.apply(both))
+    )
+    leak = np.abs(
+        np.divide(beyond, whole, out=np.zeros_like(whole), where=cl.any(axis=1)[:, None])
+    )[:3]
     if leak.max() > _BUFFER_LEAK:
         spectrum, index = np.unravel_index(leak.argmax(), leak.shape)
         warnings.append(

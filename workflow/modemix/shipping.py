@@ -21,7 +21,9 @@ def init(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name in _STARTERS:
         if shipped_file(name).is_dir():
-            shutil.copytree(shipped_file(name), folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+            shutil.copytree(
+                shipped_file(name), folder / name, ignore=shutil.ignore_patterns("__pycache__")
+            )
         else:
             shutil.copy(shipped_file(name), folder / name)
     # `--profile slurm` looks in ./slurm, and not in ./profiles.

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 
 def register(commands: Any) -> None:
     add_command(commands, init).add_argument("folder", type=Path)
-    parsers = {one: add_command(commands, one) for one in (plan, check, export, status, preview, clean)}
+    parsers = {
+        one: add_command(commands, one) for one in (plan, check, export, status, preview, clean)
+    }
     for parser in parsers.values():
         parser.add_argument("config", nargs="?", default="config.yaml", help="default: config.yaml")
     parsers[plan].add_argument("--jobs", type=int, default=200, help="at a time, for the peak disk")
@@ -48,7 +50,9 @@ def _last_run(arguments: Namespace) -> "Run":
         settings = {str(key).lower(): value for key, value in read_settings(results).items()}
         results = str(settings.get("results", "results"))
     if (run := last_run(results)) is None:
-        raise InputError(f"{results}: no run has started here. Run snakemake, or name another config.")
+        raise InputError(
+            f"{results}: no run has started here. Run snakemake, or name another config."
+        )
     return run
 
 
@@ -57,7 +61,9 @@ def init(arguments: Namespace) -> None:
     from modemix import shipping
 
     shipping.init(arguments.folder)
-    print(f"Next:\n  cd {shlex.quote(str(arguments.folder))}\n  snakemake --cores 2    # or --profile slurm")
+    print(
+        f"Next:\n  cd {shlex.quote(str(arguments.folder))}\n  snakemake --cores 2    # or --profile slurm"
+    )
 
 
 def plan(arguments: Namespace) -> None:
@@ -111,7 +117,9 @@ def clean(arguments: Namespace) -> None:
     from modemix.jobs.clean import unused_files
 
     paths = unused_files(_last_run(arguments))
-    gigabytes = sum(status.st_size for status in {p.stat().st_ino: p.stat() for p in paths}.values()) / 1e9
+    gigabytes = (
+        sum(status.st_size for status in {p.stat().st_ino: p.stat() for p in paths}.values()) / 1e9
+    )
     for path in paths if arguments.delete else []:
         path.unlink()
     verb = "were deleted" if arguments.delete else "are unused; --delete removes them"

@@ -76,13 +76,21 @@ def _estimate_settings(arguments: Namespace, nside: int, frame: str | None) -> d
 
     given = read_settings(arguments.config) if arguments.config else {"nside": nside}
     settings = {str(key).lower(): value for key, value in given.items()}
-    wanted = {key: settings[key] for key in ("nside", "lmax", "frame", "mask", "estimator") if key in settings}
+    wanted = {
+        key: settings[key]
+        for key in ("nside", "lmax", "frame", "mask", "estimator")
+        if key in settings
+    }
     wanted = {"nside": nside, "observer": "identity"} | wanted
     if not arguments.config:
-        wanted["frame"] = next((name for name, letter in FRAMES.items() if letter == frame), "equatorial")
+        wanted["frame"] = next(
+            (name for name, letter in FRAMES.items() if letter == frame), "equatorial"
+        )
 
     def flags(*names: str) -> dict[str, Any]:
-        return {name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None}
+        return {
+            name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None
+        }
 
     estimator = flags("kind", "window", "sigma", "theta_max", "decouple")
     return overlay(wanted, flags("mask", "lmax") | ({"estimator": estimator} if estimator else {}))
@@ -151,7 +159,9 @@ def _on_rows(matrix: "TransferMatrix", path: str, ell: "Array", cl: "Array") -> 
         return cl
     last = matrix.bins.edges[-1] - 1 if matrix.bins else matrix.input_length - 1
     if ell[0] > 2 or ell[-1] < last or not np.array_equal(ell, np.arange(int(ell[0]), ell[-1] + 1)):
-        bins = f"bandpowers at ℓ = {', '.join(f'{c:g}' for c in matrix.ell_out)}, or " * bool(matrix.bins)
+        bins = f"bandpowers at ℓ = {', '.join(f'{c:g}' for c in matrix.ell_out)}, or " * bool(
+            matrix.bins
+        )
         raise InputError(
             f"{path}: its {len(ell)} rows, from ℓ = {ell[0]:g} to {ell[-1]:g}, do not fit the matrix. "
             f"Give {bins}every multipole from 2 to {last}."
@@ -165,15 +175,25 @@ def solve(arguments: Namespace) -> None:
 
     _require_new_name(arguments, arguments.matrix, arguments.spectra, arguments.guess)
     matrix = _read_matrix(arguments.matrix)
-    observed = _on_rows(matrix, arguments.spectra, *read_spectra(arguments.spectra, **_reading(arguments)))
-    options = {name: value for name in _SOLVER_OPTIONS if (value := getattr(arguments, name)) is not None}
+    observed = _on_rows(
+        matrix, arguments.spectra, *read_spectra(arguments.spectra, **_reading(arguments))
+    )
+    options = {
+        name: value for name in _SOLVER_OPTIONS if (value := getattr(arguments, name)) is not None
+    }
     if arguments.guess:
         options["guess"] = _read_theory(arguments.guess, matrix)
     if arguments.only:
         options["spectra"] = arguments.only.replace(",", " ").split()
     found = matrix.solution(observed, arguments.method, **options)
     errors = found.error if arguments.errors else None
-    write_spectra(arguments.output, found.ell, found.cl, notes=[found.describe(), *matrix.cautions], errors=errors)
+    write_spectra(
+        arguments.output,
+        found.ell,
+        found.cl,
+        notes=[found.describe(), *matrix.cautions],
+        errors=errors,
+    )
     print(found.describe())
 
 
@@ -185,7 +205,11 @@ def rebin(arguments: Namespace) -> None:
 
     _require_new_name(arguments, arguments.matrix, arguments.fiducial)
     matrix = _read_matrix(arguments.matrix)
-    fiducial = _read_theory(arguments.fiducial, matrix, **_reading(arguments)) if arguments.fiducial else None
+    fiducial = (
+        _read_theory(arguments.fiducial, matrix, **_reading(arguments))
+        if arguments.fiducial
+        else None
+    )
     bins = Bins(tuple(arguments.edges), arguments.weights.lower())
     write_matrix(arguments.output, bin_matrix(matrix, bins, fiducial=fiducial))
 

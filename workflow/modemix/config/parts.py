@@ -113,7 +113,9 @@ class TheoryFile(Section):
             return str(lower(name))
         path = locate(name, info)
         if (info.context or {}).get("check_files") and not glob.glob(glob.escape(path)):  # noqa: PTH207
-            raise ValueError(f"there is no file {name}. {closest(name, [*BUILT_IN_SPECTRA, 'a path'])}")
+            raise ValueError(
+                f"there is no file {name}. {closest(name, [*BUILT_IN_SPECTRA, 'a path'])}"
+            )
         return path
 
 
@@ -143,7 +145,9 @@ class Receiver(Section):
     def _usable(self) -> Self:
         name = self.name
         if not name.isprintable() or "/" in name or not name.strip(". ") or len(name) > 64:
-            raise KeyProblem("name", f"{name!r} cannot be part of a file name. Choose a plainer one.")
+            raise KeyProblem(
+                "name", f"{name!r} cannot be part of a file name. Choose a plainer one."
+            )
         if self.beam and self.fwhm:
             raise KeyProblem("beam", "fwhm is given too. Keep one of them.")
         return self
@@ -299,7 +303,9 @@ class Data(Section):
                 "order, and at least 4: errors come from pairs that share no split.",
             )
         if any(len(set(files)) < len(files) for files in self.splits.values()):
-            raise KeyProblem("splits", "a map is listed twice, which would add its noise. Remove one.")
+            raise KeyProblem(
+                "splits", "a map is listed twice, which would add its noise. Remove one."
+            )
         return self
 
     @property

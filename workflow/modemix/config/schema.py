@@ -30,7 +30,9 @@ class Config(Section):
     bin_weights: Literal["uniform", "dl"] = "uniform"
     buffer: Annotated[Whole, Field(ge=0)] = 50
     fiducial: parts.Theory = parts.TheoryFile(path="lcdm")
-    matrices: Annotated[list[Kind], Field(min_length=1)] = Field(default=["binned", "interp", "function"])
+    matrices: Annotated[list[Kind], Field(min_length=1)] = Field(
+        default=["binned", "interp", "function"]
+    )
     realizations: Annotated[Count, Field(le=10**6)] = 100
     sampling: Literal["gaussian", "stratified"] = "gaussian"
     cross_inputs: Literal["measured", "geometric_mean"] = "measured"
@@ -42,7 +44,9 @@ class Config(Section):
     estimator: parts.EstimatorSettings = parts.PolSpiceEstimator()
     jobs: parts.Jobs = parts.Jobs()
     keep_maps: bool = False
-    validation: dict[str, parts.TestSkies] = Field(default={"lcdm": 500, "dust": 300}, validate_default=True)
+    validation: dict[str, parts.TestSkies] = Field(
+        default={"lcdm": 500, "dust": 300}, validate_default=True
+    )
     data: parts.Data | None = None
 
     @field_validator("validation", mode="before")
@@ -84,7 +88,8 @@ class Config(Section):
     def _consistent(self) -> Self:
         if self.output_lmax > 3 * self.nside - 1:
             raise KeyProblem(
-                "lmax", f"nside {self.nside} holds ℓ only to {3 * self.nside - 1}. Lower lmax, or raise nside."
+                "lmax",
+                f"nside {self.nside} holds ℓ only to {3 * self.nside - 1}. Lower lmax, or raise nside.",
             )
         names = [receiver.name for receiver in self.receivers]
         if len({name.lower() for name in names}) < len(names):
@@ -92,10 +97,13 @@ class Config(Section):
         if self.flies and self.frame != "equatorial":
             raise KeyProblem("frame", "the built-in flight makes equatorial maps. Remove this key.")
         if self.data and self.data.simulate and not self.flies:
-            raise KeyProblem("data.simulate", "only the built-in flight makes data. Give data.splits.")
+            raise KeyProblem(
+                "data.simulate", "only the built-in flight makes data. Give data.splits."
+            )
         if self.data and (unknown := set(self.data.splits) - set(self.bands)):
             raise KeyProblem(
-                "data.splits", f"no receiver has the band {min(unknown)}. Use {', '.join(self.bands)}."
+                "data.splits",
+                f"no receiver has the band {min(unknown)}. Use {', '.join(self.bands)}.",
             )
         return self
 

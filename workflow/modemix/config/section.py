@@ -87,10 +87,14 @@ def tag(name: str) -> str:
 
 def by_kind(default: str, *sections: type[Section]) -> Discriminator:
     """Choose among sections by their `kind`."""
-    kinds = [kind for section in sections for kind in get_args(section.model_fields["kind"].annotation)]
+    kinds = [
+        kind for section in sections for kind in get_args(section.model_fields["kind"].annotation)
+    ]
 
     def choose(value: Any) -> str:
-        given = value if isinstance(value, dict) else vars(value) if isinstance(value, Section) else {}
+        given = (
+            value if isinstance(value, dict) else vars(value) if isinstance(value, Section) else {}
+        )
         kind = {lower(key): entry for key, entry in given.items()}.get("kind", default)
         return tag(str(lower(kind)))
 

@@ -102,4 +102,9 @@ def _cross_norm(window_spectrum: Array) -> Array:
     theta, weight = gauss_nodes(2 * lmax + 1)
     d20 = wigner_d(2, 0, theta, 2 * lmax)
     total = mode_density(2 * lmax + 1) @ d20
-    return 2 * np.pi * d20[: lmax + 1] @ (weight * correlation_function(window_spectrum, theta) * total)
+    return (
+        2
+        * np.pi
+        * d20[: lmax + 1]
+        @ (weight * correlation_function(window_spectrum, theta) * total)
+    )

@@ -36,8 +36,12 @@ def _add_products(alm: Array, maps: int, weight: float, sums: Array) -> None:
                 fields[3 * index + 1, i] = half * (item(alm, plus + i) + item(alm, minus + i))
             for i in range(lanes // 2):
                 real, imaginary = 2 * i, 2 * i + 1
-                fields[3 * index + 2, 2 * i] = half * (item(alm, plus + imaginary) - item(alm, minus + imaginary))
-                fields[3 * index + 2, 2 * i + 1] = half * (item(alm, minus + real) - item(alm, plus + real))
+                fields[3 * index + 2, 2 * i] = half * (
+                    item(alm, plus + imaginary) - item(alm, minus + imaginary)
+                )
+                fields[3 * index + 2, 2 * i + 1] = half * (
+                    item(alm, minus + real) - item(alm, plus + real)
+                )
         for group in range(0, stride, _WIDTH):
             for i in range(3 * maps):
                 one = load(fields, i * stride + group, _WIDTH)
@@ -78,7 +82,9 @@ def cross_spectra(maps: Array, rings: Rings, weights: Array, lmax: int) -> Array
     for start in range(0, draws, step):
         some = maps[..., start : start + step] * stokes
         count = some.shape[3]
-        sums = np.zeros((lmax + 1, -(-2 * count // _WIDTH), pair.max() + 1, _WIDTH), dtype=np.float32)
+        sums = np.zeros(
+            (lmax + 1, -(-2 * count // _WIDTH), pair.max() + 1, _WIDTH), dtype=np.float32
+        )
         for m, alm in enumerate(rings.analyze(some.reshape(len(some), 3, -1), lmax)):
             _add_products(alm.view(np.float32), k, 2.0 if m else 1.0, sums[m:])
         products = (sums[..., ::2] + sums[..., 1::2]).transpose(1, 3, 2, 0)
@@ -88,7 +94,10 @@ def cross_spectra(maps: Array, rings: Rings, weights: Array, lmax: int) -> Array
 
 
 def each_pair(
-    maps: Array, pixels: Array, weights: Array, spectra: Callable[[Array, Array | None, Array], Array]
+    maps: Array,
+    pixels: Array,
+    weights: Array,
+    spectra: Callable[[Array, Array | None, Array], Array],
 ) -> Array:
     """As `cross_spectra`, by calling `spectra` on one pair of whole maps at a time."""
     _, _, k, draws = maps.shape

@@ -34,7 +34,9 @@ def mean_and_covariance(cross: Array) -> tuple[Array, Array]:
     variance = np.maximum(noise_term + signal_term, _LEAST_VARIANCE * noise_term)
 
     pooled = 4 * shared_covariance / n + 2 * own_covariance / (n * (n - 1))
-    scale = np.sqrt(np.divide(variance, np.diag(pooled), out=np.zeros_like(mean), where=variance > 0))
+    scale = np.sqrt(
+        np.divide(variance, np.diag(pooled), out=np.zeros_like(mean), where=variance > 0)
+    )
     index = np.arange(len(mean)) % shape[-1]
     fade = np.maximum(1 - np.abs(index[:, None] - index) / _CORRELATED_BINS, 0)
     return mean.reshape(shape), pooled * np.outer(scale, scale) * fade

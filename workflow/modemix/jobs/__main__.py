@@ -30,7 +30,9 @@ def stamp(output: Path) -> None:
     output.touch()
 
 
-def execute(run: Run, rule: str, output: Path, words: list[str], threads: int, ranks: Ranks) -> None:
+def execute(
+    run: Run, rule: str, output: Path, words: list[str], threads: int, ranks: Ranks
+) -> None:
     module = next(name for name, rules in _MODULES.items() if rule in rules)
     leads, spared = ranks.rank == 0, rule in ("reobserve", "spectra")
     with Record(run, rule, *words).running() if leads else nullcontext():

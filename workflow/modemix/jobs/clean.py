@@ -8,7 +8,19 @@ from modemix.jobs.run import Run
 from modemix.jobs.status import running
 from modemix.jobs.store import spare
 
-_FOLDERS = ("skies", "coverage", "checks", "shares", "maps", "kept", "spectra", "averages", "leakage", "splits", "scratch")
+_FOLDERS = (
+    "skies",
+    "coverage",
+    "checks",
+    "shares",
+    "maps",
+    "kept",
+    "spectra",
+    "averages",
+    "leakage",
+    "splits",
+    "scratch",
+)
 
 
 def unused_files(run: Run) -> list[Path]:

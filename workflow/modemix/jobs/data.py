@@ -59,19 +59,33 @@ def simulate_data(run: Run, output: Path) -> None:
     config, experiment, settings = run.config, run.experiment, _settings(run).simulate
     assert settings
     modes = Multipoles(LMIN, config.sky_lmax + 1)
-    alm = gaussian_alm(sky_theory(settings.sky, modes.high, "data.simulate.sky"), modes, [config.seed, 2], range(1))
-    draws = Draws("data", modes, range(1), experiment.pixel_window(config.sky_lmax)[[0, 1, 1]], lambda: alm)
+    alm = gaussian_alm(
+        sky_theory(settings.sky, modes.high, "data.simulate.sky"), modes, [config.seed, 2], range(1)
+    )
+    draws = Draws(
+        "data", modes, range(1), experiment.pixel_window(config.sky_lmax)[[0, 1, 1]], lambda: alm
+    )
 
     def arrays() -> Iterator[tuple[str, Array]]:
         for index, band in enumerate(config.bands):
             skies = {
-                one: MapSkies(beamed(run, [draws], MIXED + "T", one).render(all_pixels(config.nside), slice(None)).T)
+                one: MapSkies(
+                    beamed(run, [draws], MIXED + "T", one)
+                    .render(all_pixels(config.nside), slice(None))
+                    .T
+                )
                 for one in config.receivers_in(band)
             }
             splits = [
                 observe_split(
                     [
-                        (experiment.observer(one, scan=FlightScan(experiment.flight, one.name, split)), sky, one.weight)
+                        (
+                            experiment.observer(
+                                one, scan=FlightScan(experiment.flight, one.name, split)
+                            ),
+                            sky,
+                            one.weight,
+                        )
                         for one, sky in skies.items()
                     ],
                     experiment.pixels,
@@ -79,7 +93,12 @@ def simulate_data(run: Run, output: Path) -> None:
                 for split in range(SPLITS)
             ]
             maps, inverses = (np.array(part) for part in zip(*splits, strict=True))
-            noise = split_noise(inverses, settings.noise, config.nside, np.random.default_rng([config.seed, 3, index]))
+            noise = split_noise(
+                inverses,
+                settings.noise,
+                config.nside,
+                np.random.default_rng([config.seed, 3, index]),
+            )
             yield f"{band}/maps", maps[..., 0] + noise[..., 0]
             yield f"{band}/leakage", maps[..., 1]
 
@@ -91,8 +110,16 @@ def split_maps(run: Run, band: str) -> Array:
     settings, polarized = _settings(run), np.array([0, 1, 1])
     if settings.simulate:
         stored = Stored(run.simulated_splits)
-        return stored[f"{band}/maps"] - settings.subtracts_leakage * polarized * stored[f"{band}/leakage"]
-    maps = np.array([_read(run, path, settings.units)[:, run.experiment.pixels].T for path in settings.splits[band]])
+        return (
+            stored[f"{band}/maps"]
+            - settings.subtracts_leakage * polarized * stored[f"{band}/leakage"]
+        )
+    maps = np.array(
+        [
+            _read(run, path, settings.units)[:, run.experiment.pixels].T
+            for path in settings.splits[band]
+        ]
+    )
     if settings.template:
         paths = {one.name: run.leakage(tag) for tag, one in run.tags["leakage"].items()}
         maps -= coadd(run, band, paths)[..., 0] * polarized * maps.any(axis=2, keepdims=True)
@@ -111,13 +138,20 @@ def bandpowers(run: Run, output: Path) -> None:
     pairs = {name: pair for name, pair in config.pairs.items() if set(pair) <= set(bands)}
     maps = np.array([split_maps(run, band) for band in bands], dtype=np.float32)
     spectra = experiment.measure(maps.reshape(-1, *maps.shape[2:]).transpose(1, 2, 0)[..., None])[0]
-    by_band = config.binning.average(experiment.finish(spectra.astype(np.float64))).reshape(*maps.shape[:2] * 2, len(SPECTRA), -1)
-    cross = np.stack([by_band[bands.index(a), :, bands.index(b)] for a, b in pairs.values()], axis=2)
+    by_band = config.binning.average(experiment.finish(spectra.astype(np.float64))).reshape(
+        *maps.shape[:2] * 2, len(SPECTRA), -1
+    )
+    cross = np.stack(
+        [by_band[bands.index(a), :, bands.index(b)] for a, b in pairs.values()], axis=2
+    )
 
     def matrices(kind: str) -> dict[str, TransferMatrix]:
         read = {pair: read_matrix(run.matrix(pair, kind)) for pair in pairs}
         # Leakage that was taken out of the maps must not be corrected for again.
-        return {p: m.without_temperature_leakage() if settings.subtracts_leakage else m for p, m in read.items()}
+        return {
+            p: m.without_temperature_leakage() if settings.subtracts_leakage else m
+            for p, m in read.items()
+        }
 
     result = correct(cross, pairs, matrices("binned"), matrices(str(config.finest_kind)))
     info = {
@@ -129,6 +163,8 @@ def bandpowers(run: Run, output: Path) -> None:
     result = replace(result, info=result.info | info)
     for pair, cl, errors in zip(pairs, result.cl, result.error, strict=True):
         notes = [f"Corrected bandpowers for {pair}. The errors are from noise alone."]
-        write_spectra(output.with_name(f"{pair}.txt"), result.bins.centers, cl, notes=notes, errors=errors)
+        write_spectra(
+            output.with_name(f"{pair}.txt"), result.bins.centers, cl, notes=notes, errors=errors
+        )
     write_sacc(output.with_name("bandpowers.sacc"), result, experiment.fiducial)
     write_bandpowers(output, result)

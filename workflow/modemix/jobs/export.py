@@ -44,7 +44,9 @@ def _skies(run: Run, receiver: parts.Receiver) -> Iterator[Skies]:
 def export(run: Run) -> None:
     settings, folder = run.config.observer, run.results / "export"
     if settings.kind != "maps":
-        raise InputError("observer.kind: only the maps observer reads exported skies. Set kind: maps.")
+        raise InputError(
+            "observer.kind: only the maps observer reads exported skies. Set kind: maps."
+        )
     entries, missing, names = [], [], sky_names(run)
     for receiver in run.config.receivers:
         for skies in _skies(run, receiver):

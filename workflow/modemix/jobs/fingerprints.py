@@ -40,7 +40,13 @@ def fingerprint(*facts: Any) -> str:
         return value
 
     text = json.dumps(facts, default=plain, sort_keys=True)
-    canonical = json.dumps(json.loads(text, parse_int=lambda digits: repr(float(digits)) if len(digits) < 16 else digits, parse_float=str))
+    canonical = json.dumps(
+        json.loads(
+            text,
+            parse_int=lambda digits: repr(float(digits)) if len(digits) < 16 else digits,
+            parse_float=str,
+        )
+    )
     return hashlib.sha256(canonical.encode()).hexdigest()[:12]
 
 
@@ -59,7 +65,9 @@ class Digests:
                 with Path(name).open("rb") as stream:
                     self._known[name] = [*stamp, hashlib.file_digest(stream, "sha256").hexdigest()]
         except OSError as error:
-            raise InputError(f"{name}: cannot be read ({error.strerror}). Check the path.") from error
+            raise InputError(
+                f"{name}: cannot be read ({error.strerror}). Check the path."
+            ) from error
         self.used[name] = self._known[name]
         return str(self._known[name][3])
 
@@ -86,7 +94,11 @@ class Fingerprints:
     @cached_property
     def mask(self) -> str:
         mask = self._config.mask
-        masks = [mask.temperature, mask.polarization] if isinstance(mask, parts.TwoMasks) else 2 * [mask]
+        masks = (
+            [mask.temperature, mask.polarization]
+            if isinstance(mask, parts.TwoMasks)
+            else 2 * [mask]
+        )
         return fingerprint([self._file(one) for one in masks], self._config.frame)
 
     def scan(self, receiver: parts.Receiver) -> str:
@@ -141,7 +153,9 @@ class Fingerprints:
         if data.simulate:
             facts = [self.theory(data.simulate.sky), data.simulate.noise, config.sky_lmax]
         else:
-            splits = {band: [self._file(path) for path in paths] for band, paths in data.splits.items()}
+            splits = {
+                band: [self._file(path) for path in paths] for band, paths in data.splits.items()
+            }
             leakage = [self.leakage(one) for one in config.receivers] if data.template else None
             facts = [splits, data.units, leakage]
         return fingerprint(ALGORITHMS["data"], self.bands, facts)

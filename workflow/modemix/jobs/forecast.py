@@ -66,7 +66,9 @@ def _advice(run: Run, count: int, typical: cost.Cost, overhead: float) -> list[s
             f"a larger batch shares. If memory allows, try jobs: {{columns: {2 * settings.columns}}}."
         )
     if count > _MANY_JOBS:
-        advice.append(f"Warning: {count:,} jobs leave about {3 * count:,} files. Raise the sizes under jobs.")
+        advice.append(
+            f"Warning: {count:,} jobs leave about {3 * count:,} files. Raise the sizes under jobs."
+        )
     return advice
 
 
@@ -78,13 +80,20 @@ def forecast(run: Run, at_a_time: int = AT_A_TIME) -> Forecast:
         if timed := observer_seconds(run):
             rates = replace(rates, observer_call=timed[0], observer_map=timed[1])
         else:
-            notes.append("Your observer's own time is not counted yet: `modemix check` measures it.")
+            notes.append(
+                "Your observer's own time is not counted yet: `modemix check` measures it."
+            )
     observing = [
-        [cost.reobserve_cost(sizes, rates, batch.draws * len(modes), keep=keep) for modes in batch.mode_groups]
+        [
+            cost.reobserve_cost(sizes, rates, batch.draws * len(modes), keep=keep)
+            for modes in batch.mode_groups
+        ]
         for batch in run.batches
     ]
     every = sorted((job for batch in observing for job in batch), key=lambda job: job.seconds)
-    analysing = [cost.spectra_cost(sizes, rates, batch, receivers, keep=keep) for batch in run.batches]
+    analysing = [
+        cost.spectra_cost(sizes, rates, batch, receivers, keep=keep) for batch in run.batches
+    ]
     states = [done for _, _, done in jobs(run)]
 
     matrix = cost.matrix_megabytes(sizes, config.input_length)
@@ -92,7 +101,9 @@ def forecast(run: Run, at_a_time: int = AT_A_TIME) -> Forecast:
     averages = len(run.columns) * len(config.pairs) * 36e-6 * sizes.multipoles * (8 + 4 * 16)
     maps = [receivers * sum(job.disk_mb for job in batch) for batch in observing]
     final = products + averages + sum(job.disk_mb for job in analysing) + keep * sum(maps)
-    temporary = [cost.skies_megabytes(b) + (not keep) * m for b, m in zip(run.batches, maps, strict=True)]
+    temporary = [
+        cost.skies_megabytes(b) + (not keep) * m for b, m in zip(run.batches, maps, strict=True)
+    ]
     in_flight = 1 + -(-at_a_time // receivers)
 
     reobserving = receivers * sum(job.seconds for job in every)
@@ -109,9 +120,15 @@ def forecast(run: Run, at_a_time: int = AT_A_TIME) -> Forecast:
         core_hours=seconds / 3600,
         reobserve_core_hours=reobserving / 3600,
         longest_job_seconds=max(job.seconds for job in every + analysing),
-        peak_memory_mb=max(*(job.memory_mb for job in every + analysing), rates.base_mb + 4 * matrix * bool(products)),
+        peak_memory_mb=max(
+            *(job.memory_mb for job in every + analysing),
+            rates.base_mb + 4 * matrix * bool(products),
+        ),
         peak_disk_mb=final + sum(sorted(temporary)[-in_flight:]),
         final_disk_mb=final,
         at_a_time=at_a_time,
-        advice=notes + _advice(run, len(states), every[len(every) // 2], rates.start + sizes.samples * rates.merge),
+        advice=notes
+        + _advice(
+            run, len(states), every[len(every) // 2], rates.start + sizes.samples * rates.merge
+        ),
     )

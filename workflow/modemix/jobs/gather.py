@@ -23,7 +23,9 @@ def average_column(run: Run, column: Column, batches: Sequence[Batch]) -> Estima
     """The mean over a column's draws, (pairs, inputs, 6, ℓ)."""
     sampling = sampling_named(column.sampling)
     last_unit = sampling.cell(column.count - 1)[0]
-    average = Average(strata=1 + max(sampling.cell(index)[1] for index in range(min(column.count, 1000))))
+    average = Average(
+        strata=1 + max(sampling.cell(index)[1] for index in range(min(column.count, 1000)))
+    )
     for batch in batches:
         if column.label in batch.pieces:
             stored = Stored(run.spectra(batch.name))
@@ -58,12 +60,16 @@ def _interpolator(run: Run, pair: str) -> Interpolator:
     from modemix.estimate.mask import supported_angle
 
     config, experiment = run.config, run.experiment
-    support = getattr(experiment.estimator, "support", None) or supported_angle(experiment.weight_spectra)
+    support = getattr(experiment.estimator, "support", None) or supported_angle(
+        experiment.weight_spectra
+    )
     beam = experiment.beam_power(config.pairs[pair], config.input_length - 1)
     return Interpolator(config.interp.method, experiment.finish, beam, support / 360)
 
 
-def build_matrix(run: Run, pair: str, kind: str, columns: Sequence[Column], found: Estimate) -> TransferMatrix:
+def build_matrix(
+    run: Run, pair: str, kind: str, columns: Sequence[Column], found: Estimate
+) -> TransferMatrix:
     config, experiment = run.config, run.experiment
     builder = Builder(experiment.finish, config.binning, experiment.fiducial, config.cross_inputs)
     if kind == "binned":
@@ -72,7 +78,9 @@ def build_matrix(run: Run, pair: str, kind: str, columns: Sequence[Column], foun
         from modemix.transfer.function import dense_kernel
 
         kernel = dense_kernel(experiment.mask_kernel, experiment.operator, config.input_length)
-        built = builder.function(found, kernel, experiment.beam_power(config.pairs[pair], config.input_length - 1))
+        built = builder.function(
+            found, kernel, experiment.beam_power(config.pairs[pair], config.input_length - 1)
+        )
     else:
         nodes = np.array([column.multipoles.low for column in columns])
         built = builder.by_multipole(kind, nodes, found, _interpolator(run, pair))
@@ -90,7 +98,10 @@ def matrix(run: Run, output: Path, pair: str, kind: str) -> None:
     from modemix.products.matrices import write_matrix
 
     gather = run.source_of(kind)
-    write_matrix(output, build_matrix(run, pair, kind, run.gathers[gather], stack(_averages(run, gather, pair))))
+    write_matrix(
+        output,
+        build_matrix(run, pair, kind, run.gathers[gather], stack(_averages(run, gather, pair))),
+    )
 
 
 def _anafast_matrix(run: Run, pair: str) -> Array | None:
@@ -115,15 +126,21 @@ def validate(run: Run, output: Path) -> None:
         anafast = _anafast_matrix(run, pair)
         for (name, cl), found in zip(theories.items(), _averages(run, "tests", pair), strict=True):
             pseudo = Estimate(found.mean[0], found.deviations[:, 0])
-            finished = Estimate(experiment.finish(pseudo.mean), experiment.finish(pseudo.deviations))
+            finished = Estimate(
+                experiment.finish(pseudo.mean), experiment.finish(pseudo.deviations)
+            )
             tests[name][pair] = {
                 "skies": config.validation[name].skies,
                 "simulated": validation.bandpowers(finished, bins),
-                "predicted": {kind: validation.prediction(one, cl, bins) for kind, one in matrices.items()},
+                "predicted": {
+                    kind: validation.prediction(one, cl, bins) for kind, one in matrices.items()
+                },
             }
             if anafast is not None:
                 tests[name][pair]["e_to_b"] = {
-                    "simulated": {key: rows[2] for key, rows in validation.bandpowers(pseudo, bins).items()},
+                    "simulated": {
+                        key: rows[2] for key, rows in validation.bandpowers(pseudo, bins).items()
+                    },
                     "predicted": validation.truncated_predictions(anafast, cl, bins),
                 }
     write_validation(output, {"ell": bins.centers, "edges": bins.edges, "tests": tests})

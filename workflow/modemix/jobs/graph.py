@@ -25,14 +25,22 @@ class Graph:
     def _coverage(self, receivers: Iterable[object]) -> list[Path]:
         if self.config.observer.kind != "timestream":
             return []
-        return [self.run.coverage(tag) for tag, one in self.run.tags["coverage"].items() if one in receivers]
+        return [
+            self.run.coverage(tag)
+            for tag, one in self.run.tags["coverage"].items()
+            if one in receivers
+        ]
 
     def gates(self, receiver: object) -> Iterator[Path]:
         """What must be done before a receiver observes anything."""
         yield self.run.shares
         yield from self._coverage([receiver])
         if self.config.check_observer and self.config.observer.kind in _CHECKED:
-            yield from (self.run.check(tag) for tag, one in self.run.tags["checks"].items() if one == receiver)
+            yield from (
+                self.run.check(tag)
+                for tag, one in self.run.tags["checks"].items()
+                if one == receiver
+            )
 
     def weigh(self) -> list[str]:
         return _needs(self._coverage(self.config.receivers), self.run.shares)
@@ -44,18 +52,28 @@ class Graph:
 
     def spectra(self, batch: str) -> list[str]:
         run, groups = self.run, Batch.named(batch).mode_groups
-        maps = [str(run.maps_to_read(one, batch, modes)) for one in self.config.receivers for modes in groups]
+        maps = [
+            str(run.maps_to_read(one, batch, modes))
+            for one in self.config.receivers
+            for modes in groups
+        ]
         return [*maps, *_needs([run.shares], run.spectra(batch))]
 
     def average(self, gather: str) -> list[str]:
         run = self.run
-        return _needs((run.spectra(batch.name) for batch in run.batches_of(gather)), run.average(gather))
+        return _needs(
+            (run.spectra(batch.name) for batch in run.batches_of(gather)), run.average(gather)
+        )
 
     def matrix(self, kind: str) -> list[str]:
         return [str(self.run.average(self.run.source_of(kind))), str(self.run.stamp(kind))]
 
     def matrices(self) -> list[str]:
-        return [str(self.run.matrix(pair, kind)) for pair in self.config.pairs for kind in self.config.kinds]
+        return [
+            str(self.run.matrix(pair, kind))
+            for pair in self.config.pairs
+            for kind in self.config.kinds
+        ]
 
     def validate(self) -> list[str]:
         run, finest = self.run, self.config.finest_kind
@@ -67,7 +85,11 @@ class Graph:
 
     def bandpowers(self) -> list[str]:
         run, data = self.run, self.config.data
-        maps = [run.simulated_splits] if data and data.simulate else [*map(run.leakage, run.tags["leakage"])]
+        maps = (
+            [run.simulated_splits]
+            if data and data.simulate
+            else [*map(run.leakage, run.tags["leakage"])]
+        )
         shares = [run.shares] if run.tags["leakage"] else []
         return [*self.matrices(), *map(str, [*maps, *shares, run.stamp("bandpowers")])]
 

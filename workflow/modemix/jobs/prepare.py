@@ -54,7 +54,9 @@ def _observer_files(experiment: Experiment, receiver: parts.Receiver) -> list[An
 def _begun(run: Run) -> list[Batch]:
     """Batches with finished spectra first, then those with some maps."""
     folders = [run.spectra("").parent]
-    folders += [run.work / name / tag for name in ("kept", run.maps_folder) for tag in run.tags[name]]
+    folders += [
+        run.work / name / tag for name in ("kept", run.maps_folder) for tag in run.tags[name]
+    ]
     paths = [path for folder in folders for path in sorted(folder.glob("[a-z]*.npz"))]
     names = [path.name.removesuffix(".npz").rstrip("TEBS").rstrip(".") for path in paths]
     return [Batch.named(name) for name in dict.fromkeys(names) if Batch.is_name(name)]
@@ -82,7 +84,9 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
     digests = Digests(previous.snapshot.files if previous else None)
     run = Run(config, Snapshot())
     experiment, snapshot = run.experiment, run.snapshot
-    snapshot.contents.update({f"file:{path}": digests.of(path) for path in _config_files(experiment)})
+    snapshot.contents.update(
+        {f"file:{path}": digests.of(path) for path in _config_files(experiment)}
+    )
     for receiver in config.receivers:
         files = [digests.of(path) for path in _observer_files(experiment, receiver)]
         snapshot.contents[f"observer:{receiver.name}"] = fingerprint(files)
@@ -109,7 +113,10 @@ def checked_run(config: Config, *, returned_maps: bool = True) -> Run:
 
 
 def warnings_for(run: Run) -> list[str]:
-    return [*(f"Warning: {text}" for text in run.snapshot.warnings), *filter(None, [discarded_work(run)])]
+    return [
+        *(f"Warning: {text}" for text in run.snapshot.warnings),
+        *filter(None, [discarded_work(run)]),
+    ]
 
 
 def _returned_contents(run: Run, digests: Digests) -> dict[str, str]:
@@ -126,7 +133,9 @@ def _returned_contents(run: Run, digests: Digests) -> dict[str, str]:
             f"missing map in {run.results / 'export' / 'missing.txt'}:{listed}"
         )
     for name, observer in observers.items():
-        contents[f"observer:{name}"] = fingerprint([digests.of(observer.path(sky)) for sky in names])
+        contents[f"observer:{name}"] = fingerprint(
+            [digests.of(observer.path(sky)) for sky in names]
+        )
     return contents
 
 
@@ -135,7 +144,9 @@ def intermediates(run: Run) -> Iterator[Path]:
     for batch in run.batches:
         yield from (run.skies(batch.name), run.spectra(batch.name))
         for receiver in run.config.receivers:
-            yield from (run.maps_to_read(receiver, batch.name, modes) for modes in batch.mode_groups)
+            yield from (
+                run.maps_to_read(receiver, batch.name, modes) for modes in batch.mode_groups
+            )
     yield from map(run.coverage, run.tags["coverage"])
     yield from map(run.check, run.tags["checks"])
     yield from map(run.leakage, run.tags["leakage"])
@@ -160,7 +171,9 @@ def observed_draws(run: Run) -> set[tuple[str, str, int]]:
     for batch in run.batches:
         whole = run.spectra(batch.name).exists()
         for one in run.config.receivers:
-            if whole or all(run.maps_to_read(one, batch.name, m).exists() for m in batch.mode_groups):
+            if whole or all(
+                run.maps_to_read(one, batch.name, m).exists() for m in batch.mode_groups
+            ):
                 for label, (_, indices) in batch.pieces.items():
                     done |= {(one.name, label, i) for i in indices if i < counts.get(label, 0)}
     return done

@@ -29,5 +29,7 @@ def preview(run: Run) -> list[Path]:
             written.append(run.matrix(pair, f"{kind}.preview", "preview"))
             write_matrix(written[-1], replace(matrix, info=matrix.info | mark))
     if not written:
-        raise InputError(f"{run.results}: too little is finished ({'; '.join(lacking)}). Try later.")
+        raise InputError(
+            f"{run.results}: too little is finished ({'; '.join(lacking)}). Try later."
+        )
     return written

@@ -40,7 +40,9 @@ class Record:
         facts |= {"host": socket.gethostname(), "slurm_job": os.environ.get("SLURM_JOB_ID")}
         # On a full disk the job's own error matters more than its record.
         with suppress(OSError):
-            write_text(self._path, json.dumps({"format_version": FORMAT_VERSION, "state": state} | facts))
+            write_text(
+                self._path, json.dumps({"format_version": FORMAT_VERSION, "state": state} | facts)
+            )
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -56,7 +58,9 @@ class Record:
             except BaseException as error:
                 self._write("failed", cause=describe(error))
                 raise
-            own, children = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+            own, children = map(
+                resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+            )
             seconds = sum(usage.ru_utime + usage.ru_stime for usage in (own, children))
             self._write("done", core_seconds=seconds, peak_mb=peak_megabytes())
 

@@ -16,7 +16,9 @@ _UNTIMED = 60.0, 2.0
 
 def observer_seconds(run: Run) -> tuple[float, float] | None:
     """The slowest receiver's time per call and per map, once the first check has measured it."""
-    found = [Stored(path)["seconds"] for path in map(run.check, run.tags["checks"]) if path.exists()]
+    found = [
+        Stored(path)["seconds"] for path in map(run.check, run.tags["checks"]) if path.exists()
+    ]
     return tuple(map(max, zip(*found, strict=True))) if found else None  # type: ignore[return-value]
 
 
@@ -49,14 +51,20 @@ class Resources:
             maps = Batch.named(wildcards.batch).draws * len(wildcards.modes)
             return cost.reobserve_cost(sizes, rates, maps, keep=keep)
         if rule == "spectra":
-            found = cost.spectra_cost(sizes, rates, Batch.named(wildcards.batch), receivers, keep=keep)
+            found = cost.spectra_cost(
+                sizes, rates, Batch.named(wildcards.batch), receivers, keep=keep
+            )
             # A user's PolSpice transforms the whole sphere, once for each pair of maps.
-            return cost.Cost(found.seconds * (100 if config.estimator.kind == "spice" else 1), found.memory_mb, 0)
+            return cost.Cost(
+                found.seconds * (100 if config.estimator.kind == "spice" else 1), found.memory_mb, 0
+            )
         whole_maps = rates.base_mb + 200e-6 * sizes.sphere
         if rule in ("cover", "leakage", "check", "simulate_data"):
             passes = {"check": 10, "simulate_data": 2 * receivers}.get(rule, 1)
             one = cost.reobserve_cost(sizes, rates, 2, keep=False)
-            return cost.Cost(passes * one.seconds, whole_maps + one.memory_mb + 3e-3 * sizes.mask, 0)
+            return cost.Cost(
+                passes * one.seconds, whole_maps + one.memory_mb + 3e-3 * sizes.mask, 0
+            )
         if rule in ("synfast", "weigh", "average"):
             return cost.Cost(rates.start + len(self.run.batches), whole_maps + 500, 0)
         # Building a matrix holds its deviations in float32, twice over for the full one.

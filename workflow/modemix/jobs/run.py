@@ -92,12 +92,16 @@ class Run:
             "full": (ELL, [(ell, ell + 1) for ell in range(LMIN, config.input_length)]),
         }
         gathers = {
-            name: [column(family, Multipoles(*ends), config.realizations, classes) for ends in spans]
+            name: [
+                column(family, Multipoles(*ends), config.realizations, classes) for ends in spans
+            ]
             for name, (family, spans) in ranges.items()
             if name in map(self.source_of, config.kinds)
         }
         sky = Multipoles(LMIN, config.sky_lmax + 1)
-        tests = [column(self.families[n], sky, test.skies, None) for n, test in config.validation.items()]
+        tests = [
+            column(self.families[n], sky, test.skies, None) for n, test in config.validation.items()
+        ]
         return gathers | ({"tests": tests} if tests else {})
 
     @staticmethod
@@ -163,7 +167,9 @@ class Run:
     def maps_to_read(self, receiver: parts.Receiver, batch: str, modes: str) -> Path:
         """Kept maps are used where they exist, even once no more are being kept."""
         kept = self.maps(self.tag("kept", receiver), batch, modes, "kept")
-        return kept if kept.exists() else self.maps(self.tag(self.maps_folder, receiver), batch, modes)
+        return (
+            kept if kept.exists() else self.maps(self.tag(self.maps_folder, receiver), batch, modes)
+        )
 
     @property
     def shares(self) -> Path:
@@ -176,7 +182,9 @@ class Run:
     def gather_prints(self) -> dict[str, str]:
         return {
             name: fingerprint(
-                ALGORITHMS["average"], self.prints.spectra, [(one.label, one.count) for one in columns]
+                ALGORITHMS["average"],
+                self.prints.spectra,
+                [(one.label, one.count) for one in columns],
             )
             for name, columns in self.gathers.items()
         }
@@ -210,7 +218,12 @@ class Run:
     def product_prints(self) -> dict[str, str]:
         """Products keep their names, so a stamp file tells Snakemake when their settings change."""
         config, prints = self.config, self.prints
-        common = prints.estimator, prints.theory(config.fiducial), config.binning.edges, config.bin_weights
+        common = (
+            prints.estimator,
+            prints.theory(config.fiducial),
+            config.binning.edges,
+            config.bin_weights,
+        )
         products = {
             kind: fingerprint(
                 ALGORITHMS["matrix"],

@@ -89,12 +89,16 @@ def weigh(run: Run, output: Path) -> None:
     for band in config.bands:
         receivers = config.receivers_in(band)
         if config.observer.kind == "timestream":
-            normals = [one.weight * _coverage(run, one).on(run.experiment.pixels) for one in receivers]
+            normals = [
+                one.weight * _coverage(run, one).on(run.experiment.pixels) for one in receivers
+            ]
             shares = coadd_shares(normals, config.observer.rcond)
             require_covered(run.experiment, band, sum(share[:, 0, 0] for share in shares) > 0.5)
         else:
             shares = [np.array(one.weight / sum(r.weight for r in receivers)) for one in receivers]
-        arrays |= {run.tag("kept", one): share for one, share in zip(receivers, shares, strict=True)}
+        arrays |= {
+            run.tag("kept", one): share for one, share in zip(receivers, shares, strict=True)
+        }
     write_arrays(output, [(name, share.astype(np.float32)) for name, share in arrays.items()])
 
 
@@ -102,7 +106,9 @@ def check(run: Run, output: Path, tag: str) -> None:
     from modemix.observe.check import check_observer
 
     receiver = run.tags["checks"][tag]
-    checkup = check_observer(run.experiment.observer(receiver), run.config.nside, run.experiment.pixels)
+    checkup = check_observer(
+        run.experiment.observer(receiver), run.config.nside, run.experiment.pixels
+    )
     log.info("Receiver %s:\n%s", receiver.name, checkup.describe())
     problems = [finding.text for finding in checkup.findings if not finding.ok]
     if not checkup.passed:
@@ -115,21 +121,31 @@ def check(run: Run, output: Path, tag: str) -> None:
 
 
 def observe(
-    run: Run, receiver: parts.Receiver, skies: Skies, *, keep: bool, threads: int = 1, ranks: Ranks | None = None
+    run: Run,
+    receiver: parts.Receiver,
+    skies: Skies,
+    *,
+    keep: bool,
+    threads: int = 1,
+    ranks: Ranks | None = None,
 ) -> tuple[Array, Array]:
     """Pixels and observed maps: within the mask, or if they are to `keep`, wherever seen."""
     pixels = all_pixels(run.config.nside) if keep else run.experiment.pixels
     if run.config.observer.kind == "timestream":
         coverage = _coverage(run, receiver)
         pixels = coverage.pixels if keep else pixels
-        observer = run.experiment.observer(receiver, coverage=coverage, threads=threads, ranks=ranks)
+        observer = run.experiment.observer(
+            receiver, coverage=coverage, threads=threads, ranks=ranks
+        )
         return pixels, observer.observe(skies, pixels)
     maps = run.experiment.observer(receiver).observe(skies, pixels)
     seen = maps.any(axis=(1, 2))
     return (pixels, maps) if seen.all() else (pixels[seen], maps[seen])
 
 
-def reobserve(run: Run, output: Path, tag: str, name: str, modes: str, *, threads: int, ranks: Ranks) -> None:
+def reobserve(
+    run: Run, output: Path, tag: str, name: str, modes: str, *, threads: int, ranks: Ranks
+) -> None:
     if ranks.size > 1 and run.config.observer.kind != "timestream":
         raise InputError(
             "mpi: only the timestream observer shares a job among ranks. Remove mpi and tasks from "
@@ -142,8 +158,12 @@ def reobserve(run: Run, output: Path, tag: str, name: str, modes: str, *, thread
         for label, multipoles, indices in _parts(Batch.named(name))
     ]
     skies = beamed(run, draws, modes, receiver)
-    log.info("%d skies, %d threads, rank %d of %d", len(skies.names), threads, ranks.rank, ranks.size)
-    pixels, maps = observe(run, receiver, skies, keep=run.config.keeps_maps, threads=threads, ranks=ranks)
+    log.info(
+        "%d skies, %d threads, rank %d of %d", len(skies.names), threads, ranks.rank, ranks.size
+    )
+    pixels, maps = observe(
+        run, receiver, skies, keep=run.config.keeps_maps, threads=threads, ranks=ranks
+    )
     if ranks.rank == 0:
         write_arrays(output, [("pixels", pixels), ("maps", maps)])
 
@@ -169,24 +189,42 @@ def spectra(run: Run, output: Path, name: str) -> None:
     config, batch = run.config, Batch.named(name)
     sampling, count = sampling_named(batch.sampling), len(batch.modes)
     maps = [
-        (len(modes), coadd(run, band, {one.name: run.maps_to_read(one, name, modes) for one in config.receivers}))
+        (
+            len(modes),
+            coadd(
+                run,
+                band,
+                {one.name: run.maps_to_read(one, name, modes) for one in config.receivers},
+            ),
+        )
         for band in config.bands
         for modes in batch.mode_groups
     ]
-    first, second = np.array([[config.bands.index(b) for b in pair] for pair in config.pairs.values()]).T
+    first, second = np.array(
+        [[config.bands.index(b) for b in pair] for pair in config.pairs.values()]
+    ).T
     step = max(1, min(96, 2**26 // (12 * len(run.experiment.pixels) * count * len(config.bands))))
 
     def arrays() -> Iterator[tuple[str, Array]]:
         done = 0
         for label, (_, indices) in batch.pieces.items():
             size = len(indices)
-            parts = [part[:, :, k * done : k * (done + size)].reshape(-1, 3, k, size) for k, part in maps]
+            parts = [
+                part[:, :, k * done : k * (done + size)].reshape(-1, 3, k, size) for k, part in maps
+            ]
             cells, which, counts = np.unique(
-                [sampling.cell(index) for index in indices], axis=0, return_inverse=True, return_counts=True
+                [sampling.cell(index) for index in indices],
+                axis=0,
+                return_inverse=True,
+                return_counts=True,
             )
-            sums = np.zeros((len(cells), len(first), 6 if count > 1 else 1, 6, config.output_lmax + 1))
+            sums = np.zeros(
+                (len(cells), len(first), 6 if count > 1 else 1, 6, config.output_lmax + 1)
+            )
             for start in range(0, size, step):
-                cl = run.experiment.measure(np.concatenate([p[..., start : start + step] for p in parts], axis=2))
+                cl = run.experiment.measure(
+                    np.concatenate([p[..., start : start + step] for p in parts], axis=2)
+                )
                 cl = cl.reshape(len(cl), -1, count, len(config.bands), count, *cl.shape[-2:])
                 cl = cl.swapaxes(2, 3)[:, first, second]
                 for cell, one in zip(which[start:], cl, strict=False):

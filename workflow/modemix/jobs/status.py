@@ -26,9 +26,20 @@ def _current(run: Run, product: str, path: Path) -> bool:
 def jobs(run: Run) -> Iterator[tuple[str, tuple[str, ...], bool]]:
     """Each job's rule and wildcards, and whether it is done."""
     config = run.config
-    gates = {path for tag in run.tags[run.maps_folder] for path in Graph(run).gates(run.tags[run.maps_folder][tag])}
-    for rule, folder, path_of in (("cover", "coverage", run.coverage), ("check", "checks", run.check)):
-        yield from ((rule, (tag,), path_of(tag).exists()) for tag in run.tags[folder] if path_of(tag) in gates)
+    gates = {
+        path
+        for tag in run.tags[run.maps_folder]
+        for path in Graph(run).gates(run.tags[run.maps_folder][tag])
+    }
+    for rule, folder, path_of in (
+        ("cover", "coverage", run.coverage),
+        ("check", "checks", run.check),
+    ):
+        yield from (
+            (rule, (tag,), path_of(tag).exists())
+            for tag in run.tags[folder]
+            if path_of(tag) in gates
+        )
     yield "weigh", (), run.shares.exists()
     for batch in run.batches:
         name, whole = batch.name, run.spectra(batch.name).exists()
@@ -40,9 +51,15 @@ def jobs(run: Run) -> Iterator[tuple[str, tuple[str, ...], bool]]:
         yield "synfast", (name,), all(observed.values()) or run.skies(name).exists()
         yield from (("reobserve", words, done) for words, done in observed.items())
         yield "spectra", (name,), whole
-    yield from (("average", (mark, name), run.average(name).exists()) for name, mark in run.gather_prints.items())
+    yield from (
+        ("average", (mark, name), run.average(name).exists())
+        for name, mark in run.gather_prints.items()
+    )
     for pair in config.pairs:
-        yield from (("matrix", (pair, kind), _current(run, kind, run.matrix(pair, kind))) for kind in config.kinds)
+        yield from (
+            ("matrix", (pair, kind), _current(run, kind, run.matrix(pair, kind)))
+            for kind in config.kinds
+        )
     if config.validation:
         yield "validate", (), _current(run, "validation", run.validation)
     yield from (("leakage", (tag,), run.leakage(tag).exists()) for tag in run.tags["leakage"])
@@ -74,7 +91,9 @@ def status(run: Run) -> str:
         if state == "failed":
             failures.append(f"\n{rule} failed: {cause}\n  log: {record.log}")
     lines = [f"{'':14}" + "".join(f"{state:>9}" for state in _STATES)]
-    lines += [f"{rule:14}" + "".join(f"{count[s]:9}" for s in _STATES) for rule, count in counts.items()]
+    lines += [
+        f"{rule:14}" + "".join(f"{count[s]:9}" for s in _STATES) for rule, count in counts.items()
+    ]
     lines += failures[:_MOST_FAILURES]
     if len(failures) > _MOST_FAILURES:
         lines.append(f"\n… and {len(failures) - _MOST_FAILURES} more.")
@@ -90,9 +109,14 @@ def where_products_are(run: Run) -> str:
         lines += ["Left from an earlier config, and not updated:", *(f"  {path}" for path in stale)]
     for tag, receiver in run.tags["checks"].items():
         if run.check(tag).exists():
-            lines += [f"Warning, receiver {receiver.name}: {text}" for text in Stored(run.check(tag))["warnings"]]
+            lines += [
+                f"Warning, receiver {receiver.name}: {text}"
+                for text in Stored(run.check(tag))["warnings"]
+            ]
     return "\n".join(lines)
 
 
 def running(run: Run) -> bool:
-    return any(not done and Record(run, rule, *words).is_locked() for rule, words, done in jobs(run))
+    return any(
+        not done and Record(run, rule, *words).is_locked() for rule, words, done in jobs(run)
+    )

@@ -39,7 +39,9 @@ class Workflow:
             snakemake.execution_settings.keep_incomplete = True
         try:
             in_job = not snakemake.is_main_process and SNAPSHOT_VARIABLE in os.environ
-            self.run = Run.load(os.environ[SNAPSHOT_VARIABLE]) if in_job else self._prepare(snakemake)
+            self.run = (
+                Run.load(os.environ[SNAPSHOT_VARIABLE]) if in_job else self._prepare(snakemake)
+            )
         except InputError as error:
             raise WorkflowError(str(error)) from None
         self.inputs = Graph(self.run)
@@ -78,14 +80,18 @@ class Workflow:
 
     def priority(self, stage: int) -> Callable[[Any], int]:
         """Earlier batches first, and within one the later `stage`, so that maps do not pile up."""
-        return lambda wildcards: stage + 3 * (len(self._order) - self._order.get(wildcards.batch, 0))
+        return lambda wildcards: (
+            stage + 3 * (len(self._order) - self._order.get(wildcards.batch, 0))
+        )
 
     @staticmethod
     def launcher(wildcards: Any, resources: Any) -> str:
         """The words before the command of a job that may run under MPI."""
         if not resources.get("mpi"):
             return ""
-        return shlex.join([*shlex.split(resources.mpi), "-n", str(Workflow.ranks(wildcards, resources))])
+        return shlex.join(
+            [*shlex.split(resources.mpi), "-n", str(Workflow.ranks(wildcards, resources))]
+        )
 
     @staticmethod
     def ranks(wildcards: Any, resources: Any) -> int:

@@ -43,7 +43,15 @@ def stokes_present(tile: Array) -> tuple[int, int]:
 
 
 @compiled("void(i8[::1], i4[::1], f4[::1], f4[:, :, ::1], UniTuple(i8, 2), i4[::1], f4[:, :, ::1])")
-def project(starts: Array, pixels: Array, v: Array, sky: Array, present: tuple[int, int], rows: Array, removed: Array) -> None:
+def project(
+    starts: Array,
+    pixels: Array,
+    v: Array,
+    sky: Array,
+    present: tuple[int, int],
+    rows: Array,
+    removed: Array,
+) -> None:
     """Add V Vᵀ `sky` to `removed`, for each sweep's entries starts[s] to starts[s+1].
 
     `rows` gives each of the sky's pixels its row in `removed`, or −1 if it is not wanted.
@@ -53,7 +61,10 @@ def project(starts: Array, pixels: Array, v: Array, sky: Array, present: tuple[i
     for sweep in range(len(starts) - 1):
         c0 = c1 = c2 = c3 = c4 = c5 = zero
         for entry in range(starts[sweep], starts[sweep + 1]):
-            at, soon = item(pixels, entry) * _PIXEL, item(pixels, min(entry + _AHEAD, last)) * _PIXEL
+            at, soon = (
+                item(pixels, entry) * _PIXEL,
+                item(pixels, min(entry + _AHEAD, last)) * _PIXEL,
+            )
             prefetch(v, (entry + 4 * _AHEAD) * ENTRY)
             for stokes in range(3):
                 if not present[0] <= stokes < present[1]:

@@ -10,7 +10,9 @@ from modemix.observe.timestream import Timestream
 from modemix.spectra import Array
 
 
-def observe_split(receivers: Sequence[tuple[Timestream, Skies, float]], pixels: Array) -> tuple[Array, Array]:
+def observe_split(
+    receivers: Sequence[tuple[Timestream, Skies, float]], pixels: Array
+) -> tuple[Array, Array]:
     """One split's maps (pixels, 3, n) and N⁻¹ (pixels, 3, 3), from (observer, skies, weight)s.
 
     A split is sparse, so the receivers are summed before ill-conditioned pixels are dropped.
@@ -21,12 +23,16 @@ def observe_split(receivers: Sequence[tuple[Timestream, Skies, float]], pixels: 
     return (inverse @ binned).astype(np.float32), inverse
 
 
-def split_noise(inverses: Array, depth: float, nside: int, rng: np.random.Generator, count: int = 1) -> Array:
+def split_noise(
+    inverses: Array, depth: float, nside: int, rng: np.random.Generator, count: int = 1
+) -> Array:
     """Binned white noise (splits, pixels, 3, count), for the splits' N⁻¹ (splits, pixels, 3, 3).
 
     `depth` is that of Q and U in the mean of the splits, in μK·arcmin, in the median pixel.
     """
-    variance = np.median((inverses[..., 1, 1] + inverses[..., 2, 2]).sum(axis=0) / 2) / len(inverses) ** 2
+    variance = (
+        np.median((inverses[..., 1, 1] + inverses[..., 2, 2]).sum(axis=0) / 2) / len(inverses) ** 2
+    )
     pixel_side = np.degrees(np.sqrt(4 * np.pi / (12 * nside**2))) * 60
     seen = inverses[..., :1, :1] > 0
     root = np.linalg.cholesky(np.where(seen, inverses, np.eye(3))) * seen

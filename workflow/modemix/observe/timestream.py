@@ -97,7 +97,9 @@ class Timestream:
         if self.order is None:
             return
         mergers = [self.merger() for _ in range(self.threads * _BLOCKS_PER_THREAD)]
-        rows = select(pixels, np.arange(1, len(pixels) + 1, dtype=np.int32), self.coverage.pixels) - 1
+        rows = (
+            select(pixels, np.arange(1, len(pixels) + 1, dtype=np.int32), self.coverage.pixels) - 1
+        )
         mine, present = self.ranks.share(len(self.scan)), [stokes_present(tile) for tile in sky]
 
         def merge(merger: Merger, index: int) -> Merged:
@@ -111,7 +113,15 @@ class Timestream:
 
         def apply(tile: int, blocks: list[Merged]) -> None:
             for block in blocks:
-                project(block.starts, block.pixels, block.v, sky[tile], present[tile], rows, removed[tile])
+                project(
+                    block.starts,
+                    block.pixels,
+                    block.v,
+                    sky[tile],
+                    present[tile],
+                    rows,
+                    removed[tile],
+                )
 
         # Threads take whole tiles, so they never write to the same place.
         with ThreadPoolExecutor(self.threads) as pool:

@@ -19,7 +19,11 @@ FORMAT_VERSION = 1
 
 
 def write_product(
-    path: str | Path, content: str, arrays: Mapping[str, Array], info: Mapping[str, Any], **cards: Any
+    path: str | Path,
+    content: str,
+    arrays: Mapping[str, Array],
+    info: Mapping[str, Any],
+    **cards: Any,
 ) -> None:
     """Write arrays as named image extensions, and `info` as JSON in the table INFO."""
     primary = fits.PrimaryHDU()
@@ -47,7 +51,10 @@ def open_product(
         with warnings.catch_warnings():
             # Astropy only warns of a wrong checksum or a file that is cut short.
             warnings.simplefilter("error", UserWarning)
-            with Path(path).open("rb") as stream, fits.open(stream, checksum=True, memmap=False) as hdus:
+            with (
+                Path(path).open("rb") as stream,
+                fits.open(stream, checksum=True, memmap=False) as hdus,
+            ):
                 header = hdus[0].header
                 _check_header(path, header, content)
                 info = json.loads(hdus["INFO"].data["JSON"][0])
@@ -70,7 +77,9 @@ def open_product(
 
 def _check_header(path: str | Path, header: fits.Header, content: str) -> None:
     if header.get("CONTENT") != f"modemix {content}":
-        raise InputError(f"{path}: this is not a modemix {content} file. Give one that modemix wrote.")
+        raise InputError(
+            f"{path}: this is not a modemix {content} file. Give one that modemix wrote."
+        )
     if header["FORMAT"] > FORMAT_VERSION:
         raise InputError(
             f"{path}: its format version is {header['FORMAT']}, from a newer modemix. This one "

@@ -24,7 +24,9 @@ def own_windows(bandpowers: Bandpowers) -> Array:
 def left_out(bandpowers: Bandpowers, cl: Spectra) -> Array:
     """What other spectra add to each bandpower for the theory `cl`, (pairs, 6, bins)."""
     cl = cl[:, : bandpowers.windows.shape[-1]]
-    return np.tensordot(bandpowers.windows, cl, 2) - np.einsum("psbl,sl->psb", own_windows(bandpowers), cl)
+    return np.tensordot(bandpowers.windows, cl, 2) - np.einsum(
+        "psbl,sl->psb", own_windows(bandpowers), cl
+    )
 
 
 def write_sacc(path: str | Path, bandpowers: Bandpowers, fiducial: Spectra) -> None:
@@ -41,7 +43,9 @@ def write_sacc(path: str | Path, bandpowers: Bandpowers, fiducial: Spectra) -> N
             ell=ell, beam=np.ones(len(ell)), nu_unit="GHz", map_unit="uK_CMB",
         )  # fmt: skip
     values = bandpowers.cl + bandpowers.offset - left_out(bandpowers, fiducial)
-    for (one, two), cl, windows in zip(bandpowers.pairs.values(), values, own_windows(bandpowers), strict=True):
+    for (one, two), cl, windows in zip(
+        bandpowers.pairs.values(), values, own_windows(bandpowers), strict=True
+    ):
         for name, row, window in zip(SPECTRA, cl, windows, strict=True):
             data_type = "cl_" + name.lower().replace("t", "0")
             file.add_ell_cl(

@@ -23,7 +23,14 @@ def _rows(results: dict[str, Any]) -> Iterator[list[Any]]:
         for pair, found in pairs.items():
             simulated = found["simulated"]
             for kind, predicted in found["predicted"].items():
-                columns = np.array([simulated["value"], simulated["error"], predicted["value"], *compare(simulated, predicted)])
+                columns = np.array(
+                    [
+                        simulated["value"],
+                        simulated["error"],
+                        predicted["value"],
+                        *compare(simulated, predicted),
+                    ]
+                )
                 for s, b in np.ndindex(columns.shape[1:]):
                     numbers = (f"{value:.6g}" for value in columns[:, s, b])
                     yield [test, pair, kind, SPECTRA[s], results["ell"][b], *numbers]
@@ -35,7 +42,9 @@ def write_validation(path: Path, results: dict[str, Any]) -> None:
     table.write(f"# modemix validation, format {FORMAT_VERSION}\n")
     csv.writer(table, delimiter="\t", lineterminator="\n").writerows(_rows(results))
     write_text(path.with_name("ratios.tsv"), table.getvalue())
-    write_text(path, json.dumps({"format_version": FORMAT_VERSION} | results, default=np.ndarray.tolist))
+    write_text(
+        path, json.dumps({"format_version": FORMAT_VERSION} | results, default=np.ndarray.tolist)
+    )
 
 
 def read_validation(path: Path) -> dict[str, Any]:

@@ -23,8 +23,19 @@ def overview(results: Results) -> Figure:
     axes = figure.subplots(6, 6, gridspec_kw={"wspace": 0, "hspace": 0})
     norm = SymLogNorm(peak * 1e-5, vmin=-peak, vmax=peak)
     for (row, column), axis in np.ndenumerate(axes):
-        image = axis.imshow(matrix.values[row, :, column], cmap="RdBu_r", norm=norm, aspect="auto", interpolation="nearest")
-        axis.set(xticks=[], yticks=[], title=f"{SPECTRA[column]} in" * (row == 0), ylabel=f"{SPECTRA[row]} out" * (column == 0))
+        image = axis.imshow(
+            matrix.values[row, :, column],
+            cmap="RdBu_r",
+            norm=norm,
+            aspect="auto",
+            interpolation="nearest",
+        )
+        axis.set(
+            xticks=[],
+            yticks=[],
+            title=f"{SPECTRA[column]} in" * (row == 0),
+            ylabel=f"{SPECTRA[row]} out" * (column == 0),
+        )
     figure.colorbar(image, ax=axes, shrink=0.6)
     figure.suptitle(f"{NAMES[matrix.kind]}, {results.pair}: ℓ′ rises to the right, and ℓ downward")
     return figure
@@ -34,17 +45,28 @@ def responses(results: Results) -> Figure | None:
     """EE→EE responses to unit δ inputs, with the magnitude and phase of their Fourier transforms."""
     if (matrix := results.fine) is None:
         return None
-    centers = sorted({min(matrix.nodes, key=lambda node: abs(node - center)) for center in results.bins.centers})
+    centers = sorted(
+        {min(matrix.nodes, key=lambda node: abs(node - center)) for center in results.bins.centers}
+    )
     nodes = centers[:: -(-len(centers) // _MOST_RESPONSES)]
     figure, block = new_figure(11, 4.5), matrix.block(input="EE", output="EE")
     axes = figure.subplot_mosaic([["response", "magnitude"], ["response", "phase"]])
     frequency = np.fft.rfftfreq(len(block))
-    for node, color in zip(nodes, colormaps["viridis"](np.linspace(0, 0.9, len(nodes))), strict=True):
+    for node, color in zip(
+        nodes, colormaps["viridis"](np.linspace(0, 0.9, len(nodes))), strict=True
+    ):
         transform, delay = np.fft.rfft(block[:, node]), -2 * np.pi * frequency * node
         axes["response"].plot(block[:, node], color=color, lw=1)
         axes["magnitude"].semilogy(frequency, np.abs(transform) + 1e-12, color=color, lw=1)
-        axes["phase"].plot(frequency, np.unwrap(np.angle(transform * np.exp(-1j * delay))) + delay, color=color, lw=1)
-    axes["response"].set(xlabel="ℓ", ylabel="response", title=f"Inputs at ℓ′ = {nodes[0]} … {nodes[-1]}")
+        axes["phase"].plot(
+            frequency,
+            np.unwrap(np.angle(transform * np.exp(-1j * delay))) + delay,
+            color=color,
+            lw=1,
+        )
+    axes["response"].set(
+        xlabel="ℓ", ylabel="response", title=f"Inputs at ℓ′ = {nodes[0]} … {nodes[-1]}"
+    )
     axes["magnitude"].set(ylabel="magnitude")
     axes["phase"].set(xlabel="frequency (cycles per multipole)", ylabel="phase (rad)")
     return figure
@@ -56,15 +78,26 @@ def nodes(results: Results) -> Figure | None:
         return None
     figure, block = new_figure(12, 4), matrix.block(input="EE", output="EE")
     left, middle, right = figure.subplots(1, 3)
-    simulated, peak = np.where(np.isin(matrix.ell_in, matrix.nodes), block, 0), np.abs(block).max() or 1
-    for axis, values, title in ((left, simulated, "Simulated nodes"), (middle, block, NAMES["interp"])):
+    simulated, peak = (
+        np.where(np.isin(matrix.ell_in, matrix.nodes), block, 0),
+        np.abs(block).max() or 1,
+    )
+    for axis, values, title in (
+        (left, simulated, "Simulated nodes"),
+        (middle, block, NAMES["interp"]),
+    ):
         image = axis.imshow(values, cmap="RdBu_r", vmin=-peak, vmax=peak, aspect="auto")
         axis.set(title=title, xlabel="input ℓ′", ylabel="output ℓ")
     figure.colorbar(image, ax=middle)
     found = matrix.info["interpolation"]
     for name, errors in found["leave_one_out"].items():
         right.plot(found["nodes"], 100 * np.array(errors), "o-", ms=4, label=f"{name}→{name}")
-    right.set(title="Leave-one-out error", xlabel="node ℓ′", ylabel="% of the column's rms", ylim=(0, None))
+    right.set(
+        title="Leave-one-out error",
+        xlabel="node ℓ′",
+        ylabel="% of the column's rms",
+        ylim=(0, None),
+    )
     right.legend()
     return figure
 
@@ -73,7 +106,10 @@ def function(results: Results) -> Figure | None:
     """The one-dimensional transfer function F_ℓ = f_ℓ b_ℓ², and its filter part."""
     if (matrix := results.matrices.get("function")) is None or matrix.function is None:
         return None
-    figure, ell = new_figure(7, 4), np.arange(max(results.bins.edges[0], LMIN), results.bins.edges[-1])
+    figure, ell = (
+        new_figure(7, 4),
+        np.arange(max(results.bins.edges[0], LMIN), results.bins.edges[-1]),
+    )
     axis = figure.subplots()
     for s, name in enumerate(SPECTRA[:3]):
         axis.plot(ell, matrix.function.total[s, ell], color=f"C{s}", label=f"F_ℓ, {name}")
@@ -86,7 +122,11 @@ def function(results: Results) -> Figure | None:
 
 def cross_inputs(results: Results) -> Figure | None:
     """The paper's geometric mean over the measured block, as bandpowers of a fully correlated input."""
-    ratios = {kind: m.info["geometric_over_measured"] for kind, m in results.matrices.items() if kind != "function"}
+    ratios = {
+        kind: m.info["geometric_over_measured"]
+        for kind, m in results.matrices.items()
+        if kind != "function"
+    }
     if not ratios:
         return None
     figure = new_figure(11, 3.2)

@@ -41,7 +41,14 @@ def _draw(folder: Path, results: Results) -> list[dict[str, str]]:
             with atomic_path(path) as scratch:
                 figure.savefig(scratch, dpi=100)
             image = base64.b64encode(path.read_bytes()).decode()
-            sections.append({"title": title, "name": draw.__name__, "caption": draw.__doc__ or "", "image": image})
+            sections.append(
+                {
+                    "title": title,
+                    "name": draw.__name__,
+                    "caption": draw.__doc__ or "",
+                    "image": image,
+                }
+            )
     return sections
 
 
@@ -51,7 +58,10 @@ def _ratio_rows(results: Results) -> list[list[str]]:
         for s, spectrum in enumerate(SPECTRA[:3]):
             for kind in (kind for kind in NAMES if kind in test["predicted"]):
                 ratio, error, _ = compare(test["simulated"], test["predicted"][kind])
-                cells = (f"{value:.3f} ±{sigma:.3f}" for value, sigma in zip(ratio[s], error[s], strict=True))
+                cells = (
+                    f"{value:.3f} ±{sigma:.3f}"
+                    for value, sigma in zip(ratio[s], error[s], strict=True)
+                )
                 rows.append([name, spectrum, NAMES[kind], *cells])
     return rows
 
@@ -67,7 +77,9 @@ def _solve_rows(results: Results) -> list[list[str]]:
 def _sacc_rows(results: Results) -> list[list[str]]:
     rows = [["SACC's windows leave out, in error bars", *SPECTRA]]
     if found := results.bandpowers:
-        sigmas = np.abs(found.info["left_out_of_sacc"]) / np.where(found.error > 0, found.error, np.inf)
+        sigmas = np.abs(found.info["left_out_of_sacc"]) / np.where(
+            found.error > 0, found.error, np.inf
+        )
         for pair, values in zip(found.pairs, sigmas.max(axis=2), strict=True):
             rows.append([f"{pair}, at most", *(f"{value:.2f}" for value in values)])
     return rows
@@ -83,7 +95,11 @@ def write_report(path: Path, figures: Path, results: Results) -> None:
         "verdicts": found,
         "recommendation": recommendation(found),
         "sections": _draw(figures, results),
-        "tables": {"ratios": _ratio_rows(results), "solves": _solve_rows(results), "bandpowers": _sacc_rows(results)},
+        "tables": {
+            "ratios": _ratio_rows(results),
+            "solves": _solve_rows(results),
+            "bandpowers": _sacc_rows(results),
+        },
         "descriptions": [describe_matrix(matrix) for matrix in results.matrices.values()],
     }
     template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")

@@ -48,10 +48,14 @@ class Results:
         found: dict[str, dict[str, Solution | str]] = {name: {} for name in self.theories}
         for name, cl in self.theories.items():
             ee = matrix.inputs(cl) * np.eye(6)[1, :, None]
-            guess = ee * np.random.default_rng(0).uniform(1 - GUESS_NOISE, 1 + GUESS_NOISE, ee.shape)
+            guess = ee * np.random.default_rng(0).uniform(
+                1 - GUESS_NOISE, 1 + GUESS_NOISE, ee.shape
+            )
             for method, start in (("tsvd", None), ("bicgstab", guess)):
                 try:
-                    found[name][method] = matrix.solution(matrix.apply(ee), method, spectra="EE", guess=start)
+                    found[name][method] = matrix.solution(
+                        matrix.apply(ee), method, spectra="EE", guess=start
+                    )
                 except InputError as error:
                     found[name][method] = str(error)
         return found

@@ -27,18 +27,43 @@ def ratios(results: Results) -> Figure | None:
     figure, ell = new_figure(0.5 + 5 * len(results.tests), 7), results.bins.centers
     axes = figure.subplots(3, len(results.tests), sharex=True, squeeze=False)
     for column, (name, test) in zip(axes.T, results.tests.items(), strict=True):
-        found = {kind: compare(test["simulated"], test["predicted"][kind]) for kind in NAMES if kind in test["predicted"]}
+        found = {
+            kind: compare(test["simulated"], test["predicted"][kind])
+            for kind in NAMES
+            if kind in test["predicted"]
+        }
         for s, axis in enumerate(column):
-            reach = np.nan_to_num([np.abs(ratio[s] - 1) + error[s] for ratio, error, _ in found.values()], posinf=1)
+            reach = np.nan_to_num(
+                [np.abs(ratio[s] - 1) + error[s] for ratio, error, _ in found.values()], posinf=1
+            )
             limit = np.clip(1.15 * reach.max(), 0.02, _RATIO_RANGE)
             axis.axhline(1, color="k", lw=0.6)
             for index, (kind, (ratio, error, _)) in enumerate(found.items()):
-                x, color = ell + (index - len(found) / 2 + 0.5) * ell[-1] / 90, f"C{list(NAMES).index(kind)}"
-                axis.errorbar(x, ratio[s], error[s], fmt=_MARKERS[kind], ms=4, lw=1, color=color, label=NAMES[kind])
+                x, color = (
+                    ell + (index - len(found) / 2 + 0.5) * ell[-1] / 90,
+                    f"C{list(NAMES).index(kind)}",
+                )
+                axis.errorbar(
+                    x,
+                    ratio[s],
+                    error[s],
+                    fmt=_MARKERS[kind],
+                    ms=4,
+                    lw=1,
+                    color=color,
+                    label=NAMES[kind],
+                )
                 for at, value in zip(x, ratio[s], strict=True):
                     if np.isfinite(value) and abs(value - 1) > limit:
                         edge = 1 + np.sign(value - 1) * limit * (0.9 - 0.16 * index)
-                        axis.text(at, edge, f"{'↑' if value > 1 else '↓'}{value:.2f}", color=color, size=8, va="center")
+                        axis.text(
+                            at,
+                            edge,
+                            f"{'↑' if value > 1 else '↓'}{value:.2f}",
+                            color=color,
+                            size=8,
+                            va="center",
+                        )
             axis.set(ylim=(1 - limit, 1 + limit), ylabel=f"{SPECTRA[s]}: simulated / predicted")
         column[0].set_title(_literal(f"{name}, {test['skies']} skies, {results.pair}"))
         column[-1].set_xlabel("ℓ")
@@ -53,7 +78,11 @@ def inputs(results: Results) -> Figure:
         for name, cl in results.theories.items():
             ell = LMIN + np.flatnonzero(cl[s, LMIN:] > 0)
             axis.plot(ell, dl_factor(ell) * cl[s, ell], label=_literal(name))
-        axis.set(title=SPECTRA[s], xlabel="ℓ", yscale="log" if any(cl[s].any() for cl in results.theories.values()) else "linear")
+        axis.set(
+            title=SPECTRA[s],
+            xlabel="ℓ",
+            yscale="log" if any(cl[s].any() for cl in results.theories.values()) else "linear",
+        )
     figure.axes[0].set_ylabel(_DL)
     figure.axes[0].legend()
     return figure
@@ -67,7 +96,9 @@ def e_to_b(results: Results) -> Figure | None:
     figure, ell, found = new_figure(7, 5), results.bins.centers, test["e_to_b"]
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
     value, error = (np.array(found["simulated"][key]) for key in ("value", "error"))
-    top.errorbar(ell, dl_factor(ell) * value, dl_factor(ell) * error, fmt="ko", ms=4, label="simulated")
+    top.errorbar(
+        ell, dl_factor(ell) * value, dl_factor(ell) * error, fmt="ko", ms=4, label="simulated"
+    )
     bottom.fill_between(ell, 1 - error / value, 1 + error / value, color="0.85")
     for cut, predicted in found["predicted"].items():
         top.plot(ell, dl_factor(ell) * predicted, label=f"ℓmax = {cut}")
@@ -123,7 +154,15 @@ def bandpowers(results: Results) -> Figure | None:
     for s, axis in enumerate(figure.subplots(2, 3, sharex=True).flat):
         for index, pair in enumerate(found.pairs):
             x = ell + (index - len(found.pairs) / 2 + 0.5) * ell[-1] / 90
-            axis.errorbar(x, dl_factor(ell) * found.cl[index, s], dl_factor(ell) * found.error[index, s], fmt="o", ms=3, lw=1, label=pair)
+            axis.errorbar(
+                x,
+                dl_factor(ell) * found.cl[index, s],
+                dl_factor(ell) * found.error[index, s],
+                fmt="o",
+                ms=3,
+                lw=1,
+                label=pair,
+            )
         axis.plot(ell, dl_factor(ell) * expected[-1, s], "k-", lw=0.8, label="fiducial")
         axis.set(title=SPECTRA[s], xlabel="ℓ" * (s > 2), ylabel=_DL * (s % 3 == 0))
     figure.axes[0].legend()

@@ -13,7 +13,10 @@ def condition_numbers(matrix: TransferMatrix) -> dict[str, float]:
     """Of the blocks TT→TT, EE→EE and BB→BB, and of all that a binned matrix inverts."""
     columns = solved_columns(matrix)
     square = matrix.values[:, slice(None) if matrix.bins else columns, :, columns]
-    numbers = {f"{name}→{name}": float(np.linalg.cond(square[s, :, s])) for s, name in enumerate(SPECTRA[:3])}
+    numbers = {
+        f"{name}→{name}": float(np.linalg.cond(square[s, :, s]))
+        for s, name in enumerate(SPECTRA[:3])
+    }
     if matrix.bins:
         numbers["all"] = float(np.linalg.cond(square.reshape(6 * len(matrix.bins), -1)))
     return numbers
@@ -26,14 +29,26 @@ def advice(matrix: TransferMatrix) -> str:
         return f"{found['method']}; no node can be left out to test it"
     errors = np.max(list(found["leave_one_out"].values()), axis=0)
     worst = f"{errors.max():.1%} at ℓ = {found['nodes'][errors.argmax()]}"
-    more = f"add {found['add_nodes']} to interp.nodes" if found["add_nodes"] else "no column need be added"
+    more = (
+        f"add {found['add_nodes']} to interp.nodes"
+        if found["add_nodes"]
+        else "no column need be added"
+    )
     return f"{found['method']}; leave-one-out error {np.median(errors):.1%} at the median, {worst}; {more}"
 
 
 def describe_matrix(matrix: TransferMatrix) -> str:
     info, config = matrix.info, matrix.info.get("config", {})
-    outputs = f"bins with edges {list(matrix.bins.edges)}" if matrix.bins else f"ℓ = 0 to {matrix.ell_out[-1]}"
-    inputs = f"bins with edges {list(matrix.input_bins.edges)}" if matrix.input_bins else f"ℓ = 2 to {matrix.ell_in[-1]}"
+    outputs = (
+        f"bins with edges {list(matrix.bins.edges)}"
+        if matrix.bins
+        else f"ℓ = 0 to {matrix.ell_out[-1]}"
+    )
+    inputs = (
+        f"bins with edges {list(matrix.input_bins.edges)}"
+        if matrix.input_bins
+        else f"ℓ = 2 to {matrix.ell_in[-1]}"
+    )
     diagonal = [matrix.block(input=name, output=name) for name in SPECTRA[:3]]
     errors = [matrix.error(input=name, output=name) for name in SPECTRA[:3]]
     noise = np.linalg.norm(errors) / (np.linalg.norm(diagonal) or 1)
@@ -43,10 +58,19 @@ def describe_matrix(matrix: TransferMatrix) -> str:
         "shape": f"6 × {len(matrix.ell_out)} outputs by 6 × {len(matrix.ell_in)} inputs ({', '.join(SPECTRA)})",
         "outputs": outputs,
         "inputs": inputs,
-        **{key: config.get(key) for key in ("nside", "realizations", "sampling", "cross_inputs", "estimator")},
+        **{
+            key: config.get(key)
+            for key in ("nside", "realizations", "sampling", "cross_inputs", "estimator")
+        },
         "observer": config.get("observer", {}).get("kind"),
-        "error": f"{noise:.2%} rms on TT→TT, EE→EE and BB→BB" if np.isfinite(noise) else "unknown: too few realizations",
-        "condition": ", ".join(f"{name} {value:.3g}" for name, value in condition_numbers(matrix).items()),
+        "error": f"{noise:.2%} rms on TT→TT, EE→EE and BB→BB"
+        if np.isfinite(noise)
+        else "unknown: too few realizations",
+        "condition": ", ".join(
+            f"{name} {value:.3g}" for name, value in condition_numbers(matrix).items()
+        ),
         "interpolation": advice(matrix) if "interpolation" in info else None,
     }
-    return "\n".join([*(f"{name:15}{text}" for name, text in rows.items() if text), *matrix.cautions])
+    return "\n".join(
+        [*(f"{name:15}{text}" for name, text in rows.items() if text), *matrix.cautions]
+    )

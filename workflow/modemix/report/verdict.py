@@ -31,7 +31,10 @@ def _judge(found: list[tuple[Array, Array, Array]], ell: Array) -> tuple[bool, s
     wrong = np.abs(pull) > SIGMAS
     wrong[:, :3] &= offset > _NEGLIGIBLE
     if not wrong.any():
-        first, rest = (np.nanmedian(error[:, :3, part]) for part in (slice(1), slice(min(1, len(ell) - 1), None)))
+        first, rest = (
+            np.nanmedian(error[:, :3, part])
+            for part in (slice(1), slice(min(1, len(ell) - 1), None))
+        )
         return True, (
             f"Agrees within the errors in all six spectra. For TT, EE and BB the test is good to "
             f"{first:.1%} in the first bin, and typically {rest:.1%} above it."
@@ -39,8 +42,16 @@ def _judge(found: list[tuple[Array, Array, Array]], ell: Array) -> tuple[bool, s
     faults = []
     for s in np.flatnonzero(wrong.any(axis=(0, 2))):
         where = ell[wrong[:, s].any(axis=0)]
-        size = f"{offset[:, s][wrong[:, s]].max():.0%}" if s < 3 else f"{np.abs(pull[:, s][wrong[:, s]]).max():.0f}σ"
-        span = f"ℓ = {where[0]:g}" if len(where) == 1 else f"{len(where)} bins from ℓ = {where[0]:g} to {where[-1]:g}"
+        size = (
+            f"{offset[:, s][wrong[:, s]].max():.0%}"
+            if s < 3
+            else f"{np.abs(pull[:, s][wrong[:, s]]).max():.0f}σ"
+        )
+        span = (
+            f"ℓ = {where[0]:g}"
+            if len(where) == 1
+            else f"{len(where)} bins from ℓ = {where[0]:g} to {where[-1]:g}"
+        )
         faults.append(f"{SPECTRA[s]} by up to {size} ({span})")
     return False, f"Off in {'; '.join(faults)}. Elsewhere within the errors."
 
@@ -50,7 +61,11 @@ def verdicts(validation: dict[str, Any]) -> list[Verdict]:
     found, ell = [], np.array(validation["ell"])
     for kind, name in NAMES.items():
         for test, pairs in validation["tests"].items():
-            compared = [compare(p["simulated"], p["predicted"][kind]) for p in pairs.values() if kind in p["predicted"]]
+            compared = [
+                compare(p["simulated"], p["predicted"][kind])
+                for p in pairs.values()
+                if kind in p["predicted"]
+            ]
             if compared:
                 found.append(Verdict(name, test, *_judge(compared, ell)))
     return found
@@ -60,7 +75,11 @@ def recommendation(found: list[Verdict]) -> str:
     names = list(dict.fromkeys(verdict.matrix for verdict in found))
     failed = {verdict.matrix for verdict in found if not verdict.good}
     if good := [name for name in names if name not in failed]:
-        others = f" Use {' or '.join(n for n in names if n in failed)} only for a sky like those it passes on." if failed else ""
+        others = (
+            f" Use {' or '.join(n for n in names if n in failed)} only for a sky like those it passes on."
+            if failed
+            else ""
+        )
         return f"{' and '.join(good)} predicted every test sky within the errors.{others}"
     return (
         "No matrix predicted every test sky within the errors. Heed any warning below, and try "

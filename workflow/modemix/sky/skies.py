@@ -36,7 +36,9 @@ def gaussian_alm(cl: Spectra, modes: Multipoles, key: list[int], indices: range)
     mixing = (sigma[:, :, None] * root).astype(np.float32).transpose(2, 1, 0)[:, :, modes.ell]
     alm = np.empty((len(indices), 3, len(modes.m)), dtype=np.complex64)
     for sky, index in zip(alm, indices, strict=True):
-        sky[:] = sum(mixing[field] * complex_normal(modes, [*key, field, index]) for field in range(3))
+        sky[:] = sum(
+            mixing[field] * complex_normal(modes, [*key, field, index]) for field in range(3)
+        )
     return np.ascontiguousarray(alm.transpose(1, 2, 0))
 
 
@@ -93,7 +95,9 @@ class DrawnSkies:
     def _fill(self, maps: Array, rings: Rings, part: Draws, mode: str, alm: Array) -> None:
         def field(name: str) -> Array:
             row, ell = MODES.index(name), part.modes.ell
-            scale = part.amplitude[row, ell] * self._beam[min(row, 1), ell] * (mode in (name, MIXED))
+            scale = (
+                part.amplitude[row, ell] * self._beam[min(row, 1), ell] * (mode in (name, MIXED))
+            )
             return alm[row % len(alm)] * scale.astype(np.float32)[:, None]
 
         if mode in ("T", MIXED):

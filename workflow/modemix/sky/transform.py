@@ -88,7 +88,9 @@ class Rings:
         for rows, values in self._synthesize(modes, [(-2, -e - 1j * b), (2, 1j * b - e)]):
             out[rows, 0], out[rows, 1] = values.real, values.imag
 
-    def _synthesize(self, modes: Multipoles, fields: list[tuple[int, Array]]) -> Iterator[tuple[slice, Array]]:
+    def _synthesize(
+        self, modes: Multipoles, fields: list[tuple[int, Array]]
+    ) -> Iterator[tuple[slice, Array]]:
         count = fields[0][1].shape[1]
         # A single multipole needs no sum over ℓ, and so no large array of phases for each ring.
         single = modes.high == modes.low + 1
@@ -121,7 +123,9 @@ class Rings:
         for ring, length in enumerate(self._length):
             whole = np.zeros((2, length, count), dtype=np.complex64)
             some, places = maps[self._rows[ring]], self._places[ring]
-            whole.real[0, places], whole.real[1, places], whole.imag[1, places] = some.swapaxes(0, 1)
+            whole.real[0, places], whole.real[1, places], whole.imag[1, places] = some.swapaxes(
+                0, 1
+            )
             ducc0.fft.c2c(whole, axes=(1,), out=whole)
             _unfold(whole, ring, self._phi0[ring], area, phases)
         for m in range(lmax + 1):

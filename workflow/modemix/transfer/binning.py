@@ -46,7 +46,9 @@ def bin_matrix(full: TransferMatrix, bins: Bins, *, fiducial: Any = None) -> Tra
 
     errors = Uncertainty.from_deviations(full.uncertainty.through(reduce))
     info = full.info | {"binned_from": full.kind}
-    return TransferMatrix("binned", reduce(full.values), errors, fiducial, bins, input_bins, info=info)
+    return TransferMatrix(
+        "binned", reduce(full.values), errors, fiducial, bins, input_bins, info=info
+    )
 
 
 def binning_error(full: TransferMatrix, bins: Bins, cl: Any, *, fiducial: Any = None) -> Array:

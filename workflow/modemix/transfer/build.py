@@ -30,12 +30,16 @@ class Builder:
     def _crossed(self, values: Array) -> Array:
         return geometric_mean(values) if self.cross_inputs == "geometric_mean" else values
 
-    def _compare_cross(self, measured: Array, shapes: Array, average: Callable[[Array], Array]) -> dict[str, list[float]]:
+    def _compare_cross(
+        self, measured: Array, shapes: Array, average: Callable[[Array], Array]
+    ) -> dict[str, list[float]]:
         """The geometric mean's bandpowers over the measured ones, for fully correlated inputs."""
         guessed, ratios = geometric_mean(measured), {}
         for s in range(3, 6):
             ours, papers = (average(values[s, :, s] @ shapes[s]) for values in (measured, guessed))
-            ratios[SPECTRA[s]] = np.divide(papers, ours, out=np.zeros_like(ours), where=ours != 0).tolist()
+            ratios[SPECTRA[s]] = np.divide(
+                papers, ours, out=np.zeros_like(ours), where=ours != 0
+            ).tolist()
         return ratios
 
     def binned(self, columns: Estimate) -> TransferMatrix:
@@ -47,19 +51,35 @@ class Builder:
 
         values, errors = propagate(lambda sample: self._crossed(measured(sample)), columns)
         shapes = self.input_bins.average(bin_shapes(self.fiducial))
-        info = {"geometric_over_measured": self._compare_cross(measured(columns.mean), shapes, np.asarray)}
-        return TransferMatrix("binned", values, errors, self.fiducial, self.bins, self.input_bins, info=info)
+        info = {
+            "geometric_over_measured": self._compare_cross(
+                measured(columns.mean), shapes, np.asarray
+            )
+        }
+        return TransferMatrix(
+            "binned", values, errors, self.fiducial, self.bins, self.input_bins, info=info
+        )
 
-    def by_multipole(self, kind: str, nodes: Array, columns: Estimate, interpolator: Interpolator) -> TransferMatrix:
+    def by_multipole(
+        self, kind: str, nodes: Array, columns: Estimate, interpolator: Interpolator
+    ) -> TransferMatrix:
         """J^interp, or J_ℓℓ′ if every multipole is a node."""
-        values, errors = propagate(lambda sample: self._crossed(interpolator.matrix(nodes, sample)), columns)
-        measured = values if self.cross_inputs == "measured" else interpolator.matrix(nodes, columns.mean)
+        values, errors = propagate(
+            lambda sample: self._crossed(interpolator.matrix(nodes, sample)), columns
+        )
+        measured = (
+            values if self.cross_inputs == "measured" else interpolator.matrix(nodes, columns.mean)
+        )
         info: dict[str, object] = {
-            "geometric_over_measured": self._compare_cross(measured, bin_shapes(self.fiducial), self.bins.average)
+            "geometric_over_measured": self._compare_cross(
+                measured, bin_shapes(self.fiducial), self.bins.average
+            )
         }
         if kind == "interp":
             info["interpolation"] = interpolator.accuracy(nodes, columns.mean)
-        return TransferMatrix(kind, values, errors, self.fiducial, nodes=tuple(nodes.tolist()), info=info)
+        return TransferMatrix(
+            kind, values, errors, self.fiducial, nodes=tuple(nodes.tolist()), info=info
+        )
 
     def function(self, columns: Estimate, kernel: Array, beam: Spectra) -> TransferMatrix:
         """K F, from the columns of `input_bins`, which add up to the fiducial sky's spectra."""
@@ -69,7 +89,9 @@ class Builder:
         inputs = (self.input_bins.average(stand_in) / self.input_bins.average(shapes)).T
 
         def function_of(sample: Array) -> Array:
-            return transfer_function(self.finish(np.tensordot(inputs, sample, 2)), kernel, self.fiducial)
+            return transfer_function(
+                self.finish(np.tensordot(inputs, sample, 2)), kernel, self.fiducial
+            )
 
         def gain_of(sample: Array) -> Array:
             gain, length = np.zeros_like(shapes[:3]), shapes.shape[1]

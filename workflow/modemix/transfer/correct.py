@@ -42,7 +42,9 @@ def _unmix(binned: TransferMatrix, values: Array) -> Array:
     """The inverse of J_bb′ without its guards, on the first two axes (6, bins)."""
     square = binned.values[..., solved_columns(binned)]
     size = 6 * square.shape[1]
-    return np.linalg.solve(square.reshape(size, size), values.reshape(size, -1)).reshape(values.shape)
+    return np.linalg.solve(square.reshape(size, size), values.reshape(size, -1)).reshape(
+        values.shape
+    )
 
 
 def windows(binned: TransferMatrix, fine: TransferMatrix) -> Array:

@@ -10,5 +10,7 @@ def geometric_mean(values: Array) -> Array:
     guessed = values.copy()
     guessed[:, :, 3:] = 0
     for index, (a, b) in enumerate(MODE_PAIRS[3:], start=3):
-        guessed[index, :, index] = np.sqrt(np.abs(values[a, :, a])) * np.sqrt(np.abs(values[b, :, b]))
+        guessed[index, :, index] = np.sqrt(np.abs(values[a, :, a])) * np.sqrt(
+            np.abs(values[b, :, b])
+        )
     return guessed

@@ -14,7 +14,9 @@ _DEGREE = 5
 def _delay(ell: Array, like: Array, length: int) -> Array:
     """The phase of an impulse at each `ell`, shaped to broadcast against transforms `like`."""
     phase = -2 * np.pi * np.outer(ell, np.fft.rfftfreq(length)[: like.shape[-1]])
-    return (phase % (2 * np.pi)).reshape(len(ell), *[1] * (like.ndim - 2), -1).astype(like.real.dtype)
+    return (
+        (phase % (2 * np.pi)).reshape(len(ell), *[1] * (like.ndim - 2), -1).astype(like.real.dtype)
+    )
 
 
 def _passband(nodes: Array, transforms: Array, length: int, cutoff: float) -> Array:

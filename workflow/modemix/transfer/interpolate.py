@@ -49,7 +49,9 @@ class Interpolator:
         for index in range(1, len(nodes) - 1):
             if (gap := max(gaps[index - 1], gaps[index])) == 1:
                 continue
-            others = np.abs(nodes - nodes[index]) > min(gap / 2, gaps[index - 1] * 8, gaps[index] * 8)
+            others = np.abs(nodes - nodes[index]) > min(
+                gap / 2, gaps[index - 1] * 8, gaps[index] * 8
+            )
             others[[0, -1]] = True
             true = self.finish(columns[index])[range(3), range(3)]
             found = self.at(nodes[others], columns[others], nodes[[index]])[0][range(3), range(3)]
@@ -59,11 +61,14 @@ class Interpolator:
             int(nodes[index] + gap // 2)
             for index, gap in enumerate(gaps)
             if gap > 1
-            and min((errors[i].max() for i in (index, index + 1) if i in errors), default=1) > _WORTH_A_COLUMN
+            and min((errors[i].max() for i in (index, index + 1) if i in errors), default=1)
+            > _WORTH_A_COLUMN
         ]
         return {
             "method": self.method,
             "nodes": [int(nodes[index]) for index in errors],
-            "leave_one_out": {name: [float(e[s]) for e in errors.values()] for s, name in enumerate(SPECTRA[:3])},
+            "leave_one_out": {
+                name: [float(e[s]) for e in errors.values()] for s, name in enumerate(SPECTRA[:3])
+            },
             "add_nodes": advice,
         }

@@ -31,7 +31,9 @@ def _slide(column: Array, node: int, target: int) -> Array:
     ell = np.arange(last + 1)
     below = min(_CORE, min(node, target) // 2)
     above = min(_CORE, (last - max(node, target)) // 2)
-    source = np.interp(ell, [0, target - below, target + above, last], [0, node - below, node + above, last])
+    source = np.interp(
+        ell, [0, target - below, target + above, last], [0, node - below, node + above, last]
+    )
     left = np.minimum(source.astype(np.intp), last - 1)
     # A mask's kernel is (2ℓ′+1)/(ℓ+ℓ′+1) times a function of ℓ − ℓ′ alone.
     scale = (source + node + 1) / (2 * node + 1) * (2 * target + 1) / (ell + target + 1)
@@ -47,8 +49,12 @@ def shift(nodes: Array, columns: Array, targets: Array, beam: Array) -> Array:
     filled = np.zeros((len(targets), *columns.shape[1:]), dtype=columns.dtype)
     for result, target in zip(filled, targets, strict=True):
         chosen = _neighbours(nodes, target)
-        for index, weight in zip(chosen, _lagrange(np.log(nodes[chosen]), np.log(target)), strict=True):
+        for index, weight in zip(
+            chosen, _lagrange(np.log(nodes[chosen]), np.log(target)), strict=True
+        ):
             node = nodes[index]
             gain = weight * beam[:, target] / np.where(beam[:, node] != 0, beam[:, node], np.inf)
-            result += gain.astype(columns.dtype)[:, None, None] * _slide(columns[index], node, target)
+            result += gain.astype(columns.dtype)[:, None, None] * _slide(
+                columns[index], node, target
+            )
     return filled

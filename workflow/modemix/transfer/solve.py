@@ -47,8 +47,10 @@ class Truncated:
         for s in range(count):
             u, values, vt = np.linalg.svd(system[s, :, s], full_matrices=False)
             if values[0] == 0:
-                raise InputError("The matrix has a block of zeros on its diagonal. Leave that "
-                                 "spectrum out with `spectra`.")
+                raise InputError(
+                    "The matrix has a block of zeros on its diagonal. Leave that "
+                    "spectrum out with `spectra`."
+                )
             kept = int((values > cutoff * values[0]).sum()) if rank is None else rank
             place = np.eye(count)[:, s, None]
             left.append(np.kron(place, u[:, :kept]))
@@ -159,13 +161,20 @@ def solve(
     method = str(method or ("direct" if matrix.kind in ("binned", "function") else "tsvd")).lower()
     if method not in METHODS:
         raise InputError(f"method: {method!r} is unknown. Use one of {', '.join(METHODS)}.")
-    if not (0 <= cutoff < 1 and tolerance > 0 and max_iterations > 0 and (rank or 1) > 0) or rank == 0:
-        raise InputError("Give a cutoff in [0, 1), and a rank, tolerance and max_iterations above 0.")
+    if (
+        not (0 <= cutoff < 1 and tolerance > 0 and max_iterations > 0 and (rank or 1) > 0)
+        or rank == 0
+    ):
+        raise InputError(
+            "Give a cutoff in [0, 1), and a rank, tolerance and max_iterations above 0."
+        )
     columns = solved_columns(matrix)
     observed = _rows(matrix, observed, "observed spectra", matrix.input_length)
     x = matrix.inputs(matrix.fiducial) * bool(matrix.bins)
     rows, result = (slice(None), columns) if matrix.bins else (columns, slice(None))
-    x[:, columns] = 0 if guess is None else _rows(matrix, guess, "guess", matrix.input_length)[:, rows]
+    x[:, columns] = (
+        0 if guess is None else _rows(matrix, guess, "guess", matrix.input_length)[:, rows]
+    )
     names = [spectra] if isinstance(spectra, str) else spectra
     chosen = sorted({spectrum_index(name) for name in names})
 
@@ -176,7 +185,9 @@ def solve(
     if method == "direct" and matrix.function:
         gain = matrix.function.gain[chosen, rows]
         x[chosen, columns] = observed[chosen, rows] / gain
-        error[chosen, columns] = np.abs(x[chosen, columns] / gain) * matrix.function.gain_error[chosen, rows]
+        error[chosen, columns] = (
+            np.abs(x[chosen, columns] / gain) * matrix.function.gain_error[chosen, rows]
+        )
         condition, kept = (np.abs(gain).max(axis=1) / np.abs(gain).min(axis=1)).max(), gain.size
     else:
         system = matrix.values[chosen, rows][:, :, chosen, columns]
@@ -198,5 +209,12 @@ def solve(
         error[chosen, columns] = np.linalg.norm(moved, axis=1).reshape(len(chosen), -1)
     residual = float((np.linalg.norm(misfit(), axis=1) / sizes).max())
     return Solution(
-        matrix.ell_in[result], x[:, result], error[:, result], method, condition, kept, residual, iterations
+        matrix.ell_in[result],
+        x[:, result],
+        error[:, result],
+        method,
+        condition,
+        kept,
+        residual,
+        iterations,
     )

@@ -18,13 +18,18 @@ def bandpowers(spectra: Estimate, bins: Bins) -> dict[str, Array]:
 
 def prediction(matrix: TransferMatrix, cl: Spectra, bins: Bins) -> dict[str, Array]:
     """A matrix's bandpowers for `cl`, and their Monte Carlo error."""
-    return {"value": matrix.bandpowers(matrix.apply(cl), bins), "error": matrix.apply_error(cl, bins=bins)}
+    return {
+        "value": matrix.bandpowers(matrix.apply(cl), bins),
+        "error": matrix.apply_error(cl, bins=bins),
+    }
 
 
 def compare(simulated: dict[str, Any], predicted: dict[str, Any]) -> tuple[Array, Array, Array]:
     """Simulated over predicted, its error, and their difference in units of the joint error."""
     found, expected = (np.array(side["value"], dtype=float) for side in (simulated, predicted))
-    errors = [np.nan_to_num(np.array(side["error"], dtype=float)) for side in (simulated, predicted)]
+    errors = [
+        np.nan_to_num(np.array(side["error"], dtype=float)) for side in (simulated, predicted)
+    ]
     with np.errstate(divide="ignore", invalid="ignore"):
         error = np.hypot(*errors)
         return found / expected, error / np.abs(expected), (found - expected) / error
