@@ -25,4 +25,4 @@ estimator: {kind: polspice, window: taper, sigma: 10, theta_max: 50, decouple: t
 validation: {lcdm: 500, dust: 300}
 data: {simulate: {sky: lcdm, noise: 20}}
 
-jobs: {columns: 7, realizations: 100, modes: 3}
+jobs: {columns: 13, realizations: 100, modes: 3}

@@ -19,7 +19,5 @@ latency-wait: 60
 scheduler: greedy
 # With sacct, a cancelled job hangs the run.
 slurm-status-command: squeue
-# The plugin's guess of a missing account fails.
-slurm-no-account: true
 slurm-init-seconds-before-status-checks: 5
 seconds-between-status-checks: 5

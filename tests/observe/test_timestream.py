@@ -97,7 +97,8 @@ def test_result_does_not_depend_on_batch_threads_or_pixels_wanted():
     scan, maps = FlightScan(FLIGHT, "r"), skies(100)
     maps[:32, 1:] = maps[32:64, 0] = 0
     together = observe(scan, maps)
-    np.testing.assert_array_equal(observe(scan, maps, threads=3), together)
+    # Threads add the sweeps in another order, so the kernel's float32 accuracy is the limit.
+    np.testing.assert_allclose(observe(scan, maps, threads=3), together, atol=1e-4 * maps.max())
     np.testing.assert_allclose(observe(scan, maps[[3, 40, 99]]), together[[3, 40, 99]], atol=1e-5)
     some = all_pixels(NSIDE)[::3]
     part = Timestream(scan, NSIDE).observe(MapSkies(maps), some).T

@@ -7,7 +7,6 @@ wildcard_constraints:
     batch=BATCH_PATTERN,
     tag=r"[\w-]+",
     modes="[TEBS]+",
-    pair=r"[\w.-]+",
     kind="binned|interp|full|function",
 
 

@@ -13,17 +13,17 @@ rule average:
 
 
 rule matrix:
-    """Build one kind of matrix for one pair of bands."""
+    """Build one kind of matrix for every pair of bands."""
     input:
         lambda wildcards: inputs.matrix(wildcards.kind),
     output:
-        paths.matrix("{pair}", "{kind}"),
+        [paths.matrix(pair, "{kind}") for pair in paths.config.pairs],
     log:
-        paths.log("matrix", "{pair}", "{kind}"),
+        paths.log("matrix", "{kind}"),
     resources:
         **needs("matrix"),
     shell:
-        job("pair", "kind")
+        job("kind")
 
 
 rule validate:

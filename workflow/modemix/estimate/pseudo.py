@@ -14,40 +14,46 @@ _PHASE_BYTES = 400 * 2**20
 _MOST_MAPS = 200
 # Real and imaginary parts of eight draws.
 _WIDTH = 16
+# Values of m that share one pass over the sums.
+ORDERS = 4
 
 
-@compiled("void(f4[:, :, ::1], i8, f8, f4[:, :, :, ::1])")
-def _add_products(alm: Array, maps: int, weight: float, sums: Array) -> None:
-    """Add one m's products of all pairs of fields to sums[ℓ − m, group of draws, pair, lane].
+@compiled("void(f4[:, :, :, ::1], i8, i8, f4[:, :, :, ::1])")
+def _add_products(alm: Array, first: int, maps: int, sums: Array) -> None:
+    """Add the products of all pairs of fields to sums[ℓ, group of draws, pair, lane].
 
-    `alm` is [T | E+iB | E−iB, ℓ − m, map · draw · (real, imaginary)].
+    `alm` is [m − `first`, T | E+iB | E−iB, ℓ − `first`, map · draw · (real, imaginary)].
     """
-    lanes = alm.shape[2] // maps
-    fields = np.zeros((3 * maps, sums.shape[1] * _WIDTH), np.float32)
-    stride, whole, half = fields.shape[1], np.float32(weight**0.5), np.float32(weight**0.5 / 2)
-    at = 0
-    for ell in range(alm.shape[1]):
-        for index in range(maps):
-            t = (ell * maps + index) * lanes
-            plus, minus = t + alm.size // 3, t + 2 * (alm.size // 3)
-            for i in range(lanes):
-                fields[3 * index, i] = whole * item(alm, t + i)
-            for i in range(lanes):
-                fields[3 * index + 1, i] = half * (item(alm, plus + i) + item(alm, minus + i))
-            for i in range(lanes // 2):
-                real, imaginary = 2 * i, 2 * i + 1
-                fields[3 * index + 2, 2 * i] = half * (
-                    item(alm, plus + imaginary) - item(alm, minus + imaginary)
-                )
-                fields[3 * index + 2, 2 * i + 1] = half * (
-                    item(alm, minus + real) - item(alm, plus + real)
-                )
+    lanes, stride = alm.shape[3] // maps, sums.shape[1] * _WIDTH
+    fields = np.zeros((3 * maps, ORDERS, stride), np.float32)
+    plane, at = alm.shape[2] * alm.shape[3], first * (sums.size // len(sums))
+    for ell in range(alm.shape[2]):
+        for m in range(min(len(alm), ell + 1)):
+            whole = np.float32(2**0.5 if first + m else 1)
+            half = whole / np.float32(2)
+            for index in range(maps):
+                t = 3 * m * plane + (ell * maps + index) * lanes
+                plus, minus = t + plane, t + 2 * plane
+                for i in range(lanes):
+                    fields[3 * index, m, i] = whole * item(alm, t + i)
+                for i in range(lanes):
+                    fields[3 * index + 1, m, i] = half * (
+                        item(alm, plus + i) + item(alm, minus + i)
+                    )
+                for i in range(lanes // 2):
+                    real = item(alm, plus + 2 * i + 1) - item(alm, minus + 2 * i + 1)
+                    imaginary = item(alm, minus + 2 * i) - item(alm, plus + 2 * i)
+                    fields[3 * index + 2, m, 2 * i] = half * real
+                    fields[3 * index + 2, m, 2 * i + 1] = half * imaginary
         for group in range(0, stride, _WIDTH):
             for i in range(3 * maps):
-                one = load(fields, i * stride + group, _WIDTH)
                 for j in range(i, 3 * maps):
-                    other = load(fields, j * stride + group, _WIDTH)
-                    store(sums, at, add_product(load(sums, at, _WIDTH), one, other))
+                    total = load(sums, at, _WIDTH)
+                    for m in range(ORDERS):
+                        one = load(fields, (i * ORDERS + m) * stride + group, _WIDTH)
+                        other = load(fields, (j * ORDERS + m) * stride + group, _WIDTH)
+                        total = add_product(total, one, other)
+                    store(sums, at, total)
                     at += _WIDTH
 
 
@@ -85,8 +91,8 @@ def cross_spectra(maps: Array, rings: Rings, weights: Array, lmax: int) -> Array
         sums = np.zeros(
             (lmax + 1, -(-2 * count // _WIDTH), pair.max() + 1, _WIDTH), dtype=np.float32
         )
-        for m, alm in enumerate(rings.analyze(some.reshape(len(some), 3, -1), lmax)):
-            _add_products(alm.view(np.float32), k, 2.0 if m else 1.0, sums[m:])
+        for first, alm in rings.analyze(some.reshape(len(some), 3, -1), lmax, ORDERS):
+            _add_products(alm.view(np.float32), first, k, sums)
         products = (sums[..., ::2] + sums[..., 1::2]).transpose(1, 3, 2, 0)
         products = products.reshape(-1, *products.shape[2:])[:count]
         spectra[start : start + step] = (products[:, one] + products[:, other]) / norm

@@ -16,7 +16,8 @@ from modemix.observe.ranks import Ranks
 from modemix.plan import Batch
 
 _MODULES = {
-    "simulate": ("synfast", "cover", "weigh", "check", "reobserve", "spectra"),
+    "simulate": ("synfast", "cover", "weigh", "check", "reobserve"),
+    "measure": ("spectra",),
     "gather": ("average", "matrix", "validate", "report"),
     "data": ("simulate_data", "leakage", "bandpowers"),
 }

@@ -8,8 +8,9 @@ import numpy as np
 
 from modemix.config import parts
 from modemix.experiment import sky_theory
+from modemix.jobs.measure import coadd
 from modemix.jobs.run import Run
-from modemix.jobs.simulate import beamed, coadd, observe
+from modemix.jobs.simulate import beamed, observe
 from modemix.jobs.store import Stored, write_arrays
 from modemix.observe.interface import MapSkies, all_pixels
 from modemix.sky.modes import Multipoles

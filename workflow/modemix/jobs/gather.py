@@ -94,14 +94,13 @@ def build_matrix(
     return replace(built, info=built.info | info)
 
 
-def matrix(run: Run, output: Path, pair: str, kind: str) -> None:
+def matrix(run: Run, _first_output: Path, kind: str) -> None:
     from modemix.products.matrices import write_matrix
 
     gather = run.source_of(kind)
-    write_matrix(
-        output,
-        build_matrix(run, pair, kind, run.gathers[gather], stack(_averages(run, gather, pair))),
-    )
+    for pair in run.config.pairs:
+        found = stack(_averages(run, gather, pair))
+        write_matrix(run.matrix(pair, kind), build_matrix(run, pair, kind, run.gathers[gather], found))
 
 
 def _anafast_matrix(run: Run, pair: str) -> Array | None:

@@ -1,4 +1,4 @@
-"""The jobs that fan out: draw skies, re-observe them, and take their spectra."""
+"""The jobs that fan out: draw skies and re-observe them, and those that prepare for it."""
 
 import logging
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from modemix.config import parts
 from modemix.errors import InputError
 from modemix.jobs.run import Run
 from modemix.jobs.store import Stored, write_arrays
-from modemix.observe.coverage import Coverage, coadd_shares, select
+from modemix.observe.coverage import Coverage, coadd_shares
 from modemix.observe.interface import Skies, all_pixels
 from modemix.observe.ranks import Ranks
 from modemix.plan import BIN, TEST, Batch
@@ -166,71 +166,3 @@ def reobserve(
     )
     if ranks.rank == 0:
         write_arrays(output, [("pixels", pixels), ("maps", maps)])
-
-
-def coadd(run: Run, band: str, paths: dict[str, Path]) -> Array:
-    """A band's maps on the mask's pixels, from the file of each receiver, by name."""
-    total, shares = None, Stored(run.shares)
-    for receiver in run.config.receivers_in(band):
-        stored, share = Stored(paths[receiver.name]), shares[run.tag("kept", receiver)]
-        maps = select(stored["pixels"], stored["maps"], run.experiment.pixels)
-        total = np.zeros_like(maps) if total is None else total
-        for start in range(0, len(maps), 256):
-            rows = slice(start, start + 256)
-            total[rows] += share[rows] @ maps[rows] if share.ndim == 3 else share * maps[rows]
-    assert total is not None
-    return total
-
-
-def spectra(run: Run, output: Path, name: str) -> None:
-    """Co-add, take all spectra of each draw, and sum those that share a unit and stratum."""
-    from modemix.estimate.pseudo import split_by_input
-
-    config, batch = run.config, Batch.named(name)
-    sampling, count = sampling_named(batch.sampling), len(batch.modes)
-    maps = [
-        (
-            len(modes),
-            coadd(
-                run,
-                band,
-                {one.name: run.maps_to_read(one, name, modes) for one in config.receivers},
-            ),
-        )
-        for band in config.bands
-        for modes in batch.mode_groups
-    ]
-    first, second = np.array(
-        [[config.bands.index(b) for b in pair] for pair in config.pairs.values()]
-    ).T
-    step = max(1, min(96, 2**26 // (12 * len(run.experiment.pixels) * count * len(config.bands))))
-
-    def arrays() -> Iterator[tuple[str, Array]]:
-        done = 0
-        for label, (_, indices) in batch.pieces.items():
-            size = len(indices)
-            parts = [
-                part[:, :, k * done : k * (done + size)].reshape(-1, 3, k, size) for k, part in maps
-            ]
-            cells, which, counts = np.unique(
-                [sampling.cell(index) for index in indices],
-                axis=0,
-                return_inverse=True,
-                return_counts=True,
-            )
-            sums = np.zeros(
-                (len(cells), len(first), 6 if count > 1 else 1, 6, config.output_lmax + 1)
-            )
-            for start in range(0, size, step):
-                cl = run.experiment.measure(
-                    np.concatenate([p[..., start : start + step] for p in parts], axis=2)
-                )
-                cl = cl.reshape(len(cl), -1, count, len(config.bands), count, *cl.shape[-2:])
-                cl = cl.swapaxes(2, 3)[:, first, second]
-                for cell, one in zip(which[start:], cl, strict=False):
-                    sums[cell] += split_by_input(one) if count > 1 else one[:, 0]
-            yield f"{label}/cells", np.column_stack([cells, counts])
-            yield f"{label}/sums", sums.astype(np.float32)
-            done += size
-
-    write_arrays(output, arrays())

@@ -55,11 +55,9 @@ def jobs(run: Run) -> Iterator[tuple[str, tuple[str, ...], bool]]:
         ("average", (mark, name), run.average(name).exists())
         for name, mark in run.gather_prints.items()
     )
-    for pair in config.pairs:
-        yield from (
-            ("matrix", (pair, kind), _current(run, kind, run.matrix(pair, kind)))
-            for kind in config.kinds
-        )
+    for kind in config.kinds:
+        paths = [run.matrix(pair, kind) for pair in config.pairs]
+        yield "matrix", (kind,), all(_current(run, kind, path) for path in paths)
     if config.validation:
         yield "validate", (), _current(run, "validation", run.validation)
     yield from (("leakage", (tag,), run.leakage(tag).exists()) for tag in run.tags["leakage"])

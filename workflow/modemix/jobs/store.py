@@ -1,11 +1,13 @@
 """Intermediate files: `.npz` archives that carry a version, a fingerprint and checksums."""
 
 import json
+import math
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from modemix.spectra import Array
 
 FORMAT_VERSION = 1
 _HEADER = "header.json"
+_SLAB_BYTES = 2**19
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, EOFError, NotImplementedError)
 
 
@@ -51,9 +54,25 @@ class Stored:
         self.path = path
 
     def __getitem__(self, name: str) -> Array:
+        with self._member(name) as member:
+            return np.lib.format.read_array(member)
+
+    def slabs(self, name: str) -> Iterator[Array]:
+        """An array a few rows at a time. Its checksum is tested when the last are read."""
+        with self._member(name) as member:
+            np.lib.format.read_magic(member)
+            (rows, *shape), _, dtype = np.lib.format.read_array_header_1_0(member)
+            size = dtype.itemsize * math.prod(shape)
+            step = max(1, _SLAB_BYTES // size)
+            for start in range(0, max(rows, 1), step):
+                count = min(step, rows - start)
+                yield np.frombuffer(member.read(count * size), dtype).reshape(count, *shape)
+
+    @contextmanager
+    def _member(self, name: str) -> Iterator[IO[bytes]]:
         try:
             with _opened(self.path) as archive, archive.open(f"{name}.npy") as member:
-                return np.lib.format.read_array(member)
+                yield member
         except Unusable as error:
             set_aside(self.path)
             raise Unusable(f"{error} It was set aside: run the same command again.") from error

@@ -22,6 +22,16 @@ def fill_tiles(tiles: Array, maps: Array) -> None:
         tile[:, :, : part.shape[2]] = part
 
 
+def join_tiles(tiles: Array, count: int) -> Array:
+    """The first `count` maps of some tiles, as [pixel, stokes, map]."""
+    maps = np.empty((*tiles.shape[1:3], count), dtype=np.float32)
+    whole, rest = divmod(count, LANES)
+    lanes = np.reshape(maps[:, :, : count - rest], (len(maps), 3, whole, LANES), copy=False)
+    lanes[:] = tiles[:whole].transpose(1, 2, 0, 3)
+    maps[:, :, count - rest :] = tiles[-1, :, :, :rest]
+    return maps
+
+
 def empty_tiles(npixels: int, count: int) -> Array:
     """Zeroed tiles for `count` maps, aligned so that no vector straddles a cache line."""
     shape = (-(-count // LANES), npixels, 3, LANES)
@@ -42,9 +52,11 @@ def stokes_present(tile: Array) -> tuple[int, int]:
     return (0 if tile[:, 0].any() else 1), (3 if tile[:, 1:].any() else 1)
 
 
-@compiled("void(i8[::1], i4[::1], f4[::1], f4[:, :, ::1], UniTuple(i8, 2), i4[::1], f4[:, :, ::1])")
+@compiled(
+    "void(i8[:, ::1], i4[::1], f4[::1], f4[:, :, ::1], UniTuple(i8, 2), i4[::1], f4[:, :, ::1])"
+)
 def project(
-    starts: Array,
+    sweeps: Array,
     pixels: Array,
     v: Array,
     sky: Array,
@@ -52,20 +64,22 @@ def project(
     rows: Array,
     removed: Array,
 ) -> None:
-    """Add V Vᵀ `sky` to `removed`, for each sweep's entries starts[s] to starts[s+1].
+    """Add V Vᵀ `sky` to `removed`, for each of the `sweeps`: a range of entries.
 
     `rows` gives each of the sky's pixels its row in `removed`, or −1 if it is not wanted.
     """
     zero = zeros_like(load(sky, 0, LANES))
-    last = starts[-1] - 1
-    for sweep in range(len(starts) - 1):
+    last = len(pixels) - 1
+    for sweep in range(len(sweeps)):
+        start, stop = sweeps[sweep, 0], sweeps[sweep, 1]
+        to_next = sweeps[min(sweep + 1, len(sweeps) - 1), 0] - start
         c0 = c1 = c2 = c3 = c4 = c5 = zero
-        for entry in range(starts[sweep], starts[sweep + 1]):
+        for entry in range(start, stop):
             at, soon = (
                 item(pixels, entry) * _PIXEL,
                 item(pixels, min(entry + _AHEAD, last)) * _PIXEL,
             )
-            prefetch(v, (entry + 4 * _AHEAD) * ENTRY)
+            prefetch(v, (entry + to_next) * ENTRY)
             for stokes in range(3):
                 if not present[0] <= stokes < present[1]:
                     continue
@@ -77,7 +91,8 @@ def project(
                 c3 = add_scaled(c3, item(v, row + 3), m)
                 c4 = add_scaled(c4, item(v, row + 4), m)
                 c5 = add_scaled(c5, item(v, row + 5), m)
-        for entry in range(starts[sweep], starts[sweep + 1]):
+        for entry in range(start, stop):
+            prefetch(v, (entry + to_next) * ENTRY + ENTRY // 2)
             at = item(rows, item(pixels, entry)) * _PIXEL
             if at < 0:
                 continue
@@ -93,3 +108,22 @@ def project(
                 total = add_scaled(total, item(v, row + 4), c4)
                 total = add_scaled(total, item(v, row + 5), c5)
                 store(removed, at + stokes * LANES, total)
+
+
+@compiled("void(f4[:, :, ::1], f4[:, :, ::1], i8[::1], f4[:, :, ::1], f4[:, :, ::1])")
+def subtract_from_sky(
+    of_sky: Array, sky: Array, rows: Array, of_removed: Array, removed: Array
+) -> None:
+    """Replace a tile `removed` by `of_sky` sky[rows] − `of_removed` removed, pixel by pixel."""
+    for pixel in range(len(removed)):
+        at, source = pixel * _PIXEL, rows[pixel] * _PIXEL
+        i = load(removed, at, LANES)
+        q, u = load(removed, at + LANES, LANES), load(removed, at + 2 * LANES, LANES)
+        for out in range(3):
+            total = add_scaled(zeros_like(i), -of_removed[pixel, out, 0], i)
+            total = add_scaled(total, -of_removed[pixel, out, 1], q)
+            total = add_scaled(total, -of_removed[pixel, out, 2], u)
+            for stokes in range(3):
+                m = load(sky, source + stokes * LANES, LANES)
+                total = add_scaled(total, of_sky[pixel, out, stokes], m)
+            store(removed, at + out * LANES, total)

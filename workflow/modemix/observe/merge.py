@@ -23,9 +23,9 @@ _DEGENERATE = 1e-18
 
 @dataclass(frozen=True)
 class Merged:
-    """The entries of V for a block: sweep s has those from starts[s] to starts[s+1]."""
+    """Entries of V. Each row of `sweeps` is the half-open range of one detector's sweep."""
 
-    starts: Array
+    sweeps: Array
     pixels: Array
     v: Array
 
@@ -205,7 +205,7 @@ def add_coverage(block: Block, nside: int, normal: Array) -> None:
 
 
 class Merger:
-    """Builds V block by block, into buffers that the next block overwrites.
+    """Builds V for many blocks at a time, in buffers that the next call overwrites.
 
     `rows` gives each pixel of the sphere its row in the maps.
     """
@@ -214,12 +214,33 @@ class Merger:
         self._nside, self._rows, self._templates, self._abscissa = nside, rows, order + 1, abscissa
         self._pixels, self._v = np.empty(0, np.int32), np.empty(0, np.float32)
 
-    def merge(self, block: Block) -> Merged:
+    def merge(self, blocks: Iterator[Block], enough: int) -> Merged | None:
+        """Take blocks until V has `enough` entries. None if there was no block left."""
+        spans, entries = [], 0
+        for block in blocks:
+            starts = self._append(block, entries, enough)
+            spans.append(np.column_stack([starts[:-1], starts[1:]]))
+            if (entries := starts[-1]) >= enough:
+                break
+        if not spans:
+            return None
+        sweeps, pixels = np.concatenate(spans), self._pixels[:entries]
+        # Sweeps that follow each other should share pixels, which are then still in the cache.
+        order = np.argsort(pixels[sweeps.sum(axis=1) // 2], kind="stable")
+        return Merged(sweeps[order], pixels, self._v[: entries * ENTRY])
+
+    def _append(self, block: Block, entries: int, enough: int) -> Array:
+        """Add a block after the first `entries`, and return the bounds of its sweeps."""
         passes = -(-self._templates // TEMPLATES)
-        most = passes * block.flags.size + 1
+        most = enough + passes * block.flags.size + 1
         if len(self._pixels) < most:
-            self._pixels, self._v = np.empty(most, np.int32), np.empty(most * ENTRY, np.float32)
-        starts = np.zeros(passes * len(block.sweeps) * len(block.flags) + 1, dtype=np.int64)
+            pixels, v = np.empty(most, np.int32), np.empty(most * ENTRY, np.float32)
+            pixels[:entries], v[: entries * ENTRY] = (
+                self._pixels[:entries],
+                self._v[: entries * ENTRY],
+            )
+            self._pixels, self._v = pixels, v
+        starts = np.full(passes * len(block.sweeps) * len(block.flags) + 1, entries, dtype=np.int64)
         arrays, sweeps = _detector_arrays(block), 0
         for start, stop, frame in _sweeps(block):
             sweeps = _merge_sweep(
@@ -235,5 +256,4 @@ class Merger:
                 self._pixels,
                 self._v,
             )
-        entries = starts[sweeps]
-        return Merged(starts[: sweeps + 1], self._pixels[:entries], self._v[: entries * ENTRY])
+        return starts[: sweeps + 1]

@@ -5,6 +5,7 @@ With N = Pᵀ W P and V = Pᵀ W^½ Q, where Q holds a sweep's orthonormal polyn
     m_out = N⁻¹ Pᵀ W (1 − Q Qᵀ) P m = m − N⁻¹ Σ_sweeps V Vᵀ m.
 """
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
@@ -13,15 +14,22 @@ import numpy as np
 from modemix.errors import InputError
 from modemix.observe.coverage import Coverage, invert, select
 from modemix.observe.interface import CHUNK_BYTES, Skies
-from modemix.observe.kernel import empty_tiles, fill_tiles, project, stokes_present
+from modemix.observe.kernel import (
+    empty_tiles,
+    fill_tiles,
+    join_tiles,
+    project,
+    stokes_present,
+    subtract_from_sky,
+)
 from modemix.observe.merge import Merged, Merger, add_coverage
 from modemix.observe.ranks import Ranks
-from modemix.observe.scan import Scan
+from modemix.observe.scan import Block, Scan
 from modemix.spectra import Array
 from modemix.vectors import LANES
 
-# Blocks merged at a time. A tile's pixels stay in cache from one of them to the next.
-_BLOCKS_PER_THREAD = 8
+#: Entries of V that a thread holds. The more, the more often a tile's pixel is used while cached.
+ENTRIES_AT_A_TIME = 1_700_000
 
 
 def measure_coverage(scan: Scan, nside: int) -> Coverage:
@@ -75,59 +83,58 @@ class Timestream:
     def _combine(self, skies: Skies, pixels: Array, of_sky: Array, of_removed: Array) -> Array:
         """`of_sky` m − `of_removed` Σ V Vᵀ m, for 3 × 3 matrices per pixel."""
         count, hit = len(skies.names), self.coverage.pixels
-        result = np.zeros((len(pixels), 3, count), dtype=np.float32)
         if not len(hit):
-            return result
+            return np.zeros((len(pixels), 3, count), dtype=np.float32)
         sky = empty_tiles(len(hit), count)
         step = max(1, CHUNK_BYTES // 4 // sky[0].nbytes)
         for tile in range(0, len(sky), step):
             which = slice(tile * LANES, (tile + step) * LANES)
             fill_tiles(sky[tile : tile + step], skies.render(hit, which))
-        removed = empty_tiles(len(pixels), count)
-        self.add_removed(sky, removed, pixels)
-        self.ranks.sum(removed)
-        of_sky, of_removed = of_sky.astype(np.float32), of_removed.astype(np.float32)
-        for tile, start in enumerate(range(0, count, LANES)):
-            maps = of_sky @ select(hit, sky[tile], pixels) - of_removed @ removed[tile]
-            result[:, :, start : start + LANES] = maps[:, :, : count - start]
-        return result
+        tiles = empty_tiles(len(pixels), count)
+        self.add_removed(sky, tiles, pixels)
+        self.ranks.sum(tiles)
+        # An unseen pixel gets row 0 of the sky, and its matrices are zero.
+        rows = select(hit, np.arange(len(hit)), pixels)
+        of_sky, of_removed = (
+            np.array(np.broadcast_to(matrices, (len(pixels), 3, 3)), np.float32, order="C")
+            for matrices in (of_sky, of_removed)
+        )
+        for tile in range(len(tiles)):
+            subtract_from_sky(of_sky, sky[tile], rows, of_removed, tiles[tile])
+        del sky
+        return join_tiles(tiles, count)
 
     def add_removed(self, sky: Array, removed: Array, pixels: Array) -> None:
         """Add this rank's part of Σ V Vᵀ m to tiles on `pixels`. `sky` is on the covered pixels."""
         if self.order is None:
             return
-        mergers = [self.merger() for _ in range(self.threads * _BLOCKS_PER_THREAD)]
-        rows = (
-            select(pixels, np.arange(1, len(pixels) + 1, dtype=np.int32), self.coverage.pixels) - 1
-        )
+        numbers = np.arange(1, len(pixels) + 1, dtype=np.int32)
+        rows = select(pixels, numbers, self.coverage.pixels) - 1
         mine, present = self.ranks.share(len(self.scan)), [stokes_present(tile) for tile in sky]
+        mergers = [self.merger() for _ in range(self.threads)]
+        streams = [
+            map(self.scan.block, part.tolist()) for part in np.array_split(mine, self.threads)
+        ]
 
-        def merge(merger: Merger, index: int) -> Merged:
-            merged = merger.merge(self.scan.block(index))
-            if merged.pixels.min(initial=0) < 0:
+        def merge(merger: Merger, blocks: Iterator[Block]) -> Merged | None:
+            merged = merger.merge(blocks, ENTRIES_AT_A_TIME)
+            if merged and merged.pixels.min(initial=0) < 0:
                 raise InputError(
                     "The pointing hits pixels that its coverage does not hold. "
                     "If a pointing file changed during the run, start the run again."
                 )
             return merged
 
-        def apply(tile: int, blocks: list[Merged]) -> None:
-            for block in blocks:
+        def apply(tile: int) -> None:
+            for part in parts:
                 project(
-                    block.starts,
-                    block.pixels,
-                    block.v,
-                    sky[tile],
-                    present[tile],
-                    rows,
-                    removed[tile],
+                    part.sweeps, part.pixels, part.v, sky[tile], present[tile], rows, removed[tile]
                 )
 
         # Threads take whole tiles, so they never write to the same place.
         with ThreadPoolExecutor(self.threads) as pool:
-            for start in range(0, len(mine), len(mergers)):
-                blocks = list(pool.map(merge, mergers, mine[start : start + len(mergers)]))
-                list(pool.map(apply, range(len(sky)), [blocks] * len(sky)))
+            while parts := list(filter(None, pool.map(merge, mergers, streams))):
+                list(pool.map(apply, range(len(sky))))
 
     def merger(self) -> Merger:
         """A builder of V whose pixels are rows of the coverage."""

@@ -5,6 +5,7 @@ recursion serves a whole batch, and the sums over ℓ or rings are float32 matri
 Maps are [pixel, ..., map] and a_ℓm are [mode, map], in healpy's conventions.
 """
 
+import math
 from collections.abc import Iterator
 
 import ducc0
@@ -14,6 +15,8 @@ from modemix.compiled import compiled
 from modemix.sky.modes import Multipoles
 from modemix.sky.wigner import harmonics
 from modemix.spectra import Array
+
+_TABLE_BYTES = 128 * 2**20
 
 
 def _product(table: Array, values: Array, out: Array) -> None:
@@ -25,7 +28,8 @@ def _product(table: Array, values: Array, out: Array) -> None:
 def _fold(phases: Array, ring: int, scale: Array, phi0: float, spectrum: Array) -> None:
     """Sum phases [m, ±, ring, map] times `scale` [m, ±] into a ring's Fourier series.
 
-    It may be too short for m. The first goes to m, and the conjugate of the last to −m: T and T, or Q + iU and Q − iU.
+    It may be too short for m. The first goes to m, and the conjugate of the last to −m: T and T,
+    or Q + iU and Q − iU.
     """
     spectrum[:] = 0
     for m in range(len(phases)):
@@ -67,6 +71,7 @@ class Rings:
         self._rows = [slice(bounds[ring], bounds[ring + 1]) for ring in used]
         self._places = [pixels[bounds[ring] : bounds[ring + 1]] - first[ring] for ring in used]
         self._workspace = np.empty(0, dtype=np.complex64)
+        self._tables: dict[tuple[int, int, int], Array] = {}
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -112,10 +117,11 @@ class Rings:
             ducc0.fft.c2c(whole, axes=(0,), forward=False, out=whole)
             yield self._rows[ring], whole[self._places[ring]]
 
-    def analyze(self, maps: Array, lmax: int) -> Iterator[Array]:
-        """Plain quadrature of IQU maps (pixels, 3, n): for each m in turn, a_ℓm (3, ℓ − m, n).
+    def analyze(self, maps: Array, lmax: int, orders: int) -> Iterator[tuple[int, Array]]:
+        """Plain quadrature of IQU maps (pixels, 3, n), for so many `orders` m at a time.
 
-        The rows are T, E + iB and E − iB.
+        Yields the first m, and a_ℓm [m − first, T | E+iB | E−iB, ℓ − first, map] in a buffer
+        that is used again. Where ℓ < m it holds no value.
         """
         count = maps.shape[2]
         phases = self._phases(lmax + 1, 3, count)
@@ -128,8 +134,20 @@ class Rings:
             )
             ducc0.fft.c2c(whole, axes=(1,), out=whole)
             _unfold(whole, ring, self._phi0[ring], area, phases)
-        for m in range(lmax + 1):
-            alm = np.empty((3, lmax + 1 - m, count), dtype=np.complex64)
-            for row, s in enumerate((0, -2, 2)):
-                _product(harmonics(m, s, self.theta, m, lmax + 1), phases[m, row], alm[row])
-            yield alm
+        buffer = np.empty(orders * 3 * (lmax + 1) * count, dtype=np.complex64)
+        for first in range(0, lmax + 1, orders):
+            shape = (min(orders, lmax + 1 - first), 3, lmax + 1 - first, count)
+            alm = buffer[: math.prod(shape)].reshape(shape)
+            for offset, row in np.ndindex(shape[:2]):
+                table = self._harmonics(first + offset, (0, -2, 2)[row], lmax)
+                _product(table, phases[first + offset, row], alm[offset, row, offset:])
+            yield first, alm
+
+    def _harmonics(self, m: int, s: int, lmax: int) -> Array:
+        """A table for analysis. All are kept for the next batch, if they fit."""
+        table = self._tables.get((m, s, lmax))
+        if table is None:
+            table = harmonics(m, s, self.theta, m, lmax + 1)
+            if 6 * lmax**2 * len(self) < _TABLE_BYTES:
+                self._tables[m, s, lmax] = table
+        return table

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+CORES ?= all
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+
+.PHONY: setup run test lint bench
+
+setup: .venv/.installed
+
+# Every job is a new process, so byte code and the kernels are compiled here, once and in parallel.
+.venv/.installed: pyproject.toml envs/constraints.txt
+	$(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install --quiet --no-compile -c envs/constraints.txt -e '.[test]'
+	-.venv/bin/python -m compileall -qq -j0 -x '/tests/' .venv/lib workflow
+	.venv/bin/python -c 'import modemix.observe.timestream, modemix.estimate.pseudo'
+	touch $@
+
+run: setup
+	.venv/bin/snakemake --cores $(CORES) --quiet rules reason
+
+test: setup
+	.venv/bin/pytest -n auto --maxprocesses 4 --dist loadgroup $(PYTEST_OPTIONS)
+
+lint: setup
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+bench: setup
+	.venv/bin/python benchmarks/reobserve.py
+	.venv/bin/python benchmarks/transforms.py
+	.venv/bin/python benchmarks/scaling.py
+	.venv/bin/python benchmarks/sampling.py
+	.venv/bin/python benchmarks/planning.py
+	.venv/bin/python benchmarks/accuracy.py

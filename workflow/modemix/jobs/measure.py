@@ -1,0 +1,77 @@
+"""The job that co-adds a batch's receivers and takes the spectra of every draw."""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from modemix.estimate.pseudo import split_by_input
+from modemix.jobs.run import Run
+from modemix.jobs.store import Stored, write_arrays
+from modemix.observe.coverage import select
+from modemix.plan import Batch
+from modemix.sky.sampling import sampling_named
+from modemix.spectra import Array
+
+_STEP_BYTES, _MOST_DRAWS = 2**26, 96
+
+
+def coadd(run: Run, band: str, paths: dict[str, Path]) -> Array:
+    """A band's maps on the mask's pixels, from the file of each receiver, by name."""
+    total, shares, pixels = None, Stored(run.shares), run.experiment.pixels
+    for receiver in run.config.receivers_in(band):
+        stored, share = Stored(paths[receiver.name]), shares[run.tag("kept", receiver)]
+        rows, done = select(pixels, np.arange(1, len(pixels) + 1), stored["pixels"]) - 1, 0
+        for maps in stored.slabs("maps"):
+            if total is None:
+                total = np.zeros((len(pixels), *maps.shape[1:]), dtype=np.float32)
+            here = rows[done : done + len(maps)]
+            done += len(maps)
+            if (here < 0).any():
+                here, maps = here[here >= 0], maps[here >= 0]
+            total[here] += share[here] @ maps if share.ndim == 3 else share * maps
+    assert total is not None
+    return total
+
+
+def _draws(run: Run, parts: list[Array]) -> Iterator[Array]:
+    """Each draw's spectra (pairs, inputs, 6, ℓ), from maps (pixels, 3, modes, draws) by band."""
+    config, bands = run.config, len(run.config.bands)
+    first, second = np.array([[*map(config.bands.index, p)] for p in config.pairs.values()]).T
+    modes = sum(part.shape[2] for part in parts) // bands
+    step = min(max(1, _STEP_BYTES // (12 * len(parts[0]) * modes * bands)), _MOST_DRAWS)
+    for start in range(0, parts[0].shape[3], step):
+        maps = np.concatenate([part[..., start : start + step] for part in parts], axis=2)
+        for cl in run.experiment.measure(maps):
+            pairs = cl.reshape(bands, modes, bands, modes, *cl.shape[-2:])[first, :, second]
+            yield split_by_input(pairs) if modes > 1 else pairs[:, 0]
+
+
+def spectra(run: Run, output: Path, name: str) -> None:
+    """Sum the spectra of those draws that share a unit and a stratum."""
+    config, batch = run.config, Batch.named(name)
+    sampling, groups = sampling_named(batch.sampling), []
+    for band in config.bands:
+        for modes in batch.mode_groups:
+            paths = {one.name: run.maps_to_read(one, name, modes) for one in config.receivers}
+            groups.append((len(modes), coadd(run, band, paths)))
+
+    def arrays() -> Iterator[tuple[str, Array]]:
+        done = 0
+        for label, (_, indices) in batch.pieces.items():
+            size = len(indices)
+            parts = [
+                maps[:, :, k * done : k * (done + size)].reshape(-1, 3, k, size)
+                for k, maps in groups
+            ]
+            cells, counts = [*map(sampling.cell, indices)], Counter[tuple[int, int]]()
+            sums: dict[tuple[int, int], Array] = {}
+            for cell, cl in zip(cells, _draws(run, parts), strict=True):
+                sums[cell] = sums.get(cell, np.float64(0)) + cl
+                counts[cell] += 1
+            yield f"{label}/cells", np.array([(*cell, count) for cell, count in counts.items()])
+            yield f"{label}/sums", np.array(list(sums.values()), dtype=np.float32)
+            done += size
+
+    write_arrays(output, arrays())
