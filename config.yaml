@@ -5,7 +5,7 @@ seed: 1
 nside: 128
 mask: {ra: [18, 80], dec: [-55, -15]}
 bins: {start: 8, width: 25, count: 12}
-buffer: 50
+buffer: 76  # up to ℓ = 383, the last that nside 128 holds
 fiducial: lcdm
 
 matrices: [binned, interp, function]  # add full for every column
@@ -25,4 +25,4 @@ estimator: {kind: polspice, window: taper, sigma: 10, theta_max: 50, decouple: t
 validation: {lcdm: 500, dust: 300}
 data: {simulate: {sky: lcdm, noise: 20}}
 
-jobs: {columns: 13, realizations: 100, modes: 3}
+jobs: {columns: 14, realizations: 100, modes: 3}

@@ -169,8 +169,9 @@ def plan_batches(columns: list[Column], begun: Iterable[Batch], jobs: Jobs) -> l
                 grown = replace(empty, members=(member,))
             batch = grown
         batches.append(batch)
-    # The first draws of every column come first, so that a preview is possible early.
-    return sorted(batches, key=lambda batch: (batch.start, -batch.draws, batch.name))
+    # The first draws of every column come first, so that a preview is possible early. Test skies
+    # come last, and are observed while the matrices are built.
+    return sorted(batches, key=lambda b: (b.family.startswith(TEST), b.start, b.family, b.members))
 
 
 def complete_part(column: Column, batches: Iterable[Batch]) -> Column:

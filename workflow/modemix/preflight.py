@@ -138,6 +138,6 @@ def _buffer_warnings(experiment: Experiment) -> list[str]:
         warnings.append(
             f"buffer: too short for this estimator. {leak.max():.1%} of the fiducial's "
             f"{SPECTRA[spectrum]} in bin {index + 1} comes from ℓ ≥ {stop}, which the matrices "
-            "leave out. Raise buffer (and lmax), or use PolSpice with decoupling."
+            "leave out. Raise buffer. A higher lmax also helps PolSpice to separate E from B."
         )
     return warnings

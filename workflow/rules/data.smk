@@ -6,6 +6,7 @@ if paths.config.data:
             paths.simulated_splits,
         log:
             paths.log("simulate_data"),
+        priority: modemix.first
         resources:
             **needs("simulate_data"),
         shell:
@@ -32,6 +33,7 @@ if paths.config.data:
             paths.bandpowers,
         log:
             paths.log("bandpowers"),
+        priority: modemix.first
         resources:
             **needs("bandpowers"),
         shell:

@@ -6,6 +6,7 @@ rule average:
         paths.work / "averages" / "{fingerprint}" / "{gather}.npz",
     log:
         paths.log("average", "{fingerprint}", "{gather}"),
+    priority: modemix.first
     resources:
         **needs("average"),
     shell:
@@ -20,6 +21,7 @@ rule matrix:
         [paths.matrix(pair, "{kind}") for pair in paths.config.pairs],
     log:
         paths.log("matrix", "{kind}"),
+    priority: modemix.first
     resources:
         **needs("matrix"),
     shell:
@@ -34,6 +36,7 @@ rule validate:
         paths.validation,
     log:
         paths.log("validate"),
+    priority: modemix.first
     resources:
         **needs("validate"),
     shell:

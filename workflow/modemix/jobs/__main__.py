@@ -1,5 +1,6 @@
 """Run one job: `python -m modemix.jobs RULE OUTPUT THREADS RANKS [WILDCARD ...]`."""
 
+import gc
 import logging
 import os
 import sys
@@ -42,7 +43,10 @@ def execute(
             return
         run.require_same_inputs()
         options = {"threads": threads, "ranks": ranks} if rule == "reobserve" else {}
-        getattr(import_module(f"modemix.jobs.{module}"), rule)(run, output, *words, **options)
+        work = getattr(import_module(f"modemix.jobs.{module}"), rule)
+        gc.freeze()
+        gc.enable()
+        work(run, output, *words, **options)
         if leads and spared:
             keep_spare(output)
         if rule == "spectra":
@@ -77,4 +81,6 @@ def main(rule: str, output: str, threads: str, tasks: str, *words: str) -> int:
 
 
 if __name__ == "__main__":
+    # Collecting garbage among the objects that imports make would be a third of a job's start.
+    gc.disable()
     sys.exit(main(*sys.argv[1:]))

@@ -100,7 +100,9 @@ def matrix(run: Run, _first_output: Path, kind: str) -> None:
     gather = run.source_of(kind)
     for pair in run.config.pairs:
         found = stack(_averages(run, gather, pair))
-        write_matrix(run.matrix(pair, kind), build_matrix(run, pair, kind, run.gathers[gather], found))
+        write_matrix(
+            run.matrix(pair, kind), build_matrix(run, pair, kind, run.gathers[gather], found)
+        )
 
 
 def _anafast_matrix(run: Run, pair: str) -> Array | None:

@@ -229,7 +229,7 @@ class Run:
                 ALGORITHMS["matrix"],
                 self.gather_prints[self.source_of(kind)],
                 common,
-                config.cross_inputs if kind != "function" else None,
+                config.cross_inputs,
                 config.interp.method if kind == "interp" else None,
             )
             for kind in config.kinds

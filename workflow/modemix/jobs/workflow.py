@@ -48,7 +48,7 @@ class Workflow:
         self.resources = Resources(self.run, Sizes(**self.run.snapshot.sizes))
         self.python = sys.executable
         self._order = {name: index for index, name in enumerate(self.run.snapshot.batches)}
-        #: The priority of the jobs that all re-observation waits for.
+        #: The priority of the jobs that are few, and that many others wait for.
         self.first = 3 * len(self._order) + 3
 
     def _prepare(self, snakemake: Any) -> Run:

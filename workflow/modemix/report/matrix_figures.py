@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from modemix.report.results import Results
 from modemix.report.summary import NAMES
-from modemix.spectra import LMIN, SPECTRA
+from modemix.spectra import SPECTRA
 
 _MOST_RESPONSES = 12
 
@@ -103,20 +103,19 @@ def nodes(results: Results) -> Figure | None:
 
 
 def function(results: Results) -> Figure | None:
-    """The one-dimensional transfer function F_ℓ = f_ℓ b_ℓ², and its filter part."""
+    """The one-dimensional transfer function F_ℓ = f_ℓ b_ℓ².
+
+    Where f_ℓ exceeds 1, it holds power that leaks in from the fiducial's other spectra.
+    """
     if (matrix := results.matrices.get("function")) is None or matrix.function is None:
         return None
-    figure, ell = (
-        new_figure(7, 4),
-        np.arange(max(results.bins.edges[0], LMIN), results.bins.edges[-1]),
-    )
-    axis = figure.subplots()
-    for s, name in enumerate(SPECTRA[:3]):
-        axis.plot(ell, matrix.function.total[s, ell], color=f"C{s}", label=f"F_ℓ, {name}")
-        axis.plot(ell, matrix.function.filter[s, ell], ":", color=f"C{s}", label=f"f_ℓ, {name}")
-    axis.plot(ell, matrix.function.beam[0, ell], "k--", lw=1, label="b_ℓ²")
-    axis.set(xlabel="ℓ", ylim=(-0.1, 1.6))
-    axis.legend(ncols=4, fontsize="small")
+    figure, ell = new_figure(11, 3.4), np.arange(results.bins.edges[0], results.bins.edges[-1])
+    for s, axis in enumerate(figure.subplots(1, 3)):
+        axis.plot(ell, matrix.function.total[s, ell], label="F_ℓ")
+        axis.plot(ell, matrix.function.filter[s, ell], label="f_ℓ")
+        axis.plot(ell, matrix.function.beam[s, ell], "k--", lw=1, label="b_ℓ²")
+        axis.set(title=SPECTRA[s], xlabel="ℓ", ylim=(0, None))
+    figure.axes[0].legend()
     return figure
 
 

@@ -12,7 +12,7 @@ from modemix.files.atomic import atomic_path, write_text
 from modemix.report import matrix_figures, spectrum_figures
 from modemix.report.results import Results
 from modemix.report.summary import NAMES, describe_matrix
-from modemix.report.verdict import SIGMAS, recommendation, verdicts
+from modemix.report.verdict import FALSE_ALARMS, recommendation, verdicts
 from modemix.spectra import SPECTRA
 from modemix.transfer.validation import compare
 
@@ -91,7 +91,7 @@ def write_report(path: Path, figures: Path, results: Results) -> None:
         "results": results,
         "version": __version__,
         "format_version": FORMAT_VERSION,
-        "sigmas": SIGMAS,
+        "false_alarms": f"{FALSE_ALARMS:.0%}",
         "verdicts": found,
         "recommendation": recommendation(found),
         "sections": _draw(figures, results),

@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from modemix.report.summary import NAMES
 from modemix.spectra import SPECTRA, Array
+from modemix.transfer.average import DEVIATIONS
 from modemix.transfer.validation import compare
 
-# The errors have 16 degrees of freedom, so chance alone passes this once in 1,000 bandpowers.
-SIGMAS = 4
+#: How often a right matrix may fail a test by chance.
+FALSE_ALARMS = 0.01
 # A difference below this is of no consequence, however significant.
 _NEGLIGIBLE = 0.005
 
@@ -23,12 +25,17 @@ class Verdict:
     text: str
 
 
+def threshold(bandpowers: int) -> float:
+    """The pull that none of so many should exceed. Errors come from few groups, hence Student's t."""
+    return -float(stdtrit(DEVIATIONS, FALSE_ALARMS / 2 / bandpowers))
+
+
 def _judge(found: list[tuple[Array, Array, Array]], ell: Array) -> tuple[bool, str]:
     """From the ratios, errors and pulls of each pair of bands."""
     ratio, error, pull = np.array(found).swapaxes(0, 1)
     # Cross-spectra can be zero, so only their pulls mean anything.
     offset = np.abs(ratio[:, :3] - 1)
-    wrong = np.abs(pull) > SIGMAS
+    wrong = np.abs(pull) > threshold(pull.size)
     wrong[:, :3] &= offset > _NEGLIGIBLE
     if not wrong.any():
         first, rest = (

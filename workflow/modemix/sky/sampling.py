@@ -33,7 +33,9 @@ def complex_normal(modes: Multipoles, key: list[int]) -> Array:
     """Gaussian a_ℓm of a real field with C_ℓ = 1."""
     rng = np.random.default_rng(key)
     alm = rng.standard_normal(2 * len(modes.m), dtype=np.float32).view(np.complex64)
-    return np.where(modes.m == 0, alm.real, alm * np.float32(0.5**0.5))
+    alm.imag[: modes.starts[1]] = 0
+    alm[modes.starts[1] :] *= np.float32(0.5**0.5)
+    return alm
 
 
 @dataclass(frozen=True)

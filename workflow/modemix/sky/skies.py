@@ -11,6 +11,7 @@ from modemix.sky.transform import Rings
 from modemix.spectra import MIXED, MODE_PAIRS, MODES, Array, Spectra
 
 _PHASE_BYTES = 128 * 2**20
+_CACHED_MODES = 256
 
 
 def covariance(cl: Spectra) -> Array:
@@ -33,13 +34,16 @@ def gaussian_alm(cl: Spectra, modes: Multipoles, key: list[int], indices: range)
     values, vectors = np.linalg.eigh(matrix)
     # The symmetric root does not depend on the signs or order of the eigenvectors.
     root = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.transpose(0, 2, 1)
-    mixing = (sigma[:, :, None] * root).astype(np.float32).transpose(2, 1, 0)[:, :, modes.ell]
-    alm = np.empty((len(indices), 3, len(modes.m)), dtype=np.complex64)
-    for sky, index in zip(alm, indices, strict=True):
-        sky[:] = sum(
-            mixing[field] * complex_normal(modes, [*key, field, index]) for field in range(3)
-        )
-    return np.ascontiguousarray(alm.transpose(1, 2, 0))
+    mixing = (sigma[:, :, None] * root).astype(np.float32)[modes.ell]
+    white = np.empty((3, len(indices), len(modes.m)), dtype=np.complex64)
+    for field, position in np.ndindex(white.shape[:2]):
+        white[field, position] = complex_normal(modes, [*key, field, indices[position]])
+    alm = np.empty((3, len(modes.m), len(indices)), dtype=np.complex64)
+    for start in range(0, len(modes.m), _CACHED_MODES):
+        part = slice(start, start + _CACHED_MODES)
+        some = np.ascontiguousarray(white[:, :, part].transpose(2, 0, 1)).view(np.float32)
+        alm[:, part] = (mixing[part] @ some).view(np.complex64).swapaxes(0, 1)
+    return alm
 
 
 def sky_name(label: str, mode: str, index: int) -> str:
@@ -93,14 +97,11 @@ class DrawnSkies:
         return maps
 
     def _fill(self, maps: Array, rings: Rings, part: Draws, mode: str, alm: Array) -> None:
-        def field(name: str) -> Array:
-            row, ell = MODES.index(name), part.modes.ell
-            scale = (
-                part.amplitude[row, ell] * self._beam[min(row, 1), ell] * (mode in (name, MIXED))
-            )
-            return alm[row % len(alm)] * scale.astype(np.float32)[:, None]
-
+        present = [[mode in (name, MIXED)] for name in MODES]
+        high = part.modes.high
+        t, e, b = part.amplitude[:, :high] * self._beam[[0, 1, 1], :high] * present
+        fields = [alm[row % len(alm)] for row in range(3)]
         if mode in ("T", MIXED):
-            rings.synthesize_scalar(part.modes, field("T"), maps[:, 0])
+            rings.synthesize_scalar(part.modes, fields[0], maps[:, 0], t)
         if mode != "T":
-            rings.synthesize_polarization(part.modes, field("E"), field("B"), maps[:, 1:])
+            rings.synthesize_polarization(part.modes, *fields[1:], maps[:, 1:], (e, b))

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.files.theory import read_theory
 from modemix.spectra import LMIN, SPECTRA, Array, Spectra, dl_factor
 
 LCDM_TABLE = Path(__file__).with_name("lcdm_r0.03.txt")
@@ -14,7 +13,7 @@ _DUST_SLOPE, _DUST_PIVOT = -0.28, 80
 
 def lcdm() -> Spectra:
     """Lensed ΛCDM with r = 0.03, from CAMB, in μK²."""
-    return read_theory(LCDM_TABLE)
+    return np.loadtxt(LCDM_TABLE, encoding="utf-8").T[1:]
 
 
 def dust(lmax: int) -> Spectra:

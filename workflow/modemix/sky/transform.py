@@ -6,7 +6,7 @@ Maps are [pixel, ..., map] and a_ℓm are [mode, map], in healpy's conventions.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import ducc0
 import numpy as np
@@ -71,7 +71,8 @@ class Rings:
         self._rows = [slice(bounds[ring], bounds[ring + 1]) for ring in used]
         self._places = [pixels[bounds[ring] : bounds[ring + 1]] - first[ring] for ring in used]
         self._workspace = np.empty(0, dtype=np.complex64)
-        self._tables: dict[tuple[int, int, int], Array] = {}
+        self._tables: dict[tuple[int, int], Array] = {}
+        self._range = (0, 0)
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -83,34 +84,47 @@ class Rings:
             self._workspace = np.empty(size, dtype=np.complex64)
         return self._workspace[:size].reshape(orders, fields, len(self), count)
 
-    def synthesize_scalar(self, modes: Multipoles, alm: Array, out: Array) -> None:
-        """Fill temperature maps `out` (pixels, n) from a_ℓm (modes, n)."""
-        for rows, values in self._synthesize(modes, [(0, alm)]):
+    def synthesize_scalar(self, modes: Multipoles, alm: Array, out: Array, gain: Array) -> None:
+        """Fill temperature maps `out` (pixels, n) from a_ℓm (modes, n) times `gain` (ℓ from 0)."""
+        scale = gain[modes.ell, None].astype(np.float32)
+        for rows, values in self._synthesize(modes, (0,), lambda m: [alm[m] * scale[m]], out):
             out[rows] = values.real
 
-    def synthesize_polarization(self, modes: Multipoles, e: Array, b: Array, out: Array) -> None:
-        """Fill Q and U maps `out` (pixels, 2, n) from E and B coefficients (modes, n)."""
-        for rows, values in self._synthesize(modes, [(-2, -e - 1j * b), (2, 1j * b - e)]):
+    def synthesize_polarization(
+        self, modes: Multipoles, e: Array, b: Array, out: Array, gains: tuple[Array, Array]
+    ) -> None:
+        """Fill Q and U maps `out` (pixels, 2, n) from E and B coefficients, times their `gains`."""
+        of_e = -gains[0][modes.ell, None].astype(np.float32)
+        of_b = 1j * gains[1][modes.ell, None].astype(np.float32)
+
+        def fields(m: slice) -> list[Array]:
+            gradient, curl = e[m] * of_e[m], b[m] * of_b[m]
+            return [gradient - curl, gradient + curl]
+
+        for rows, values in self._synthesize(modes, (-2, 2), fields, out):
             out[rows, 0], out[rows, 1] = values.real, values.imag
 
     def _synthesize(
-        self, modes: Multipoles, fields: list[tuple[int, Array]]
+        self,
+        modes: Multipoles,
+        spins: tuple[int, ...],
+        fields: Callable[[slice], list[Array]],
+        out: Array,
     ) -> Iterator[tuple[slice, Array]]:
-        count = fields[0][1].shape[1]
+        """Each ring's rows and values. `fields` gives some of the a_ℓm, for each of the `spins`."""
+        count, single = out.shape[-1], modes.high == modes.low + 1
+        scale = np.ones((len(self), modes.high, len(spins)), dtype=np.float32)
         # A single multipole needs no sum over ℓ, and so no large array of phases for each ring.
-        single = modes.high == modes.low + 1
-        scale = np.ones((len(self), modes.high, len(fields)), dtype=np.float32)
         if single:
-            phases = np.ascontiguousarray(np.stack([alm for _, alm in fields], axis=1)[:, :, None])
+            phases = np.ascontiguousarray(np.stack(fields(slice(None)), axis=1)[:, :, None])
+            for m, row in np.ndindex(scale.shape[1:]):
+                scale[:, m, row] = self._harmonics(m, spins[row], modes.low, modes.high)[0]
         else:
-            phases = self._phases(modes.high, len(fields), count)
-        for m in range(modes.high):
-            for row, (s, alm) in enumerate(fields):
-                table = harmonics(m, s, self.theta, max(m, modes.low), modes.high)
-                if single:
-                    scale[:, m, row] = table[0]
-                else:
-                    _product(table.T, alm[modes.starts[m] : modes.starts[m + 1]], phases[m, row])
+            phases = self._phases(modes.high, len(spins), count)
+            for m in range(modes.high):
+                for row, alm in enumerate(fields(slice(*modes.starts[m : m + 2]))):
+                    table = self._harmonics(m, spins[row], modes.low, modes.high)
+                    _product(table.T, alm, phases[m, row])
         for ring, length in enumerate(self._length):
             whole = np.empty((length, count), dtype=np.complex64)
             _fold(phases, 0 if single else ring, scale[ring], self._phi0[ring], whole)
@@ -139,15 +153,17 @@ class Rings:
             shape = (min(orders, lmax + 1 - first), 3, lmax + 1 - first, count)
             alm = buffer[: math.prod(shape)].reshape(shape)
             for offset, row in np.ndindex(shape[:2]):
-                table = self._harmonics(first + offset, (0, -2, 2)[row], lmax)
+                table = self._harmonics(first + offset, (0, -2, 2)[row], 0, lmax + 1)
                 _product(table, phases[first + offset, row], alm[offset, row, offset:])
             yield first, alm
 
-    def _harmonics(self, m: int, s: int, lmax: int) -> Array:
-        """A table for analysis. All are kept for the next batch, if they fit."""
-        table = self._tables.get((m, s, lmax))
+    def _harmonics(self, m: int, s: int, low: int, high: int) -> Array:
+        """A table (ℓ, ring). Those of one range of ℓ are kept for the next batch, if they fit."""
+        if self._range != (low, high):
+            self._range, self._tables = (low, high), {}
+        table = self._tables.get((m, s))
         if table is None:
-            table = harmonics(m, s, self.theta, m, lmax + 1)
-            if 6 * lmax**2 * len(self) < _TABLE_BYTES:
-                self._tables[m, s, lmax] = table
+            table = harmonics(m, s, self.theta, max(m, low), high)
+            if 6 * (high**2 - low**2) * len(self) < _TABLE_BYTES:
+                self._tables[m, s] = table
         return table

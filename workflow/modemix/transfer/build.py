@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from modemix.bins import Bins
-from modemix.spectra import LMIN, SPECTRA, Array, Spectra
+from modemix.spectra import SPECTRA, Array, Spectra, pair_products
 from modemix.transfer.average import Estimate
 from modemix.transfer.binning import bin_responses, bin_shapes
 from modemix.transfer.cross import geometric_mean
-from modemix.transfer.function import transfer_function, with_cross
+from modemix.transfer.function import transfer_function
 from modemix.transfer.interpolate import Interpolator
 from modemix.transfer.matrix import TransferFunction, TransferMatrix
 from modemix.transfer.uncertainty import propagate
@@ -27,8 +27,12 @@ class Builder:
     def input_bins(self) -> Bins:
         return self.bins.with_guards(self.fiducial.shape[1])
 
+    @property
+    def _guesses(self) -> bool:
+        return self.cross_inputs == "geometric_mean"
+
     def _crossed(self, values: Array) -> Array:
-        return geometric_mean(values) if self.cross_inputs == "geometric_mean" else values
+        return geometric_mean(values) if self._guesses else values
 
     def _compare_cross(
         self, measured: Array, shapes: Array, average: Callable[[Array], Array]
@@ -82,24 +86,32 @@ class Builder:
         )
 
     def function(self, columns: Estimate, kernel: Array, beam: Spectra) -> TransferMatrix:
-        """K F, from the columns of `input_bins`, which add up to the fiducial sky's spectra."""
+        """K F, from the columns of `input_bins`, which add up to the fiducial sky's spectra.
+
+        For TT, EE and BB, F_ℓ takes in all that leaks from the fiducial's other spectra, as it does
+        in MASTER. A cross-spectrum crosses zero, so its F_ℓ is from its own block alone.
+        """
         shapes = bin_shapes(self.fiducial)
         # A spectrum that the fiducial lacks is calibrated on the shape that stands in for it.
         stand_in = np.vstack([shapes[:3], self.fiducial[3:]])
         inputs = (self.input_bins.average(stand_in) / self.input_bins.average(shapes)).T
 
+        def crossed(factors: Array) -> Array:
+            guessed = pair_products(np.sqrt(np.abs(factors[:3])))
+            return np.vstack([factors[:3], (guessed if self._guesses else factors)[3:]])
+
         def function_of(sample: Array) -> Array:
-            return transfer_function(
-                self.finish(np.tensordot(inputs, sample, 2)), kernel, self.fiducial
-            )
+            autos, own = np.tensordot(inputs, sample, 2), np.einsum("bssl->sl", sample)
+            observed = self.finish(np.vstack([autos[:3], own[3:]]))
+            return crossed(transfer_function(observed, kernel, shapes))
 
         def gain_of(sample: Array) -> Array:
-            gain, length = np.zeros_like(shapes[:3]), shapes.shape[1]
-            output = np.tensordot(kernel[:3], function_of(sample) * stand_in, 2)
-            gain[:, LMIN:] = output[:, LMIN:length] / shapes[:3, LMIN:]
-            return with_cross(gain)
+            output = np.tensordot(kernel, function_of(sample) * shapes, 2)[:, : shapes.shape[1]]
+            return crossed(np.divide(output, shapes, out=np.zeros_like(shapes), where=shapes != 0))
 
-        values, errors = propagate(lambda sample: kernel * function_of(sample), columns)
+        total, errors = propagate(function_of, columns)
         gain, gain_errors = propagate(gain_of, columns)
-        function = TransferFunction(function_of(columns.mean), beam, gain, gain_errors.sigma)
-        return TransferMatrix("function", values, errors, self.fiducial, function=function)
+        function = TransferFunction(total, beam, gain, gain_errors.sigma)
+        return TransferMatrix(
+            "function", kernel * total, errors.times(kernel), self.fiducial, function=function
+        )

@@ -9,6 +9,7 @@ from modemix.spectra import Array
 from modemix.transfer.average import Estimate
 
 LEVELS = 127
+_CACHED = 2048
 
 
 @dataclass(frozen=True)
@@ -23,20 +24,28 @@ class Uncertainty:
 
     @classmethod
     def from_deviations(cls, deviations: Array) -> "Uncertainty":
-        variance = np.zeros(deviations.shape[1:])
-        for deviation in deviations:
-            variance += np.square(deviation, dtype=np.float64)
-        sigma = np.sqrt(variance)
-        scale = np.divide(LEVELS, sigma, out=np.zeros_like(sigma), where=sigma > 0)
+        sigma = np.empty(deviations.shape[1:], dtype=np.float32)
         shapes = np.empty(deviations.shape, dtype=np.int8)
-        for shape, deviation in zip(shapes, deviations, strict=True):
-            shape[:] = np.rint(np.where(sigma > 0, deviation * scale, 0))
-        return cls(sigma.astype(np.float32), shapes)
+        flat = deviations.reshape(len(deviations), sigma.size)
+        for start in range(0, sigma.size, _CACHED):
+            part = slice(start, start + _CACHED)
+            some = flat[:, part].astype(np.float64)
+            error = sigma.reshape(-1)[part] = np.sqrt(np.einsum("ij,ij->j", some, some))
+            some = np.where(error > 0, some, 0) * (LEVELS / np.where(error > 0, error, 1))
+            shapes.reshape(flat.shape)[:, part] = np.rint(some)
+        return cls(sigma, shapes)
 
     @classmethod
     def none(cls, shape: tuple[int, ...]) -> "Uncertainty":
         """For a matrix that is known exactly."""
         return cls.from_deviations(np.zeros((0, *shape)))
+
+    def times(self, factors: Array) -> "Uncertainty":
+        """Of exact `factors` times the values, which broadcast against their last axes."""
+        added = [1] * (factors.ndim - self.sigma.ndim)
+        shapes = self.shapes.reshape(len(self.shapes), *added, *self.sigma.shape)
+        sigma = np.abs(factors, dtype=np.float32) * self.sigma
+        return Uncertainty(sigma, shapes * np.sign(factors).astype(np.int8))
 
     def deviations(self) -> Iterator[Array]:
         step = self.sigma / np.float32(LEVELS)

@@ -1,0 +1,69 @@
+"""Stratified beside Gaussian skies, on one receiver of the built-in flight.
+
+A gain is the ratio of error² × skies. Errors are summed over the outputs, and are taken from the
+exact column. Bins are too large to sum exactly, so there they are the scatter of whole rounds.
+"""
+
+import harness  # isort: skip
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from modemix.config import parse_config
+from modemix.estimate.mask import longitude_span
+from modemix.experiment import Experiment
+from modemix.sky.modes import Multipoles
+from modemix.sky.sampling import Exact, Gaussian, Sampling, Stratified, classes_for, stratify
+from modemix.sky.skies import DrawnSkies, Draws
+from modemix.sky.theory import mode_amplitudes
+from modemix.spectra import MODES, Array
+
+BLOCKS = {"TT→TT": (0, 0), "EE→EE": (1, 1), "BB→BB": (2, 2), "EE→BB": (1, 2)}
+BUDGET, ROUNDS = 100, 6
+
+
+class Simulator:
+    def __init__(self) -> None:
+        self.experiment = Experiment(parse_config({}, "benchmark"), Path())
+        self.observer = self.experiment.observer(self.experiment.config.receivers[-1])
+        self.classes = classes_for(longitude_span(self.experiment.weights[0]))
+
+    def spectra(self, sampling: Sampling, modes: Multipoles, count: int) -> Array:
+        """Each sky's response, (count, block, ℓ)."""
+        experiment, indices = self.experiment, range(count)
+        alm = sampling.draw(modes, [1, modes.low], indices)[None]
+        draws = Draws("", modes, indices, mode_amplitudes(experiment.fiducial), lambda: alm)
+        beam = experiment.beam(experiment.config.receivers[-1], modes.high)
+        skies = DrawnSkies(experiment.config.nside, [draws], MODES, beam)
+        maps = self.observer.observe(skies, experiment.pixels)
+        cl = experiment.finish(experiment.measure(maps.reshape(len(maps), 3, 3, -1)))
+        return np.stack([cl[:, a, a, b] for a, b in BLOCKS.values()], axis=1).astype(np.float64)
+
+    def gains(self, modes: Multipoles) -> dict[str, Any]:
+        sampling, count = stratify(modes, BUDGET, self.classes)
+        if not isinstance(sampling, Stratified):
+            return {"exact_with_skies": count}
+        size, gaussian = sampling.round_size, self.spectra(Gaussian(), modes, 2 * BUDGET)
+        rounds = self.spectra(sampling, modes, ROUNDS * size)
+        rounds = rounds.reshape(ROUNDS, size, *rounds.shape[1:]).mean(axis=1)
+        if modes.high - modes.low == 1:
+            exact = self.spectra(Exact(), modes, modes.real_modes).mean(axis=0)
+            plain, ours = (((one - exact) ** 2).mean(axis=0) for one in (gaussian, rounds))
+        else:
+            average = self.experiment.config.binning.average
+            plain, ours = (average(one).var(axis=0, ddof=1) for one in (gaussian, rounds))
+        gains = plain.sum(axis=1) / (size * ours.sum(axis=1))
+        return dict(zip(BLOCKS, gains.tolist(), strict=True))
+
+
+def measure() -> dict[str, Any]:
+    simulator = Simulator()
+    columns = {f"ℓ={ell}": Multipoles(ell, ell + 1) for ell in (20, 70, 145, 295)}
+    columns |= {f"bin {low}–{low + 24}": Multipoles(low, low + 25) for low in (8, 58, 133, 283)}
+    return {"gain": {name: simulator.gains(modes) for name, modes in columns.items()}}
+
+
+if __name__ == "__main__":
+    harness.main(measure)
