@@ -1,7 +1,5 @@
 """A sky with known spectra, and a check that every refusal is one line."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -24,14 +22,6 @@ def sky(camb_results):
     """CAMB's C_ℓ in μK² to ℓ = 300, with an EB and a TB that differ."""
     tt, ee, bb, te = camb_results.get_total_cls(300, CMB_unit="muK", raw_cl=True).T
     return np.array([tt, ee, bb, te, 0.01 * bb, 0.02 * te])
-
-
-@pytest.fixture
-def healpy_data():
-    folder = Path("/usr/share/healpy")
-    if not (folder / "test" / "data").is_dir():
-        pytest.skip("the healpy-data package is not installed")
-    return folder
 
 
 @pytest.fixture

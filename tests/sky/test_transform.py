@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import healpy as hp
 import numpy as np
 import pytest
@@ -92,9 +90,7 @@ def test_gaussian_beam_matches_healpy():
 
 
 @pytest.mark.parametrize("nside", [16, 128, 512])
-def test_pixel_window_matches_the_healpix_table(nside):
-    table = Path(f"/usr/share/healpy/data/pixel_window_n{nside:04d}.fits")
-    if not table.exists():
-        pytest.skip("Debian's healpy-data is not installed")
+def test_pixel_window_matches_the_healpix_table(nside, healpy_data):
+    table = healpy_data / f"data/pixel_window_n{nside:04d}.fits"
     expected = np.array(hp.read_cl(table))[:, 2 : 3 * nside]
     np.testing.assert_allclose(pixel_window(nside, 3 * nside - 1)[:, 2:], expected, atol=1e-3)

@@ -1,47 +1,31 @@
 """Each example in examples/observers, run as its first lines say, up to its matrix."""
 
 import functools
-import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
+from running import Folder
 
 import modemix
 
-ROOT = Path(__file__).parents[2]
+pytestmark = pytest.mark.xdist_group("examples")
 EXAMPLES = "examples/observers"
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("examples")
-    for name in ("Snakefile", "config.yaml"):
-        shutil.copy(ROOT / name, folder)
-    shutil.copytree(ROOT / EXAMPLES, folder / EXAMPLES)
-    return folder
-
-
-def call(folder, program, *arguments, succeeds=True):
-    command = [Path(sys.executable).with_name(program), *arguments]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=600)
-    assert (done.returncode == 0) == succeeds, done.stdout + done.stderr
-    return done.stdout + done.stderr
+    return Folder(tmp_path_factory.mktemp("examples"))
 
 
 def snakemake(folder, name, **expected):
     target = f"results-{name.replace('/', '-')}/matrices/150x150/binned.fits"
-    config = f"{EXAMPLES}/{name}.yaml"
-    printed = call(folder, "snakemake", target, "--cores", "2", "--configfile", config, **expected)
-    return folder / target, printed
+    return target, folder.snakemake(target, "--configfile", f"{EXAMPLES}/{name}.yaml", **expected)
 
 
 @functools.cache
 def matrix(folder, name):
     """J as (input, output, bin out, bin in)."""
-    found, names = modemix.read_matrix(snakemake(folder, name)[0]), modemix.SPECTRA
+    found, names = folder.matrix(snakemake(folder, name)[0]), modemix.SPECTRA
     return np.array([[found.block(input=a, output=b) for b in names] for a in names])
 
 
@@ -56,15 +40,15 @@ def test_a_program_gives_the_matrix_of_its_function(folder, name):
 
 
 def test_maps_are_asked_for_and_then_give_the_same_matrix(folder):
-    call(folder, "modemix", "export", f"{EXAMPLES}/maps.yaml")
+    folder.call("modemix", "export", f"{EXAMPLES}/maps.yaml")
     assert "results-maps-observed/telescope/" in snakemake(folder, "maps", succeeds=False)[1]
-    call(folder, "python", f"{EXAMPLES}/ring_filter.py", "results-maps/export/manifest.json")
+    folder.call("python", f"{EXAMPLES}/ring_filter.py", "results-maps/export/manifest.json")
     assert difference(matrix(folder, "maps"), matrix(folder, "python")) < 1e-5
 
 
 def test_toasts_pipeline_matrix_and_pointing_give_one_matrix(folder):
     pytest.importorskip("toast")
-    call(folder, "python", f"{EXAMPLES}/toast/prepare.py")
+    folder.call("python", f"{EXAMPLES}/toast/prepare.py")
     expected = matrix(folder, "toast/pipeline")
     assert difference(expected, matrix(folder, "python")) > 0.3, "the filter must matter"
     assert difference(matrix(folder, "toast/matrix"), expected) < 1e-3

@@ -20,6 +20,7 @@ for product in paths.product_prints:
             paths.stamp(product),
         log:
             paths.log("stamp", product),
+        priority: modemix.first
         localrule: True
         shell:
             job(rule="stamp")

@@ -1,6 +1,6 @@
 """The jobs that turn split maps into corrected bandpowers."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,9 +16,11 @@ from modemix.observe.interface import MapSkies, all_pixels
 from modemix.sky.modes import Multipoles
 from modemix.sky.skies import Draws, gaussian_alm
 from modemix.spectra import LMIN, MIXED, SPECTRA, Array
+from modemix.transfer.correct import Bandpowers, correct, windows_of
 from modemix.transfer.matrix import TransferMatrix
 
 TEMPLATE = "template"
+POLARIZED = np.array([0, 1, 1], dtype=np.float32)
 
 
 def _settings(run: Run) -> parts.Data:
@@ -52,120 +54,110 @@ def leakage(run: Run, output: Path, tag: str) -> None:
     write_arrays(output, [("pixels", pixels), ("maps", maps)])
 
 
-def simulate_data(run: Run, output: Path) -> None:
-    """One sky with noise, and its T alone, through each split of the built-in flight."""
+def flight_splits(run: Run, band: str, count: int = 1) -> tuple[Array, Array, Array]:
+    """Gaussian skies through each split of the built-in flight.
+
+    Returns their maps and those of their T alone, (splits, pixels, 3, count), and the splits' N⁻¹.
+    """
     from modemix.observe.flight import SPLITS, FlightScan
-    from modemix.observe.splits import observe_split, split_noise
+    from modemix.observe.splits import observe_split
 
     config, experiment, settings = run.config, run.experiment, _settings(run).simulate
     assert settings
     modes = Multipoles(LMIN, config.sky_lmax + 1)
-    alm = gaussian_alm(
-        sky_theory(settings.sky, modes.high, "data.simulate.sky"), modes, [config.seed, 2], range(1)
-    )
-    draws = Draws(
-        "data", modes, range(1), experiment.pixel_window(config.sky_lmax)[[0, 1, 1]], lambda: alm
-    )
+    cl = sky_theory(settings.sky, modes.high, "data.simulate.sky")
+    alm = gaussian_alm(cl, modes, [config.seed, 2], range(count))
+    window = experiment.pixel_window(config.sky_lmax)[[0, 1, 1]]
+    draws, skies = [Draws("data", modes, range(count), window, lambda: alm)], {}
+    for one in config.receivers_in(band):
+        whole = beamed(run, draws, MIXED + "T", one).render(all_pixels(config.nside), slice(None))
+        skies[one] = MapSkies(whole.T)
+
+    def observed(split: int) -> tuple[Array, Array]:
+        scans = {one: FlightScan(experiment.flight, one.name, split) for one in skies}
+        parts = [(experiment.observer(r, scan=scans[r]), skies[r], r.weight) for r in skies]
+        return observe_split(parts, experiment.pixels)
+
+    maps, inverses = map(np.array, zip(*map(observed, range(SPLITS)), strict=True))
+    return maps[..., :count], maps[..., count:], inverses
+
+
+def simulate_data(run: Run, output: Path) -> None:
+    from modemix.observe.splits import split_noise
+
+    config, settings = run.config, _settings(run).simulate
+    assert settings
 
     def arrays() -> Iterator[tuple[str, Array]]:
         for index, band in enumerate(config.bands):
-            skies = {
-                one: MapSkies(
-                    beamed(run, [draws], MIXED + "T", one)
-                    .render(all_pixels(config.nside), slice(None))
-                    .T
-                )
-                for one in config.receivers_in(band)
-            }
-            splits = [
-                observe_split(
-                    [
-                        (
-                            experiment.observer(
-                                one, scan=FlightScan(experiment.flight, one.name, split)
-                            ),
-                            sky,
-                            one.weight,
-                        )
-                        for one, sky in skies.items()
-                    ],
-                    experiment.pixels,
-                )
-                for split in range(SPLITS)
-            ]
-            maps, inverses = (np.array(part) for part in zip(*splits, strict=True))
-            noise = split_noise(
-                inverses,
-                settings.noise,
-                config.nside,
-                np.random.default_rng([config.seed, 3, index]),
-            )
-            yield f"{band}/maps", maps[..., 0] + noise[..., 0]
-            yield f"{band}/leakage", maps[..., 1]
+            maps, leaked, inverses = flight_splits(run, band)
+            rng = np.random.default_rng([config.seed, 3, index])
+            noise = split_noise(inverses, settings.noise, config.nside, rng)
+            yield f"{band}/maps", (maps + noise)[..., 0]
+            yield f"{band}/leakage", leaked[..., 0]
 
     write_arrays(output, arrays())
 
 
 def split_maps(run: Run, band: str) -> Array:
     """A band's splits (splits, pixels, 3), less the re-observed template's Q and U."""
-    settings, polarized = _settings(run), np.array([0, 1, 1])
+    settings, pixels = _settings(run), run.experiment.pixels
     if settings.simulate:
         stored = Stored(run.simulated_splits)
-        return (
-            stored[f"{band}/maps"]
-            - settings.subtracts_leakage * polarized * stored[f"{band}/leakage"]
-        )
-    maps = np.array(
-        [
-            _read(run, path, settings.units)[:, run.experiment.pixels].T
-            for path in settings.splits[band]
-        ]
-    )
+        leaked = POLARIZED * stored[f"{band}/leakage"]
+        return stored[f"{band}/maps"] - settings.subtracts_leakage * leaked
+    paths = settings.splits[band]
+    maps = np.array([_read(run, path, settings.units)[:, pixels].T for path in paths])
     if settings.template:
-        paths = {one.name: run.leakage(tag) for tag, one in run.tags["leakage"].items()}
-        maps -= coadd(run, band, paths)[..., 0] * polarized * maps.any(axis=2, keepdims=True)
+        files = {one.name: run.leakage(tag) for tag, one in run.tags["leakage"].items()}
+        maps -= coadd(run, band, files)[..., 0] * POLARIZED * maps.any(axis=2, keepdims=True)
     return maps
+
+
+def corrector(run: Run, bands: list[str]) -> Callable[[Array], Bandpowers]:
+    """A function from split maps (bands, splits, pixels, 3) to corrected bandpowers."""
+    from modemix.products.matrices import read_matrix
+
+    config, experiment = run.config, run.experiment
+    pairs = {name: pair for name, pair in config.pairs.items() if set(pair) <= set(bands)}
+
+    def matrix(pair: str, kind: str) -> TransferMatrix:
+        read = read_matrix(run.matrix(pair, kind))
+        # Leakage that was taken out of the maps must not be corrected for again.
+        return read.without_temperature_leakage() if _settings(run).subtracts_leakage else read
+
+    binned = {pair: matrix(pair, "binned") for pair in pairs}
+    windows = np.array([windows_of(binned[p], matrix(p, str(config.finest_kind))) for p in pairs])
+
+    def corrected(maps: Array) -> Bandpowers:
+        each = maps.astype(np.float32).reshape(-1, *maps.shape[2:]).transpose(1, 2, 0)
+        spectra = experiment.finish(experiment.measure(each[..., None])[0].astype(np.float64))
+        by_band = config.binning.average(spectra).reshape(*maps.shape[:2] * 2, len(SPECTRA), -1)
+        cross = [by_band[bands.index(a), :, bands.index(b)] for a, b in pairs.values()]
+        return correct(np.stack(cross, axis=2), pairs, binned, windows)
+
+    return corrected
 
 
 def bandpowers(run: Run, output: Path) -> None:
     from modemix.files.spectra import write_spectra
     from modemix.products.bandpowers import write_bandpowers
-    from modemix.products.matrices import read_matrix
     from modemix.products.sacc_file import left_out, write_sacc
-    from modemix.transfer.correct import correct
 
-    config, experiment, settings = run.config, run.experiment, _settings(run)
+    config, fiducial, settings = run.config, run.experiment.fiducial, _settings(run)
     bands = [band for band in config.bands if settings.simulate or band in settings.splits]
-    pairs = {name: pair for name, pair in config.pairs.items() if set(pair) <= set(bands)}
-    maps = np.array([split_maps(run, band) for band in bands], dtype=np.float32)
-    spectra = experiment.measure(maps.reshape(-1, *maps.shape[2:]).transpose(1, 2, 0)[..., None])[0]
-    by_band = config.binning.average(experiment.finish(spectra.astype(np.float64))).reshape(
-        *maps.shape[:2] * 2, len(SPECTRA), -1
-    )
-    cross = np.stack(
-        [by_band[bands.index(a), :, bands.index(b)] for a, b in pairs.values()], axis=2
-    )
-
-    def matrices(kind: str) -> dict[str, TransferMatrix]:
-        read = {pair: read_matrix(run.matrix(pair, kind)) for pair in pairs}
-        # Leakage that was taken out of the maps must not be corrected for again.
-        return {
-            p: m.without_temperature_leakage() if settings.subtracts_leakage else m
-            for p, m in read.items()
-        }
-
-    result = correct(cross, pairs, matrices("binned"), matrices(str(config.finest_kind)))
+    result = corrector(run, bands)(np.array([split_maps(run, band) for band in bands]))
     info = {
+        "windows_from": config.finest_kind,
         "leakage_subtracted": settings.subtracts_leakage,
         "simulated": bool(settings.simulate),
-        "left_out_of_sacc": left_out(result, experiment.fiducial).tolist(),
+        "left_out_of_sacc": left_out(result, fiducial).tolist(),
         "config": config.model_dump(mode="json"),
     }
     result = replace(result, info=result.info | info)
-    for pair, cl, errors in zip(pairs, result.cl, result.error, strict=True):
+    for pair, cl, errors in zip(result.pairs, result.cl, result.error, strict=True):
         notes = [f"Corrected bandpowers for {pair}. The errors are from noise alone."]
-        write_spectra(
-            output.with_name(f"{pair}.txt"), result.bins.centers, cl, notes=notes, errors=errors
-        )
-    write_sacc(output.with_name("bandpowers.sacc"), result, experiment.fiducial)
+        path = output.with_name(f"{pair}.txt")
+        write_spectra(path, result.bins.centers, cl, notes=notes, errors=errors)
+    write_sacc(output.with_name("bandpowers.sacc"), result, fiducial)
     write_bandpowers(output, result)

@@ -50,13 +50,13 @@ def average(run: Run, output: Path, _fingerprint: str, gather: str) -> None:
     write_arrays(output, arrays())
 
 
-def _averages(run: Run, gather: str, pair: str) -> list[Estimate]:
+def averages(run: Run, gather: str, pair: str) -> list[Estimate]:
     stored = Stored(run.average(gather))
     names = (f"{pair}/{column.label}/{column.count}" for column in run.gathers[gather])
     return [Estimate(stored[f"{name}/mean"], stored[f"{name}/deviations"]) for name in names]
 
 
-def _interpolator(run: Run, pair: str) -> Interpolator:
+def interpolator(run: Run, pair: str, method: str) -> Interpolator:
     from modemix.estimate.mask import supported_angle
 
     config, experiment = run.config, run.experiment
@@ -64,7 +64,7 @@ def _interpolator(run: Run, pair: str) -> Interpolator:
         experiment.weight_spectra
     )
     beam = experiment.beam_power(config.pairs[pair], config.input_length - 1)
-    return Interpolator(config.interp.method, experiment.finish, beam, support / 360)
+    return Interpolator(method, experiment.finish, beam, support / 360)
 
 
 def build_matrix(
@@ -83,7 +83,9 @@ def build_matrix(
         )
     else:
         nodes = np.array([column.multipoles.low for column in columns])
-        built = builder.by_multipole(kind, nodes, found, _interpolator(run, pair))
+        built = builder.by_multipole(
+            kind, nodes, found, interpolator(run, pair, config.interp.method)
+        )
     info = {
         "bands": config.pairs[pair],
         "skies": 3 * sum(column.count for column in columns),
@@ -99,7 +101,7 @@ def matrix(run: Run, _first_output: Path, kind: str) -> None:
 
     gather = run.source_of(kind)
     for pair in run.config.pairs:
-        found = stack(_averages(run, gather, pair))
+        found = stack(averages(run, gather, pair))
         write_matrix(
             run.matrix(pair, kind), build_matrix(run, pair, kind, run.gathers[gather], found)
         )
@@ -111,8 +113,8 @@ def _anafast_matrix(run: Run, pair: str) -> Array | None:
     if gather is None or run.config.estimator.kind == "spice":
         return None
     nodes = np.array([column.multipoles.low for column in run.gathers[gather]])
-    means = np.array([found.mean for found in _averages(run, gather, pair)], dtype=np.float32)
-    return replace(_interpolator(run, pair), method="shift", finish=np.asarray).matrix(nodes, means)
+    means = np.array([found.mean for found in averages(run, gather, pair)], dtype=np.float32)
+    return replace(interpolator(run, pair, "shift"), finish=np.asarray).matrix(nodes, means)
 
 
 def validate(run: Run, output: Path) -> None:
@@ -125,7 +127,7 @@ def validate(run: Run, output: Path) -> None:
     for pair in config.pairs:
         matrices = {kind: read_matrix(run.matrix(pair, kind)) for kind in config.kinds}
         anafast = _anafast_matrix(run, pair)
-        for (name, cl), found in zip(theories.items(), _averages(run, "tests", pair), strict=True):
+        for (name, cl), found in zip(theories.items(), averages(run, "tests", pair), strict=True):
             pseudo = Estimate(found.mean[0], found.deviations[:, 0])
             finished = Estimate(
                 experiment.finish(pseudo.mean), experiment.finish(pseudo.deviations)

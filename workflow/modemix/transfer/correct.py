@@ -47,7 +47,7 @@ def _unmix(binned: TransferMatrix, values: Array) -> Array:
     )
 
 
-def windows(binned: TransferMatrix, fine: TransferMatrix) -> Array:
+def windows_of(binned: TransferMatrix, fine: TransferMatrix) -> Array:
     """J_bb′⁻¹ P J_ℓℓ′, (6, bins, 6, ℓ′). The `fine` matrix is ℓ-by-ℓ."""
     assert binned.bins
     rows = np.tensordot(binned.bins.operator(fine.values.shape[1]), fine.values, (1, 1))
@@ -58,9 +58,9 @@ def correct(
     cross: Array,
     pairs: dict[str, tuple[str, str]],
     binned: Mapping[str, TransferMatrix],
-    fine: Mapping[str, TransferMatrix],
+    windows: Array,
 ) -> Bandpowers:
-    """From bandpowers (splits, splits, pairs, 6, bins), with each pair's matrices."""
+    """From bandpowers (splits, splits, pairs, 6, bins), with each pair's J_bb′ and windows."""
     observed = mean_and_covariance(cross)[0]
     unmixed, solutions, offsets = np.empty(cross.shape), [], []
     for index, matrix in enumerate(binned[pair] for pair in pairs):
@@ -76,7 +76,7 @@ def correct(
         covariance=mean_and_covariance(unmixed)[1],
         matrix_error=np.array([solution.error for solution in solutions]),
         observed=observed,
-        windows=np.array([windows(binned[pair], fine[pair]) for pair in pairs]),
+        windows=windows,
         offset=np.array(offsets),
-        info={"splits": len(cross), "windows_from": next(iter(fine.values())).kind},
+        info={"splits": len(cross)},
     )

@@ -176,7 +176,8 @@ def solve(
         0 if guess is None else _rows(matrix, guess, "guess", matrix.input_length)[:, rows]
     )
     names = [spectra] if isinstance(spectra, str) else spectra
-    chosen = sorted({spectrum_index(name) for name in names})
+    if not (chosen := sorted({spectrum_index(name) for name in names})):
+        raise InputError(f"spectra: none is named. Give some of {', '.join(SPECTRA)}.")
 
     def misfit() -> Array:
         return (observed[:, rows] - np.tensordot(matrix.values[:, rows], x, 2))[chosen]

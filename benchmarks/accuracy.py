@@ -1,0 +1,90 @@
+"""The shipped config with its full matrix: the time, and how every method compares with it.
+
+It builds in results-accuracy, and a second call reuses that.
+"""
+
+import harness  # isort: skip
+
+import os
+from typing import Any
+
+import numpy as np
+import yaml
+from datasets import many_data_sets
+
+import modemix
+from modemix.jobs import gather
+from modemix.jobs.prepare import last_run
+from modemix.jobs.run import Run
+from modemix.products.validation import read_validation
+from modemix.report.summary import condition_numbers
+from modemix.spectra import SPECTRA, Array
+from modemix.transfer.average import stack
+from modemix.transfer.validation import compare
+
+PAIR, DATA_SETS = "150x150", 200
+
+
+def _worst(ratios: Array) -> list[float]:
+    """The largest departure from 1, in per cent, in bin 1 and in the others."""
+    percent = 100 * np.abs(np.atleast_2d(ratios) - 1)
+    return [float(percent[:, 0].max()), float(percent[:, 1:].max())]
+
+
+def _interpolation(run: Run) -> dict[str, Any]:
+    """Each scheme's bandpowers over the full matrix's, for TT, EE and BB from their own inputs."""
+    config, figures = run.config, {}
+    full, nodes = modemix.read_matrix(run.matrix(PAIR, "full")), np.array(config.nodes)
+    columns = stack(gather.averages(run, "interp", PAIR)).mean
+
+    def bandpowers(values: Array, name: str) -> Array:
+        cl = full.inputs(run.experiment.test_spectra(name))
+        return config.binning.average(np.einsum("slsm,sm->sl", values, cl)[:3])
+
+    for method in ("shift", "fourier", "model"):
+        values = gather.interpolator(run, PAIR, method).matrix(nodes, columns)
+        figures[method] = {
+            name: _worst(bandpowers(values, name) / bandpowers(full.values, name))
+            for name in ("lcdm", "dust")
+        }
+    return figures
+
+
+def _validation(run: Run) -> dict[str, Any]:
+    figures: dict[str, Any] = {}
+    for name, pairs in read_validation(run.validation)["tests"].items():
+        for kind, predicted in pairs[PAIR]["predicted"].items():
+            ratio, _, pull = compare(pairs[PAIR]["simulated"], predicted)
+            figures[f"{name} {kind}"] = {
+                **{SPECTRA[s]: np.round(ratio[s], 3).tolist() for s in range(3)},
+                "rms_pull_of_all_six": np.sqrt((pull**2).mean(axis=1)).round(2).tolist(),
+            }
+    return figures
+
+
+def measure() -> dict[str, Any]:
+    folder = harness.ROOT / "results-accuracy"
+    settings = yaml.safe_load((harness.ROOT / "config.yaml").read_text())
+    folder.mkdir(exist_ok=True)
+    os.chdir(folder)
+    correlated = modemix.read_theory(harness.ROOT / "workflow/modemix/sky/lcdm_r0.03.txt")[:, :400]
+    correlated[3:] = [[0.4], [0.3], [-0.3]] * np.sqrt(correlated[[0, 1, 0]] * correlated[[1, 2, 2]])
+    table = np.column_stack([np.arange(400), *correlated])
+    np.savetxt("correlated.txt", table, header="C_l in uK^2\nell " + " ".join(SPECTRA))
+    settings["validation"]["correlated"] = {"skies": 300, "spectrum": "correlated.txt"}
+    settings["matrices"].append("full")
+    seconds = harness.snakemake(folder, settings, cores=2)
+    run = last_run("results")
+    assert run
+    matrices = {kind: modemix.read_matrix(run.matrix(PAIR, kind)) for kind in ("binned", "interp")}
+    return {
+        "minutes_on_two_cores": seconds / 60,
+        "interp_over_full_percent": _interpolation(run),
+        "simulated_over_predicted": _validation(run),
+        "condition": {kind: condition_numbers(matrix) for kind, matrix in matrices.items()},
+        "noisy_splits": many_data_sets(run, DATA_SETS),
+    }
+
+
+if __name__ == "__main__":
+    harness.main(measure)

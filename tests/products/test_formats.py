@@ -1,0 +1,85 @@
+"""Stored files: those of format 1 open whole, and newer or damaged ones get a message."""
+
+import json
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from running import assert_same_matrix, build, matrix_of
+
+import modemix
+from modemix import InputError
+from modemix.files.spectra import read_spectra
+from modemix.jobs.prepare import last_run
+from modemix.jobs.store import Stored
+from modemix.products.validation import read_validation
+
+FORMAT_1 = Path(__file__).parents[1] / "data/format-1"
+MATRICES = FORMAT_1 / "results/matrices/150x150"
+KINDS = ["binned", "interp", "full", "function"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_matrix_opens_whole(tmp_path, kind):
+    path = MATRICES / f"{kind}.fits"
+    matrix = modemix.read_matrix(path)
+    np.testing.assert_array_equal(
+        matrix.block(input="EE", output="BB"), fits.getdata(path, "MATRIX")[2, :, 1]
+    )
+    assert (matrix.kind, matrix.info["config"]["nside"]) == (kind, 4)
+    assert matrix.apply_error(matrix.fiducial)[:3, -1].all()
+    modemix.write_matrix(tmp_path / "again.fits", matrix)
+    with fits.open(path) as old, fits.open(tmp_path / "again.fits") as new:
+        for part in old[1:]:
+            np.testing.assert_array_equal(new[part.name].data, part.data)
+
+
+def test_bandpowers_and_validation_open_whole():
+    folder = FORMAT_1 / "results/bandpowers"
+    found = modemix.read_bandpowers(folder / "bandpowers.fits")
+    np.testing.assert_array_equal(read_spectra(folder / "150x150.txt")[1], found.cl[0])
+    for name in ("covariance", "matrix_error", "observed", "windows", "offset"):
+        np.testing.assert_array_equal(
+            getattr(found, name), fits.getdata(folder / "bandpowers.fits", name)
+        )
+    validation = read_validation(FORMAT_1 / "results/validation/validation.json")
+    assert set(validation["tests"]["lcdm"]["150x150"]["predicted"]) == set(KINDS)
+
+
+def test_finished_simulations_are_still_used(tmp_path):
+    shutil.copytree(FORMAT_1 / "results/work", tmp_path / "results/work")
+    settings = last_run(tmp_path / "results").config.model_dump() | {"data": None}
+    run = build(tmp_path, settings)
+    assert {rule for rule, _ in run.executed} <= {"cover", "weigh", "average", "matrix", "validate"}
+    assert_same_matrix(matrix_of(run, "full"), modemix.read_matrix(MATRICES / "full.fits"))
+
+
+def test_files_of_a_newer_version_say_so(tmp_path):
+    for name, read in {
+        "matrices/150x150/binned.fits": modemix.read_matrix,
+        "bandpowers/bandpowers.fits": modemix.read_bandpowers,
+    }.items():
+        with fits.open(FORMAT_1 / "results" / name) as parts:
+            parts[0].header["FORMAT"] = 99
+            parts.writeto(tmp_path / "new.fits", checksum=True, overwrite=True)
+        with pytest.raises(InputError, match="newer modemix"):
+            read(tmp_path / "new.fits")
+    header = json.dumps({"format_version": 99})
+    (tmp_path / "new.json").write_text(header)
+    with zipfile.ZipFile(tmp_path / "new.npz", "w") as archive:
+        archive.writestr("header.json", header)
+    with pytest.raises(InputError, match="newer modemix"):
+        read_validation(tmp_path / "new.json")
+    with pytest.raises(InputError, match="newer modemix"):
+        Stored(tmp_path / "new.npz")["maps"]
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.3, 0.5, 0.9, 0.97])
+def test_a_matrix_that_is_cut_short_is_refused(tmp_path, share):
+    content = (MATRICES / "interp.fits").read_bytes()
+    (tmp_path / "cut.fits").write_bytes(content[: int(share * len(content)) // 2880 * 2880])
+    with pytest.raises(InputError, match=r"cut\.fits: "):
+        modemix.read_matrix(tmp_path / "cut.fits")

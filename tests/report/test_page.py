@@ -1,0 +1,38 @@
+import re
+
+import numpy as np
+from running import SMALL, build
+
+from modemix.report.page import FIGURES
+from modemix.report.verdict import recommendation, verdicts
+
+
+def test_the_page_stands_alone_and_keeps_users_text_as_text(tmp_path):
+    name = "<script>$a^$"
+    settings = {
+        "matrices": ["binned", "interp", "function"],
+        "validation": {name: {"skies": 20, "spectrum": "lcdm"}},
+        "data": {"simulate": {}},
+    }
+    run = build(tmp_path, SMALL | settings, skip=lambda *_: False)
+    page = run.report.read_text()
+    assert "<script>" not in page
+    assert "&lt;script&gt;$a^$" in page
+    assert {link[:1] for link in re.findall(r'href="([^"]*)', page)} == {"#"}
+    assert re.findall(r'src="(\w+)', page) == ["data"] * len(FIGURES)
+    assert len(list(run.results.glob("figures/*.png"))) == len(FIGURES)
+
+
+def test_the_verdict_names_the_spectrum_and_the_bin_that_fail():
+    right, error = np.ones((6, 3)), np.full((6, 3), 0.01)
+    wrong = right.copy()
+    wrong[1, 0] = 0.8
+    predicted = {"interp": right + error, "binned": wrong}
+    test = {
+        "simulated": {"value": right, "error": error},
+        "predicted": {kind: {"value": v, "error": 0 * error} for kind, v in predicted.items()},
+    }
+    binned, interp = found = verdicts({"ell": [20, 45, 70], "tests": {"dust": {"pair": test}}})
+    assert (binned.good, interp.good) == (False, True)
+    assert "EE by up to 25% (ℓ = 20)" in binned.text
+    assert recommendation(found).startswith("J^interp predicted every test sky")

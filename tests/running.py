@@ -1,0 +1,121 @@
+"""Ways for tests to run the workflow: through Snakemake, or job by job in this process."""
+
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import modemix
+from modemix import shipping
+from modemix.config import parse_config
+from modemix.jobs.__main__ import execute, stamp
+from modemix.jobs.prepare import checked_run
+from modemix.jobs.status import jobs
+from modemix.observe.ranks import Ranks
+
+ROOT = Path(__file__).parents[1]
+PROGRAMS = Path(sys.executable).parent
+FLIGHT = {"sweeps": 200, "detectors": 8, "sample_rate": 4}
+#: One batch, for one receiver.
+SMALL = {
+    "nside": 16,
+    "bins": [2, 12, 22, 32],
+    "buffer": 16,
+    "matrices": ["binned"],
+    "realizations": 4,
+    "receivers": [{"name": "a", "fwhm": 60}],
+    "observer": {"flight": FLIGHT},
+    "estimator": {"theta_max": 40},
+    "jobs": {"columns": 50},
+    "validation": {},
+}
+BINNED = "results/matrices/150x150/binned.fits"
+
+
+def _output(run, rule, words):
+    paths = {
+        "cover": run.coverage,
+        "check": run.check,
+        "weigh": lambda: run.shares,
+        "synfast": run.skies,
+        "reobserve": run.maps,
+        "spectra": run.spectra,
+        "average": lambda _, gather: run.average(gather),
+        "matrix": lambda kind: run.matrix("", kind),
+        "validate": lambda: run.validation,
+        "leakage": run.leakage,
+        "simulate_data": lambda: run.simulated_splits,
+        "bandpowers": lambda: run.bandpowers,
+        "report": lambda: run.report,
+    }
+    return paths[rule](*words)
+
+
+def build(folder, settings, *, skip=lambda rule, words: rule == "report"):
+    """Run the missing jobs here, which saves their start-up. `run.executed` lists them."""
+    run = checked_run(parse_config({"results": str(folder / "results")} | settings))
+    run.save()
+    for path in map(run.stamp, run.product_prints):
+        path.parent.mkdir(exist_ok=True)
+        if not path.exists():
+            stamp(path)
+    run.executed = [(r, words) for r, words, done in jobs(run) if not done and not skip(r, words)]
+    for rule, words in run.executed:
+        execute(run, rule, _output(run, rule, words), list(words), 1, Ranks())
+    return run
+
+
+def matrix_of(run, kind="binned", pair="150x150"):
+    return modemix.read_matrix(run.matrix(pair, kind))
+
+
+def assert_same_matrix(found, expected):
+    """To float32 rounding, in units of the largest element for each input spectrum."""
+    scale = np.abs(expected.values).max(axis=(0, 1, 3), keepdims=True)
+    assert np.abs((found.values - expected.values) / scale).max() < 1e-5
+
+
+class Folder:
+    """A working folder, as `modemix init` makes it."""
+
+    def __init__(self, path, settings=None, programs=PROGRAMS):
+        self.path, self.programs = path, programs
+        if programs == PROGRAMS:
+            shipping.init(path)
+        if settings is not None:
+            self.configure(settings)
+
+    def configure(self, settings):
+        (self.path / "config.yaml").write_text(json.dumps(settings))
+
+    def start(self, program, *arguments):
+        command, pipe = [self.programs / program, *arguments], subprocess.PIPE
+        return subprocess.Popen(
+            command, cwd=self.path, stdout=pipe, stderr=subprocess.STDOUT, text=True
+        )
+
+    def call(self, program, *arguments, succeeds=True):
+        """What a program prints."""
+        with self.start(program, *arguments) as process:
+            try:
+                printed = process.communicate(timeout=900)[0]
+            finally:
+                process.kill()
+        assert (process.returncode == 0) == succeeds, printed[-6000:]
+        return printed
+
+    def snakemake(self, *arguments, **expected):
+        cores = [] if "--profile" in arguments else ["--cores", "2"]
+        return self.call("snakemake", *arguments, *cores, **expected)
+
+    def matrix(self, path=BINNED):
+        return modemix.read_matrix(self.path / path)
+
+
+def planned(printed):
+    """The count of each rule's jobs, from what Snakemake printed."""
+    table = printed.partition("Job stats:")[2].partition("\ntotal")[0]
+    return {rule: int(count) for rule, count in re.findall(r"^(\w+) +(\d+)$", table, re.M)}

@@ -1,0 +1,53 @@
+"""Each scheme on columns that are known at every multipole: those of the default patch's mask."""
+
+import functools
+
+import numpy as np
+import pytest
+
+from modemix.config import parse_config
+from modemix.experiment import Experiment
+from modemix.sky.theory import dust, lcdm
+from modemix.transfer.interpolate import Interpolator
+
+
+@functools.cache
+def known(buffer):
+    bins = {"start": 8, "width": 25, "count": 6}
+    settings = {
+        "nside": 64,
+        "bins": bins,
+        "buffer": buffer,
+        "receivers": [{"name": "a", "fwhm": 60}],
+    }
+    experiment = Experiment(parse_config(settings), None)
+    length = experiment.config.input_length
+    beam = experiment.beam_power(("150", "150"), length - 1)
+    inputs = np.einsum("sl,lm,st->lstm", beam, np.eye(length, 192), np.eye(6))
+    return experiment, beam, experiment.mask_kernel.apply(inputs)
+
+
+def interpolator(method, buffer):
+    experiment, beam, _ = known(buffer)
+    return Interpolator(method, experiment.finish, beam, 50 / 360)
+
+
+@pytest.mark.parametrize("buffer", [20, 34])
+@pytest.mark.parametrize(
+    ("method", "accuracy"), [("shift", 0.01), ("fourier", 0.03), ("model", 0.03)]
+)
+def test_bandpowers_are_those_of_the_full_matrix(method, accuracy, buffer):
+    experiment, _, columns = known(buffer)
+    nodes, every = np.array(experiment.config.nodes), np.arange(2, len(columns))
+    matrices = [interpolator(method, buffer).matrix(n, columns[n]) for n in (nodes, every)]
+    for cl in (lcdm(), dust(200)):
+        own = [np.einsum("slsm,sm->sl", j, cl[:, : len(columns)])[:3] for j in matrices]
+        np.testing.assert_allclose(*map(experiment.config.binning.average, own), rtol=accuracy)
+
+
+def test_advice_points_at_a_feature_that_the_nodes_do_not_resolve():
+    experiment, _, columns = known(20)
+    nodes = np.array(experiment.config.nodes)
+    notched = columns[nodes] * (1 - 0.5 * np.exp(-(((nodes - 108) / 15) ** 2)))[:, None, None, None]
+    assert interpolator("shift", 20).accuracy(nodes, columns[nodes])["add_nodes"] == []
+    assert 107 in interpolator("shift", 20).accuracy(nodes, notched)["add_nodes"]

@@ -1,0 +1,332 @@
+"""For every config key, the rules that Snakemake reruns when it changes."""
+
+import functools
+import json
+import multiprocessing
+import os
+import shutil
+from pathlib import Path
+from unittest import mock
+
+import healpy as hp
+import mock_spice
+import numpy as np
+import pytest
+import scipy.sparse
+import snakemake.cli
+from running import FLIGHT, ROOT, SMALL, Folder, build, planned
+
+from modemix.config import parse_config
+from modemix.config.load import overlay
+from modemix.config.section import Section
+from modemix.files.masks import box_mask
+from modemix.files.spectra import write_spectra
+from modemix.jobs.export import export
+from modemix.jobs.prepare import checked_run
+from modemix.observe.flight import Flight, FlightScan
+from modemix.observe.pointing_file import write_pointing
+from modemix.sky.theory import lcdm
+
+pytestmark = pytest.mark.xdist_group("reruns")
+
+NOTHING = ""
+# With the "flight" base, which makes every product.
+DATA = "bandpowers report"
+MATRICES = f"matrix validate {DATA}"
+SKIES = "synfast reobserve spectra average"
+COLUMNS = f"{SKIES} {MATRICES}"
+TESTS = f"{SKIES} validate report"
+OBSERVATION = f"weigh simulate_data {COLUMNS}"
+SCAN = f"cover {OBSERVATION}"
+# With the others, which make one matrix.
+ANALYSIS = "spectra average matrix report"
+AGAIN = f"weigh synfast reobserve {ANALYSIS}"
+CHECKED = f"check {AGAIN}"
+
+BOX = {"ra": [20, 78], "dec": [-55, -15]}
+LEAN = SMALL | {"results": "results", "observer": "identity", "realizations": 1, "bins": [2, 48]}
+UNCHECKED = LEAN | {"check_observer": False}
+COMMAND = "{python} pipeline.py {manifest}"
+SPLITS = [f"split{index}.fits" for index in range(5)]
+BASES = {
+    "flight": SMALL
+    | {
+        "results": "results",
+        "bins": {"start": 2, "width": 10, "count": 3},
+        "matrices": ["binned", "interp", "function"],
+        "interp": {"exact_below": 4},
+        "validation": {"test": {"skies": 2, "spectrum": "lcdm"}},
+        "fiducial": {"path": "theory.txt"},
+        "data": {"simulate": {"noise": 1}},
+    },
+    "kept": LEAN | {"keep_maps": True, "mask": {"temperature": BOX, "polarization": "mask.fits"}},
+    "spice": LEAN | {"estimator": {"kind": "spice", "path": "./spice", "theta_max": 40}},
+    "python": LEAN | {"observer": {"kind": "python", "function": "pipeline.py:reobserve"}},
+    "command": UNCHECKED | {"observer": {"kind": "command", "command": COMMAND}},
+    "maps": LEAN | {"observer": {"kind": "maps", "template": "one/{receiver}/{sky}.fits"}},
+    "matrix": UNCHECKED | {"observer": {"kind": "matrix", "path": "one.npz"}},
+    "splits": LEAN | {"data": {"splits": {"150": SPLITS[:4]}, "template": {"map": SPLITS[0]}}},
+}
+
+
+def flight(**change):
+    return {"observer": {"flight": change}}
+
+
+def receiver(**change):
+    return {"receivers": [SMALL["receivers"][0] | change]}
+
+
+def template(**change):
+    return {"data": {"template": change}}
+
+
+# By "Section.key": the base, a change to it, and the rules that must run.
+ROWS = {
+    "Config.results": ("flight", {"results": "elsewhere"}, SCAN),
+    "Config.seed": ("flight", {"seed": 2}, OBSERVATION),
+    "Config.nside": ("flight", {"nside": 32, **flight(sweeps=400)}, SCAN),
+    "Config.lmax": ("flight", {"lmax": 46}, COLUMNS),
+    "Config.frame": ("kept", {"frame": "galactic"}, f"weigh {ANALYSIS}"),
+    "Config.mask": ("flight", {"mask": BOX}, OBSERVATION),
+    "Config.bins": ("flight", {"bins": [2, 12, 30]}, COLUMNS),
+    "Config.bin_weights": ("flight", {"bin_weights": "dl"}, MATRICES),
+    "Config.buffer": ("flight", {"buffer": 10}, COLUMNS),
+    "Config.fiducial": ("flight", {"fiducial": "dust"}, COLUMNS),
+    "Config.matrices": ("flight", {"matrices": ["binned", "full"]}, COLUMNS),
+    "Config.realizations": ("flight", {"realizations": 3}, f"average {MATRICES}"),
+    "Config.sampling": ("flight", {"sampling": "stratified"}, COLUMNS),
+    "Config.cross_inputs": ("flight", {"cross_inputs": "geometric_mean"}, MATRICES),
+    "Config.interp": ("kept", {"interp": {"exact_below": 5}}, NOTHING),
+    "Config.receivers": ("kept", {"receivers": [*SMALL["receivers"], {"name": "b"}]}, AGAIN),
+    "Config.pixel_window": ("flight", {"pixel_window": False}, OBSERVATION),
+    "Config.observer": ("kept", {"observer": {"flight": FLIGHT}}, f"cover {AGAIN}"),
+    "Config.check_observer": ("python", {"check_observer": False}, NOTHING),
+    "Config.estimator": ("flight", {"estimator": "anafast"}, MATRICES),
+    "Config.jobs": ("flight", {"jobs": {}}, NOTHING),
+    "Config.keep_maps": ("flight", {"keep_maps": True}, NOTHING),
+    "Config.validation": ("flight", {"validation": {}}, "report"),
+    "Config.data": ("flight", {"data": None}, "report"),
+    "Box.ra": ("kept", {"mask": {"temperature": {"ra": [18, 80]}}}, f"weigh {ANALYSIS}"),
+    "Box.dec": ("kept", {"mask": {"temperature": {"dec": [-58, -15]}}}, f"weigh {ANALYSIS}"),
+    "TwoMasks.temperature": ("kept", {"mask": {"temperature": "full_sky"}}, f"weigh {ANALYSIS}"),
+    "TwoMasks.polarization": ("kept", {"mask": {"polarization": BOX}}, f"weigh {ANALYSIS}"),
+    "EvenBins.start": ("flight", {"bins": {"start": 3}}, COLUMNS),
+    "EvenBins.width": ("flight", {"bins": {"width": 9}}, COLUMNS),
+    "EvenBins.count": ("flight", {"bins": {"count": 4}}, COLUMNS),
+    "TheoryFile.path": ("flight", {"fiducial": {"path": "copy.txt"}}, NOTHING),
+    "TheoryFile.columns": (
+        "flight",
+        {"fiducial": {"columns": ["ell", "TT", "BB", "EE", "skip", "EB", "TB"]}},
+        COLUMNS,
+    ),
+    "TheoryFile.quantity": ("flight", {"fiducial": {"quantity": "dl"}}, COLUMNS),
+    "TheoryFile.units": ("flight", {"fiducial": {"units": "mK2"}}, COLUMNS),
+    "TestSkies.skies": ("flight", {"validation": {"test": {"skies": 3}}}, TESTS),
+    "TestSkies.spectrum": ("flight", {"validation": {"test": {"spectrum": "dust"}}}, TESTS),
+    "Interp.nodes": ("flight", {"interp": {"nodes": [5, 11]}}, COLUMNS),
+    "Interp.band_centers": ("flight", {"interp": {"band_centers": False}}, f"average {MATRICES}"),
+    "Interp.exact_below": ("flight", {"interp": {"exact_below": 9}}, COLUMNS),
+    "Interp.method": ("flight", {"interp": {"method": "fourier"}}, MATRICES),
+    "Receiver.name": ("flight", receiver(name="b"), SCAN),
+    "Receiver.band": ("kept", receiver(band=95), f"weigh {ANALYSIS}"),
+    "Receiver.fwhm": ("flight", receiver(fwhm=30), OBSERVATION),
+    "Receiver.beam": ("flight", receiver(fwhm=0, beam="beam.txt"), OBSERVATION),
+    "Receiver.weight": ("kept", receiver(weight=2), f"weigh {ANALYSIS}"),
+    "FlightSettings.ra": ("flight", flight(ra=[16, 82]), SCAN),
+    "FlightSettings.dec": ("flight", flight(dec=[-56, -14]), SCAN),
+    "FlightSettings.margin": ("flight", flight(margin=5), SCAN),
+    "FlightSettings.latitude": ("flight", flight(latitude=-75), SCAN),
+    "FlightSettings.days": ("flight", flight(days=10), SCAN),
+    "FlightSettings.sweeps": ("flight", flight(sweeps=210), SCAN),
+    "FlightSettings.detectors": ("flight", flight(detectors=10), SCAN),
+    "FlightSettings.field_of_view": ("flight", flight(field_of_view=8), SCAN),
+    "FlightSettings.sample_rate": ("flight", flight(sample_rate=5), SCAN),
+    "FlightSettings.flagged": ("flight", flight(flagged=0), SCAN),
+    "TimestreamObserver.kind": (
+        "flight",
+        {"observer": {"kind": "timestream", "flight": FLIGHT}},
+        NOTHING,
+    ),
+    "TimestreamObserver.order": ("flight", {"observer": {"order": 3}}, OBSERVATION),
+    "TimestreamObserver.abscissa": ("flight", {"observer": {"abscissa": "time"}}, OBSERVATION),
+    "TimestreamObserver.rcond": ("flight", {"observer": {"rcond": 1e-2}}, OBSERVATION),
+    "TimestreamObserver.flight": ("flight", {"observer": {"flight": {}}}, SCAN),
+    "TimestreamObserver.pointing": (
+        "kept",
+        {"observer": {"pointing": "scan.h5"}},
+        f"cover {AGAIN}",
+    ),
+    "IdentityObserver.kind": ("python", {"observer": "identity"}, AGAIN),
+    "PlugIn.depends": ("python", {"observer": {"depends": ["beam.txt"]}}, CHECKED),
+    "PlugIn.version": ("python", {"observer": {"version": "2"}}, CHECKED),
+    "PythonObserver.kind": ("kept", {"observer": BASES["python"]["observer"]}, CHECKED),
+    "PythonObserver.function": (
+        "python",
+        {"observer": {"function": "pipeline.py:reobserve_file"}},
+        CHECKED,
+    ),
+    "CommandLineObserver.kind": ("kept", {"observer": BASES["command"]["observer"]}, CHECKED),
+    "CommandLineObserver.command": ("command", {"observer": {"command": f"{COMMAND} -v"}}, AGAIN),
+    "MapsObserver.kind": ("maps", {"observer": "identity"}, AGAIN),
+    "MapsObserver.template": (
+        "maps",
+        {"observer": {"template": "two/{receiver}/{sky}.fits"}},
+        NOTHING,
+    ),
+    "ObservationMatrix.kind": ("kept", {"observer": BASES["matrix"]["observer"]}, CHECKED),
+    "ObservationMatrix.path": ("matrix", {"observer": {"path": "two.npz"}}, AGAIN),
+    "ObservationMatrix.ordering": ("matrix", {"observer": {"ordering": "ring"}}, AGAIN),
+    "Window.sigma": ("flight", {"estimator": {"sigma": 20}}, MATRICES),
+    "Window.theta_max": ("flight", {"estimator": {"theta_max": 30}}, MATRICES),
+    "Window.decouple": ("flight", {"estimator": {"decouple": False}}, MATRICES),
+    "PolSpiceEstimator.kind": ("spice", {"estimator": {"kind": "polspice"}}, ANALYSIS),
+    "PolSpiceEstimator.window": ("flight", {"estimator": {"window": "cosine"}}, MATRICES),
+    "SpiceExecutable.kind": ("kept", {"estimator": BASES["spice"]["estimator"]}, ANALYSIS),
+    "SpiceExecutable.path": ("spice", {"estimator": {"path": "./spice-copy"}}, NOTHING),
+    "SpiceExecutable.window": ("spice", {"estimator": {"window": "gaussian"}}, ANALYSIS),
+    "SpiceExecutable.sigma": ("spice", {"estimator": {"sigma": 30}}, ANALYSIS),
+    "AnafastEstimator.kind": ("kept", {"estimator": {"kind": "anafast"}}, "matrix report"),
+    "Jobs.columns": ("flight", {"jobs": {"columns": 1}}, NOTHING),
+    "Jobs.realizations": ("flight", {"jobs": {"realizations": 1}}, NOTHING),
+    "Jobs.modes": ("flight", {"jobs": {"modes": 1}}, NOTHING),
+    "Jobs.threads": ("flight", {"jobs": {"threads": 2}}, NOTHING),
+    "Data.splits": ("splits", {"data": {"splits": {"150": SPLITS}}}, DATA),
+    "Data.units": ("splits", {"data": {"units": "mK"}}, DATA),
+    "Data.template": ("splits", {"data": {"template": None}}, DATA),
+    "Data.simulate": ("flight", {"data": {"simulate": {}}}, f"simulate_data {DATA}"),
+    "Template.map": ("splits", template(map=SPLITS[1]), f"leakage {DATA}"),
+    "Template.fwhm": ("splits", template(fwhm=5), f"leakage {DATA}"),
+    "Template.units": ("splits", template(units="mK"), f"leakage {DATA}"),
+    "SimulatedData.sky": (
+        "flight",
+        {"data": {"simulate": {"sky": "dust"}}},
+        f"simulate_data {DATA}",
+    ),
+    "SimulatedData.noise": (
+        "flight",
+        {"data": {"simulate": {"noise": 2}}},
+        f"simulate_data {DATA}",
+    ),
+    "SimulatedData.subtract_leakage": (
+        "flight",
+        {"data": {"simulate": {"subtract_leakage": False}}},
+        DATA,
+    ),
+}
+
+
+def write_inputs():
+    shutil.copy(ROOT / "examples/observers/ring_filter.py", "pipeline.py")
+    shutil.copy(mock_spice.install("."), "spice-copy")
+    for name in ("theory.txt", "copy.txt"):
+        write_spectra(name, np.arange(100), lcdm()[:, :100])
+    np.savetxt("beam.txt", np.column_stack([np.arange(100), hp.gauss_beam(0.01, 99)]))
+    hp.write_map("mask.fits", box_mask(16, (18, 80), (-55, -15)), dtype=np.float32)
+    for index, name in enumerate(SPLITS):
+        hp.write_map(name, np.random.default_rng(index).normal(size=(3, 3072)), dtype=np.float32)
+    for name, gain in (("one", 1.0), ("two", 2.0)):
+        scipy.sparse.save_npz(name, gain * scipy.sparse.identity(3 * 3072, format="csr"))
+    scan = FlightScan(Flight(**FLIGHT), "a")
+    write_pointing("scan.h5", map(scan.block, range(len(scan))))
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """The folder of a base's finished run, without the maps that Snakemake would have deleted."""
+
+    @functools.cache
+    def make(base):
+        folder = Folder(tmp_path_factory.mktemp(base), BASES[base]).path
+        with pytest.MonkeyPatch.context() as patch:
+            patch.chdir(folder)
+            write_inputs()
+            if base == "maps":
+                export(checked_run(parse_config(BASES[base]), returned_maps=False))
+                for name in ("one", "two"):
+                    shutil.copytree("results/export", name)
+            run = build(Path(), BASES[base])
+            (run.results / "figures").mkdir()
+            run.report.touch()
+            for temporary in ("maps", "skies"):
+                shutil.rmtree(run.work / temporary, ignore_errors=True)
+        return folder
+
+    return make
+
+
+def dry_run(folder, settings, *options):
+    """What `snakemake -n` prints. A fork saves its start-up, and the calibration is left out."""
+
+    def child():
+        os.chdir(folder)
+        Path("changed.yaml").write_text(json.dumps(settings))
+        with Path("printed").open("w") as file, mock.patch("modemix.jobs.forecast.forecast"):
+            with mock.patch("sys.stdout", file), mock.patch("sys.stderr", file):
+                snakemake.cli.main(["-n", "--configfile", "changed.yaml", *options])
+
+    process = multiprocessing.get_context("fork").Process(target=child)
+    process.start()
+    process.join()
+    printed = (folder / "printed").read_text()
+    assert process.exitcode == 0, printed
+    return printed
+
+
+def rules(printed):
+    return {rule for rule in planned(printed) if rule != "all" and not rule.startswith("stamp")}
+
+
+def sections(parent=Section):
+    for section in parent.__subclasses__():
+        yield from (section, *sections(section))
+
+
+def test_every_key_has_a_row():
+    keys = {f"{one.__name__}.{key}" for one in sections() for key in one.__annotations__}
+    assert keys | {"FlightSettings.ra", "FlightSettings.dec"} == set(ROWS)
+
+
+@pytest.mark.parametrize("key", ROWS)
+def test_a_key_reruns_what_depends_on_it(finished, key):
+    base, change, expected = ROWS[key]
+    printed = dry_run(finished(base), overlay(BASES[base], change))
+    assert rules(printed) == set(expected.split())
+    if "reobserve" not in expected and key not in DROP_WORK:
+        assert "DISCARDS" not in printed
+    if expected in (OBSERVATION, SCAN) and key != "Config.results":
+        assert "DISCARDS FINISHED RE-OBSERVATION" in printed
+
+
+DROP_WORK = ("Config.realizations", "Config.validation", "Interp.band_centers")
+
+
+@pytest.mark.parametrize(
+    ("base", "name", "expected"),
+    [
+        ("python", "pipeline.py", CHECKED),
+        ("command", "pipeline.py", AGAIN),
+        ("flight", "theory.txt", COLUMNS),
+    ],
+)
+def test_the_content_of_a_file_counts_and_its_date_does_not(finished, base, name, expected):
+    path = finished(base) / name
+    text = path.read_text()
+    path.write_text(text + "# changed\n")
+    changed = dry_run(path.parent, BASES[base])
+    path.write_text(text)
+    assert rules(changed) == set(expected.split())
+    assert rules(dry_run(path.parent, BASES[base])) == set()
+
+
+def test_a_new_version_of_an_algorithm_reruns_its_stage(finished):
+    folder = finished("flight")
+    with mock.patch.dict("modemix.jobs.fingerprints.ALGORITHMS", reobserve=0):
+        assert rules(dry_run(folder, BASES["flight"])) == set(OBSERVATION.split())
+
+
+def test_a_moved_folder_and_other_resources_rerun_nothing(finished, tmp_path):
+    moved = Path(shutil.copytree(finished("flight"), tmp_path / "moved", symlinks=True))
+    (moved / "results").rename(moved / "renamed")
+    settings = BASES["flight"] | {"results": "renamed"}
+    assert rules(dry_run(moved, settings, "--set-resources", "reobserve:mem_mb=9")) == set()

@@ -1,0 +1,75 @@
+"""The whole workflow, as its users start it."""
+
+import json
+import zipfile
+
+import numpy as np
+import pytest
+from running import BINNED, PROGRAMS, SMALL, Folder, assert_same_matrix, build, matrix_of, planned
+
+from modemix import read_theory
+
+
+@pytest.mark.slurm
+def test_the_slurm_profile_gives_the_local_result(tmp_path, slurm):
+    folder = Folder(tmp_path / "a b", SMALL | {"results": "my results"})
+    assert "my results/report.html" in folder.snakemake(*slurm)
+    assert_same_matrix(folder.matrix(f"my {BINNED}"), matrix_of(build(tmp_path, SMALL)))
+    records = folder.path.glob("my results/work/jobs/*/*.json")
+    assert {bool(json.loads(path.read_text())["slurm_job"]) for path in records} == {True}
+
+
+def test_two_ranks_and_two_threads_give_the_result_of_one(tmp_path, executor):
+    pytest.importorskip("mpi4py")
+    folder = Folder(tmp_path / "mpi", SMALL | {"jobs": {"columns": 50, "threads": 2}})
+    launcher = "srun --mpi=pmi2" if executor else PROGRAMS / "mpiexec"
+    ranks = ["--set-resources", f"reobserve:mpi='{launcher}'", "reobserve:tasks=2"]
+    folder.snakemake(BINNED, *ranks, *executor)
+    (log,) = folder.path.glob("results/logs/reobserve/*")
+    assert "2 threads, rank 1 of 2" in log.read_text()
+    assert_same_matrix(folder.matrix(), matrix_of(build(tmp_path, SMALL)))
+
+
+def test_a_world_of_the_wrong_size_stops_the_job(tmp_path):
+    pytest.importorskip("mpi4py")
+    folder = Folder(tmp_path, SMALL | {"mask": {"ra": [30, 70], "dec": [-55, -15]}})
+    (tmp_path / "launch").write_text('shift 2; exec "$@"')
+    ranks = ["--set-resources", "reobserve:mpi='sh launch'", "reobserve:tasks=2"]
+    assert "started a world of 1" in folder.snakemake(BINNED, *ranks, succeeds=False)
+
+
+def test_a_camb_file_and_the_wmap_mask(tmp_path, healpy_data):
+    camb = pytest.importorskip("camb")
+    settings = camb.set_params(
+        H0=67.5, ombh2=0.022, omch2=0.122, lmax=200, NonLinear="NonLinear_none"
+    )
+    camb.get_results(settings).save_cmb_power_spectra(tmp_path / "camb.dat", 200)
+    mask = healpy_data / "test/data/wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits"
+    real = {"mask": str(mask), "frame": "galactic", "fiducial": "camb.dat", "observer": "identity"}
+    plain = {"nside": 32, "receivers": [{"name": "a"}], "pixel_window": False, "estimator": {}}
+    folder = Folder(tmp_path, SMALL | real | plain | {"sampling": "stratified", "realizations": 32})
+    printed = folder.snakemake()
+    assert "camb.dat: read as" in printed
+    # With no beam or filter, PolSpice undoes the mask.
+    cl, matrix = read_theory(tmp_path / "camb.dat"), folder.matrix()
+    np.testing.assert_allclose(matrix.apply(cl)[0, 1:], matrix.bins.average(cl)[0, 1:], rtol=0.1)
+    assert "Nothing to be done" in folder.snakemake()
+    folder.snakemake("--report", "report.zip")
+    assert any("overview" in name for name in zipfile.ZipFile(tmp_path / "report.zip").namelist())
+
+
+def test_a_dry_run_prints_the_plan_and_a_config_file_stands_alone(tmp_path):
+    folder = Folder(tmp_path, {"observer": {"kind": "python", "function": "gone.py:f"}})
+    (tmp_path / "other.yaml").write_text(json.dumps(SMALL))
+    printed = folder.snakemake("-n", "--configfile", "other.yaml")
+    assert "core-hours" in printed
+    assert planned(printed)["reobserve"] == 1
+    assert not (tmp_path / "results").exists()
+    plan = json.loads(folder.call("modemix", "plan", "other.yaml", "--json").splitlines()[-1])
+    assert (plan["columns"], plan["maps"]) == (4, 4 * 4 * 3)
+
+
+def test_a_bad_key_is_refused_without_a_traceback(tmp_path):
+    printed = Folder(tmp_path, {"nsides": 16}).snakemake(succeeds=False)
+    assert "Did you mean nside?" in printed
+    assert "Traceback" not in printed
