@@ -7,7 +7,7 @@ modemix = Workflow(workflow)
 
 rule all:
     input:
-        modemix.run.report,
+        modemix.inputs.targets(),
 
 
 include: modemix.rules("common")

@@ -29,7 +29,7 @@ BOX = {"ra": [200, 260], "dec": [10, 50]}
         ({"fiducial": "nowhere.dat"}, "fiducial.*no file nowhere.dat"),
         ({"mask": "nowhere.fits"}, "mask: there is no file nowhere.fits"),
         ({"mask": "empty.fits"}, "empty.fits: .*(empty|zero)"),
-        ({"mask": {"ra": [10, 10.01], "dec": [0.5, 0.51]}}, "mask: it is empty"),
+        ({"mask": {"ra": [10, 10.01], "dec": [0.5, 0.51]}}, "mask: .*holds no pixel"),
         ({"mask": BOX}, "mask: the scan does not cover it"),
         ({"estimator": {"theta_max": 90}}, "theta_max"),
         ({"receivers": [{"name": "a"}, {"name": "A"}]}, "receivers: .*repeat"),

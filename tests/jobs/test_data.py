@@ -8,6 +8,9 @@ from datasets import many_data_sets
 from running import SMALL, build
 
 import modemix
+from modemix.config import parse_config
+from modemix.jobs.data import flight_splits
+from modemix.jobs.run import Run
 from modemix.observe.interface import MapSkies, all_pixels
 from modemix.sky.theory import dust, lcdm
 
@@ -17,7 +20,7 @@ SETTINGS = SMALL | {
     "sampling": "stratified",
     "realizations": 100,
     "matrices": ["binned", "full"],
-    "observer": {"flight": {"sweeps": 1400, "detectors": 8, "sample_rate": 4}},
+    "observer": {"flight": {"sweeps": 400, "detectors": 8, "sample_rate": 4}},
     "data": {"simulate": {"noise": 10}},
 }
 
@@ -33,9 +36,21 @@ def test_bandpowers_are_unbiased_and_their_errors_are_the_scatter(run):
     assert list(found["stated_over_scatter"].values()) == pytest.approx([1] * 4, abs=0.15)
 
 
+def test_splits_of_their_own_signal_add_up_to_the_whole_flight(run):
+    data = {"data": {"simulate": {"split_signal": True}}}
+    whole = flight_splits(run, "150")[0][0]
+    maps, _, inverses = flight_splits(Run(parse_config(SETTINGS | data), run.snapshot), "150")
+    seen = (inverses[..., 0, 0] > 0).all(axis=0)
+    normals = np.linalg.inv(inverses[:, seen])
+    summed = np.linalg.solve(normals.sum(axis=0), (normals @ maps[:, seen]).sum(axis=0))
+    assert seen.sum() > 20
+    assert not np.allclose(maps[0, seen], whole[seen], atol=1)
+    np.testing.assert_allclose(summed, whole[seen], atol=1e-4 * np.abs(whole).max())
+
+
 def test_sacc_windows_times_the_theory_give_our_prediction(run):
     ours = modemix.read_bandpowers(run.bandpowers)
-    file = sacc.Sacc.load_fits(run.bandpowers.with_name("bandpowers.sacc"))
+    file = sacc.Sacc.load_fits(str(run.bandpowers.with_name("bandpowers.sacc")))
     np.testing.assert_allclose(file.covariance.dense, ours.covariance)
     for s, name in enumerate(["00", "ee", "bb", "0e", "eb", "0b"]):
         ell, cl, rows = file.get_ell_cl(f"cl_{name}", "band150", "band150", return_ind=True)

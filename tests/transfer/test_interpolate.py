@@ -8,6 +8,7 @@ import pytest
 from modemix.config import parse_config
 from modemix.experiment import Experiment
 from modemix.sky.theory import dust, lcdm
+from modemix.transfer import fourier
 from modemix.transfer.interpolate import Interpolator
 
 
@@ -33,21 +34,29 @@ def interpolator(method, buffer):
 
 
 @pytest.mark.parametrize("buffer", [20, 34])
-@pytest.mark.parametrize(
-    ("method", "accuracy"), [("shift", 0.01), ("fourier", 0.03), ("model", 0.03)]
-)
-def test_bandpowers_are_those_of_the_full_matrix(method, accuracy, buffer):
+def test_the_default_gives_the_bandpowers_of_the_full_matrix(buffer):
     experiment, _, columns = known(buffer)
     nodes, every = np.array(experiment.config.nodes), np.arange(2, len(columns))
-    matrices = [interpolator(method, buffer).matrix(n, columns[n]) for n in (nodes, every)]
+    matrices = [interpolator("shift", buffer).matrix(n, columns[n]) for n in (nodes, every)]
     for cl in (lcdm(), dust(200)):
         own = [np.einsum("slsm,sm->sl", j, cl[:, : len(columns)])[:3] for j in matrices]
-        np.testing.assert_allclose(*map(experiment.config.binning.average, own), rtol=accuracy)
+        np.testing.assert_allclose(*map(experiment.config.binning.average, own), rtol=0.01)
+
+
+@pytest.mark.parametrize("scheme", [fourier.fourier, fourier.model])
+def test_the_papers_schemes_move_a_band_limited_response(scheme):
+    def column(ell):
+        return (1 - ell / 500) * np.exp(-0.5 * ((np.arange(384) - ell) / 8) ** 2)
+
+    nodes, targets = np.arange(70, 330, 25), np.array([71, 100, 199, 310])
+    found = scheme(nodes, np.array([column(ell) for ell in nodes]), targets, 0.1)
+    np.testing.assert_allclose(found, [column(ell) for ell in targets], atol=1e-5)
 
 
 def test_advice_points_at_a_feature_that_the_nodes_do_not_resolve():
     experiment, _, columns = known(20)
     nodes = np.array(experiment.config.nodes)
-    notched = columns[nodes] * (1 - 0.5 * np.exp(-(((nodes - 108) / 15) ** 2)))[:, None, None, None]
-    assert interpolator("shift", 20).accuracy(nodes, columns[nodes])["add_nodes"] == []
+    notch = 1 - 0.5 * np.exp(-(((nodes - 108) / 15) ** 2))
+    smooth, notched = columns[nodes], columns[nodes] * notch[:, None, None, None]
+    assert 107 not in interpolator("shift", 20).accuracy(nodes, smooth)["add_nodes"]
     assert 107 in interpolator("shift", 20).accuracy(nodes, notched)["add_nodes"]

@@ -17,7 +17,10 @@ pytestmark = pytest.mark.xdist_group("predictions")
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    folder, cl = tmp_path_factory.mktemp("flight"), lcdm()[:, :100]
+    folder, cl = (
+        tmp_path_factory.mktemp("flight"),
+        dust(99) * np.array([[4], [2], [1], [0], [0], [0]]),
+    )
     cl[3:] = [[0.5], [0.4], [-0.3]] * pair_products(np.sqrt(cl[:3]))[3:]
     write_spectra(folder / "correlated.txt", np.arange(100), cl)
     correlated = {"skies": 1000, "spectrum": str(folder / "correlated.txt")}

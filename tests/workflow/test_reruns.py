@@ -203,6 +203,11 @@ ROWS = {
         {"data": {"simulate": {"sky": "dust"}}},
         f"simulate_data {DATA}",
     ),
+    "SimulatedData.split_signal": (
+        "flight",
+        {"data": {"simulate": {"split_signal": True}}},
+        f"simulate_data {DATA}",
+    ),
     "SimulatedData.noise": (
         "flight",
         {"data": {"simulate": {"noise": 2}}},

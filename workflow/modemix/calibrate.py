@@ -1,4 +1,4 @@
-"""This machine's `Rates`, from a few seconds of each kind of work at the experiment's resolution."""
+"""This machine's `Rates`, from a little of each kind of work at the experiment's resolution."""
 
 import subprocess
 import sys
@@ -18,13 +18,17 @@ from modemix.sky.skies import DrawnSkies, Draws
 from modemix.sky.transform import Rings
 from modemix.spectra import MODES
 
-BLOCKS = 8
-DRAWS = 16
+SAMPLES = 10**7
+TILES = 6
+DRAWS = 32
 _MOST_PIXELS = 12_000
 _START = """
+import gc
+gc.disable()
 import modemix.jobs.simulate, modemix.observe.timestream, modemix.files.masks
 from modemix.jobs.records import peak_megabytes
 print(peak_megabytes())
+gc.freeze()
 """
 
 
@@ -40,7 +44,7 @@ class _Excerpt:
 
     @property
     def samples(self) -> int:
-        return sum(self.block(index).flags.size for index in range(len(self)))
+        return self.scan.samples * len(self) // len(self.scan)
 
     def block(self, index: int) -> Block:
         return self.scan.block(self.indices[index])
@@ -62,17 +66,19 @@ def _timestream_rates(experiment: Experiment) -> tuple[float, float]:
 
     receiver = experiment.config.receivers[0]
     scan = experiment.scan(receiver)
-    first = max(0, (len(scan) - BLOCKS) // 3)
-    excerpt = _Excerpt(scan, range(len(scan))[first : first + BLOCKS])
+    blocks = min(len(scan), max(1, int(SAMPLES * len(scan) / scan.samples)))
+    first = (len(scan) - blocks) // 3
+    excerpt = _Excerpt(scan, range(first, first + blocks))
     observer = experiment.observer(receiver, scan=excerpt)
     # Pure T, E and B, as the columns' skies are.
-    sky = empty_tiles(len(observer.coverage.pixels), 3 * LANES)
-    sky[0, :, 0] = sky[1:, :, 1:] = 1
+    sky = empty_tiles(len(observer.coverage.pixels), TILES * LANES)
+    sky[::3, :, 0] = sky[1::3, :, 1:] = sky[2::3, :, 1:] = 1
     pixels = np.intersect1d(experiment.pixels, observer.coverage.pixels)
-    removed = empty_tiles(len(pixels), 3 * LANES)
+    removed = empty_tiles(len(pixels), TILES * LANES)
     merge = _seconds(lambda: observer.add_removed(sky[:0], removed[:0], pixels))
     kernel = _seconds(lambda: observer.add_removed(sky, removed, pixels)) - merge
-    return merge / excerpt.samples, max(kernel, 0) / excerpt.samples / (3 * LANES)
+    samples = excerpt.samples
+    return merge / samples, max(kernel, 0) / samples / (TILES * LANES)
 
 
 def _transform_rates(experiment: Experiment) -> tuple[float, float]:

@@ -10,7 +10,8 @@ from modemix.sky.sampling import sampling_named
 
 _TILE = 32
 _PROBE_BLOCKS = 60
-_TRANSFORM_MB = 130
+_ANALYSIS_MB = 500
+_WORKSPACE_MB = 200  # transforms, or the merged pointing
 
 
 @dataclass(frozen=True)
@@ -87,8 +88,8 @@ def reobserve_cost(sizes: Sizes, rates: Rates, maps: int, *, keep: bool) -> Cost
         return Cost(seconds, rates.base_mb + 2 * stored + 600, stored)
     lanes = -(-maps // _TILE) * _TILE
     seconds += sizes.samples * (rates.merge + rates.kernel * lanes)
-    held = _megabytes(sizes.footprint, lanes + 12) + stored * (1 + (lanes + 3 * _TILE) / maps)
-    return Cost(seconds, rates.base_mb + held + _TRANSFORM_MB, stored)
+    held = _megabytes(sizes.footprint, lanes + 12) + stored * lanes / maps
+    return Cost(seconds, rates.base_mb + held + _WORKSPACE_MB, stored)
 
 
 def spectra_cost(sizes: Sizes, rates: Rates, batch: Batch, receivers: int, *, keep: bool) -> Cost:
@@ -98,7 +99,7 @@ def spectra_cost(sizes: Sizes, rates: Rates, batch: Batch, receivers: int, *, ke
     seconds += rates.analysis * sizes.mask * maps * sizes.bands
     cells = sum(len(set(map(sampling.cell, indices))) for _, indices in batch.pieces.values())
     inputs, pairs = (6 if len(batch.modes) > 1 else 1), sizes.bands * (sizes.bands + 1) // 2
-    memory = rates.base_mb + _megabytes(sizes.mask, maps) * sizes.bands + max(2 * read, 300)
+    memory = rates.base_mb + _megabytes(sizes.mask, maps) * sizes.bands + _ANALYSIS_MB
     return Cost(seconds, memory, 4e-6 * cells * pairs * inputs * 6 * sizes.multipoles)
 
 

@@ -88,10 +88,7 @@ class Experiment:
             return np.ones(12 * nside**2)
         if isinstance(mask, str):
             return read_mask(mask, nside, frame=FRAMES[self.config.frame])
-        weights = box_mask(nside, mask.ra, mask.dec)
-        if not weights.any():
-            raise InputError(f"mask: it is empty at nside {nside}. Widen its ra and dec ranges.")
-        return weights
+        return box_mask(nside, mask.ra, mask.dec)
 
     @cached_property
     def pixels(self) -> Array:

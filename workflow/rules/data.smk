@@ -36,5 +36,7 @@ if paths.config.data:
         priority: modemix.first
         resources:
             **needs("bandpowers"),
+        params:
+            settings=paths.product_prints["bandpowers"],
         shell:
             job()

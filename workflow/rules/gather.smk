@@ -24,6 +24,8 @@ rule matrix:
     priority: modemix.first
     resources:
         **needs("matrix"),
+    params:
+        settings=lambda wildcards: paths.product_prints[wildcards.kind],
     shell:
         job("kind")
 
@@ -39,5 +41,7 @@ rule validate:
     priority: modemix.first
     resources:
         **needs("validate"),
+    params:
+        settings=paths.product_prints.get("validation"),
     shell:
         job()

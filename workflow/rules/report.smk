@@ -14,5 +14,7 @@ rule report:
         paths.log("report"),
     resources:
         **needs("report"),
+    params:
+        settings=paths.product_prints["report"],
     shell:
         job()

@@ -273,6 +273,7 @@ class SimulatedData(Section):
     sky: Theory = TheoryFile(path="lcdm")
     noise: Annotated[Number, Field(ge=0)] = 20
     subtract_leakage: bool = True
+    split_signal: bool = False
 
 
 def _expand(files: Any) -> Any:

@@ -12,7 +12,7 @@ from modemix.jobs.measure import coadd
 from modemix.jobs.run import Run
 from modemix.jobs.simulate import beamed, observe
 from modemix.jobs.store import Stored, write_arrays
-from modemix.observe.interface import MapSkies, all_pixels
+from modemix.observe.interface import MapSkies, Skies, all_pixels
 from modemix.sky.modes import Multipoles
 from modemix.sky.skies import Draws, gaussian_alm
 from modemix.spectra import LMIN, MIXED, SPECTRA, Array
@@ -58,9 +58,11 @@ def flight_splits(run: Run, band: str, count: int = 1) -> tuple[Array, Array, Ar
     """Gaussian skies through each split of the built-in flight.
 
     Returns their maps and those of their T alone, (splits, pixels, 3, count), and the splits' N⁻¹.
+    Without `split_signal`, one map of the whole flight stands for all the splits.
     """
     from modemix.observe.flight import SPLITS, FlightScan
-    from modemix.observe.splits import observe_split
+    from modemix.observe.splits import observe_split, split_inverse
+    from modemix.observe.timestream import Timestream
 
     config, experiment, settings = run.config, run.experiment, _settings(run).simulate
     assert settings
@@ -73,12 +75,14 @@ def flight_splits(run: Run, band: str, count: int = 1) -> tuple[Array, Array, Ar
         whole = beamed(run, draws, MIXED + "T", one).render(all_pixels(config.nside), slice(None))
         skies[one] = MapSkies(whole.T)
 
-    def observed(split: int) -> tuple[Array, Array]:
+    def observers(split: int | None) -> list[tuple[Timestream, Skies, float]]:
         scans = {one: FlightScan(experiment.flight, one.name, split) for one in skies}
-        parts = [(experiment.observer(r, scan=scans[r]), skies[r], r.weight) for r in skies]
-        return observe_split(parts, experiment.pixels)
+        return [(experiment.observer(r, scan=scans[r]), skies[r], r.weight) for r in skies]
 
-    maps, inverses = map(np.array, zip(*map(observed, range(SPLITS)), strict=True))
+    splits = [observers(split) for split in range(SPLITS)]
+    seeing = splits if settings.split_signal else [observers(None)]
+    maps = np.array([observe_split(receivers, experiment.pixels) for receivers in seeing])
+    inverses = np.array([split_inverse(receivers, experiment.pixels) for receivers in splits])
     return maps[..., :count], maps[..., count:], inverses
 
 

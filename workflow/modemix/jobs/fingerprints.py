@@ -32,22 +32,19 @@ ALGORITHMS = {
 
 def fingerprint(*facts: Any) -> str:
     """A short hash of JSON values and config sections."""
+    text = json.dumps(_canonical(facts), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
 
-    def plain(value: Any) -> Any:
-        if isinstance(value, BaseModel):
-            # Through JSON and back, a default of 10 and a given 10.0 are the same.
-            value = value.model_dump(mode="json")
-        return value
 
-    text = json.dumps(facts, default=plain, sort_keys=True)
-    canonical = json.dumps(
-        json.loads(
-            text,
-            parse_int=lambda digits: repr(float(digits)) if len(digits) < 16 else digits,
-            parse_float=str,
-        )
-    )
-    return hashlib.sha256(canonical.encode()).hexdigest()[:12]
+def _canonical(value: Any) -> Any:
+    """A value in a form where a default of 10 and a given 10.0 are the same."""
+    if isinstance(value, BaseModel):
+        value = value.model_dump(mode="json")
+    if isinstance(value, dict):
+        return {key: _canonical(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_canonical(entry) for entry in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 class Digests:
@@ -151,7 +148,8 @@ class Fingerprints:
         config, data = self._config, self._config.data
         assert data
         if data.simulate:
-            facts = [self.theory(data.simulate.sky), data.simulate.noise, config.sky_lmax]
+            settings = data.simulate.model_dump(include={"noise", "split_signal"})
+            facts = [self.theory(data.simulate.sky), settings, config.sky_lmax]
         else:
             splits = {
                 band: [self._file(path) for path in paths] for band, paths in data.splits.items()

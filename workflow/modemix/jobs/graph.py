@@ -93,6 +93,11 @@ class Graph:
         shares = [run.shares] if run.tags["leakage"] else []
         return [*self.matrices(), *map(str, [*maps, *shares, run.stamp("bandpowers")])]
 
+    def targets(self) -> list[str]:
+        """Stamps too: Snakemake does not make a missing input of an output that exists."""
+        stamps = map(self.run.stamp, self.run.product_prints)
+        return [*self.products(), *map(str, [self.run.report, *stamps])]
+
     def products(self) -> list[str]:
         """Every product but the report."""
         run, config = self.run, self.config

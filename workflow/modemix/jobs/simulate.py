@@ -64,6 +64,18 @@ def synfast(run: Run, output: Path, name: str) -> None:
     write_arrays(output, arrays())
 
 
+def _read_draws(run: Run, batch: Batch) -> list[Draws]:
+    """What `synfast` wrote. A finished job that is forced to run again finds it deleted."""
+    if not run.skies(batch.name).exists():
+        return list(draw_batch(run, batch))
+    stored = Stored(run.skies(batch.name))
+    read, amplitude = lru_cache(maxsize=1)(stored.__getitem__), stored["amplitude"]
+    return [
+        Draws(label, multipoles, indices, amplitude, partial(read, f"{label}/{indices.start}"))
+        for label, multipoles, indices in _parts(batch)
+    ]
+
+
 def beamed(run: Run, draws: list[Draws], modes: str, receiver: parts.Receiver) -> DrawnSkies:
     beam = run.experiment.beam(receiver, max(part.modes.high for part in draws) - 1)
     return DrawnSkies(run.config.nside, draws, modes, beam)
@@ -151,13 +163,8 @@ def reobserve(
             "mpi: only the timestream observer shares a job among ranks. Remove mpi and tasks from "
             "the profile; a command can start its own ranks."
         )
-    stored, receiver = Stored(run.skies(name)), run.tags[run.maps_folder][tag]
-    read, amplitude = lru_cache(maxsize=1)(stored.__getitem__), stored["amplitude"]
-    draws = [
-        Draws(label, multipoles, indices, amplitude, partial(read, f"{label}/{indices.start}"))
-        for label, multipoles, indices in _parts(Batch.named(name))
-    ]
-    skies = beamed(run, draws, modes, receiver)
+    receiver = run.tags[run.maps_folder][tag]
+    skies = beamed(run, _read_draws(run, Batch.named(name)), modes, receiver)
     log.info(
         "%d skies, %d threads, rank %d of %d", len(skies.names), threads, ranks.rank, ranks.size
     )

@@ -25,18 +25,8 @@ class Workflow:
 
     def __init__(self, snakemake: Any) -> None:
         from snakemake.exceptions import WorkflowError
-        from snakemake.settings.types import RerunTrigger
 
-        # Fingerprints in the file names say what must rerun, and an output that exists is whole.
-        # Snakemake's own guesses, such as a changed command or a killed head, would only repeat
-        # finished re-observation.
-        if snakemake.dag_settings:
-            snakemake.dag_settings.rerun_triggers = frozenset({RerunTrigger.MTIME})
-        self._dry = bool(snakemake.output_settings.dryrun)
-        if snakemake.execution_settings:
-            snakemake.execution_settings.ignore_incomplete = True
-            snakemake.execution_settings.keep_going = True
-            snakemake.execution_settings.keep_incomplete = True
+        self._snakemake, self._dry = snakemake, bool(snakemake.output_settings.dryrun)
         try:
             in_job = not snakemake.is_main_process and SNAPSHOT_VARIABLE in os.environ
             self.run = (
@@ -98,6 +88,12 @@ class Workflow:
         return int(resources.get("tasks") or 1) if resources.get("mpi") else 1
 
     def start(self) -> None:
+        triggers = {trigger.name for trigger in self._snakemake.dag_settings.rerun_triggers}
+        if triggers - {"MTIME", "PARAMS"}:
+            log.warning(
+                "Warning: profiles/default is not in effect, so finished work may be repeated. "
+                "Copy it from a folder that `modemix init` makes."
+            )
         os.environ[SNAPSHOT_VARIABLE] = str(self.run.save().absolute())
 
     def succeed(self) -> None:

@@ -1,6 +1,7 @@
 """Data from the built-in flight: one band's map for each split, and the noise in them."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,18 +10,19 @@ from modemix.observe.interface import Skies
 from modemix.observe.timestream import Timestream
 from modemix.spectra import Array
 
+Receivers: TypeAlias = Sequence[tuple[Timestream, Skies, float]]  #: observer, skies and weight
 
-def observe_split(
-    receivers: Sequence[tuple[Timestream, Skies, float]], pixels: Array
-) -> tuple[Array, Array]:
-    """One split's maps (pixels, 3, n) and N⁻¹ (pixels, 3, 3), from (observer, skies, weight)s.
 
-    A split is sparse, so the receivers are summed before ill-conditioned pixels are dropped.
-    """
+def split_inverse(receivers: Receivers, pixels: Array) -> Array:
+    """N⁻¹ (pixels, 3, 3). A split is sparse, so receivers are summed before pixels are dropped."""
     normal = np.sum([weight * one.coverage.on(pixels) for one, _, weight in receivers], axis=0)
+    return invert(normal, receivers[0][0].rcond)
+
+
+def observe_split(receivers: Receivers, pixels: Array) -> Array:
+    """One split's maps, (pixels, 3, n)."""
     binned = sum(weight * one.bin(skies, pixels) for one, skies, weight in receivers)
-    inverse = invert(normal, receivers[0][0].rcond)
-    return (inverse @ binned).astype(np.float32), inverse
+    return (split_inverse(receivers, pixels) @ binned).astype(np.float32)
 
 
 def split_noise(
