@@ -4,7 +4,7 @@ from running import SMALL, build, matrix_of
 
 from modemix.sky.theory import lcdm
 
-SEEDS = 12
+SEEDS = 24
 
 
 @pytest.mark.parametrize(("sampling", "realizations"), [("gaussian", 20), ("stratified", 32)])

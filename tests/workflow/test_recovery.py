@@ -1,6 +1,7 @@
 """After any failure the same matrix comes out, and no finished re-observation is repeated."""
 
 import shutil
+import subprocess
 import time
 from collections import Counter
 from pathlib import Path
@@ -25,9 +26,15 @@ def troubled(path, *names, **more):
 
 
 def calls(folder):
-    """The receiver and the memory of each call of the observer."""
+    """The receiver and the SLURM job of each call of the observer."""
     path = folder.path / "calls"
     return [line.split() for line in path.read_text().splitlines()] if path.exists() else []
+
+
+def requested(job):
+    """A SLURM job's megabytes and minutes."""
+    command = ["sacct", "-XnP", "--units=M", "-j", job, "-o", "ReqMem,TimelimitRaw"]
+    return np.array(subprocess.check_output(command, text=True).replace("M", "").split("|"), float)
 
 
 def wait_until(condition):
@@ -51,8 +58,8 @@ def test_jobs_that_fail_are_cancelled_are_killed_or_find_the_disk_full(tmp_path,
     assert_same_matrix(folder.matrix(), undisturbed)
     assert Counter(name for name, _ in calls(folder)) == {"healthy": 1} | dict.fromkeys(TROUBLES, 2)
     if executor:
-        first, second = (int(memory) for name, memory in calls(folder) if name == "fails")
-        assert second > first
+        first, second = (requested(job) for name, job in calls(folder) if name == "fails")
+        assert (second > 1.9 * first).all()
 
 
 def test_the_head_is_killed_and_restarted_while_a_job_runs(tmp_path, executor):

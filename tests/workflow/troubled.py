@@ -37,7 +37,7 @@ def fill_the_disk():
 
 def halve(maps, receiver):
     with Path("calls").open("a") as calls:
-        print(receiver, os.environ.get("SLURM_MEM_PER_NODE", 0), file=calls)
+        print(receiver, os.environ.get("SLURM_JOB_ID", 0), file=calls)
     if happens(receiver, "fails"):
         raise RuntimeError("the cryostat warmed up")
     if happens(receiver, "cancelled"):

@@ -1,5 +1,7 @@
 """Gaussian beams and the HEALPix pixel window, as (2, lmax + 1): temperature, polarization."""
 
+from functools import cache
+
 import ducc0
 import numpy as np
 
@@ -16,6 +18,7 @@ def gaussian_beam(fwhm: float, lmax: int) -> Array:
     return np.exp(-0.5 * variance * (ell * (ell + 1) - np.array([[0], [4]])))
 
 
+@cache
 def pixel_window(nside: int, lmax: int) -> Array:
     """w_ℓ, computed: w_ℓ² is the mean of d^ℓ_ss(γ) over pairs of points in one pixel."""
     from modemix.sky.wigner import wigner_d
