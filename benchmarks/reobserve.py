@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from modemix.compiled import compiled
-from modemix.observe.flight import Flight, FlightScan
+from modemix.observe.flight import SWEEP_SECONDS, Flight, FlightScan
 from modemix.observe.kernel import ENTRY, empty_tiles, project
 from modemix.observe.pointing import boresight_frame, point
 from modemix.observe.timestream import ENTRIES_AT_A_TIME, Timestream
@@ -16,8 +16,9 @@ from modemix.spectra import Array
 from modemix.vectors import LANES, add_scaled, load, store
 
 NSIDE, ORDER, MAPS = 512, 5, 128
-# With no glitches the detectors share their flags, and TOAST can share its fit among them.
-FLIGHT = Flight(sweeps=100, detectors=20, flagged=0)
+# What a job of examples/spider.yaml merges at a time, but with no glitches: the detectors then
+# share their flags, and TOAST can share its fit among them.
+FLIGHT = Flight(days=36 * SWEEP_SECONDS / 86400, sweeps=None, detectors=64, flagged=0)
 _PEAK_STEPS = 10**7
 
 
