@@ -40,7 +40,7 @@ def _job(folder: Path, sweeps: int, *variants: tuple[int, int]) -> list[dict[str
         threads, ranks = variants[index]
         spare(output).unlink(missing_ok=True)
         launcher = [harness.PROGRAMS / "mpiexec", "-n", str(ranks)] * (ranks > 1)
-        command = [sys.executable, "-m", "modemix.jobs", "reobserve", output, threads, ranks]
+        command = [sys.executable, "-m", "modemix.jobs", "reobserve", threads, ranks]
         arguments = [*launcher, *map(str, command), *words]
         subprocess.run(arguments, env=os.environ | snapshot, check=True, capture_output=True)
         found[index] = harness.records(folder, "reobserve")[0] | {"maps": np.load(output)["maps"]}

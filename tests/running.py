@@ -35,36 +35,16 @@ SMALL = {
 BINNED = "results/matrices/150x150/binned.fits"
 
 
-def _output(run, rule, words):
-    paths = {
-        "cover": run.coverage,
-        "check": run.check,
-        "weigh": lambda: run.shares,
-        "synfast": run.skies,
-        "reobserve": run.maps,
-        "spectra": run.spectra,
-        "average": lambda _, gather: run.average(gather),
-        "matrix": lambda kind: run.matrix("", kind),
-        "validate": lambda: run.validation,
-        "leakage": run.leakage,
-        "simulate_data": lambda: run.simulated_splits,
-        "bandpowers": lambda: run.bandpowers,
-        "report": lambda: run.report,
-    }
-    return paths[rule](*words)
-
-
 def build(folder, settings, *, skip=lambda rule, words: rule == "report"):
     """Run the missing jobs here, which saves their start-up. `run.executed` lists them."""
     run = checked_run(parse_config({"results": str(folder / "results")} | settings))
     run.save()
     for path in map(run.stamp, run.product_prints):
-        path.parent.mkdir(exist_ok=True)
         if not path.exists():
             stamp(path)
     run.executed = [(r, words) for r, words, done in jobs(run) if not done and not skip(r, words)]
     for rule, words in run.executed:
-        execute(run, rule, _output(run, rule, words), list(words), 1, Ranks())
+        execute(run, rule, words, 1, Ranks())
     return run
 
 

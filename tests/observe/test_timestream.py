@@ -36,7 +36,7 @@ def observe(scan, maps, **options):
 
 
 def awkward_scan(seed, spin):
-    """Sweeps of 0 to 12 samples among long ones, an azimuth that wraps, and flagged NaNs' places."""
+    """Sweeps of 0 to 12 samples among long ones, and an azimuth that wraps."""
     rng, scan, blocks = np.random.default_rng(seed), FlightScan(FLIGHT, "r"), Blocks()
     for block in map(scan.block, range(len(scan))):
         edges = np.cumsum([40, *rng.integers(0, 13, 6), 150, 200])
@@ -137,7 +137,8 @@ from modemix.observe.interface import MapSkies, all_pixels
 from modemix.observe.timestream import Timestream
 from modemix.vectors import LANES
 maps = np.random.default_rng(0).normal(size=(20, 3, 3072))
-np.save(sys.argv[1], Timestream(FlightScan({flight}, "r"), 16).observe(MapSkies(maps), all_pixels(16)).T)
+observer = Timestream(FlightScan({flight}, "r"), 16)
+np.save(sys.argv[1], observer.observe(MapSkies(maps), all_pixels(16)).T)
 print(LANES)
 """
 

@@ -43,6 +43,9 @@ ANALYSIS = "spectra average matrix report"
 AGAIN = f"weigh synfast reobserve {ANALYSIS}"
 CHECKED = f"check {AGAIN}"
 
+# These changes leave some finished draws unused, and need no new ones.
+DROP_WORK = ("Config.realizations", "Config.validation", "Interp.band_centers")
+
 BOX = {"ra": [20, 78], "dec": [-55, -15]}
 LEAN = SMALL | {"results": "results", "observer": "identity", "realizations": 1, "bins": [2, 48]}
 UNCHECKED = LEAN | {"check_observer": False}
@@ -266,9 +269,12 @@ def dry_run(folder, settings, *options):
     def child():
         os.chdir(folder)
         Path("changed.yaml").write_text(json.dumps(settings))
-        with Path("printed").open("w") as file, mock.patch("modemix.jobs.forecast.forecast"):
-            with mock.patch("sys.stdout", file), mock.patch("sys.stderr", file):
-                snakemake.cli.main(["-n", "--configfile", "changed.yaml", *options])
+        with (
+            Path("printed").open("w") as file,
+            mock.patch.multiple("sys", stdout=file, stderr=file),
+            mock.patch("modemix.jobs.forecast.forecast"),
+        ):
+            snakemake.cli.main(["-n", "--configfile", "changed.yaml", *options])
 
     process = multiprocessing.get_context("fork").Process(target=child)
     process.start()
@@ -301,9 +307,6 @@ def test_a_key_reruns_what_depends_on_it(finished, key):
         assert "DISCARDS" not in printed
     if expected in (OBSERVATION, SCAN) and key != "Config.results":
         assert "DISCARDS FINISHED RE-OBSERVATION" in printed
-
-
-DROP_WORK = ("Config.realizations", "Config.validation", "Interp.band_centers")
 
 
 @pytest.mark.parametrize(

@@ -69,6 +69,22 @@ def test_a_dry_run_prints_the_plan_and_a_config_file_stands_alone(tmp_path):
     assert (plan["columns"], plan["maps"]) == (4, 4 * 4 * 3)
 
 
+def test_a_product_asked_for_by_name_follows_the_config(tmp_path):
+    folder = Folder(tmp_path, SMALL | {"observer": "identity"})
+    folder.snakemake(BINNED)
+    printed = folder.snakemake(BINNED, "--config", "bin_weights=dl")
+    assert set(planned(printed)) == {"matrix", "stamp_binned"}
+    assert folder.matrix().bins.weighting == "dl"
+
+
+def test_lint_asks_only_for_an_environment_per_rule(tmp_path):
+    printed = Folder(tmp_path, SMALL | {"data": {"simulate": {}}}).snakemake(
+        "--lint", succeeds=False
+    )
+    lints = {line.strip() for line in printed.splitlines() if line.startswith("    * ")}
+    assert lints == {"* Specify a conda environment or container for each rule.:"}
+
+
 def test_a_bad_key_is_refused_without_a_traceback(tmp_path):
     printed = Folder(tmp_path, {"nsides": 16}).snakemake(succeeds=False)
     assert "Did you mean nside?" in printed

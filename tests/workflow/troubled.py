@@ -3,10 +3,13 @@
 import os
 import signal
 import subprocess
+import sys
 import time
 import uuid
 from pathlib import Path
 from types import SimpleNamespace
+
+from modemix.jobs.run import SNAPSHOT_VARIABLE, Run
 
 
 def happens(receiver, trouble):
@@ -23,9 +26,8 @@ def die_half_written(scratch, _):
 
 def fill_the_disk():
     """Send the job's next write to the device that is always full."""
-    import sys
-
-    output, real = Path(sys.argv[2]), uuid.uuid4
+    run, real = Run.load(os.environ[SNAPSHOT_VARIABLE]), uuid.uuid4
+    output = run.output("reobserve", *sys.argv[-3:])
     output.with_name(f".partial-full-{output.name}").symlink_to("/dev/full")
 
     def once():

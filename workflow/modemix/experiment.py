@@ -67,18 +67,11 @@ class Experiment:
     def __init__(self, config: Config, scratch: Path) -> None:
         self.config, self.scratch = config, scratch
 
-    @property
-    def masks(self) -> list[Any]:
-        """The settings for the temperature and polarization weights."""
-        mask = self.config.mask
-        two = isinstance(mask, parts.TwoMasks)
-        return [mask.temperature, mask.polarization] if two else [mask, mask]
-
     @cached_property
     def weights(self) -> Array:
         """(2, npix), for temperature and polarization."""
-        made = {mask: self._weights(mask) for mask in set(self.masks)}
-        return np.array([made[mask] for mask in self.masks])
+        made = {mask: self._weights(mask) for mask in set(self.config.masks)}
+        return np.array([made[mask] for mask in self.config.masks])
 
     def _weights(self, mask: parts.Box | str) -> Array:
         from modemix.files.masks import box_mask, read_mask
@@ -166,7 +159,7 @@ class Experiment:
         return FlightScan(self.flight, receiver.name)
 
     def observer(self, receiver: parts.Receiver, **timestream: Any) -> Any:
-        """A receiver's `Observer`. The options, such as `scan` or `threads`, are for timestreams."""
+        """A receiver's `Observer`. Options such as `scan` or `threads` are for timestreams."""
         settings, nside = self.config.observer, self.config.nside
         if settings.kind == "timestream":
             from modemix.observe.timestream import Timestream

@@ -36,7 +36,7 @@ def _span(multipoles: Multipoles) -> str:
 
 
 def column(family: str, multipoles: Multipoles, budget: int, classes: int | None) -> Column:
-    """A column of at most `budget` skies: stratified in `classes`, or Gaussian if there are none."""
+    """A column of at most `budget` skies: stratified in `classes`, or else Gaussian."""
     sampling, count = stratify(multipoles, budget, classes) if classes else (Gaussian(), budget)
     return Column(family, sampling.name, multipoles, count)
 

@@ -65,8 +65,8 @@ def require_covered(experiment: Experiment, band: str, seen: Array) -> None:
     if (share := unseen_share(experiment, seen)) > MOST_UNSEEN:
         cure = "observer.flight's ra, dec or sweeps" if experiment.config.flies else "the observer"
         raise InputError(
-            f"mask: the scan does not cover it. In band {band}, {share:.0%} of it is never seen, or "
-            f"at too few angles to give I, Q and U. Shrink the mask, or change {cure}."
+            f"mask: the scan does not cover it. In band {band}, {share:.0%} of it is never seen, "
+            f"or at too few angles to give I, Q and U. Shrink the mask, or change {cure}."
         )
 
 

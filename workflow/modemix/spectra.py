@@ -16,7 +16,7 @@ MODES = "TEB"
 MIXED = "S"
 SPECTRA = ("TT", "EE", "BB", "TE", "EB", "TB")
 #: The two modes of each spectrum, as indices into `MODES`.
-MODE_PAIRS = tuple((MODES.index(a), MODES.index(b)) for a, b in SPECTRA)
+MODE_PAIRS = tuple((MODES.index(name[0]), MODES.index(name[1])) for name in SPECTRA)
 #: The lowest input multipole: polarization has none below it.
 LMIN = 2
 

@@ -8,6 +8,8 @@ wildcard_constraints:
     tag=r"[\w-]+",
     modes="[TEBS]+",
     kind="binned|interp|full|function",
+    gather="bins|interp|full|tests",
+    fingerprint="[0-9a-f]+",
 
 
 for product in paths.product_prints:
@@ -23,4 +25,4 @@ for product in paths.product_prints:
         priority: modemix.first
         localrule: True
         shell:
-            job(rule="stamp")
+            job("stamp", product)

@@ -10,7 +10,7 @@ if paths.config.data:
         resources:
             **needs("simulate_data"),
         shell:
-            job()
+            job("simulate_data")
 
     rule leakage:
         """Pass the temperature template through one receiver."""
@@ -23,7 +23,7 @@ if paths.config.data:
         resources:
             **needs("leakage"),
         shell:
-            job("tag")
+            job("leakage", "{wildcards.tag}")
 
     rule bandpowers:
         """Take the cross-spectra between splits, and correct their mean."""
@@ -39,4 +39,4 @@ if paths.config.data:
         params:
             settings=paths.product_prints["bandpowers"],
         shell:
-            job()
+            job("bandpowers")

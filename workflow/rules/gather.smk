@@ -10,7 +10,7 @@ rule average:
     resources:
         **needs("average"),
     shell:
-        job("fingerprint", "gather")
+        job("average", "{wildcards.fingerprint}", "{wildcards.gather}")
 
 
 rule matrix:
@@ -27,7 +27,7 @@ rule matrix:
     params:
         settings=lambda wildcards: paths.product_prints[wildcards.kind],
     shell:
-        job("kind")
+        job("matrix", "{wildcards.kind}")
 
 
 rule validate:
@@ -44,4 +44,4 @@ rule validate:
     params:
         settings=paths.product_prints.get("validation"),
     shell:
-        job()
+        job("validate")

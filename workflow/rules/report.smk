@@ -17,4 +17,4 @@ rule report:
     params:
         settings=paths.product_prints["report"],
     shell:
-        job()
+        job("report")

@@ -12,7 +12,7 @@ rule cover:
     resources:
         **needs("cover"),
     shell:
-        job("tag")
+        job("cover", "{wildcards.tag}")
 
 
 rule weigh:
@@ -27,7 +27,7 @@ rule weigh:
     resources:
         **needs("weigh"),
     shell:
-        job()
+        job("weigh")
 
 
 rule check:
@@ -40,7 +40,7 @@ rule check:
     resources:
         **needs("check"),
     shell:
-        job("tag")
+        job("check", "{wildcards.tag}")
 
 
 rule synfast:
@@ -53,7 +53,7 @@ rule synfast:
     resources:
         **needs("synfast"),
     shell:
-        job("batch")
+        job("synfast", "{wildcards.batch}")
 
 
 rule reobserve:
@@ -74,7 +74,11 @@ rule reobserve:
         launcher=modemix.launcher,
         ranks=modemix.ranks,
     shell:
-        "{params.launcher} " + job("tag", "batch", "modes", ranks="{params.ranks}")
+        "{params.launcher} " + job(
+            "reobserve",
+            "{wildcards.tag} {wildcards.batch} {wildcards.modes}",
+            ranks="{params.ranks}",
+        )
 
 
 rule spectra:
@@ -89,4 +93,4 @@ rule spectra:
     resources:
         **needs("spectra"),
     shell:
-        job("batch")
+        job("spectra", "{wildcards.batch}")

@@ -61,9 +61,8 @@ def init(arguments: Namespace) -> None:
     from modemix import shipping
 
     shipping.init(arguments.folder)
-    print(
-        f"Next:\n  cd {shlex.quote(str(arguments.folder))}\n  snakemake --cores 2    # or --profile slurm"
-    )
+    print(f"Next:\n  cd {shlex.quote(str(arguments.folder))}")
+    print("  snakemake --cores 2    # or --profile slurm")
 
 
 def plan(arguments: Namespace) -> None:

@@ -76,7 +76,7 @@ def _estimate_settings(arguments: Namespace, nside: int, frame: str | None) -> d
 
     given = read_settings(arguments.config) if arguments.config else {"nside": nside}
     settings = {str(key).lower(): value for key, value in given.items()}
-    wanted = {
+    wanted: dict[str, Any] = {
         key: settings[key]
         for key in ("nside", "lmax", "frame", "mask", "estimator")
         if key in settings
@@ -163,8 +163,8 @@ def _on_rows(matrix: "TransferMatrix", path: str, ell: "Array", cl: "Array") -> 
             matrix.bins
         )
         raise InputError(
-            f"{path}: its {len(ell)} rows, from ℓ = {ell[0]:g} to {ell[-1]:g}, do not fit the matrix. "
-            f"Give {bins}every multipole from 2 to {last}."
+            f"{path}: its {len(ell)} rows, from ℓ = {ell[0]:g} to {ell[-1]:g}, do not fit the "
+            f"matrix. Give {bins}every multipole from 2 to {last}."
         )
     return np.pad(cl, ((0, 0), (int(ell[0]), 0)))
 

@@ -24,7 +24,8 @@ def _explain(error: Mapping[str, Any]) -> str:
     elif error["type"] == "kind":
         problem = error["msg"]
     elif error["type"] == "literal_error":
-        problem = f"{found!r} is unknown. {closest(str(found), error['ctx']['expected'].split(chr(39))[1::2])}"
+        choices = error["ctx"]["expected"].split("'")[1::2]
+        problem = f"{found!r} is unknown. {closest(str(found), choices)}"
     elif error["type"] == "model_type":
         problem = f"it is {found!r}. Give keys and values, as docs/config.md shows."
     else:
@@ -61,9 +62,9 @@ def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     merged = dict(base)
     for key, value in changes.items():
         old = merged.get(key)
-        both = isinstance(old, dict) and isinstance(value, dict) and value
-        if both and value.get("kind", old.get("kind")) == old.get("kind"):
-            value = overlay(old, value)
+        if isinstance(old, dict) and isinstance(value, dict) and value:
+            same_kind = value.get("kind", old.get("kind")) == old.get("kind")
+            value = overlay(old, value) if same_kind else value
         merged[key] = value
     return merged
 

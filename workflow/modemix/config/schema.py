@@ -89,7 +89,7 @@ class Config(Section):
         if self.output_lmax > 3 * self.nside - 1:
             raise KeyProblem(
                 "lmax",
-                f"nside {self.nside} holds ℓ only to {3 * self.nside - 1}. Lower lmax, or raise nside.",
+                f"nside {self.nside} ends at ℓ = {3 * self.nside - 1}. Lower it, or raise nside.",
             )
         names = [receiver.name for receiver in self.receivers]
         if len({name.lower() for name in names}) < len(names):
@@ -130,6 +130,13 @@ class Config(Section):
         return self.observer.kind == "timestream" and not self.observer.pointing
 
     @property
+    def masks(self) -> list[parts.Box | str]:
+        """The settings for the temperature and polarization weights."""
+        if isinstance(self.mask, parts.TwoMasks):
+            return [self.mask.temperature, self.mask.polarization]
+        return [self.mask, self.mask]
+
+    @property
     def keeps_maps(self) -> bool:
         return self.keep_maps or self.estimator.kind == "spice"
 
@@ -160,7 +167,7 @@ class Config(Section):
 
     @property
     def nodes(self) -> list[int]:
-        """The multipoles that J^interp simulates. Both ends are, so that nothing is extrapolated."""
+        """The multipoles that J^interp simulates. With both ends, none is extrapolated."""
         nodes = {LMIN, self.input_length - 1, *self.interp.nodes}
         nodes |= set(range(LMIN, min(self.interp.exact_below, self.input_length)))
         if self.interp.band_centers:

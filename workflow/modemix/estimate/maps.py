@@ -22,7 +22,7 @@ def _geometry(npix: int, used: Array | None = None) -> dict[str, Any]:
 def quadrature(maps: Array, lmax: int) -> Array:
     """a_ℓm of one scalar map (1, npix) or of Q and U (2, npix), with no iterations."""
     maps = np.asarray(maps, dtype=np.float64)
-    rings = _geometry(maps.shape[1], maps.any(axis=0))
+    rings = _geometry(maps.shape[1], np.asarray(maps.any(axis=0)))
     alm = ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=2 * (len(maps) - 1), **rings)
     return alm * (4 * np.pi / maps.shape[1])
 

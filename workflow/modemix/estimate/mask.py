@@ -34,7 +34,7 @@ def supported_angle(weight_spectra: Array) -> float:
     degrees = np.linspace(0, 180, 721)
     xi = correlation_function(weight_spectra, np.radians(degrees))
     scarce = (xi <= _FEW_PAIRS * xi[:, :1]).any(axis=0)
-    return float(degrees[max(scarce.argmax() - 1, 0)]) if scarce.any() else 180.0
+    return float(degrees[max(int(scarce.argmax()) - 1, 0)]) if scarce.any() else 180.0
 
 
 def longitude_span(weights: Array) -> float:

@@ -63,7 +63,7 @@ class PolSpice:
 
         minus = back(d2m2, d2m2 * pp)
         if self.decouple:
-            # PolSpice 3.7.0 normalizes its cosine window with the Gaussian one. Users' spectra do too.
+            # PolSpice 3.7.0 normalizes its cosine window with the Gaussian one.
             f_n = self.apodization(theta, "gaussian" if self.window == "cosine" else None)
             norm = _reciprocal(d2m2 @ (weight * f_n / np.sin(theta / 2) ** 2))
             xi_bar = d22 * pp + _decoupling_terms(theta, weight_spectra[1])

@@ -1,10 +1,11 @@
-"""Run one job: `python -m modemix.jobs RULE OUTPUT THREADS RANKS [WILDCARD ...]`."""
+"""Run one job: `python -m modemix.jobs RULE THREADS RANKS [WILDCARD ...]`."""
 
 import gc
 import logging
 import os
 import sys
 import traceback
+from collections.abc import Sequence
 from contextlib import nullcontext
 from importlib import import_module
 from pathlib import Path
@@ -27,14 +28,17 @@ log = logging.getLogger("modemix")
 
 def stamp(output: Path) -> None:
     """Mark a product's settings as the current ones."""
+    output.parent.mkdir(parents=True, exist_ok=True)
     for old in output.parent.glob(f"{output.stem}.*"):
         old.unlink()
     output.touch()
 
 
-def execute(
-    run: Run, rule: str, output: Path, words: list[str], threads: int, ranks: Ranks
-) -> None:
+def execute(run: Run, rule: str, words: Sequence[str], threads: int, ranks: Ranks) -> None:
+    output = run.output(rule, *words)
+    if rule == "stamp":
+        stamp(output)
+        return
     module = next(name for name, rules in _MODULES.items() if rule in rules)
     leads, spared = ranks.rank == 0, rule in ("reobserve", "spectra")
     with Record(run, rule, *words).running() if leads else nullcontext():
@@ -55,12 +59,9 @@ def execute(
                     spare(run.maps(tag, words[0], modes, "maps")).unlink(missing_ok=True)
 
 
-def main(rule: str, output: str, threads: str, tasks: str, *words: str) -> int:
+def main(rule: str, threads: str, tasks: str, *words: str) -> int:
     logging.basicConfig(format="%(asctime)s %(message)s")
     log.setLevel(logging.INFO)
-    if rule == "stamp":
-        stamp(Path(output))
-        return 0
     ranks = Ranks()
     try:
         run = Run.load(os.environ[SNAPSHOT_VARIABLE])
@@ -69,7 +70,7 @@ def main(rule: str, output: str, threads: str, tasks: str, *words: str) -> int:
         except InputError:
             with Record(run, rule, *words).running():
                 raise
-        execute(run, rule, Path(output), list(words), int(threads), ranks)
+        execute(run, rule, words, int(threads), ranks)
     except Exception as error:
         if not isinstance(error, InputError) or error.__cause__:
             traceback.print_exc()

@@ -90,13 +90,7 @@ class Fingerprints:
 
     @cached_property
     def mask(self) -> str:
-        mask = self._config.mask
-        masks = (
-            [mask.temperature, mask.polarization]
-            if isinstance(mask, parts.TwoMasks)
-            else 2 * [mask]
-        )
-        return fingerprint([self._file(one) for one in masks], self._config.frame)
+        return fingerprint([self._file(one) for one in self._config.masks], self._config.frame)
 
     def scan(self, receiver: parts.Receiver) -> str:
         config = self._config

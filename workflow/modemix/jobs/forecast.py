@@ -12,6 +12,7 @@ from modemix.plan import TEST
 #: The SLURM profile's `jobs`.
 AT_A_TIME = 200
 _SHORT_SECONDS, _GOOD_SECONDS, _MANY_JOBS, _FEW_JOBS = 60, 600, 20_000, 200
+_GOOD_MB = 4000
 _HOURS_PER_YEAR = 8766
 # Building, validating and drawing a matrix, per megabyte of its file, in units of a job's start.
 _STARTS_PER_MEGABYTE = 0.05
@@ -41,29 +42,32 @@ class Forecast:
             "maps": f"{self.maps:,} to re-observe, over all receivers",
             "samples": f"{self.samples:.2g} in the largest receiver" if self.samples else "",
             "jobs": f"{self.jobs:,}, of which {self.jobs_done:,} are done",
-            "core-hours": f"{hours}{years} in all; the longest job takes {self.longest_job_seconds:,.0f} s",
+            "core-hours": f"{hours}{years} in all",
+            "longest job": f"{self.longest_job_seconds:,.0f} s",
             "memory": f"{self.peak_memory_mb:,.0f} MB at the peak of the largest job",
             "disk": f"{self.final_disk_mb / 1e3:,.2f} GB at the end; a peak of "
             f"{self.peak_disk_mb / 1e3:,.2f} GB with {self.at_a_time} jobs at a time",
         }
-        lines = [f"  {name:12}{text}" for name, text in rows.items() if text]
+        lines = [f"  {name:13}{text}" for name, text in rows.items() if text]
         return "\n".join(["Plan, from a short calibration on this machine:", *lines, *self.advice])
 
 
 def _advice(run: Run, count: int, typical: cost.Cost, overhead: float) -> list[str]:
+    if count <= _FEW_JOBS:
+        return []
     advice, settings = [], run.config.jobs
-    if typical.seconds < _SHORT_SECONDS and count > _FEW_JOBS:
-        factor = _GOOD_SECONDS / max(typical.seconds - overhead, 1e-3)
-        factor = max(2, min(factor, 4000 / typical.memory_mb * 4, 20))
+    if typical.seconds < _SHORT_SECONDS:
+        longer = _GOOD_SECONDS / max(typical.seconds - overhead, 1e-3)
+        columns = int(settings.columns * min(longer, _GOOD_MB / typical.memory_mb))
         advice.append(
-            f"Warning: a typical re-observation job lasts {typical.seconds:.0f} s, and SLURM takes 5 s "
-            f"to start one. Batch more: try jobs: {{columns: {int(settings.columns * factor)}, "
-            f"realizations: {run.config.realizations}, modes: 3}}, and see what memory that needs."
+            f"Warning: a typical re-observation job lasts {typical.seconds:.0f} s, and SLURM takes "
+            f"5 s to start one. There, try jobs: {{columns: {max(columns, settings.columns + 1)}, "
+            f"realizations: {run.config.realizations}, modes: 3}}, if memory allows."
         )
-    elif overhead > typical.seconds / 3 and count > _FEW_JOBS:
+    elif overhead > typical.seconds / 3:
         advice.append(
-            f"Advice: {overhead / typical.seconds:.0%} of a job goes to its start and its pointing, which "
-            f"a larger batch shares. If memory allows, try jobs: {{columns: {2 * settings.columns}}}."
+            f"Advice: {overhead / typical.seconds:.0%} of a job goes to its start and pointing, "
+            f"which a larger batch shares. Try jobs: {{columns: {2 * settings.columns}}}."
         )
     if count > _MANY_JOBS:
         advice.append(

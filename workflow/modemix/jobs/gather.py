@@ -96,7 +96,7 @@ def build_matrix(
     return replace(built, info=built.info | info)
 
 
-def matrix(run: Run, _first_output: Path, kind: str) -> None:
+def matrix(run: Run, _last_output: Path, kind: str) -> None:
     from modemix.products.matrices import write_matrix
 
     gather = run.source_of(kind)

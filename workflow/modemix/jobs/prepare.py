@@ -36,7 +36,7 @@ def _config_files(experiment: Experiment) -> Iterator[str]:
     theories = [config.fiducial, *(test.spectrum for test in config.validation.values())]
     theories += [data.simulate.sky] if data and data.simulate else []
     yield from (one.path for one in theories if one.path not in parts.BUILT_IN_SPECTRA)
-    yield from (mask for mask in experiment.masks if isinstance(mask, str) and mask != "full_sky")
+    yield from (mask for mask in config.masks if isinstance(mask, str) and mask != "full_sky")
     yield from (receiver.beam for receiver in config.receivers if receiver.beam)
     if data:
         yield from (path for paths in data.splits.values() for path in paths)
@@ -196,10 +196,11 @@ def discarded_work(run: Run) -> str | None:
     ]
     if not lost:
         return None
-    rule = "!" * 78
-    return (
-        f"\n{rule}\nWARNING: this run DISCARDS FINISHED RE-OBSERVATION: {len(lost):,} draws, summed "
-        f"over receivers.\nChanged since the last run: {', '.join(changed) or 'the version of modemix'}."
-        "\nThe old work stays on disk until `modemix clean`, so undoing the change brings it back."
-        f"\n{rule}"
-    )
+    lines = [
+        "!" * 78,
+        f"WARNING: this run DISCARDS FINISHED RE-OBSERVATION: {len(lost):,} draws, all receivers.",
+        f"Changed since the last run: {', '.join(changed) or 'the version of modemix'}.",
+        "The old work stays on disk until `modemix clean`, so undoing the change brings it back.",
+        "!" * 78,
+    ]
+    return "\n".join(lines)

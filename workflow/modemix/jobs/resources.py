@@ -19,7 +19,7 @@ def observer_seconds(run: Run) -> tuple[float, float] | None:
     found = [
         Stored(path)["seconds"] for path in map(run.check, run.tags["checks"]) if path.exists()
     ]
-    return tuple(map(max, zip(*found, strict=True))) if found else None  # type: ignore[return-value]
+    return tuple(map(max, zip(*found, strict=True))) if found else None
 
 
 class Resources:

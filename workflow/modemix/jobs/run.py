@@ -7,6 +7,7 @@ the config during a run therefore changes nothing until the next one.
 import json
 import re
 import time
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -210,6 +211,26 @@ class Run:
     @property
     def report(self) -> Path:
         return self.results / "report.html"
+
+    def output(self, rule: str, *words: str) -> Path:
+        """What the job of a rule and its wildcards writes. Of several files, it is the last."""
+        paths: dict[str, Callable[..., Path]] = {
+            "stamp": self.stamp,
+            "cover": self.coverage,
+            "check": self.check,
+            "weigh": lambda: self.shares,
+            "synfast": self.skies,
+            "reobserve": self.maps,
+            "spectra": self.spectra,
+            "average": lambda _fingerprint, gather: self.average(gather),
+            "matrix": lambda kind: self.matrix(list(self.config.pairs)[-1], kind),
+            "validate": lambda: self.validation,
+            "leakage": self.leakage,
+            "simulate_data": lambda: self.simulated_splits,
+            "bandpowers": lambda: self.bandpowers,
+            "report": lambda: self.report,
+        }
+        return paths[rule](*words)
 
     def log(self, rule: str, *words: str) -> Path:
         return self.results / "logs" / rule / f"{'.'.join(words) or rule}.log"

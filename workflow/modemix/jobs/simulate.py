@@ -97,7 +97,7 @@ def weigh(run: Run, output: Path) -> None:
     """Each receiver's share of its band's map: 3 × 3 per pixel, or one number."""
     from modemix.preflight import require_covered
 
-    config, arrays = run.config, {}
+    config, arrays = run.config, dict[str, Array]()
     for band in config.bands:
         receivers = config.receivers_in(band)
         if config.observer.kind == "timestream":
@@ -105,7 +105,7 @@ def weigh(run: Run, output: Path) -> None:
                 one.weight * _coverage(run, one).on(run.experiment.pixels) for one in receivers
             ]
             shares = coadd_shares(normals, config.observer.rcond)
-            require_covered(run.experiment, band, sum(share[:, 0, 0] for share in shares) > 0.5)
+            require_covered(run.experiment, band, np.sum(shares, axis=0)[:, 0, 0] > 0.5)
         else:
             shares = [np.array(one.weight / sum(r.weight for r in receivers)) for one in receivers]
         arrays |= {

@@ -2,12 +2,14 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 from modemix.jobs.graph import Graph
 from modemix.jobs.records import Record
 from modemix.jobs.run import Run
 from modemix.jobs.store import Stored
+from modemix.plan import Batch
 
 _STATES = ("done", "running", "failed", "waiting")
 _MOST_FAILURES = 20
@@ -16,56 +18,51 @@ _RECOVERY = (
     "If its head process was killed, first run that command once with --unlock. Jobs that are "
     "still running can be left alone: their results are used."
 )
+_PRODUCTS = {"validate": "validation", "bandpowers": "bandpowers", "report": "report"}
 
 
-def _current(run: Run, product: str, path: Path) -> bool:
-    stamp = run.stamp(product)
-    return stamp.exists() and path.exists() and path.stat().st_mtime >= stamp.stat().st_mtime
+def _listed(run: Run) -> Iterator[tuple[str, ...]]:
+    """Each job's rule and wildcards, in an order in which they can run."""
+    config, tags = run.config, run.tags
+    gates = {path for one in config.receivers for path in Graph(run).gates(one)}
+    yield from (("cover", tag) for tag in tags["coverage"] if run.coverage(tag) in gates)
+    yield from (("check", tag) for tag in tags["checks"] if run.check(tag) in gates)
+    yield ("weigh",)
+    for batch in run.batches:
+        yield "synfast", batch.name
+        for tag in tags[run.maps_folder]:
+            yield from (("reobserve", tag, batch.name, modes) for modes in batch.mode_groups)
+        yield "spectra", batch.name
+    yield from (("average", mark, name) for name, mark in run.gather_prints.items())
+    yield from (("matrix", kind) for kind in config.kinds)
+    yield from [("validate",)] * bool(config.validation)
+    yield from (("leakage", tag) for tag in tags["leakage"])
+    yield from [("simulate_data",)] * bool(config.data and config.data.simulate)
+    yield from [("bandpowers",)] * bool(config.data)
+    yield ("report",)
+
+
+def _is_done(run: Run, rule: str, *words: str) -> bool:
+    """Temporary files count as made once they have been used. A product must be up to date."""
+    output, receivers = run.output(rule, *words), run.tags[run.maps_folder]
+    if rule == "reobserve":
+        tag, batch, modes = words
+        maps = run.maps_to_read(receivers[tag], batch, modes)
+        return run.spectra(batch).exists() or maps.exists()
+    if rule == "synfast":
+        users = product(receivers, words, Batch.named(words[0]).mode_groups)
+        return output.exists() or all(_is_done(run, "reobserve", *user) for user in users)
+    if rule == "matrix" or rule in _PRODUCTS:
+        stamp = run.stamp(_PRODUCTS.get(rule) or words[0])
+        exist = stamp.exists() and output.exists()
+        return exist and output.stat().st_mtime >= stamp.stat().st_mtime
+    return output.exists()
 
 
 def jobs(run: Run) -> Iterator[tuple[str, tuple[str, ...], bool]]:
     """Each job's rule and wildcards, and whether it is done."""
-    config = run.config
-    gates = {
-        path
-        for tag in run.tags[run.maps_folder]
-        for path in Graph(run).gates(run.tags[run.maps_folder][tag])
-    }
-    for rule, folder, path_of in (
-        ("cover", "coverage", run.coverage),
-        ("check", "checks", run.check),
-    ):
-        yield from (
-            (rule, (tag,), path_of(tag).exists())
-            for tag in run.tags[folder]
-            if path_of(tag) in gates
-        )
-    yield "weigh", (), run.shares.exists()
-    for batch in run.batches:
-        name, whole = batch.name, run.spectra(batch.name).exists()
-        observed = {
-            (tag, name, modes): whole or run.maps_to_read(one, name, modes).exists()
-            for tag, one in run.tags[run.maps_folder].items()
-            for modes in batch.mode_groups
-        }
-        yield "synfast", (name,), all(observed.values()) or run.skies(name).exists()
-        yield from (("reobserve", words, done) for words, done in observed.items())
-        yield "spectra", (name,), whole
-    yield from (
-        ("average", (mark, name), run.average(name).exists())
-        for name, mark in run.gather_prints.items()
-    )
-    for kind in config.kinds:
-        paths = [run.matrix(pair, kind) for pair in config.pairs]
-        yield "matrix", (kind,), all(_current(run, kind, path) for path in paths)
-    if config.validation:
-        yield "validate", (), _current(run, "validation", run.validation)
-    yield from (("leakage", (tag,), run.leakage(tag).exists()) for tag in run.tags["leakage"])
-    if config.data and config.data.simulate:
-        yield "simulate_data", (), run.simulated_splits.exists()
-    if config.data:
-        yield "bandpowers", (), _current(run, "bandpowers", run.bandpowers)
-    yield "report", (), _current(run, "report", run.report)
+    for rule, *words in _listed(run):
+        yield rule, tuple(words), _is_done(run, rule, *words)
 
 
 def _unfinished(record: Record) -> tuple[str, str]:
@@ -100,7 +97,7 @@ def status(run: Run) -> str:
 
 
 def where_products_are(run: Run) -> str:
-    ours = [Path(path) for path in [*Graph(run).products(), run.report]]
+    ours = [*map(Path, Graph(run).products()), run.report]
     lines = ["The products are in:", *(f"  {path}" for path in ours if path.exists())]
     candidates = [*(run.results / "matrices").glob("*/[a-z]*.fits"), run.validation, run.bandpowers]
     if stale := sorted(path for path in candidates if path.exists() and path not in ours):

@@ -36,7 +36,6 @@ class Workflow:
             raise WorkflowError(str(error)) from None
         self.inputs = Graph(self.run)
         self.resources = Resources(self.run, Sizes(**self.run.snapshot.sizes))
-        self.python = sys.executable
         self._order = {name: index for index, name in enumerate(self.run.snapshot.batches)}
         #: The priority of the jobs that are few, and that many others wait for.
         self.first = 3 * len(self._order) + 3
@@ -62,11 +61,12 @@ class Workflow:
         return str(shipped_file(f"workflow/rules/{stage}.smk"))
 
     @staticmethod
-    def job(*wildcards: str, rule: str = "{rule}", ranks: str = "1") -> str:
-        """A rule's command. The job finds its other files from its wildcards and the snapshot."""
-        words = ["{modemix.python:q} -m modemix.jobs", rule, "{output[0]:q} {threads}", ranks]
-        words += [f"{{wildcards.{name}:q}}" for name in wildcards]
-        return " ".join([*words, "> {log:q} 2>&1"])
+    def job(rule: str, *words: str, ranks: str = "1") -> str:
+        """A rule's command. The job finds its files from these `words` and the snapshot."""
+        python = shlex.quote(sys.executable).replace("{", "{{").replace("}", "}}")
+        return " ".join(
+            [python, "-m modemix.jobs", rule, "{threads}", ranks, *words, ">{log:q} 2>&1"]
+        )
 
     def priority(self, stage: int) -> Callable[[Any], int]:
         """Earlier batches first, and within one the later `stage`, so that maps do not pile up."""

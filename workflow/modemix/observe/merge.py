@@ -182,7 +182,7 @@ def _detector_arrays(block: Block) -> tuple[Array, ...]:
     floats = (quats, plane.angle, plane.efficiency, plane.weight)
     return (
         *(np.array(values, dtype=np.float64, order="C") for values in floats),
-        np.require(block.flags, dtype=bool, requirements="CW"),
+        np.require(block.flags, dtype=bool, requirements=["C", "W"]),
     )
 
 

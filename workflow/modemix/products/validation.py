@@ -18,7 +18,8 @@ FORMAT_VERSION = 1
 
 
 def _rows(results: dict[str, Any]) -> Iterator[list[Any]]:
-    yield "test bands matrix spectrum ell simulated error predicted ratio ratio_error pull".split()
+    where = ["test", "bands", "matrix", "spectrum", "ell"]
+    yield [*where, "simulated", "error", "predicted", "ratio", "ratio_error", "pull"]
     for test, pairs in results["tests"].items():
         for pair, found in pairs.items():
             simulated = found["simulated"]

@@ -17,7 +17,10 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def overview(results: Results) -> Figure:
-    """All 36 blocks. Columns are inputs and rows are outputs; the colour scale is logarithmic on both sides of zero."""
+    """All 36 blocks, with inputs in columns and outputs in rows.
+
+    The colour scale is logarithmic on both sides of zero.
+    """
     matrix = results.fine or next(iter(results.matrices.values()))
     figure, peak = new_figure(9, 8), np.abs(matrix.values).max() or 1
     axes = figure.subplots(6, 6, gridspec_kw={"wspace": 0, "hspace": 0})
@@ -42,7 +45,7 @@ def overview(results: Results) -> Figure:
 
 
 def responses(results: Results) -> Figure | None:
-    """EE→EE responses to unit δ inputs, with the magnitude and phase of their Fourier transforms."""
+    """EE→EE responses to unit δ inputs, and their Fourier transforms in magnitude and phase."""
     if (matrix := results.fine) is None:
         return None
     centers = sorted(
@@ -73,7 +76,7 @@ def responses(results: Results) -> Figure | None:
 
 
 def nodes(results: Results) -> Figure | None:
-    """The simulated EE→EE columns, the interpolated block, and each node's error when it is left out."""
+    """The simulated EE→EE columns, the interpolated block, and the error of a node left out."""
     if (matrix := results.matrices.get("interp")) is None:
         return None
     figure, block = new_figure(12, 4), matrix.block(input="EE", output="EE")
@@ -120,7 +123,10 @@ def function(results: Results) -> Figure | None:
 
 
 def cross_inputs(results: Results) -> Figure | None:
-    """The paper's geometric mean over the measured block, as bandpowers of a fully correlated input."""
+    """The paper's geometric mean over the measured block, as bandpowers of a correlated input.
+
+    It takes absolute values, so it adds up the negative lobes of an ℓ-by-ℓ response.
+    """
     ratios = {
         kind: m.info["geometric_over_measured"]
         for kind, m in results.matrices.items()

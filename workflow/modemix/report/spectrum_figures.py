@@ -21,7 +21,10 @@ def _literal(text: str) -> str:
 
 
 def ratios(results: Results) -> Figure | None:
-    """Re-observed over predicted bandpowers, with the error on the mean. A ratio off the scale is written at the edge."""
+    """Re-observed over predicted bandpowers, with the error on the mean.
+
+    A ratio off the scale is written at the edge.
+    """
     if not results.tests:
         return None
     figure, ell = new_figure(0.5 + 5 * len(results.tests), 7), results.bins.centers
@@ -89,7 +92,10 @@ def inputs(results: Results) -> Figure:
 
 
 def e_to_b(results: Results) -> Figure | None:
-    """BB as anafast finds it, mostly leaked from E, and its prediction by a matrix whose inputs are cut at several ℓmax."""
+    """BB as anafast finds it, which is mostly leakage.
+
+    The lines are its prediction by a matrix whose inputs are cut at several ℓmax.
+    """
     name, test = next(iter(results.tests.items()), ("", {}))
     if "e_to_b" not in test:
         return None
@@ -127,7 +133,10 @@ def binning(results: Results) -> Figure | None:
 
 
 def solves(results: Results) -> Figure | None:
-    """Solutions of J x = J C for EE. BiCGSTAB starts from C with 5% noise, and what the matrix cannot measure stays as in that guess."""
+    """Solutions of J x = J C for EE. TSVD starts from zero, and BiCGSTAB from C with 5% noise.
+
+    What the matrix cannot measure stays as in that guess.
+    """
     if not results.solves:
         return None
     figure = new_figure(0.5 + 5 * len(results.solves), 3.6)
@@ -146,7 +155,10 @@ def solves(results: Results) -> Figure | None:
 
 
 def bandpowers(results: Results) -> Figure | None:
-    """Corrected bandpowers, and the fiducial through their windows. The error bars are from noise, without the sky's sample variance."""
+    """Corrected bandpowers, and the fiducial through their windows.
+
+    The error bars are from noise, without the sky's sample variance.
+    """
     if (found := results.bandpowers) is None:
         return None
     figure, ell = new_figure(12, 6), found.bins.centers

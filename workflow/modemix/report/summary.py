@@ -34,7 +34,8 @@ def advice(matrix: TransferMatrix) -> str:
         if found["add_nodes"]
         else "no column need be added"
     )
-    return f"{found['method']}; leave-one-out error {np.median(errors):.1%} at the median, {worst}; {more}"
+    typical = f"leave-one-out error {np.median(errors):.1%} at the median"
+    return f"{found['method']}; {typical}, {worst}; {more}"
 
 
 def describe_matrix(matrix: TransferMatrix) -> str:
@@ -55,7 +56,8 @@ def describe_matrix(matrix: TransferMatrix) -> str:
     rows = {
         "kind": f"{matrix.kind}, {NAMES[matrix.kind]}",
         "bands": " × ".join(info.get("bands", ())),
-        "shape": f"6 × {len(matrix.ell_out)} outputs by 6 × {len(matrix.ell_in)} inputs ({', '.join(SPECTRA)})",
+        "shape": f"6 × {len(matrix.ell_out)} outputs by 6 × {len(matrix.ell_in)} inputs",
+        "spectra": ", ".join(SPECTRA),
         "outputs": outputs,
         "inputs": inputs,
         **{

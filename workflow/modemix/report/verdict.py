@@ -26,7 +26,7 @@ class Verdict:
 
 
 def threshold(bandpowers: int) -> float:
-    """The pull that none of so many should exceed. Errors come from few groups, hence Student's t."""
+    """The pull that none of so many should exceed. It is Student's: errors have few groups."""
     return -float(stdtrit(DEVIATIONS, FALSE_ALARMS / 2 / bandpowers))
 
 
@@ -82,12 +82,9 @@ def recommendation(found: list[Verdict]) -> str:
     names = list(dict.fromkeys(verdict.matrix for verdict in found))
     failed = {verdict.matrix for verdict in found if not verdict.good}
     if good := [name for name in names if name not in failed]:
-        others = (
-            f" Use {' or '.join(n for n in names if n in failed)} only for a sky like those it passes on."
-            if failed
-            else ""
-        )
-        return f"{' and '.join(good)} predicted every test sky within the errors.{others}"
+        others = " or ".join(name for name in names if name in failed)
+        caution = f" Use {others} only for a sky like those it passes on." * bool(failed)
+        return f"{' and '.join(good)} predicted every test sky within the errors.{caution}"
     return (
         "No matrix predicted every test sky within the errors. Heed any warning below, and try "
         "more interp.nodes, a longer buffer, or matrices: [full]."

@@ -104,4 +104,4 @@ class DrawnSkies:
         if mode in ("T", MIXED):
             rings.synthesize_scalar(part.modes, fields[0], maps[:, 0], t)
         if mode != "T":
-            rings.synthesize_polarization(part.modes, *fields[1:], maps[:, 1:], (e, b))
+            rings.synthesize_polarization(part.modes, fields[1], fields[2], maps[:, 1:], (e, b))

@@ -49,7 +49,7 @@ def fourier(nodes: Array, columns: Array, targets: Array, cutoff: float) -> Arra
 
 
 def model(nodes: Array, columns: Array, targets: Array, cutoff: float) -> Array:
-    """A polynomial in ℓ′ for the magnitude at each frequency, and a linear phase; nothing above f_c.
+    """A polynomial in ℓ′ for the magnitude at each frequency below f_c, and a linear phase.
 
     The phase is that of an impulse at ℓ′, so the magnitude is signed. The fit leaves out nodes
     far below the targets, where columns change too fast for a polynomial.

@@ -109,7 +109,7 @@ class TransferMatrix:
         return np.sqrt((self.bandpowers(deviations, bins) ** 2).sum(axis=0))
 
     def bandpowers(self, observed: Array, bins: Bins | None) -> Array:
-        """Outputs of this matrix averaged in `bins`. Those of a binned matrix are left as they are."""
+        """Outputs of this matrix averaged in `bins`. A binned matrix's stay as they are."""
         return observed if self.bins or bins is None else bins.average(observed)
 
     def solve(self, observed: Any, method: str | None = None, **options: Any) -> Array:

@@ -1,0 +1,79 @@
+"""The manual's commands, snippets and configs work as they stand."""
+
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+import yaml
+from running import PROGRAMS, ROOT
+
+from modemix.config import parse_config
+from modemix.config.section import Section
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    """The language and the text of each fenced block."""
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+def test_the_tutorial_and_the_examples_that_follow_it(tmp_path):
+    """A block that starts with a file's name is saved; `bash` and `python` blocks are run."""
+    script = ["set -eu"]
+    for name in ("docs/tutorial.md", "docs/api.md", "docs/formats.md", "README.md"):
+        snippets = []
+        for language, text in blocks(ROOT / name):
+            if saved := re.match(r"# (\S+\.(py|yaml))\n", text):
+                script.append(f"cat > {saved[1]} <<'END'\n{text}END")
+            elif language in ("bash", "python"):
+                (script if language == "bash" else snippets).append(text)
+        script.append(f"python <<'END'\n{''.join(snippets)}END")
+    path = {"PATH": f"{PROGRAMS}{os.pathsep}{os.environ['PATH']}"}
+    command = ["bash", "-c", "\n".join(script)]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr[-5000:]
+    assert "bicgstab: condition number" in done.stdout
+
+
+def test_the_outlines_of_observers_compile_and_import():
+    snippets = [text for kind, text in blocks(ROOT / "docs/observers.md") if kind == "python"]
+    imports = re.findall(r"^from modemix.*", "".join(snippets), re.M)
+    assert imports
+    assert all(compile(text, "observers.md", "exec") for text in snippets)
+    subprocess.run([sys.executable, "-c", "\n".join(imports)], check=True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_configs_are_valid_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "maps").mkdir()
+    for index in range(8):
+        (tmp_path / f"maps/{(95, 150)[index % 2]}-split{index}.fits").touch()
+        (tmp_path / f"split{index}.fits").touch()
+    for language, text in blocks(page):
+        if language == "yaml":
+            parse_config(yaml.safe_load(text), check_files=False)
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+def test_every_config_key_is_described():
+    text, sections = (ROOT / "docs/config.md").read_text(), [Section]
+    for section in sections:
+        sections += section.__subclasses__()
+    assert {key for one in sections for key in one.model_fields if f"`{key}`" not in text} == set()
+
+
+def test_the_readmes_make_commands_exist():
+    targets = re.findall(r"^make (\w+)", (ROOT / "README.md").read_text(), re.M)
+    assert {"run", "test"} <= set(targets)
+    subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
