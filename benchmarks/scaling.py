@@ -43,7 +43,8 @@ def _job(folder: Path, sweeps: int, *variants: tuple[int, int]) -> list[dict[str
         command = [sys.executable, "-m", "modemix.jobs", "reobserve", threads, ranks]
         arguments = [*launcher, *map(str, command), *words]
         subprocess.run(arguments, env=os.environ | snapshot, check=True, capture_output=True)
-        found[index] = harness.records(folder, "reobserve")[0] | {"maps": np.load(output)["maps"]}
+        maps = np.load(output)[f"{run.columns[0].label}/maps"]
+        found[index] = harness.records(folder, "reobserve")[0] | {"maps": maps}
 
     works = [lambda index=index: job(index) for index in range(len(variants))]
     times = harness.fastest(*works, repeats=2)

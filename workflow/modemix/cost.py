@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from modemix.experiment import Experiment
-from modemix.plan import Batch
+from modemix.plan import STEP_DRAWS, Batch
 from modemix.sky.sampling import sampling_named
 
 _TILE = 32
@@ -24,21 +24,31 @@ class Sizes:
     samples: int  #: detector samples; 0 if the observer is not a timestream
     multipoles: int
     bands: int
+    stepwise: bool  #: whether the pointing is so small that a job takes a few columns at a time
 
 
 def sizes_of(experiment: Experiment) -> Sizes:
     config, samples = experiment.config, 0
     sphere = footprint = 12 * config.nside**2
+    stepwise = False
     if config.observer.kind == "timestream":
-        from modemix.observe.merge import add_coverage
+        from modemix.observe.merge import Merger, add_coverage
+        from modemix.observe.timestream import ENTRIES_AT_A_TIME
 
         scan = max(map(experiment.scan, config.receivers), key=lambda scan: scan.samples)
+        chosen = np.random.default_rng(0).permutation(len(scan))[:_PROBE_BLOCKS].tolist()
         # Coarse pixels, which a few blocks are enough to fill.
         nside = min(config.nside, 64)
         packed = np.zeros((12 * nside**2, 6))
-        for index in np.random.default_rng(0).permutation(len(scan))[:_PROBE_BLOCKS]:
-            add_coverage(scan.block(int(index)), nside, packed)
+        for block in map(scan.block, chosen):
+            add_coverage(block, nside, packed)
         samples, footprint = scan.samples, int(sphere * (packed[:, 0] > 0).mean())
+        merger = Merger(
+            config.nside, np.zeros(sphere, np.int32), config.observer.order or 0, "time"
+        )
+        merged = merger.merge(map(scan.block, chosen[:10]), ENTRIES_AT_A_TIME)
+        entries = len(merged.pixels) * len(scan) / len(chosen[:10]) if merged else 0
+        stepwise = entries < ENTRIES_AT_A_TIME * config.jobs.threads
     return Sizes(
         sphere,
         len(experiment.pixels),
@@ -46,6 +56,7 @@ def sizes_of(experiment: Experiment) -> Sizes:
         samples,
         config.output_lmax + 1,
         len(config.bands),
+        stepwise,
     )
 
 
@@ -75,7 +86,19 @@ def _megabytes(pixels: int, maps: int) -> float:
     return 12e-6 * pixels * maps
 
 
-def reobserve_cost(sizes: Sizes, rates: Rates, maps: int, *, keep: bool) -> Cost:
+def _widest(batch: Batch) -> int:
+    return max(len(indices) for _, indices in batch.pieces.values())
+
+
+def reobserve_cost(sizes: Sizes, rates: Rates, batch: Batch, modes: str, *, keep: bool) -> Cost:
+    cost = observing_cost(sizes, rates, batch.draws * len(modes), keep=keep)
+    step = min(batch.draws, max(_widest(batch), STEP_DRAWS)) if sizes.stepwise else batch.draws
+    memory = observing_cost(sizes, rates, step * len(modes), keep=keep).memory_mb
+    return Cost(cost.seconds, memory, cost.disk_mb)
+
+
+def observing_cost(sizes: Sizes, rates: Rates, maps: int, *, keep: bool) -> Cost:
+    """Of one call of the observer."""
     stored = _megabytes(sizes.footprint if keep else sizes.mask, maps)
     seconds = (
         rates.start
@@ -99,7 +122,8 @@ def spectra_cost(sizes: Sizes, rates: Rates, batch: Batch, receivers: int, *, ke
     seconds += rates.analysis * sizes.mask * maps * sizes.bands
     cells = sum(len(set(map(sampling.cell, indices))) for _, indices in batch.pieces.values())
     inputs, pairs = (6 if len(batch.modes) > 1 else 1), sizes.bands * (sizes.bands + 1) // 2
-    memory = rates.base_mb + _megabytes(sizes.mask, maps) * sizes.bands + _ANALYSIS_MB
+    memory = rates.base_mb + _ANALYSIS_MB
+    memory += _megabytes(sizes.mask, _widest(batch) * len(batch.modes)) * sizes.bands
     return Cost(seconds, memory, 4e-6 * cells * pairs * inputs * 6 * sizes.multipoles)
 
 

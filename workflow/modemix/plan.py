@@ -13,6 +13,8 @@ from modemix.spectra import MIXED, MODES
 #: A family is "ell" for unit δ inputs, or "bin" or "test" followed by a hash of their spectra.
 ELL, BIN, TEST = "ell", "bin", "test"
 BATCH_PATTERN = r"([a-z0-9-]+)_([a-z0-9]+)_([\d.+-]+)_r(\d+)-(\d+)_m(\d)"
+#: Where it can, a job takes its columns in steps of about so many draws.
+STEP_DRAWS = 64
 _LONGEST_NAME = 150
 
 

@@ -1,12 +1,13 @@
 """Run one job: `python -m modemix.jobs RULE THREADS RANKS [WILDCARD ...]`."""
 
+import ctypes
 import gc
 import logging
 import os
 import sys
 import traceback
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from importlib import import_module
 from pathlib import Path
 
@@ -24,6 +25,15 @@ _MODULES = {
     "data": ("simulate_data", "leakage", "bandpowers"),
 }
 log = logging.getLogger("modemix")
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse freed arrays. Fresh pages for each can take a third of a job's time."""
+    mmap_max, trim_threshold = -4, -1
+    with suppress(AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_max, 0)
+        mallopt(trim_threshold, 2**31 - 1)
 
 
 def stamp(output: Path) -> None:
@@ -84,4 +94,5 @@ def main(rule: str, threads: str, tasks: str, *words: str) -> int:
 if __name__ == "__main__":
     # Collecting garbage among the objects that imports make would be a third of a job's start.
     gc.disable()
+    keep_freed_memory()
     sys.exit(main(*sys.argv[1:]))

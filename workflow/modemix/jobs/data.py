@@ -10,7 +10,7 @@ from modemix.config import parts
 from modemix.experiment import sky_theory
 from modemix.jobs.measure import coadd
 from modemix.jobs.run import Run
-from modemix.jobs.simulate import beamed, observe
+from modemix.jobs.simulate import beamed, observing, stored_maps
 from modemix.jobs.store import Stored, write_arrays
 from modemix.observe.interface import MapSkies, Skies, all_pixels
 from modemix.sky.modes import Multipoles
@@ -50,8 +50,9 @@ def template_skies(run: Run, receiver: parts.Receiver) -> MapSkies:
 
 def leakage(run: Run, output: Path, tag: str) -> None:
     receiver = run.tags["leakage"][tag]
-    pixels, maps = observe(run, receiver, template_skies(run, receiver), keep=False)
-    write_arrays(output, [("pixels", pixels), ("maps", maps)])
+    observer, pixels = observing(run, receiver, keep=False)
+    maps = observer.observe(template_skies(run, receiver), pixels)
+    write_arrays(output, stored_maps(TEMPLATE, pixels, maps))
 
 
 def flight_splits(run: Run, band: str, count: int = 1) -> tuple[Array, Array, Array]:
@@ -114,7 +115,9 @@ def split_maps(run: Run, band: str) -> Array:
     maps = np.array([_read(run, path, settings.units)[:, pixels].T for path in paths])
     if settings.template:
         files = {one.name: run.leakage(tag) for tag, one in run.tags["leakage"].items()}
-        maps -= coadd(run, band, files)[..., 0] * POLARIZED * maps.any(axis=2, keepdims=True)
+        maps -= (
+            coadd(run, band, files, TEMPLATE)[..., 0] * POLARIZED * maps.any(axis=2, keepdims=True)
+        )
     return maps
 
 

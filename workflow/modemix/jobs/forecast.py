@@ -88,10 +88,7 @@ def forecast(run: Run, at_a_time: int = AT_A_TIME) -> Forecast:
                 "Your observer's own time is not counted yet: `modemix check` measures it."
             )
     observing = [
-        [
-            cost.reobserve_cost(sizes, rates, batch.draws * len(modes), keep=keep)
-            for modes in batch.mode_groups
-        ]
+        [cost.reobserve_cost(sizes, rates, batch, modes, keep=keep) for modes in batch.mode_groups]
         for batch in run.batches
     ]
     every = sorted((job for batch in observing for job in batch), key=lambda job: job.seconds)

@@ -9,7 +9,7 @@ import numpy as np
 from modemix.estimate.pseudo import split_by_input
 from modemix.jobs.run import Run
 from modemix.jobs.store import Stored, write_arrays
-from modemix.observe.coverage import select
+from modemix.observe.coverage import add_share, select
 from modemix.plan import Batch
 from modemix.sky.sampling import sampling_named
 from modemix.spectra import Array
@@ -17,20 +17,17 @@ from modemix.spectra import Array
 _STEP_BYTES, _MOST_DRAWS = 2**26, 96
 
 
-def coadd(run: Run, band: str, paths: dict[str, Path]) -> Array:
-    """A band's maps on the mask's pixels, from the file of each receiver, by name."""
+def coadd(run: Run, band: str, paths: dict[str, Path], label: str) -> Array:
+    """A band's maps of one column on the mask's pixels, from each receiver's file, by name."""
     total, shares, pixels = None, Stored(run.shares), run.experiment.pixels
     for receiver in run.config.receivers_in(band):
         stored, share = Stored(paths[receiver.name]), shares[run.tag("kept", receiver)]
-        rows, done = select(pixels, np.arange(1, len(pixels) + 1), stored["pixels"]) - 1, 0
-        for maps in stored.slabs("maps"):
+        rows = select(pixels, np.arange(1, len(pixels) + 1), stored[f"{label}/pixels"]) - 1
+        for maps in stored.slabs(f"{label}/maps"):
             if total is None:
                 total = np.zeros((len(pixels), *maps.shape[1:]), dtype=np.float32)
-            here = rows[done : done + len(maps)]
-            done += len(maps)
-            if (here < 0).any():
-                here, maps = here[here >= 0], maps[here >= 0]
-            total[here] += share[here] @ maps if share.ndim == 3 else share * maps
+            add_share(share, rows[: len(maps)], maps, total)
+            rows = rows[len(maps) :]
     assert total is not None
     return total
 
@@ -51,27 +48,23 @@ def _draws(run: Run, parts: list[Array]) -> Iterator[Array]:
 def spectra(run: Run, output: Path, name: str) -> None:
     """Sum the spectra of those draws that share a unit and a stratum."""
     config, batch = run.config, Batch.named(name)
-    sampling, groups = sampling_named(batch.sampling), []
-    for band in config.bands:
-        for modes in batch.mode_groups:
-            paths = {one.name: run.maps_to_read(one, name, modes) for one in config.receivers}
-            groups.append((len(modes), coadd(run, band, paths)))
+    sampling = sampling_named(batch.sampling)
+
+    def band_maps(band: str, modes: str, label: str) -> Array:
+        paths = {one.name: run.maps_to_read(one, name, modes) for one in config.receivers}
+        maps = coadd(run, band, paths, label)
+        return maps.reshape(len(maps), 3, len(modes), -1)
 
     def arrays() -> Iterator[tuple[str, Array]]:
-        done = 0
         for label, (_, indices) in batch.pieces.items():
-            size = len(indices)
             parts = [
-                maps[:, :, k * done : k * (done + size)].reshape(-1, 3, k, size)
-                for k, maps in groups
+                band_maps(b, modes, label) for b in config.bands for modes in batch.mode_groups
             ]
-            cells, counts = [*map(sampling.cell, indices)], Counter[tuple[int, int]]()
+            cells = [*map(sampling.cell, indices)]
             sums: dict[tuple[int, int], Array] = {}
             for cell, cl in zip(cells, _draws(run, parts), strict=True):
                 sums[cell] = sums.get(cell, np.float64(0)) + cl
-                counts[cell] += 1
-            yield f"{label}/cells", np.array([(*cell, count) for cell, count in counts.items()])
+            yield f"{label}/cells", np.array([(*cell, n) for cell, n in Counter(cells).items()])
             yield f"{label}/sums", np.array(list(sums.values()), dtype=np.float32)
-            done += size
 
     write_arrays(output, arrays())

@@ -49,7 +49,7 @@ class Resources:
         receivers, keep = len(config.receivers), config.keeps_maps
         if rule == "reobserve":
             maps = Batch.named(wildcards.batch).draws * len(wildcards.modes)
-            return cost.reobserve_cost(sizes, rates, maps, keep=keep)
+            return cost.observing_cost(sizes, rates, maps, keep=keep)
         if rule == "spectra":
             found = cost.spectra_cost(
                 sizes, rates, Batch.named(wildcards.batch), receivers, keep=keep
@@ -61,7 +61,7 @@ class Resources:
         whole_maps = rates.base_mb + 200e-6 * sizes.sphere
         if rule in ("cover", "leakage", "check", "simulate_data"):
             passes = {"check": 10, "simulate_data": 2 * receivers}.get(rule, 1)
-            one = cost.reobserve_cost(sizes, rates, 2, keep=False)
+            one = cost.observing_cost(sizes, rates, 2, keep=False)
             return cost.Cost(
                 passes * one.seconds, whole_maps + one.memory_mb + 3e-3 * sizes.mask, 0
             )

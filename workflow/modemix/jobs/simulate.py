@@ -1,9 +1,13 @@
 """The jobs that fan out: draw skies and re-observe them, and those that prepare for it."""
 
 import logging
+import math
+from collections import deque
 from collections.abc import Iterator
 from functools import lru_cache, partial
+from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +16,9 @@ from modemix.errors import InputError
 from modemix.jobs.run import Run
 from modemix.jobs.store import Stored, write_arrays
 from modemix.observe.coverage import Coverage, coadd_shares
-from modemix.observe.interface import Skies, all_pixels
+from modemix.observe.interface import all_pixels
 from modemix.observe.ranks import Ranks
-from modemix.plan import BIN, TEST, Batch
+from modemix.plan import BIN, STEP_DRAWS, TEST, Batch
 from modemix.sky.modes import Multipoles
 from modemix.sky.sampling import sampling_named
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
@@ -94,7 +98,7 @@ def _coverage(run: Run, receiver: parts.Receiver) -> Coverage:
 
 
 def weigh(run: Run, output: Path) -> None:
-    """Each receiver's share of its band's map: 3 × 3 per pixel, or one number."""
+    """Each receiver's share of its band's map, as a 3 × 3 matrix for each pixel."""
     from modemix.preflight import require_covered
 
     config, arrays = run.config, dict[str, Array]()
@@ -107,7 +111,9 @@ def weigh(run: Run, output: Path) -> None:
             shares = coadd_shares(normals, config.observer.rcond)
             require_covered(run.experiment, band, np.sum(shares, axis=0)[:, 0, 0] > 0.5)
         else:
-            shares = [np.array(one.weight / sum(r.weight for r in receivers)) for one in receivers]
+            total = sum(one.weight for one in receivers)
+            identity = np.tile(np.eye(3), (len(run.experiment.pixels), 1, 1))
+            shares = [identity * one.weight / total for one in receivers]
         arrays |= {
             run.tag("kept", one): share for one, share in zip(receivers, shares, strict=True)
         }
@@ -132,27 +138,36 @@ def check(run: Run, output: Path, tag: str) -> None:
     write_arrays(output, [("seconds", seconds), ("warnings", np.array(problems, dtype=str))])
 
 
-def observe(
-    run: Run,
-    receiver: parts.Receiver,
-    skies: Skies,
-    *,
-    keep: bool,
-    threads: int = 1,
-    ranks: Ranks | None = None,
-) -> tuple[Array, Array]:
-    """Pixels and observed maps: within the mask, or if they are to `keep`, wherever seen."""
-    pixels = all_pixels(run.config.nside) if keep else run.experiment.pixels
-    if run.config.observer.kind == "timestream":
-        coverage = _coverage(run, receiver)
-        pixels = coverage.pixels if keep else pixels
-        observer = run.experiment.observer(
-            receiver, coverage=coverage, threads=threads, ranks=ranks
-        )
-        return pixels, observer.observe(skies, pixels)
-    maps = run.experiment.observer(receiver).observe(skies, pixels)
-    seen = maps.any(axis=(1, 2))
-    return (pixels, maps) if seen.all() else (pixels[seen], maps[seen])
+def observing(
+    run: Run, receiver: parts.Receiver, *, keep: bool, **sharing: Any
+) -> tuple[Any, Array]:
+    """A receiver's observer, and the pixels to store: the mask's, or to `keep`, all it sees."""
+    experiment = run.experiment
+    if run.config.observer.kind != "timestream":
+        pixels = all_pixels(run.config.nside) if keep else experiment.pixels
+        return experiment.observer(receiver), pixels
+    coverage = _coverage(run, receiver)
+    observer = experiment.observer(receiver, coverage=coverage, **sharing)
+    return observer, coverage.pixels if keep else experiment.pixels
+
+
+def stored_maps(label: str, pixels: Array, maps: Array) -> list[tuple[str, Array]]:
+    """What is written of one column's maps: only the pixels that were observed."""
+    seen = maps[:, :, 0].any(axis=1)
+    seen[~seen] = maps[~seen].any(axis=(1, 2))
+    rows = slice(None) if seen.all() else seen
+    return [(f"{label}/pixels", pixels[rows]), (f"{label}/maps", maps[rows])]
+
+
+def _steps(draws: list[Draws], least: float) -> Iterator[list[Draws]]:
+    """Whole columns, in groups of at `least` so many draws."""
+    step: list[Draws] = []
+    for _, column in groupby(draws, lambda part: part.label):
+        step += column
+        if sum(len(part.indices) for part in step) >= least:
+            yield step
+            step = []
+    yield from filter(None, [step])
 
 
 def reobserve(
@@ -163,13 +178,26 @@ def reobserve(
             "mpi: only the timestream observer shares a job among ranks. Remove mpi and tasks from "
             "the profile; a command can start its own ranks."
         )
-    receiver = run.tags[run.maps_folder][tag]
-    skies = beamed(run, _read_draws(run, Batch.named(name)), modes, receiver)
-    log.info(
-        "%d skies, %d threads, rank %d of %d", len(skies.names), threads, ranks.rank, ranks.size
+    receiver, batch, kind = (
+        run.tags[run.maps_folder][tag],
+        Batch.named(name),
+        run.config.observer.kind,
     )
-    pixels, maps = observe(
-        run, receiver, skies, keep=run.config.keeps_maps, threads=threads, ranks=ranks
-    )
+    count, keep = batch.draws * len(modes), run.config.keeps_maps
+    log.info("%d skies, %d threads, rank %d of %d", count, threads, ranks.rank, ranks.size)
+    observer, pixels = observing(run, receiver, keep=keep, threads=threads, ranks=ranks)
+    # Where a call has no fixed cost, a few columns at a time need less memory, and so less time.
+    stepwise = len(batch.members) > 1 and kind == "timestream" and observer.hold_pointing()
+
+    def arrays() -> Iterator[tuple[str, Array]]:
+        for step in _steps(_read_draws(run, batch), STEP_DRAWS if stepwise else math.inf):
+            maps, done = observer.observe(beamed(run, step, modes, receiver), pixels), 0
+            for label in dict.fromkeys(part.label for part in step):
+                size = len(modes) * len(batch.pieces[label][1])
+                yield from stored_maps(label, pixels, maps[:, :, done : done + size])
+                done += size
+
     if ranks.rank == 0:
-        write_arrays(output, [("pixels", pixels), ("maps", maps)])
+        write_arrays(output, arrays())
+    else:
+        deque(arrays(), maxlen=0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modemix.compiled import compiled
 from modemix.spectra import Array
 
 _UNPACK = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
@@ -59,3 +60,15 @@ def coadd_shares(normals: Sequence[Array], rcond: float) -> list[Array]:
     kept = [normal * well_conditioned(normal, rcond)[:, None, None] for normal in normals]
     inverse = invert(np.sum(kept, axis=0), rcond / 2)
     return [inverse @ normal for normal in kept]
+
+
+@compiled("void(f4[:, :, ::1], i8[::1], Array(f4, 3, 'C', readonly=True), f4[:, :, ::1])")
+def add_share(share: Array, rows: Array, maps: Array, total: Array) -> None:
+    """total[rows] += share[rows] @ maps, leaving out rows of −1."""
+    for index, row in enumerate(rows):
+        if row >= 0:
+            i, q, u = maps[index, 0], maps[index, 1], maps[index, 2]
+            for stokes in range(3):
+                out, (a, b, c) = total[row, stokes], share[row, stokes]
+                for k in range(len(out)):
+                    out[k] += a * i[k] + b * q[k] + c * u[k]

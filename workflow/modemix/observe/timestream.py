@@ -7,7 +7,7 @@ With N = Pᵀ W P and V = Pᵀ W^½ Q, where Q holds a sweep's orthonormal polyn
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -29,7 +29,8 @@ from modemix.spectra import Array
 from modemix.vectors import LANES
 
 #: Entries of V that a thread holds. The more, the more often a tile's pixel is used while cached.
-ENTRIES_AT_A_TIME = 1_700_000
+ENTRIES_AT_A_TIME = 2_000_000
+_MOST_SAMPLES_PER_ENTRY = 50
 
 
 def measure_coverage(scan: Scan, nside: int) -> Coverage:
@@ -70,6 +71,7 @@ class Timestream:
         self.scan, self.nside, self.order, self.abscissa = scan, nside, order, abscissa
         self.rcond, self.threads, self.ranks = rcond, threads, ranks or Ranks()
         self.coverage = coverage or measure_coverage(scan, nside)
+        self._held: list[list[Merged]] = []
 
     def observe(self, skies: Skies, pixels: Array) -> Array:
         inverse = invert(self.coverage.on(pixels), self.rcond)
@@ -106,15 +108,35 @@ class Timestream:
 
     def add_removed(self, sky: Array, removed: Array, pixels: Array) -> None:
         """Add this rank's part of Σ V Vᵀ m to tiles on `pixels`. `sky` is on the covered pixels."""
-        if self.order is None:
-            return
         numbers = np.arange(1, len(pixels) + 1, dtype=np.int32)
         rows = select(pixels, numbers, self.coverage.pixels) - 1
-        mine, present = self.ranks.share(len(self.scan)), [stokes_present(tile) for tile in sky]
-        mergers = [self.merger() for _ in range(self.threads)]
-        streams = [
-            map(self.scan.block, part.tolist()) for part in np.array_split(mine, self.threads)
-        ]
+        present = [stokes_present(tile) for tile in sky]
+
+        def apply(parts: list[Merged], i: int) -> None:
+            for part in parts:
+                project(part.sweeps, part.pixels, part.v, sky[i], present[i], rows, removed[i])
+
+        # Threads take whole tiles, so they never write to the same place.
+        with ThreadPoolExecutor(self.threads) as pool:
+            for parts in self._held or self._loads():
+                list(pool.map(partial(apply, parts), range(len(sky))))
+
+    def hold_pointing(self) -> bool:
+        """Keep V if all of it fits in one load, and say so: a small batch then costs no more."""
+        if self.scan.samples > _MOST_SAMPLES_PER_ENTRY * ENTRIES_AT_A_TIME * self.threads:
+            return False
+        parts = next(self._loads(), [])
+        if all(len(part.pixels) < ENTRIES_AT_A_TIME for part in parts):
+            self._held = [parts]
+        return self.ranks.agree(bool(self._held))
+
+    def _loads(self) -> Iterator[list[Merged]]:
+        """This rank's share of V: one part from each thread at a time."""
+        if self.order is None:
+            return
+        mine = np.array_split(self.ranks.share(len(self.scan)), self.threads)
+        streams = [map(self.scan.block, indices.tolist()) for indices in mine]
+        mergers = [self.merger() for _ in streams]
 
         def merge(merger: Merger, blocks: Iterator[Block]) -> Merged | None:
             merged = merger.merge(blocks, ENTRIES_AT_A_TIME)
@@ -125,16 +147,9 @@ class Timestream:
                 )
             return merged
 
-        def apply(tile: int) -> None:
-            for part in parts:
-                project(
-                    part.sweeps, part.pixels, part.v, sky[tile], present[tile], rows, removed[tile]
-                )
-
-        # Threads take whole tiles, so they never write to the same place.
         with ThreadPoolExecutor(self.threads) as pool:
             while parts := list(filter(None, pool.map(merge, mergers, streams))):
-                list(pool.map(apply, range(len(sky))))
+                yield parts
 
     def merger(self) -> Merger:
         """A builder of V whose pixels are rows of the coverage."""

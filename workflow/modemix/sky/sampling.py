@@ -14,7 +14,7 @@ from modemix.sky.modes import Multipoles
 from modemix.spectra import Array
 
 _STRATA = 8
-# Measured: classes must lie this many coupling lengths apart, 360° over the patch's longitude span.
+# Classes must lie this many coupling lengths apart, 360° over the patch's longitude span.
 _SEPARATION = 2.7
 
 
