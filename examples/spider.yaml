@@ -3,8 +3,8 @@
 #   snakemake --profile slurm --configfile examples/spider.yaml
 #
 # From the paper: six receivers in two bands, the fifth-order filter, the 12 bins, the nodes,
-# 100 Gaussian skies, and 500 and 300 test skies.
-# Our assumptions: nside and lmax, the box for a mask, the buffer, the taper window, the scan, and
+# the buffer, 100 Gaussian skies, and 500 and 300 test skies.
+# Our assumptions: nside and lmax, the box for a mask, the taper window, the scan, and
 # its 12 days × 400 detectors × 119 Hz × 6 receivers = 3e11 samples.
 results: results-spider
 nside: 512

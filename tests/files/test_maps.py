@@ -6,7 +6,7 @@ import pytest
 from astropy.io import fits
 
 from modemix import InputError
-from modemix.files.maps import load_map, peek_nside, read_map, write_map
+from modemix.files.maps import load_map, read_map, write_map
 
 NSIDE, NPIX = 16, 3072
 IQU = np.random.default_rng(1).normal(size=(3, NPIX)).astype(np.float32)
@@ -42,7 +42,7 @@ def test_each_variant_gives_the_same_sky(written, name, nest, blank, convention)
     sky = load_map(path, strict=True)
     np.testing.assert_array_equal(sky.values, IQU * SEEN)
     np.testing.assert_array_equal(sky.seen, SEEN)
-    assert (sky.values.dtype, sky.polarized, peek_nside(path)) == (np.float64, True, NSIDE)
+    assert (sky.values.dtype, sky.polarized, sky.nside) == (np.float64, True, NSIDE)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The result does not depend on how, or in which order, the work was done."""
 
+import mock_spice
 import pytest
 from running import SMALL, assert_same_matrix, build, matrix_of
 
@@ -71,6 +72,16 @@ def test_a_gather_refuses_a_bad_file_by_name(tmp_path, victim, fault):
     assert_same_matrix(
         matrix_of(build(tmp_path, settings)), matrix_of(build(tmp_path / "x", settings))
     )
+
+
+def test_a_users_polspice_gives_the_matrix_of_the_native_one(tmp_path):
+    window = {"window": "cosine", "sigma": 40, "theta_max": 40}
+    settings = SMALL | {"observer": "identity", "realizations": 1, "bins": [2, 48]}
+    native = matrix_of(build(tmp_path, settings | {"estimator": window, "keep_maps": True}))
+    external = window | {"kind": "spice", "path": str(mock_spice.install(tmp_path))}
+    run = build(tmp_path, settings | {"estimator": external})
+    assert [rule for rule, _ in run.executed if rule in ("reobserve", "spectra")] == ["spectra"]
+    assert_same_matrix(matrix_of(run), native)
 
 
 def test_clean_finds_only_what_the_last_run_cannot_use(tmp_path):

@@ -17,7 +17,7 @@ def blurring(width, seed=0):
     blur = np.exp(-0.5 * ((ELL[:, None] - ELL) / width) ** 2) * (ELL >= 2)
     mixing = np.eye(6) + 0.01 * np.random.default_rng(seed).normal(size=(6, 6))
     values = np.einsum("oi,lm->olim", mixing, blur / blur.sum(axis=0).max())
-    return TransferMatrix("full", values, Uncertainty.none(values.shape), SMOOTH)
+    return TransferMatrix("full", values, Uncertainty.from_deviations(values[None][:0]), SMOOTH)
 
 
 @given(st.integers(0, 1000), st.sampled_from(["direct", "tsvd", "bicgstab"]))

@@ -101,7 +101,7 @@ def estimate(arguments: Namespace) -> None:
     import numpy as np
 
     from modemix.config import parse_config
-    from modemix.estimate.maps import pseudo_spectra
+    from modemix.estimate.maps import estimate_maps
     from modemix.experiment import Experiment
     from modemix.files.maps import load_map
     from modemix.files.spectra import write_spectra
@@ -118,7 +118,9 @@ def estimate(arguments: Namespace) -> None:
         if spice := experiment.spice:
             cl = spice.spectra(one, two, experiment.weights)
         else:
-            cl = experiment.finish(pseudo_spectra(one, two, experiment.weights, config.output_lmax))
+            cl = estimate_maps(
+                one, two, experiment.weights, config.output_lmax, experiment.estimator
+            )
     used = f"estimator: {config.estimator.model_dump()}; mask: {config.model_dump()['mask']}"
     write_spectra(arguments.output, np.arange(cl.shape[1]), cl, notes=[used])
     print(f"{arguments.output}: ℓ = 0 to {config.output_lmax}; {used}")

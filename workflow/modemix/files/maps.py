@@ -76,11 +76,6 @@ def read_map(
     return load_map(path, ordering=ordering, convention=convention).values
 
 
-def peek_nside(path: str | Path) -> int:
-    """A map's nside, from its header alone."""
-    return open_pixels(path).nside
-
-
 def load_map(
     path: str | Path,
     *,

@@ -26,7 +26,6 @@ class Forecast:
     jobs: int
     jobs_done: int
     core_hours: float
-    reobserve_core_hours: float
     longest_job_seconds: float
     peak_memory_mb: float
     peak_disk_mb: float
@@ -119,7 +118,6 @@ def forecast(run: Run, at_a_time: int = AT_A_TIME) -> Forecast:
         jobs=len(states),
         jobs_done=sum(states),
         core_hours=seconds / 3600,
-        reobserve_core_hours=reobserving / 3600,
         longest_job_seconds=max(job.seconds for job in every + analysing),
         peak_memory_mb=max(
             *(job.memory_mb for job in every + analysing),

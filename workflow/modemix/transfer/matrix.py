@@ -12,8 +12,6 @@ from modemix.transfer.uncertainty import Uncertainty
 if TYPE_CHECKING:
     from modemix.transfer.solve import Solution
 
-KINDS = ("binned", "interp", "full", "function")
-
 
 @dataclass(frozen=True)
 class TransferFunction:

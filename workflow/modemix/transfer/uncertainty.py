@@ -35,11 +35,6 @@ class Uncertainty:
             shapes.reshape(flat.shape)[:, part] = np.rint(some)
         return cls(sigma, shapes)
 
-    @classmethod
-    def none(cls, shape: tuple[int, ...]) -> "Uncertainty":
-        """For a matrix that is known exactly."""
-        return cls.from_deviations(np.zeros((0, *shape)))
-
     def times(self, factors: Array) -> "Uncertainty":
         """Of exact `factors` times the values, which broadcast against their last axes."""
         added = [1] * (factors.ndim - self.sigma.ndim)
