@@ -36,7 +36,7 @@ def snakemake(folder: Path, settings: dict[str, Any], *options: str, cores: int 
     start = time.perf_counter()
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     if done.returncode:
-        sys.exit(done.stdout + done.stderr)
+        sys.exit(done.stderr[-3000:])
     return time.perf_counter() - start
 
 

@@ -7,3 +7,5 @@ rerun-triggers: [mtime, params]
 ignore-incomplete: true
 keep-incomplete: true
 keep-going: true
+# Priorities already give the order, and the default scheduler starts a solver for each job.
+scheduler: greedy

@@ -16,7 +16,6 @@ executor: slurm
 jobs: 200  # at a time; this also bounds the temporary maps on disk
 retries: 2  # each with more memory and time
 latency-wait: 60
-scheduler: greedy
 # With sacct, a cancelled job hangs the run.
 slurm-status-command: squeue
 slurm-init-seconds-before-status-checks: 5

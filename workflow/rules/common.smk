@@ -24,5 +24,7 @@ for product in paths.product_prints:
             paths.log("stamp", product),
         priority: modemix.first
         localrule: True
+        params:
+            product=product,
         shell:
-            job("stamp", product)
+            job("stamp", "{params.product}")
