@@ -16,6 +16,7 @@ from modemix.observe.interface import MapSkies, Skies, all_pixels
 from modemix.sky.modes import Multipoles
 from modemix.sky.skies import Draws, gaussian_alm
 from modemix.spectra import LMIN, MIXED, SPECTRA, Array
+from modemix.transfer.binning import binning_error
 from modemix.transfer.correct import Bandpowers, correct, windows_of
 from modemix.transfer.matrix import TransferMatrix
 
@@ -134,14 +135,18 @@ def corrector(run: Run, bands: list[str]) -> Callable[[Array], Bandpowers]:
         return read.without_temperature_leakage() if _settings(run).subtracts_leakage else read
 
     binned = {pair: matrix(pair, "binned") for pair in pairs}
-    windows = np.array([windows_of(binned[p], matrix(p, str(config.finest_kind))) for p in pairs])
+    windows, deltas = [], []
+    for pair in pairs:
+        fine = matrix(pair, str(config.finest_kind))
+        windows.append(windows_of(binned[pair], fine))
+        deltas.append(binning_error(fine, config.binning, fine.fiducial))
 
     def corrected(maps: Array) -> Bandpowers:
         each = maps.astype(np.float32).reshape(-1, *maps.shape[2:]).transpose(1, 2, 0)
         spectra = experiment.finish(experiment.measure(each[..., None])[0].astype(np.float64))
         by_band = config.binning.average(spectra).reshape(*maps.shape[:2] * 2, len(SPECTRA), -1)
         cross = [by_band[bands.index(a), :, bands.index(b)] for a, b in pairs.values()]
-        return correct(np.stack(cross, axis=2), pairs, binned, windows)
+        return correct(np.stack(cross, axis=2), pairs, binned, np.array(windows), np.array(deltas))
 
     return corrected
 

@@ -25,7 +25,7 @@ class Bandpowers:
     observed: Array  #: the mean cross-spectra before the correction
     #: (pairs, 6, bins, 6, ℓ from 0): the mean of `cl` is windows · C_ℓ − `offset`
     windows: Array
-    offset: Array  #: what was subtracted for the fiducial's power in the guard bins
+    offset: Array  #: what was subtracted for the fiducial: its guard bins and binning error
     info: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -59,15 +59,20 @@ def correct(
     pairs: dict[str, tuple[str, str]],
     binned: Mapping[str, TransferMatrix],
     windows: Array,
+    binning_errors: Array,
 ) -> Bandpowers:
-    """From bandpowers (splits, splits, pairs, 6, bins), with each pair's J_bb′ and windows."""
+    """From bandpowers (splits, splits, pairs, 6, bins), with each pair's J_bb′ and windows.
+
+    The `binning_errors` (pairs, 6, bins) are the fiducial's δ_b, and are subtracted. They are not
+    zero, since J_bb′ cannot give TE its own shape within a bin.
+    """
     observed = mean_and_covariance(cross)[0]
     unmixed, solutions, offsets = np.empty(cross.shape), [], []
     for index, matrix in enumerate(binned[pair] for pair in pairs):
         by_split = np.moveaxis(cross[:, :, index], (0, 1), (2, 3))
         unmixed[:, :, index] = np.moveaxis(_unmix(matrix, by_split), (2, 3), (0, 1))
-        solutions.append(matrix.solution(observed[index], "direct"))
-        offsets.append(-matrix.solve(np.zeros_like(observed[index]), "direct"))
+        solutions.append(matrix.solution(observed[index] - binning_errors[index], "direct"))
+        offsets.append(-matrix.solve(-binning_errors[index], "direct"))
     assert matrix.bins
     return Bandpowers(
         pairs=pairs,
