@@ -43,6 +43,16 @@ def test_the_default_gives_the_bandpowers_of_the_full_matrix(buffer):
         np.testing.assert_allclose(*map(experiment.config.binning.average, own), rtol=0.01)
 
 
+def test_columns_next_to_lmax_are_as_good_as_the_others():
+    experiment, _, columns = known(34)
+    nodes, targets = np.array(experiment.config.nodes), np.arange(171, 191)
+    found = interpolator("shift", 34).at(nodes, columns[nodes], targets)[:, 1, 1]
+    expected = experiment.finish(columns[targets])[:, 1, 1]
+    assert (
+        np.linalg.norm(found - expected, axis=1) < 0.02 * np.linalg.norm(expected, axis=1)
+    ).all()
+
+
 @pytest.mark.parametrize("scheme", [fourier.fourier, fourier.model])
 def test_the_papers_schemes_move_a_band_limited_response(scheme):
     def column(ell):

@@ -9,11 +9,13 @@ _CORE = 12
 
 
 def _neighbours(nodes: Array, target: int) -> Array:
-    """The two nodes around `target`, and one more on each side.
+    """The two nodes around `target`, and one more on each side. Beyond the nodes, the last.
 
     An outer node lies at least half an interval away: a closer one would amplify noise.
     """
     right = int(np.searchsorted(nodes, target))
+    if right == len(nodes):
+        return np.array([right - 1])
     reach = (nodes[right] - nodes[right - 1]) / 2
     below = np.flatnonzero(nodes <= nodes[right - 1] - reach)[-1:]
     above = np.flatnonzero(nodes >= nodes[right] + reach)[:1]
@@ -31,9 +33,10 @@ def _slide(column: Array, node: int, target: int) -> Array:
     ell = np.arange(last + 1)
     below = min(_CORE, min(node, target) // 2)
     above = min(_CORE, (last - max(node, target)) // 2)
-    source = np.interp(
-        ell, [0, target - below, target + above, last], [0, node - below, node + above, last]
-    )
+    # Near the end there is no tail to squeeze: the response just runs off.
+    end = last - max(target - node, 0) * (last - target < 2 * _CORE)
+    knots = [0, target - below, target + above, last], [0, node - below, node + above, end]
+    source = np.interp(ell, *knots)
     left = np.minimum(source.astype(np.intp), last - 1)
     # A mask's kernel is (2ℓ′+1)/(ℓ+ℓ′+1) times a function of ℓ − ℓ′ alone.
     scale = (source + node + 1) / (2 * node + 1) * (2 * target + 1) / (ell + target + 1)
@@ -47,14 +50,14 @@ def shift(nodes: Array, columns: Array, targets: Array, beam: Array) -> Array:
     `beam` is b_ℓ², (6, ℓ′).
     """
     filled = np.zeros((len(targets), *columns.shape[1:]), dtype=columns.dtype)
+    # A node near the last output has lost part of its response.
+    whole = nodes[: max(1, int(np.searchsorted(nodes, columns.shape[-1] - _CORE)))]
     for result, target in zip(filled, targets, strict=True):
-        chosen = _neighbours(nodes, target)
-        for index, weight in zip(
-            chosen, _lagrange(np.log(nodes[chosen]), np.log(target)), strict=True
-        ):
-            node = nodes[index]
+        chosen = _neighbours(whole, target)
+        weights = _lagrange(np.log(nodes[chosen]), np.log(target))
+        for index, node, weight in zip(chosen, nodes[chosen], weights, strict=True):
             gain = weight * beam[:, target] / np.where(beam[:, node] != 0, beam[:, node], np.inf)
-            result += gain.astype(columns.dtype)[:, None, None] * _slide(
+            result += gain.astype(result.dtype)[:, None, None] * _slide(
                 columns[index], node, target
             )
     return filled
