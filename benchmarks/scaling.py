@@ -25,7 +25,7 @@ ONE_BIN = {
 
 
 def _job(folder: Path, sweeps: int, *variants: tuple[int, int]) -> list[dict[str, Any]]:
-    """One `reobserve` job of 192 maps at flight resolution, run with each of the (threads, ranks)."""
+    """One `reobserve` job of 192 maps at nside 512, run with each of the (threads, ranks)."""
     flight = {"sweeps": sweeps, "detectors": 64}
     settings = ONE_BIN | {"nside": 512, "realizations": 64, "observer": {"flight": flight}}
     harness.snakemake(folder, settings, "--notemp", "--until", "synfast", "weigh")
