@@ -34,7 +34,7 @@ class Snapshot:
     files: dict[str, list[Any]] = field(default_factory=dict)  #: see `Digests`
     classes: int | None = None
     batches: list[str] = field(default_factory=list)
-    sizes: dict[str, int] = field(default_factory=dict)  #: see `cost.Sizes`
+    sizes: dict[str, Any] = field(default_factory=dict)  #: see `cost.Sizes`
     warnings: list[str] = field(default_factory=list)
     started: float = field(default_factory=time.time)
 

@@ -153,7 +153,7 @@ def observing(
 
 def stored_maps(label: str, pixels: Array, maps: Array) -> list[tuple[str, Array]]:
     """What is written of one column's maps: only the pixels that were observed."""
-    seen = maps[:, :, 0].any(axis=1)
+    seen = np.asarray(maps[:, :, 0].any(axis=1))
     seen[~seen] = maps[~seen].any(axis=(1, 2))
     rows = slice(None) if seen.all() else seen
     return [(f"{label}/pixels", pixels[rows]), (f"{label}/maps", maps[rows])]
