@@ -61,7 +61,7 @@ def test_a_column_of_remarks_is_blank(saved):
         ("l,a,b\n#DIV/0!,1,1\n3,1,1\n", "line 2 has '#DIV/0!'"),
         ("2 1 1\n3 1 1\n4 1", "line 3.*cut off"),
         ("2 1.25e-07\n" * 6 + "3 1.25e-0", "cut off in line 7"),
-        (gzip.compress(PLAIN.encode())[:-12], "cut off"),
+        (gzip.compress(PLAIN.encode(), mtime=0)[:-12], "cut off"),
         (PLAIN.encode("utf-16")[:-1], "cut off"),
         (b"PK\x03\x04abc", "zip"),
         (bytes(range(256)), "binary"),
