@@ -3,13 +3,8 @@
 import os
 import signal
 import subprocess
-import sys
 import time
-import uuid
 from pathlib import Path
-from types import SimpleNamespace
-
-from modemix.jobs.run import SNAPSHOT_VARIABLE, Run
 
 
 def happens(receiver, trouble):
@@ -25,16 +20,10 @@ def die_half_written(scratch, _):
 
 
 def fill_the_disk():
-    """Send the job's next write to the device that is always full."""
-    run, real = Run.load(os.environ[SNAPSHOT_VARIABLE]), uuid.uuid4
-    output = run.output("reobserve", *sys.argv[-3:])
-    output.with_name(f".partial-full-{output.name}").symlink_to("/dev/full")
-
-    def once():
-        uuid.uuid4 = real
-        return SimpleNamespace(hex="full")
-
-    uuid.uuid4 = once
+    """Send the job's output, which is open already, to the device that is always full."""
+    for descriptor in Path("/proc/self/fd").iterdir():
+        if ".partial-" in os.path.realpath(descriptor):
+            os.dup2(os.open("/dev/full", os.O_WRONLY), int(descriptor.name))
 
 
 def halve(maps, receiver):

@@ -19,7 +19,7 @@ from modemix.sky.transform import Rings
 from modemix.spectra import MODES
 
 SAMPLES = 10**7
-TILES = 6
+TILES = 3
 DRAWS = 32
 _MOST_PIXELS = 12_000
 _START = """
@@ -66,7 +66,9 @@ def _timestream_rates(experiment: Experiment) -> tuple[float, float]:
 
     receiver = experiment.config.receivers[0]
     scan = experiment.scan(receiver)
-    blocks = min(len(scan), max(1, int(SAMPLES * len(scan) / scan.samples)))
+    # Finer pixels make each sample cost more time and memory.
+    wanted = SAMPLES * min(1, 128 / experiment.config.nside) ** 2
+    blocks = min(len(scan), max(1, int(wanted * len(scan) / scan.samples)))
     first = (len(scan) - blocks) // 3
     excerpt = _Excerpt(scan, range(first, first + blocks))
     observer = experiment.observer(receiver, scan=excerpt)

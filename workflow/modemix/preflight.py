@@ -31,7 +31,7 @@ def preflight(experiment: Experiment) -> list[str]:
     top = config.sky_lmax if config.validation or config.data else config.input_length - 1
     for receiver in config.receivers:
         experiment.beam(receiver, top)
-    if not (experiment.weights.prod(axis=0)).any():
+    if not experiment.weights.all(axis=0).any():
         raise InputError(
             "mask: the temperature and polarization weights do not overlap. Check them."
         )

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from modemix import cost
 from modemix.jobs.run import Run
 from modemix.jobs.store import Stored
@@ -19,7 +21,7 @@ def observer_seconds(run: Run) -> tuple[float, float] | None:
     found = [
         Stored(path)["seconds"] for path in map(run.check, run.tags["checks"]) if path.exists()
     ]
-    return tuple(map(max, zip(*found, strict=True))) if found else None
+    return tuple(np.max(found, axis=0).tolist()) if found else None
 
 
 class Resources:
