@@ -38,9 +38,10 @@ def change_beam(temperature: Array, ratio: Array) -> Array:
 
 
 def _power(first: Array, second: Array, lmax: int) -> Array:
-    modes = Multipoles(0, lmax + 1)
-    terms = (first * second.conj()).real * np.where(modes.m == 0, 1, 2)
-    return np.bincount(modes.ell, terms) / (2 * np.arange(lmax + 1) + 1)
+    starts, power = Multipoles(0, lmax + 1).starts, np.zeros(lmax + 1)
+    for m, part in enumerate(map(slice, starts[:-1], starts[1:])):
+        power[m:] += (first[part] * second[part].conj()).real * (2 if m else 1)
+    return power / (2 * np.arange(lmax + 1) + 1)
 
 
 def weight_spectra(weights: Array, lmax: int) -> Array:
