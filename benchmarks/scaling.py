@@ -25,9 +25,9 @@ ONE_BIN = {
 
 
 def _job(folder: Path, sweeps: int, *variants: tuple[int, int]) -> list[dict[str, Any]]:
-    """One `reobserve` job of 192 maps at nside 512, run with each of the (threads, ranks)."""
+    """One `reobserve` job of 192 maps at nside 256, run with each of the (threads, ranks)."""
     flight = {"sweeps": sweeps, "detectors": 64}
-    settings = ONE_BIN | {"nside": 512, "realizations": 64, "observer": {"flight": flight}}
+    settings = ONE_BIN | {"nside": 256, "realizations": 64, "observer": {"flight": flight}}
     harness.snakemake(folder, settings, "--notemp", "--until", "synfast", "weigh")
     os.chdir(folder)
     run = last_run("results")
@@ -60,8 +60,8 @@ def _gather_megabytes(folder: Path, realizations: int) -> float:
 def measure() -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (short,) = _job(folder / "short", 250, (1, 1))
-        long, threads, ranks = _job(folder / "long", 2500, (1, 1), (2, 1), (1, 2))
+        (short,) = _job(folder / "short", 110, (1, 1))
+        long, threads, ranks = _job(folder / "long", 1100, (1, 1), (2, 1), (1, 2))
         few, many = (_gather_megabytes(folder / str(count), count) for count in (100, 1000))
         os.chdir(harness.ROOT)
 

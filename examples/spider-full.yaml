@@ -1,5 +1,5 @@
 # examples/spider.yaml with every column simulated. It shares that run's folder, and so its work.
-# With the three commented settings it costs about half as much, and has smaller errors.
+# The three commented settings give smaller errors from fewer skies.
 results: results-spider
 nside: 512
 lmax: 800
