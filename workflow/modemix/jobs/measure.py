@@ -9,7 +9,7 @@ import numpy as np
 from modemix.estimate.pseudo import split_by_input
 from modemix.jobs.run import Run
 from modemix.jobs.store import Stored, write_arrays
-from modemix.observe.coverage import add_share, select
+from modemix.observe.coverage import add_share, rows_in
 from modemix.plan import Batch
 from modemix.sky.sampling import sampling_named
 from modemix.spectra import Array
@@ -22,7 +22,7 @@ def coadd(run: Run, band: str, paths: dict[str, Path], label: str) -> Array:
     total, shares, pixels = None, Stored(run.shares), run.experiment.pixels
     for receiver in run.config.receivers_in(band):
         stored, share = Stored(paths[receiver.name]), shares[run.tag("kept", receiver)]
-        rows = select(pixels, np.arange(1, len(pixels) + 1), stored[f"{label}/pixels"]) - 1
+        rows = rows_in(pixels, stored[f"{label}/pixels"])
         for maps in stored.slabs(f"{label}/maps"):
             if total is None:
                 total = np.zeros((len(pixels), *maps.shape[1:]), dtype=np.float32)

@@ -41,6 +41,11 @@ def select(have: Array, values: Array, want: Array) -> Array:
     return selected
 
 
+def rows_in(have: Array, want: Array) -> Array:
+    """The row of each pixel of `want` in the sorted pixels `have`, or −1."""
+    return select(have, np.arange(1, len(have) + 1), want) - 1
+
+
 def well_conditioned(normal: Array, rcond: float) -> Array:
     """Which pixels have been seen at enough angles to separate I, Q and U."""
     eigenvalues = np.linalg.eigvalsh(normal)

@@ -12,7 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.observe.coverage import Coverage, invert, select
+from modemix.observe.coverage import Coverage, invert, rows_in, select
 from modemix.observe.interface import CHUNK_BYTES, Skies
 from modemix.observe.kernel import (
     empty_tiles,
@@ -108,8 +108,7 @@ class Timestream:
 
     def add_removed(self, sky: Array, removed: Array, pixels: Array) -> None:
         """Add this rank's part of Σ V Vᵀ m to tiles on `pixels`. `sky` is on the covered pixels."""
-        numbers = np.arange(1, len(pixels) + 1, dtype=np.int32)
-        rows = select(pixels, numbers, self.coverage.pixels) - 1
+        rows = rows_in(pixels, self.coverage.pixels).astype(np.int32)
         present = [stokes_present(tile) for tile in sky]
 
         def apply(parts: list[Merged], i: int) -> None:
