@@ -10,6 +10,7 @@ import numpy as np
 
 from modemix.config import parse_config
 from modemix.experiment import Experiment
+from modemix.jobs.__main__ import keep_freed_memory
 from modemix.sky.modes import Multipoles
 from modemix.sky.sampling import Gaussian
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
@@ -20,6 +21,7 @@ NSIDE, LMAX, MAPS = 512, 800, 48
 
 
 def measure() -> dict[str, Any]:
+    keep_freed_memory()  # as in every job; it serves healpy too
     experiment = Experiment(parse_config({"nside": NSIDE, "lmax": LMAX}, "benchmark"), Path())
     cl, ones = lcdm()[:, : LMAX + 1], np.ones((3, LMAX + 1))
 

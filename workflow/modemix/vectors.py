@@ -112,6 +112,18 @@ def add_product(_: Any, total: Any, one: Any, other: Any) -> Any:
 
 
 @intrinsic
+def times_i(_: Any, vector: Any) -> Any:
+    """i times complex numbers, whose real and imaginary parts take turns in the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = [lane - 1 if lane % 2 else vector.count + lane + 1 for lane in range(vector.count)]
+        order = ir.Constant(ir.VectorType(cgutils.int32_t, vector.count), lanes)
+        return builder.shuffle_vector(args[0], builder.fneg(args[0]), order)
+
+    return vector(vector), emit
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start moving the cache line at `index` toward the core."""
 

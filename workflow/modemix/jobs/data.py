@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from modemix.jobs.measure import coadd
 from modemix.jobs.run import Run
 from modemix.jobs.simulate import beamed, observing, stored_maps
 from modemix.jobs.store import Stored, write_arrays
-from modemix.observe.interface import MapSkies, Skies, all_pixels
+from modemix.observe.coverage import Coverage
+from modemix.observe.interface import MapSkies, all_pixels
 from modemix.sky.modes import Multipoles
 from modemix.sky.skies import Draws, gaussian_alm
 from modemix.spectra import LMIN, MIXED, SPECTRA, Array
@@ -64,7 +66,6 @@ def flight_splits(run: Run, band: str, count: int = 1) -> tuple[Array, Array, Ar
     """
     from modemix.observe.flight import SPLITS, FlightScan
     from modemix.observe.splits import observe_split, split_inverse
-    from modemix.observe.timestream import Timestream
 
     config, experiment, settings = run.config, run.experiment, _settings(run).simulate
     assert settings
@@ -77,12 +78,14 @@ def flight_splits(run: Run, band: str, count: int = 1) -> tuple[Array, Array, Ar
         whole = beamed(run, draws, MIXED + "T", one).render(all_pixels(config.nside), slice(None))
         skies[one] = MapSkies(whole.T)
 
-    def observers(split: int | None) -> list[tuple[Timestream, Skies, float]]:
-        scans = {one: FlightScan(experiment.flight, one.name, split) for one in skies}
-        return [(experiment.observer(r, scan=scans[r]), skies[r], r.weight) for r in skies]
+    def observer(one: parts.Receiver, split: int | None, coverage: Coverage | None = None) -> Any:
+        scan = FlightScan(experiment.flight, one.name, split)
+        return experiment.observer(one, scan=scan, coverage=coverage), skies[one], one.weight
 
-    splits = [observers(split) for split in range(SPLITS)]
-    seeing = splits if settings.split_signal else [observers(None)]
+    splits = seeing = [[observer(one, split) for one in skies] for split in range(SPLITS)]
+    if not settings.split_signal:
+        wholes = (Coverage.of_parts([part.coverage for part, *_ in each]) for each in zip(*splits, strict=True))
+        seeing = [[observer(one, None, whole) for one, whole in zip(skies, wholes, strict=True)]]
     maps = np.array([observe_split(receivers, experiment.pixels) for receivers in seeing])
     inverses = np.array([split_inverse(receivers, experiment.pixels) for receivers in splits])
     return maps[..., :count], maps[..., count:], inverses

@@ -1,5 +1,6 @@
 """Intermediate files: `.npz` archives that carry a version, a fingerprint and checksums."""
 
+import io
 import json
 import math
 import zipfile
@@ -13,6 +14,7 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.files.atomic import atomic_path
+from modemix.files.uncached import Uncached
 from modemix.spectra import Array
 
 FORMAT_VERSION = 1
@@ -34,14 +36,25 @@ def write_arrays(path: Path, arrays: Iterable[tuple[str, Array]]) -> None:
     """Write named arrays one at a time, so that they need not all be in memory."""
     header = {"format_version": FORMAT_VERSION, "identity": identity(path)}
     # The checksums catch what a crash might lose, and maps are too many to wait for the disk.
-    with atomic_path(path, sync=False) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+    with (
+        atomic_path(path, sync=False) as scratch,
+        io.BufferedWriter(Uncached(scratch, "w")) as file,
+        zipfile.ZipFile(file, "w") as archive,
+    ):
         archive.writestr(_HEADER, json.dumps(header))
         for name, values in arrays:
-            values = np.ascontiguousarray(values)
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                layout = np.lib.format.header_data_from_array_1_0(values)
-                np.lib.format.write_array_header_1_0(member, layout)
-                member.write(values.reshape(-1).view(np.uint8).data)
+                _write_array(member, np.atleast_1d(values))
+
+
+def _write_array(member: IO[bytes], values: Array) -> None:
+    """In C order, and in slabs that stay in the processor's cache for their checksum."""
+    layout = np.lib.format.header_data_from_array_1_0(values) | {"fortran_order": False}
+    np.lib.format.write_array_header_1_0(member, layout)
+    step = max(1, _SLAB_BYTES // max(values[:1].nbytes, 1))
+    for start in range(0, len(values), step):
+        slab = np.ascontiguousarray(values[start : start + step])
+        member.write(slab.reshape(-1).view(np.uint8).data)
 
 
 class Stored:
@@ -81,7 +94,7 @@ class Stored:
 @contextmanager
 def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
     try:
-        with zipfile.ZipFile(path) as archive:
+        with io.BufferedReader(Uncached(path)) as file, zipfile.ZipFile(file) as archive:
             header = json.loads(archive.read(_HEADER))
             if header["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{path}: a newer modemix wrote it. Upgrade modemix.")

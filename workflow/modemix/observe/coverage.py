@@ -24,6 +24,12 @@ class Coverage:
         pixels = np.flatnonzero(packed[:, 0] > 0)
         return cls(pixels, packed[pixels][:, _UNPACK])
 
+    @classmethod
+    def of_parts(cls, parts: Sequence["Coverage"]) -> "Coverage":
+        """Of scans taken together."""
+        pixels = np.unique(np.concatenate([part.pixels for part in parts]))
+        return cls(pixels, np.sum([part.on(pixels) for part in parts], axis=0))
+
     def on(self, pixels: Array) -> Array:
         """N on other pixels: zero where nothing was seen."""
         return select(self.pixels, self.normal, pixels)

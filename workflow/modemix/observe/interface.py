@@ -26,7 +26,10 @@ class Skies(Protocol):
         """One name per sky, safe in a file name, and the same however work is cut into jobs."""
 
     def render(self, pixels: Array, which: slice) -> Array:
-        """The skies `which`, on `pixels`: a new array (len(pixels), 3, n)."""
+        """The skies `which`, on `pixels`: a new array (len(pixels), 3, n).
+
+        Threads may call it at the same time, for different pixels.
+        """
 
 
 class Observer(Protocol):

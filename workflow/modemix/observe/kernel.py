@@ -15,11 +15,21 @@ _CACHE_LINE = 16
 _AHEAD = 8
 
 
-def fill_tiles(tiles: Array, maps: Array) -> None:
-    """Copy maps [pixel, stokes, map] into tiles [tile, pixel, stokes, lane]."""
-    for tile, start in zip(tiles, range(0, maps.shape[2], LANES), strict=True):
-        part = maps[:, :, start : start + LANES]
-        tile[:, :, : part.shape[2]] = part
+def fill_tiles(tiles: Array, maps: Array, first: int = 0) -> None:
+    """Copy maps [pixel, stokes, map] into tiles [tile, pixel from `first`, stokes, lane]."""
+    _fill_tiles(tiles, np.require(maps, np.float32, ["C", "W"]), first)
+
+
+@compiled("void(f4[:, :, :, ::1], f4[:, :, ::1], i8)")
+def _fill_tiles(tiles: Array, maps: Array, first: int) -> None:
+    whole, rest = divmod(maps.shape[2], LANES)
+    for row in range(3 * len(maps)):
+        source, target = row * maps.shape[2], (3 * first + row) * LANES
+        for tile in range(whole):
+            values = load(maps, source + tile * LANES, LANES)
+            store(tiles, tile * tiles.shape[1] * _PIXEL + target, values)
+        for lane in range(rest):
+            tiles[whole, first + row // 3, row % 3, lane] = item(maps, source + whole * LANES + lane)
 
 
 def join_tiles(tiles: Array, count: int) -> Array:
@@ -47,9 +57,21 @@ def _fetch(tile: Array, at: int) -> None:
         prefetch(tile, at + offset)
 
 
+@compiled("b1(f4[:, :, ::1], i8)")
+def _is_present(tile: Array, stokes: int) -> bool:
+    for pixel in range(len(tile)):
+        found = False
+        for lane in range(LANES):
+            found |= item(tile, pixel * _PIXEL + stokes * LANES + lane) != 0
+        if found:
+            return True
+    return False
+
+
 def stokes_present(tile: Array) -> tuple[int, int]:
     """The range of I, Q and U that is not all zero. Pure T or E skies need only part of Vᵀ m."""
-    return (0 if tile[:, 0].any() else 1), (3 if tile[:, 1:].any() else 1)
+    polarized = _is_present(tile, 1) or _is_present(tile, 2)
+    return (0 if _is_present(tile, 0) else 1), (3 if polarized else 1)
 
 
 @compiled(

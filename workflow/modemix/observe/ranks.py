@@ -7,7 +7,13 @@ import numpy as np
 from modemix.errors import InputError
 from modemix.spectra import Array
 
-_MESSAGE = 2**24
+_MESSAGE = 2**20
+
+
+def _messages(values: Array) -> list[Array]:
+    """Views of a contiguous array, small enough for MPI's counts and its own buffers."""
+    flat = np.reshape(values, -1, copy=False)
+    return [flat[start : start + _MESSAGE] for start in range(0, len(flat), _MESSAGE)]
 
 
 class Ranks:
@@ -34,18 +40,25 @@ class Ranks:
                 "such as `srun --mpi=pmi2` or `mpiexec`."
             )
 
-    def share(self, count: int) -> range:
-        """This rank's part of `count` pieces of work."""
-        return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+    def share(self, count: int, rank: int | None = None) -> range:
+        """A rank's part of `count` pieces of work: by default, this one's."""
+        rank = self.rank if rank is None else rank
+        return range(count * rank // self.size, count * (rank + 1) // self.size)
+
+    def exchange(self, values: Array) -> None:
+        """Give every rank the whole of a contiguous array, of whose rows each has its `share`."""
+        for rank in range(self.size if self._world is not None else 0):
+            rows = self.share(len(values), rank)
+            for message in _messages(values[rows.start : rows.stop]):
+                self._world.Bcast(message, root=rank)
 
     def sum(self, values: Array) -> None:
         """Replace a contiguous array by its sum over the ranks."""
         if self._world is not None:
             from mpi4py import MPI
 
-            flat = np.reshape(values, -1, copy=False)
-            for start in range(0, len(flat), _MESSAGE):
-                self._world.Allreduce(MPI.IN_PLACE, flat[start : start + _MESSAGE])
+            for message in _messages(values):
+                self._world.Allreduce(MPI.IN_PLACE, message)
 
     def agree(self, decision: bool) -> bool:
         """The first rank's decision, on every rank."""

@@ -5,9 +5,10 @@ With N = Pᵀ W P and V = Pᵀ W^½ Q, where Q holds a sweep's orthonormal polyn
     m_out = N⁻¹ Pᵀ W (1 − Q Qᵀ) P m = m − N⁻¹ Σ_sweeps V Vᵀ m.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -72,9 +73,12 @@ class Timestream:
         self.rcond, self.threads, self.ranks = rcond, threads, ranks or Ranks()
         self.coverage = coverage or measure_coverage(scan, nside)
         self._held: list[list[Merged]] = []
+        self._inverse: tuple[Array, Array] = np.empty(0), np.empty((0, 3, 3))
 
     def observe(self, skies: Skies, pixels: Array) -> Array:
-        inverse = invert(self.coverage.on(pixels), self.rcond)
+        if not np.array_equal(self._inverse[0], pixels):
+            self._inverse = pixels.copy(), invert(self.coverage.on(pixels), self.rcond)
+        inverse = self._inverse[1]
         kept = np.eye(3) * (inverse[:, :1, :1] != 0)
         return self._combine(skies, pixels, kept, inverse)
 
@@ -87,12 +91,7 @@ class Timestream:
         count, hit = len(skies.names), self.coverage.pixels
         if not len(hit):
             return np.zeros((len(pixels), 3, count), dtype=np.float32)
-        sky = empty_tiles(len(hit), count)
-        step = max(1, CHUNK_BYTES // 4 // sky[0].nbytes)
-        for tile in range(0, len(sky), step):
-            which = slice(tile * LANES, (tile + step) * LANES)
-            fill_tiles(sky[tile : tile + step], skies.render(hit, which))
-        tiles = empty_tiles(len(pixels), count)
+        sky, tiles = self._render(skies), empty_tiles(len(pixels), count)
         self.add_removed(sky, tiles, pixels)
         self.ranks.sum(tiles)
         # An unseen pixel gets row 0 of the sky, and its matrices are zero.
@@ -101,10 +100,33 @@ class Timestream:
             np.array(np.broadcast_to(matrices, (len(pixels), 3, 3)), np.float32, order="C")
             for matrices in (of_sky, of_removed)
         )
-        for tile in range(len(tiles)):
-            subtract_from_sky(of_sky, sky[tile], rows, of_removed, tiles[tile])
-        del sky
+        self._each(lambda i: subtract_from_sky(of_sky, sky[i], rows, of_removed, tiles[i]), sky)
+        sky = sky[:0].copy()
         return join_tiles(tiles, count)
+
+    def _each(self, work: Callable[[int], object], things: Sized) -> None:
+        """Do the work for each index of `things`, on this rank's threads."""
+        with ThreadPoolExecutor(self.threads) as pool:
+            list((pool.map if self.threads > 1 else map)(work, range(len(things))))
+
+    def _render(self, skies: Skies) -> Array:
+        """The skies as tiles on the covered pixels. Each thread of each rank makes some rings."""
+        hit, mine = self.coverage.pixels, self.ranks.share(len(self.coverage.pixels))
+        sky = empty_tiles(len(hit), len(skies.names))
+        bounds = np.linspace(mine.start, mine.stop, self.threads + 1).astype(int)
+        pieces = [(start, hit[start:stop]) for start, stop in pairwise(bounds) if stop > start]
+        step = max(1, CHUNK_BYTES // 4 // sky[0].nbytes)
+
+        def fill(tile: int, piece: int) -> None:
+            first, pixels = pieces[piece]
+            maps = skies.render(pixels, slice(tile * LANES, (tile + step) * LANES))
+            fill_tiles(sky[tile : tile + step], maps, first)
+
+        for tile in range(0, len(sky), step):
+            self._each(partial(fill, tile), pieces)
+        for tile_maps in sky:
+            self.ranks.exchange(tile_maps)
+        return sky
 
     def add_removed(self, sky: Array, removed: Array, pixels: Array) -> None:
         """Add this rank's part of Σ V Vᵀ m to tiles on `pixels`. `sky` is on the covered pixels."""
@@ -116,9 +138,8 @@ class Timestream:
                 project(part.sweeps, part.pixels, part.v, sky[i], present[i], rows, removed[i])
 
         # Threads take whole tiles, so they never write to the same place.
-        with ThreadPoolExecutor(self.threads) as pool:
-            for parts in self._held or self._loads():
-                list(pool.map(partial(apply, parts), range(len(sky))))
+        for parts in self._held or self._loads():
+            self._each(partial(apply, parts), sky)
 
     def hold_pointing(self) -> bool:
         """Keep V if all of it fits in one load, and say so: a small batch then costs no more."""

@@ -1,5 +1,6 @@
 """Gaussian beams and the HEALPix pixel window, as (2, lmax + 1): temperature, polarization."""
 
+from collections.abc import Iterator
 from functools import cache
 
 import ducc0
@@ -8,7 +9,8 @@ import numpy as np
 from modemix.spectra import Array
 
 _SIDE = 8
-_PIXELS = 1500
+_PIXELS, _CACHED = 1500, 10
+_CLASSES = 200
 
 
 def gaussian_beam(fwhm: float, lmax: int) -> Array:
@@ -31,11 +33,19 @@ def pixel_window(nside: int, lmax: int) -> Array:
     points = ducc0.healpix.Healpix_Base(nside * _SIDE, "NEST").pix2vec(children)
     points -= points.mean(axis=1, keepdims=True)
     square = (points**2).sum(axis=2)
-    chord2 = square[:, :, None] + square[:, None, :] - 2 * points @ points.transpose(0, 2, 1)
-    # Points on a grid lie a little closer together than points anywhere in the pixel.
-    chord2 = np.maximum(chord2.ravel(), 0) / (1 - _SIDE**-2.0)
-    which = (chord2 * (200 / chord2.max())).astype(np.intp)
-    counts = np.bincount(which)
-    mean2 = np.bincount(which, chord2)[counts > 0] / counts[counts > 0]
-    gamma, share = 2 * np.arcsin(np.sqrt(mean2) / 2), counts[counts > 0] / len(chord2)
+
+    def chords() -> Iterator[Array]:
+        for some in map(slice, range(0, _PIXELS, _CACHED), range(_CACHED, _PIXELS + 1, _CACHED)):
+            products = points[some] @ points[some].transpose(0, 2, 1)
+            chord2 = square[some, :, None] + square[some, None, :] - 2 * products
+            # Points on a grid lie a little closer together than points anywhere in the pixel.
+            yield np.maximum(chord2.ravel(), 0) / (1 - _SIDE**-2.0)
+
+    longest, (counts, sums) = max(map(np.max, chords())), np.zeros((2, _CLASSES + 1))
+    for chord2 in chords():
+        which = (chord2 * (_CLASSES / longest)).astype(np.intp)
+        counts += np.bincount(which, minlength=len(counts))
+        sums += np.bincount(which, chord2, minlength=len(counts))
+    mean2 = sums[counts > 0] / counts[counts > 0]
+    gamma, share = 2 * np.arcsin(np.sqrt(mean2) / 2), counts[counts > 0] / counts.sum()
     return np.sqrt(np.abs([wigner_d(s, s, gamma, lmax) @ share for s in (0, 2)]))

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modemix.compiled import compiled
 from modemix.sky.modes import Multipoles
 from modemix.sky.sampling import complex_normal
 from modemix.sky.transform import Rings
 from modemix.spectra import MIXED, MODE_PAIRS, MODES, Array, Spectra
 
-_PHASE_BYTES = 128 * 2**20
-_CACHED_MODES = 256
+_MOST_MAPS = 128
+# Draws whose a_ℓm fill one cache line.
+_DRAWS_AT_A_TIME = 8
 
 
 def covariance(cl: Spectra) -> Array:
@@ -28,21 +30,34 @@ def correlation(cl: Spectra) -> tuple[Array, Array]:
     return sigma, covariance(cl) / np.maximum(sigma[:, :, None] * sigma[:, None, :], 1e-150)
 
 
+@compiled("void(f4[:, :, ::1], i8[::1], c8[:, :, ::1], i8, c8[:, :, ::1])")
+def _correlate(mixing: Array, ell: Array, white: Array, first: int, alm: Array) -> None:
+    """alm[field, mode, draw from `first`] = mixing[ℓ] · white[draw, :, mode]."""
+    for mode in range(len(ell)):
+        for field in range(3):
+            a, b, c = mixing[ell[mode], field]
+            for draw in range(len(white)):
+                x, y, z = white[draw, 0, mode], white[draw, 1, mode], white[draw, 2, mode]
+                real, imaginary = a * x.real + b * y.real, a * x.imag + b * y.imag
+                alm[field, mode, first + draw] = complex(real + c * z.real, imaginary + c * z.imag)
+
+
 def gaussian_alm(cl: Spectra, modes: Multipoles, key: list[int], indices: range) -> Array:
     """T, E and B coefficients (3, modes, n) of Gaussian skies with spectra `cl`."""
     sigma, matrix = correlation(cl)
     values, vectors = np.linalg.eigh(matrix)
     # The symmetric root does not depend on the signs or order of the eigenvectors.
     root = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.transpose(0, 2, 1)
-    mixing = (sigma[:, :, None] * root).astype(np.float32)[modes.ell]
-    white = np.empty((3, len(indices), len(modes.m)), dtype=np.complex64)
-    for field, position in np.ndindex(white.shape[:2]):
-        white[field, position] = complex_normal(modes, [*key, field, indices[position]])
+    mixing = np.ascontiguousarray(sigma[:, :, None] * root, dtype=np.float32)
+    if len(mixing) < modes.high:
+        raise ValueError(f"the spectra end at ℓ = {len(mixing) - 1}, before {modes.high - 1}")
     alm = np.empty((3, len(modes.m), len(indices)), dtype=np.complex64)
-    for start in range(0, len(modes.m), _CACHED_MODES):
-        part = slice(start, start + _CACHED_MODES)
-        some = np.ascontiguousarray(white[:, :, part].transpose(2, 0, 1)).view(np.float32)
-        alm[:, part] = (mixing[part] @ some).view(np.complex64).swapaxes(0, 1)
+    room = np.empty((min(len(indices), _DRAWS_AT_A_TIME), 3, len(modes.m)), dtype=np.complex64)
+    for first in range(0, len(indices), _DRAWS_AT_A_TIME):
+        white = room[: len(indices) - first]
+        for draw, field in np.ndindex(white.shape[:2]):
+            white[draw, field] = complex_normal(modes, [*key, field, indices[first + draw]])
+        _correlate(mixing, modes.ell, white, first, alm)
     return alm
 
 
@@ -72,7 +87,7 @@ class DrawnSkies:
 
     def __init__(self, nside: int, draws: Sequence[Draws], modes: str, beam: Array) -> None:
         self.nside, self._beam = nside, beam
-        self._rings: Rings | None = None
+        self._rings: dict[int, Rings] = {}
         self._runs = [(part, mode) for part in draws for mode in modes]
         self.names = [
             sky_name(part.label, mode, index) for part, mode in self._runs for index in part.indices
@@ -80,21 +95,25 @@ class DrawnSkies:
 
     def render(self, pixels: Array, which: slice) -> Array:
         start, stop, _ = which.indices(len(self.names))
-        if self._rings is None or self._rings.pixels is not pixels:
-            self._rings = Rings(self.nside, pixels)
-        rings, offset = self._rings, 0
+        rings, offset = self._rings_of(pixels), 0
         maps = np.zeros((len(pixels), 3, stop - start), dtype=np.float32)
         for part, mode in self._runs:
             low, high = max(start, offset), min(stop, offset + len(part.indices))
             if low < high:
                 alm = part.alm()
-                step = max(16, _PHASE_BYTES // (16 * part.modes.high * max(len(rings), 1)))
-                for first in range(low, high, step):
-                    last = min(first + step, high)
+                for first in range(low, high, _MOST_MAPS):
+                    last = min(first + _MOST_MAPS, high)
                     some = alm[:, :, first - offset : last - offset]
                     self._fill(maps[:, :, first - start : last - start], rings, part, mode, some)
             offset += len(part.indices)
         return maps
+
+    def _rings_of(self, pixels: Array) -> Rings:
+        """Kept for the next call, by the first pixel: each thread has a set of its own."""
+        key = int(pixels[0]) if len(pixels) else -1
+        if key not in self._rings or not np.array_equal(self._rings[key].pixels, pixels):
+            self._rings[key] = Rings(self.nside, pixels)
+        return self._rings[key]
 
     def _fill(self, maps: Array, rings: Rings, part: Draws, mode: str, alm: Array) -> None:
         present = [[mode in (name, MIXED)] for name in MODES]

@@ -27,6 +27,7 @@ def transfer_function(observed: Array, kernel: Array, inputs: Spectra) -> Array:
     square, target = kernel[:, :length], observed[:, :length]
     step = (np.arange(length) >= LMIN) / square[:, length // 2].sum(axis=(1, 2))[:, None]
     filtered = step * target
+    rows = square.reshape(6, length, -1)
     for _ in range(ITERATIONS):
-        filtered = filtered + step * (target - np.einsum("sltm,tm->sl", square, filtered))
+        filtered = filtered + step * (target - rows @ filtered.ravel())
     return np.divide(filtered, inputs, out=np.zeros_like(filtered), where=inputs != 0)

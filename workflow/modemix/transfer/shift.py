@@ -1,6 +1,10 @@
 """Fill in columns by sliding their neighbours along the diagonal."""
 
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 
 from modemix.spectra import Array
 
@@ -27,10 +31,13 @@ def _lagrange(x: Array, at: float) -> Array:
     return np.prod(np.where(np.eye(len(x)), 1, (at - x) / apart), axis=1)
 
 
-def _slide(column: Array, node: int, target: int) -> Array:
-    """A node's column with its peak at `target`. Its tails stretch, so that both ends stay put."""
-    last = column.shape[-1] - 1
-    ell = np.arange(last + 1)
+def _slide(length: int, node: int, target: int) -> tuple[Array, Array]:
+    """How a node's column moves its peak to `target`: two rows and weights for each output.
+
+    Its tails stretch, so that both ends stay put.
+    """
+    last = length - 1
+    ell = np.arange(length)
     below = min(_CORE, min(node, target) // 2)
     above = min(_CORE, (last - max(node, target)) // 2)
     # Near the end there is no tail to squeeze: the response just runs off.
@@ -40,8 +47,24 @@ def _slide(column: Array, node: int, target: int) -> Array:
     left = np.minimum(source.astype(np.intp), last - 1)
     # A mask's kernel is (2ℓ′+1)/(ℓ+ℓ′+1) times a function of ℓ − ℓ′ alone.
     scale = (source + node + 1) / (2 * node + 1) * (2 * target + 1) / (ell + target + 1)
-    weights = (scale * np.array([left + 1 - source, source - left])).astype(column.dtype)
-    return column[..., left] * weights[0] + column[..., left + 1] * weights[1]
+    return np.array([left, left + 1]), scale * np.array([left + 1 - source, source - left])
+
+
+@lru_cache(maxsize=1)
+def _interpolation(nodes: tuple[int, ...], targets: tuple[int, ...], length: int) -> Any:
+    """A sparse matrix from (node, ℓ) to (target, ℓ). A matrix's deviations all use the same."""
+    # A node near the last output has lost part of its response.
+    whole = np.array(nodes[: max(1, int(np.searchsorted(nodes, length - _CORE)))])
+    blocks = []
+    for target in targets:
+        chosen = _neighbours(whole, target)
+        shares = _lagrange(np.log(whole[chosen]), np.log(target))
+        rows, weights = map(np.array, zip(*(_slide(length, nodes[i], target) for i in chosen), strict=True))
+        rows, weights = rows + length * chosen[:, None, None], weights * shares[:, None, None]
+        starts = 2 * len(chosen) * np.arange(length + 1)
+        entries = weights.T.ravel(), rows.T.ravel(), starts
+        blocks.append(sparse.csr_array(entries, shape=(length, len(nodes) * length)))
+    return sparse.vstack(blocks, format="csr")
 
 
 def shift(nodes: Array, columns: Array, targets: Array, beam: Array) -> Array:
@@ -49,15 +72,13 @@ def shift(nodes: Array, columns: Array, targets: Array, beam: Array) -> Array:
 
     `beam` is b_ℓ², (6, ℓ′).
     """
-    filled = np.zeros((len(targets), *columns.shape[1:]), dtype=columns.dtype)
-    # A node near the last output has lost part of its response.
-    whole = nodes[: max(1, int(np.searchsorted(nodes, columns.shape[-1] - _CORE)))]
-    for result, target in zip(filled, targets, strict=True):
-        chosen = _neighbours(whole, target)
-        weights = _lagrange(np.log(nodes[chosen]), np.log(target))
-        for index, node, weight in zip(chosen, nodes[chosen], weights, strict=True):
-            gain = weight * beam[:, target] / np.where(beam[:, node] != 0, beam[:, node], np.inf)
-            result += gain.astype(result.dtype)[:, None, None] * _slide(
-                columns[index], node, target
-            )
+    length, dtype = columns.shape[-1], columns.dtype
+    filled = np.empty((len(targets), *columns.shape[1:]), dtype=dtype)
+    if len(targets):
+        matrix = _interpolation(tuple(nodes), tuple(targets), length).astype(dtype, copy=False)
+        for index, gain in enumerate(beam):
+            bare = columns[:, index] / np.where(gain != 0, gain, np.inf)[nodes, None, None]
+            moved = matrix @ bare.swapaxes(1, 2).reshape(len(nodes) * length, -1).astype(dtype)
+            moved = moved.reshape(len(targets), length, -1).swapaxes(1, 2)
+            np.multiply(moved, gain[targets, None, None].astype(dtype), out=filled[:, index])
     return filled
