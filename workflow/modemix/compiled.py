@@ -10,6 +10,9 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 
+#: The files whose code or constants are compiled into the functions of others.
+_HELPERS = ("vectors.py", "observe/kernel.py", "observe/pointing.py", "observe/templates.py")
+
 
 @cache
 def cpu_features() -> frozenset[str]:
@@ -33,7 +36,8 @@ def cache_folder() -> Path:
         repr((numba.config.CPU_NAME or llvm.get_host_cpu_name(), sorted(cpu_features()))).encode()
     )
     key.update(numba.__version__.encode())
-    key.update((Path(__file__).parent / "vectors.py").read_bytes())
+    for helper in _HELPERS:
+        key.update((Path(__file__).parent / helper).read_bytes())
     return Path(os.environ.get("NUMBA_CACHE_DIR") or home) / key.hexdigest()[:16]
 
 

@@ -69,9 +69,11 @@ class Experiment:
 
     @cached_property
     def weights(self) -> Array:
-        """(2, npix), for temperature and polarization."""
-        made = {mask: self._weights(mask) for mask in set(self.config.masks)}
-        return np.array([made[mask] for mask in self.config.masks])
+        """(2, npix), for temperature and polarization. Do not write to it."""
+        first, second = self.config.masks
+        if first == second:
+            return np.broadcast_to(self._weights(first), (2, 12 * self.config.nside**2))
+        return np.array([self._weights(first), self._weights(second)])
 
     def _weights(self, mask: parts.Box | str) -> Array:
         from modemix.files.masks import box_mask, read_mask

@@ -1,5 +1,6 @@
 """Checks of a config that need its files and pixels. They take seconds, and come before any job."""
 
+from copy import copy
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -41,7 +42,8 @@ def preflight(experiment: Experiment) -> list[str]:
         _check_data(experiment, config.data)
     for band in config.bands:
         _check_coverage(experiment, band)
-    return _buffer_warnings(experiment)
+    # The copy takes the large matrices of this check with it, and the head process stays small.
+    return _buffer_warnings(copy(experiment))
 
 
 def _check_data(experiment: Experiment, data: parts.Data) -> None:

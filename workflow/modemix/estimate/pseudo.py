@@ -28,7 +28,11 @@ def _separate(alm: Array, m: int, ell: int, index: int, norm: float, fields: Arr
         minus = 2 * plus - t
         at = ((group * fields.shape[1] + index) * ORDERS + m) * 3 * _WIDTH
         # The last group's spare lanes take whatever follows, and nothing reads their sums.
-        one, two, zero = load(alm, plus, _WIDTH), load(alm, minus, _WIDTH), zeros_like(load(alm, t, _WIDTH))
+        one, two, zero = (
+            load(alm, plus, _WIDTH),
+            load(alm, minus, _WIDTH),
+            zeros_like(load(alm, t, _WIDTH)),
+        )
         store(fields, at, add_scaled(zero, whole, load(alm, t, _WIDTH)))
         store(fields, at + _WIDTH, add_scaled(add_scaled(zero, half, one), half, two))
         store(fields, at + 2 * _WIDTH, times_i(add_scaled(add_scaled(zero, half, two), -half, one)))
@@ -57,7 +61,10 @@ def _add_products(alm: Array, first: int, maps: int, sums: Array) -> None:
                         t = load(sums, at, _WIDTH)
                         e, b = load(sums, at + _WIDTH, _WIDTH), load(sums, at + 2 * _WIDTH, _WIDTH)
                         for m in range(0, orders * 3 * _WIDTH, 3 * _WIDTH):
-                            one, other = load(fields, i * size + m + field * _WIDTH, _WIDTH), j * size + m
+                            one, other = (
+                                load(fields, i * size + m + field * _WIDTH, _WIDTH),
+                                j * size + m,
+                            )
                             t = add_product(t, one, load(fields, other, _WIDTH))
                             e = add_product(e, one, load(fields, other + _WIDTH, _WIDTH))
                             b = add_product(b, one, load(fields, other + 2 * _WIDTH, _WIDTH))

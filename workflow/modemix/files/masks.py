@@ -19,7 +19,7 @@ _AXES = {
     "G": ((192.859481, 27.128251), (266.404996, -28.936172)),
     "E": ((270.0, 66.560721), (0.0, 0.0)),
 }
-_CHUNK = 2**20
+_CHUNK = 2**16
 
 
 def box_mask(nside: int, ra: Sequence[float], dec: Sequence[float]) -> Array:

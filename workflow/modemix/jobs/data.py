@@ -84,7 +84,10 @@ def flight_splits(run: Run, band: str, count: int = 1) -> tuple[Array, Array, Ar
 
     splits = seeing = [[observer(one, split) for one in skies] for split in range(SPLITS)]
     if not settings.split_signal:
-        wholes = (Coverage.of_parts([part.coverage for part, *_ in each]) for each in zip(*splits, strict=True))
+        wholes = (
+            Coverage.of_parts([part.coverage for part, *_ in each])
+            for each in zip(*splits, strict=True)
+        )
         seeing = [[observer(one, None, whole) for one, whole in zip(skies, wholes, strict=True)]]
     maps = np.array([observe_split(receivers, experiment.pixels) for receivers in seeing])
     inverses = np.array([split_inverse(receivers, experiment.pixels) for receivers in splits])

@@ -29,7 +29,9 @@ def _fill_tiles(tiles: Array, maps: Array, first: int) -> None:
             values = load(maps, source + tile * LANES, LANES)
             store(tiles, tile * tiles.shape[1] * _PIXEL + target, values)
         for lane in range(rest):
-            tiles[whole, first + row // 3, row % 3, lane] = item(maps, source + whole * LANES + lane)
+            tiles[whole, first + row // 3, row % 3, lane] = item(
+                maps, source + whole * LANES + lane
+            )
 
 
 def join_tiles(tiles: Array, count: int) -> Array:

@@ -12,13 +12,12 @@ from modemix.compiled import compiled
 from modemix.observe.kernel import ENTRY, TEMPLATES
 from modemix.observe.pointing import boresight_frame, point
 from modemix.observe.scan import Block
+from modemix.observe.templates import orthonormal, reweigh
 from modemix.spectra import Array
 from modemix.vectors import add_scaled, item, load, store, zeros_like
 
 # A vector of 8 holds the six templates; the two spare lanes spill onto the next row of V.
 _WIDTH = 8
-_SHORT_SWEEP = 256
-_DEGENERATE = 1e-18
 
 
 @dataclass(frozen=True)
@@ -28,48 +27,6 @@ class Merged:
     sweeps: Array
     pixels: Array
     v: Array
-
-
-@compiled("i8(f8[::1], b1[::1], f8[::1], f8[:, ::1], i8)", reorder=True)
-def _templates(abscissa: Array, flags: Array, x: Array, basis: Array, wanted: int) -> int:
-    """Fill `basis` with polynomials orthonormal over the unflagged samples, and zero elsewhere.
-
-    Returns how many there are: fewer than `wanted` if the samples cannot tell that many apart.
-    """
-    n = len(flags)
-    good, mean, spread = 0.0, 0.0, 0.0
-    for i in range(n):
-        good += 0.0 if flags[i] else 1.0
-        mean += 0.0 if flags[i] else abscissa[i]
-    if good == 0 or wanted == 0:
-        return 0
-    mean /= good
-    for i in range(n):
-        x[i] = 0.0 if flags[i] else abscissa[i] - mean
-        basis[0, i] = 0.0 if flags[i] else good**-0.5
-        spread += x[i] * x[i] / good
-    floor = _DEGENERATE * (spread + 1e-8 * mean * mean)
-    for k in range(1, wanted):
-        new, old = basis[k], basis[k - 1]
-        for i in range(n):
-            new[i] = x[i] * old[i]
-        # The three-term recurrence loses orthogonality when few samples hold many polynomials.
-        careful = good < _SHORT_SWEEP or k >= 2 * TEMPLATES
-        for _ in range(2 if careful else 1):
-            for j in range(0 if careful else max(k - 2, 0), k):
-                old, overlap = basis[j], 0.0
-                for i in range(n):
-                    overlap += new[i] * old[i]
-                for i in range(n):
-                    new[i] -= overlap * old[i]
-        norm = 0.0
-        for i in range(n):
-            norm += new[i] * new[i]
-        if norm <= floor:
-            return k
-        for i in range(n):
-            new[i] *= norm**-0.5
-    return wanted
 
 
 @compiled("i8(i4[::1], b1[::1], i8[::1])")
@@ -83,6 +40,52 @@ def _runs(pixel: Array, flags: Array, edges: Array) -> int:
         previous = pixel[i]
     edges[count] = len(pixel)
     return count
+
+
+@compiled(
+    "i8(f8[:, ::1], f8[:, ::1], i4[::1], f8[::1], f8[::1], i8[::1], i4[::1], i8, i4[::1], f4[::1])"
+)
+def _sum_runs(
+    basis: Array,
+    mixing: Array,
+    pixel: Array,
+    q: Array,
+    u: Array,
+    edges: Array,
+    rows: Array,
+    entry: int,
+    pixels: Array,
+    v: Array,
+) -> int:
+    """Append an entry for each unflagged run, of six templates; return how many there are now."""
+    n, zero = len(pixel), zeros_like(load(mixing, 0, _WIDTH))
+    m0, m1, m2 = (
+        load(mixing, 0, _WIDTH),
+        load(mixing, _WIDTH, _WIDTH),
+        load(mixing, 2 * _WIDTH, _WIDTH),
+    )
+    m3, m4 = load(mixing, 3 * _WIDTH, _WIDTH), load(mixing, 4 * _WIDTH, _WIDTH)
+    m5 = load(mixing, 5 * _WIDTH, _WIDTH)
+    for run in range(len(edges) - 1):
+        if item(pixel, item(edges, run)) < 0:
+            continue
+        sum_i = sum_q = sum_u = zero
+        for i in range(item(edges, run), item(edges, run + 1)):
+            templates = add_scaled(zero, item(basis, i), m0)
+            templates = add_scaled(templates, item(basis, n + i), m1)
+            templates = add_scaled(templates, item(basis, 2 * n + i), m2)
+            templates = add_scaled(templates, item(basis, 3 * n + i), m3)
+            templates = add_scaled(templates, item(basis, 4 * n + i), m4)
+            templates = add_scaled(templates, item(basis, 5 * n + i), m5)
+            sum_i = add_scaled(sum_i, 1.0, templates)
+            sum_q = add_scaled(sum_q, item(q, i), templates)
+            sum_u = add_scaled(sum_u, item(u, i), templates)
+        store(v, entry * ENTRY, sum_i)
+        store(v, entry * ENTRY + TEMPLATES, sum_q)
+        store(v, entry * ENTRY + 2 * TEMPLATES, sum_u)
+        pixels[entry] = item(rows, item(pixel, item(edges, run)))
+        entry += 1
+    return entry
 
 
 @compiled(
@@ -110,36 +113,30 @@ def _merge_sweep(
     n = len(abscissa)
     pixel, edges = np.empty(n, np.int32), np.empty(n + 1, np.int64)
     q, u, x = np.empty(n), np.empty(n), np.empty(n)
-    basis, by_sample = np.empty((wanted + TEMPLATES, n)), np.zeros((n, _WIDTH))
-    entry = starts[sweeps]
+    own, common = np.empty((wanted + TEMPLATES, n)), np.zeros((TEMPLATES, n))
+    mixing, unused = np.empty((TEMPLATES, _WIDTH)), np.ones(n, np.bool_)
     for d in range(len(quats)):
         flagged = flags[d, first : first + n]
-        found = _templates(abscissa, flagged, x, basis, wanted) if weight[d] > 0 else 0
-        if found == 0:
+        for i in range(n):
+            unused[i] &= flagged[i]
+    # Detectors differ in few flags, so most need only mix a basis that they have in common.
+    shared = wanted <= TEMPLATES and orthonormal(abscissa, unused, x, common, wanted) == wanted
+    for d in range(len(quats)):
+        if not weight[d] > 0:
             continue
-        basis[found : -(-found // TEMPLATES) * TEMPLATES] = 0
+        flagged = flags[d, first : first + n]
         point(nside, frame, quats[d], angle[d], efficiency[d], pixel, q, u)
-        runs, scale = _runs(pixel, flagged, edges), np.sqrt(weight[d])
+        runs, basis, found = edges[: _runs(pixel, flagged, edges) + 1], common, wanted
+        if not (shared and reweigh(common, wanted, pixel, runs, mixing)):
+            basis, found = own, orthonormal(abscissa, flagged, x, own, wanted)
+            basis[found : -(-found // TEMPLATES) * TEMPLATES] = 0
+            mixing = np.eye(TEMPLATES, _WIDTH)
+        mixing *= np.sqrt(weight[d])
         for low in range(0, found, TEMPLATES):
-            for i in range(n):
-                for k in range(TEMPLATES):
-                    by_sample[i, k] = scale * item(basis, (low + k) * n + i)
-            for run in range(runs):
-                if item(pixel, item(edges, run)) < 0:
-                    continue
-                sum_i = sum_q = sum_u = zeros_like(load(by_sample, 0, _WIDTH))
-                for i in range(item(edges, run), item(edges, run + 1)):
-                    templates = load(by_sample, i * _WIDTH, _WIDTH)
-                    sum_i = add_scaled(sum_i, 1.0, templates)
-                    sum_q = add_scaled(sum_q, item(q, i), templates)
-                    sum_u = add_scaled(sum_u, item(u, i), templates)
-                store(v, entry * ENTRY, sum_i)
-                store(v, entry * ENTRY + TEMPLATES, sum_q)
-                store(v, entry * ENTRY + 2 * TEMPLATES, sum_u)
-                pixels[entry] = item(rows, item(pixel, item(edges, run)))
-                entry += 1
+            starts[sweeps + 1] = _sum_runs(
+                basis[low:], mixing, pixel, q, u, runs, rows, starts[sweeps], pixels, v
+            )
             sweeps += 1
-            starts[sweeps] = entry
     return sweeps
 
 

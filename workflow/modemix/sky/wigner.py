@@ -15,9 +15,7 @@ _WIDTH = 8
 
 
 @compiled(*(f"void(i8, i8, f8[::1], i8, i8, b1, {real}[::1])" for real in ("f4", "f8")))
-def _recur(
-    m: int, s: int, theta: Array, low: int, high: int, normalized: bool, out: Array
-) -> None:
+def _recur(m: int, s: int, theta: Array, low: int, high: int, normalized: bool, out: Array) -> None:
     """Upward recursion in ℓ, for m ≥ 0. A scale per angle keeps sinᵐθ from underflowing.
 
     `out` is (ℓ, θ), flat, with room for one more vector: a row's last spills onto the next row.

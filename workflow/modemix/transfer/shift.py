@@ -59,7 +59,9 @@ def _interpolation(nodes: tuple[int, ...], targets: tuple[int, ...], length: int
     for target in targets:
         chosen = _neighbours(whole, target)
         shares = _lagrange(np.log(whole[chosen]), np.log(target))
-        rows, weights = map(np.array, zip(*(_slide(length, nodes[i], target) for i in chosen), strict=True))
+        rows, weights = map(
+            np.array, zip(*(_slide(length, nodes[i], target) for i in chosen), strict=True)
+        )
         rows, weights = rows + length * chosen[:, None, None], weights * shares[:, None, None]
         starts = 2 * len(chosen) * np.arange(length + 1)
         entries = weights.T.ravel(), rows.T.ravel(), starts
