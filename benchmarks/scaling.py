@@ -60,8 +60,8 @@ def _gather_megabytes(folder: Path, realizations: int) -> float:
 def measure() -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (short,) = _job(folder / "short", 110, (1, 1))
-        long, threads, ranks = _job(folder / "long", 1100, (1, 1), (2, 1), (1, 2))
+        (short,) = _job(folder / "short", 440, (1, 1))
+        long, threads, ranks = _job(folder / "long", 4400, (1, 1), (2, 1), (1, 2))
         few, many = (_gather_megabytes(folder / str(count), count) for count in (100, 1000))
         os.chdir(harness.ROOT)
 

@@ -149,12 +149,13 @@ class FlightScan:
         """Horizon to equatorial. The horizon's axes are south, east and up."""
         zenith_angles = np.pi / 2 - np.array([elevation, np.radians(self.flight.latitude)])
         tilt, site = _euler(np.zeros(2), zenith_angles, np.zeros(2))
-        cos, sin = np.cos((np.pi - azimuth) / 2), np.sin((np.pi - azimuth) / 2)
-        about_z = _left_product(np.array([0, 0, 1, 0]))
-        local = np.outer(cos, _left_product(site) @ tilt)
-        local += np.outer(sin, _left_product(site) @ about_z @ tilt)
-        turned = local[:, [1, 0, 3, 2]] * [-1, 1, 1, -1]
-        return np.cos(sidereal / 2)[:, None] * local + np.sin(sidereal / 2)[:, None] * turned
+        # A turn about z is cos + sin · k, so two turns give four constant quaternions.
+        k, site = _left_product(np.array([0, 0, 1, 0])), _left_product(site)
+        terms = np.array([site @ tilt, site @ k @ tilt, k @ site @ tilt, k @ site @ k @ tilt])
+        sky, swing = (
+            np.array([np.cos(a), np.sin(a)]) for a in (sidereal / 2, (np.pi - azimuth) / 2)
+        )
+        return (terms.T @ (sky[:, None] * swing).reshape(4, -1)).T
 
     def _flags(self, number: int, group: int, count: int) -> Array:
         """The turnarounds, and short glitches at random in each detector."""

@@ -16,7 +16,8 @@ from modemix.sky.modes import Multipoles
 from modemix.sky.wigner import harmonics
 from modemix.spectra import Array
 
-_TABLE_BYTES = 128 * 2**20
+# Harmonics are kept up to these sizes. Each of a job's many sets of skies would keep its own.
+_SYNTHESIS_TABLE_BYTES, _ANALYSIS_TABLE_BYTES = 32 * 2**20, 128 * 2**20
 _PHASE_BYTES = 48 * 2**20
 _LEAST_ORDERS = 16
 # After the a_ℓm of an analysis, so that whole vectors can be read up to its end.
@@ -45,7 +46,7 @@ class Rings:
             self._arcs.append((rows, arc))
         self._workspace = np.empty(0, dtype=np.complex64)
         self._tables: dict[tuple[int, int], Array] = {}
-        self._range = (0, 0)
+        self._modes: Multipoles | None = None
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -95,14 +96,14 @@ class Rings:
         if modes.high == modes.low + 1:
             phases = np.ascontiguousarray(np.stack(fields(slice(None)), axis=1)[:, :, None])
             for m, row in np.ndindex(scale.shape[1:]):
-                scale[:, m, row] = self._harmonics(m, spins[row], modes.low, modes.high)[0]
+                scale[:, m, row] = self._harmonics(m, spins[row], modes, _SYNTHESIS_TABLE_BYTES)[0]
             for ring, (rows, arc) in enumerate(self._arcs):
                 out[rows] = arc.synthesize(phases, 0, 0, scale[ring])
             return
         for first, phases in self._passes(modes.high, len(spins), out.shape[-1], _LEAST_ORDERS):
             for m, results in enumerate(phases, start=first):
                 for row, alm in enumerate(fields(slice(*modes.starts[m : m + 2]))):
-                    table = self._harmonics(m, spins[row], modes.low, modes.high)
+                    table = self._harmonics(m, spins[row], modes, _SYNTHESIS_TABLE_BYTES)
                     _product(table.T, alm, results[row])
             for ring, (rows, arc) in enumerate(self._arcs):
                 values = arc.synthesize(phases, first, ring, scale[ring])
@@ -116,13 +117,15 @@ class Rings:
         Yields the first m, and a_ℓm [m − first, T | E+iB | E−iB, ℓ − first, map] in a buffer
         that is used again. Where ℓ < m it holds no value. `weights` is (pixels, 3).
         """
-        count = maps.shape[2]
+        count, modes = maps.shape[2], Multipoles(0, lmax + 1)
         buffer = np.zeros(orders * 3 * (lmax + 1) * count + _SPARE, dtype=np.complex64)
         for first, phases in self._analyze_rings(maps, lmax, orders, weights):
             shape = (len(phases), 3, lmax + 1 - first, count)
             alm = buffer[: math.prod(shape)].reshape(shape)
             for offset, row in np.ndindex(shape[:2]):
-                table = self._harmonics(first + offset, (0, -2, 2)[row], 0, lmax + 1)
+                table = self._harmonics(
+                    first + offset, (0, -2, 2)[row], modes, _ANALYSIS_TABLE_BYTES
+                )
                 _product(table, phases[offset, row], alm[offset, row, offset:])
             yield first, alm
 
@@ -140,13 +143,13 @@ class Rings:
             for offset in range(0, len(phases), orders):
                 yield start + offset, phases[offset : offset + orders]
 
-    def _harmonics(self, m: int, s: int, low: int, high: int) -> Array:
-        """A table (ℓ, ring). Those of one range of ℓ are kept for the next batch, if they fit."""
-        if self._range != (low, high):
-            self._range, self._tables = (low, high), {}
+    def _harmonics(self, m: int, s: int, modes: Multipoles, room: int) -> Array:
+        """A table (ℓ, ring). Those of one range of ℓ are kept, if they fit in `room` bytes."""
+        if self._modes != modes:
+            self._modes, self._tables = modes, {}
         table = self._tables.get((m, s))
         if table is None:
-            table = harmonics(m, s, self.theta, max(m, low), high)
-            if 6 * (high**2 - low**2) * len(self) < _TABLE_BYTES:
+            table = harmonics(m, s, self.theta, max(m, modes.low), modes.high)
+            if 6 * modes.real_modes * len(self) < room:
                 self._tables[m, s] = table
         return table
