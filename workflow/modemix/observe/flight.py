@@ -23,11 +23,13 @@ _SWEEPS_PER_CYCLE = SPLITS * SWEEPS_PER_SEGMENT
 _SIDEREAL_DAY = 86164.1
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _DRIFT_DEGREES_PER_DAY = -15.0
+_SKY_RADIANS_PER_SECOND = 2 * math.pi / _SIDEREAL_DAY + math.radians(_DRIFT_DEGREES_PER_DAY) / 86400
 _SWEEPS_PER_RASTER = 400
 _PLATE_STEP, _PLATE_SECONDS = math.radians(22.5), _SIDEREAL_DAY / 2
 _TURNAROUND = 0.02
 _GLITCH_SECONDS = 0.25
 _DETECTORS_PER_BLOCK = 64
+_ACROSS = np.linspace(-1, 1, 9)
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,10 @@ def _euler(phi: Array, theta: Array, psi: Array) -> Array:
     return np.stack(parts, axis=-1)
 
 
-def _left_product(quat: Array) -> Array:
-    """The matrix that multiplies a quaternion by `quat` from the left."""
-    x, y, z, w = quat
+def _left_product(axis: int, angle: float) -> Array:
+    """The matrix that multiplies a quaternion from the left by a turn about x, y or z."""
+    x, y, z = (math.sin(angle / 2) * (axis == one) for one in range(3))
+    w = math.cos(angle / 2)
     return np.array([[w, -z, y, x], [z, w, -x, y], [-y, x, w, z], [-x, -y, -z, w]])
 
 
@@ -97,6 +100,9 @@ class FlightScan:
         self._groups = -(-flight.detectors // _DETECTORS_PER_BLOCK)
         self._phase = (np.arange(self._length) + 0.5) / self._length
         self._swing = np.cos(np.pi * self._phase)
+        self._turning = np.abs(self._phase - 0.5) > 0.5 - _TURNAROUND
+        drift = _SKY_RADIANS_PER_SECOND * SWEEP_SECONDS * self._phase
+        self._drift = np.array([np.cos(drift / 2), np.sin(drift / 2)])
 
     def __len__(self) -> int:
         return len(self._flown) * self._groups
@@ -110,9 +116,7 @@ class FlightScan:
         flown = int(self._flown[flown])
         number = flown * self._stride
         time = (number + self._phase) * SWEEP_SECONDS
-        sidereal = 2 * np.pi * time / _SIDEREAL_DAY
-        sidereal += np.radians(_DRIFT_DEGREES_PER_DAY) * time / 86400
-        middle, throw, elevation = self._aim(flown, sidereal[self._length // 2])
+        middle, throw, elevation = self._aim(flown, time[self._length // 2])
         azimuth = middle + (-1) ** number * throw * self._swing
         plane, part = self._plane, slice(group, None, self._groups)
         detectors = Detectors(
@@ -120,7 +124,7 @@ class FlightScan:
         )
         return Block(
             detectors=detectors,
-            boresight=self._boresight(azimuth, elevation, sidereal),
+            boresight=self._boresight(azimuth, elevation, number * SWEEP_SECONDS),
             plate=np.full(self._length, _PLATE_STEP * (time[0] // _PLATE_SECONDS)),
             azimuth=azimuth,
             time=time,
@@ -128,34 +132,35 @@ class FlightScan:
             flags=self._flags(number, group, len(detectors.weight)),
         )
 
-    def _aim(self, flown: int, sidereal: float) -> tuple[float, float, float]:
+    def _aim(self, flown: int, time: float) -> tuple[float, float, float]:
         """A sweep's central azimuth, half-throw and elevation."""
-        flight = self.flight
+        flight, sidereal = self.flight, _SKY_RADIANS_PER_SECOND * time
         # The raster advances by a golden fraction per cycle, so every split sees all elevations.
         turns = round(self._stride * _SWEEPS_PER_CYCLE / _SWEEPS_PER_RASTER) + _GOLDEN
         height = abs(2 * (flown * turns / _SWEEPS_PER_CYCLE % 1) - 1)
         low, high = flight.dec[0] - flight.margin, flight.dec[1] + flight.margin
-        dec = np.radians(np.clip(low + height * (high - low), -89, 89))
+        dec = math.radians(min(max(low + height * (high - low), -89), 89))
         width = (flight.ra[1] - flight.ra[0]) % 360 or 360
-        half = min(np.radians(width / 2 + flight.margin / np.cos(dec)), np.pi)
-        hour = sidereal - np.radians(flight.ra[0] + width / 2) + half * np.linspace(-1, 1, 9)
-        latitude = np.radians(flight.latitude)
-        north = np.sin(dec) * np.cos(latitude) - np.cos(dec) * np.cos(hour) * np.sin(latitude)
-        up = np.sin(dec) * np.sin(latitude) + np.cos(dec) * np.cos(hour) * np.cos(latitude)
-        azimuth = np.unwrap(np.arctan2(-np.cos(dec) * np.sin(hour), north))
-        return (azimuth.max() + azimuth.min()) / 2, np.ptp(azimuth) / 2, np.arcsin(up).mean()
+        half = min(math.radians(width / 2 + flight.margin / math.cos(dec)), math.pi)
+        hour = sidereal - math.radians(flight.ra[0] + width / 2) + half * _ACROSS
+        latitude, meridian = math.radians(flight.latitude), math.cos(dec) * np.cos(hour)
+        north = math.sin(dec) * math.cos(latitude) - meridian * math.sin(latitude)
+        up = math.sin(dec) * math.sin(latitude) + meridian * math.cos(latitude)
+        azimuth = np.arctan2(-math.cos(dec) * np.sin(hour), north)
+        if azimuth.max() - azimuth.min() >= math.pi:
+            azimuth = np.unwrap(azimuth)
+        least, most = azimuth.min(), azimuth.max()
+        return (most + least) / 2, (most - least) / 2, np.arcsin(up).mean()
 
-    def _boresight(self, azimuth: Array, elevation: float, sidereal: Array) -> Array:
-        """Horizon to equatorial. The horizon's axes are south, east and up."""
-        zenith_angles = np.pi / 2 - np.array([elevation, np.radians(self.flight.latitude)])
-        tilt, site = _euler(np.zeros(2), zenith_angles, np.zeros(2))
+    def _boresight(self, azimuth: Array, elevation: float, start: float) -> Array:
+        """Horizon to equatorial, from time `start`. The horizon's axes are south, east and up."""
+        tilt, k = _left_product(1, math.pi / 2 - elevation)[:, 3], _left_product(2, math.pi)
+        site = _left_product(1, math.radians(90 - self.flight.latitude))
+        site = _left_product(2, _SKY_RADIANS_PER_SECOND * start) @ site
         # A turn about z is cos + sin · k, so two turns give four constant quaternions.
-        k, site = _left_product(np.array([0, 0, 1, 0])), _left_product(site)
         terms = np.array([site @ tilt, site @ k @ tilt, k @ site @ tilt, k @ site @ k @ tilt])
-        sky, swing = (
-            np.array([np.cos(a), np.sin(a)]) for a in (sidereal / 2, (np.pi - azimuth) / 2)
-        )
-        return (terms.T @ (sky[:, None] * swing).reshape(4, -1)).T
+        swing = np.array([np.sin(azimuth / 2), np.cos(azimuth / 2)])
+        return (terms.T @ (self._drift[:, None] * swing).reshape(4, -1)).T
 
     def _flags(self, number: int, group: int, count: int) -> Array:
         """The turnarounds, and short glitches at random in each detector."""
@@ -163,4 +168,4 @@ class FlightScan:
         rng = np.random.default_rng([self._key, number, group])
         hit = rng.random((count, self._length // width + 1)) < self.flight.flagged
         flags = np.repeat(hit, width, axis=1)[:, : self._length]
-        return flags | (np.abs(self._phase - 0.5) > 0.5 - _TURNAROUND)
+        return flags | self._turning
