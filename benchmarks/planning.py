@@ -7,6 +7,7 @@ import os
 import subprocess
 import tempfile
 import time
+from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,12 @@ import yaml
 
 from modemix.config import parse_config
 from modemix.jobs.prepare import plan_run
-from modemix.plan import ELL
+from modemix.plan import ELL, Batch
 
 _SECONDS_PER_YEAR = 3600 * 8766
 FULL = yaml.safe_load((harness.ROOT / "examples/spider-full.yaml").read_text())
-RECIPES = {
-    "gaussian": {},
-    "stratified": {"sampling": "stratified", "realizations": 64, "jobs": {"columns": 3}},
-}
+RECIPES = {"gaussian": {}, "stratified": {"sampling": "stratified", "jobs": {"columns": 3}}}
+DAYS = 0.06, 0.48
 
 
 def _plan_over_measured(folder: Path) -> dict[str, float]:
@@ -56,52 +55,51 @@ def _dry_run(folder: Path) -> dict[str, float]:
     return {"seconds": time.perf_counter() - start, "megabytes": usage.ru_maxrss / 1e3}
 
 
-def _flight_job(folder: Path, recipe: dict[str, Any], days: float) -> tuple[float, float, float]:
-    """Core-seconds of one batch's `reobserve` and `spectra` jobs, and the former's memory."""
+def _flight_job(
+    folder: Path, recipe: dict[str, Any], batch: Batch, days: float
+) -> tuple[dict[str, Any], ...]:
+    """The records of one batch's `reobserve` and `spectra` jobs, for one receiver."""
     observer = {"flight": FULL["observer"]["flight"] | {"days": days}}
     one = {"results": "results", "receivers": [{"name": "r", "fwhm": 29}], "observer": observer}
     settings = FULL | recipe | one
-    os.chdir(folder)
-    run = plan_run(parse_config(settings, "benchmark"))
-    batches = [batch for batch in run.batches if batch.family == ELL]
-    last = max(batches, key=lambda batch: (batch.draws, batch.members))
-    harness.snakemake(folder, settings, str(run.spectra(last.name)))
-    (job,), (spectra,) = (harness.records(folder, rule) for rule in ("reobserve", "spectra"))
-    return job["core_seconds"], spectra["core_seconds"], job["peak_mb"]
+    with tempfile.TemporaryDirectory(dir=folder) as name, chdir(name):
+        run = plan_run(parse_config(settings, "benchmark"))
+        harness.snakemake(Path(name), settings, str(run.spectra(batch.name)))
+        return tuple(harness.records(Path(name), rule)[0] for rule in ("reobserve", "spectra"))
 
 
-def _extrapolation(folder: Path, recipe: dict[str, Any]) -> dict[str, float]:
-    """A line through jobs on a short and a longer part of the flight, to the whole of it.
+def _extrapolation(folder: Path, recipe: dict[str, Any]) -> dict[str, Any]:
+    """A line through the median batch's job on a short and a longer part of the flight.
 
-    Every batch is charged as the largest, and `spectra` once for each receiver.
+    A smaller batch is charged the same, a larger one in proportion, and `spectra` per receiver.
     """
-    days = 0.12, 0.36
-    short, long = (
-        _flight_job(Path(tempfile.mkdtemp(dir=folder)), recipe, length) for length in days
-    )
-    run = plan_run(parse_config(FULL | recipe, "benchmark"))
-    per_day = (long[0] - short[0]) / (days[1] - days[0])
-    job = long[0] + per_day * (FULL["observer"]["flight"]["days"] - days[1])
-    jobs = len(run.config.receivers) * sum(batch.family == ELL for batch in run.batches)
+    with chdir(folder):
+        run = plan_run(parse_config(FULL | recipe, "benchmark"))
+    batches = [batch for batch in run.batches if batch.family == ELL]
+    typical = sorted(batches, key=lambda batch: (batch.draws, batch.members))[len(batches) // 2]
+    (short, _), (long, spectra) = (_flight_job(folder, recipe, typical, days) for days in DAYS)
+    per_day = (long["core_seconds"] - short["core_seconds"]) / (DAYS[1] - DAYS[0])
+    job = long["core_seconds"] + per_day * (FULL["observer"]["flight"]["days"] - DAYS[1])
+    receivers = len(run.config.receivers)
+    jobs = receivers * sum(max(1, batch.draws / typical.draws) for batch in batches)
     return {
-        "measured_job_seconds": long[0],
-        "job_megabytes": long[2],
+        "maps_in_job": typical.draws * len(typical.modes),
+        "measured_job_seconds": [short["core_seconds"], long["core_seconds"]],
+        "job_megabytes": [short["peak_mb"], long["peak_mb"]],
         "extrapolated_job_hours": job / 3600,
-        "jobs": jobs,
-        "extrapolated_core_years": jobs * (job + long[1]) / _SECONDS_PER_YEAR,
+        "jobs": receivers * len(batches),
+        "extrapolated_core_years": jobs * (job + spectra["core_seconds"]) / _SECONDS_PER_YEAR,
     }
 
 
 def measure() -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        figures = {
+        return {
             "dry_run": _dry_run(folder),
             "plan_over_measured": _plan_over_measured(folder / "plan"),
             **{key: _extrapolation(folder, recipe) for key, recipe in RECIPES.items()},
         }
-        os.chdir(harness.ROOT)
-    return figures
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from modemix.sky.theory import mode_amplitudes
 from modemix.spectra import MODES, Array
 
 BLOCKS = {"TT→TT": (0, 0), "EE→EE": (1, 1), "BB→BB": (2, 2), "EE→BB": (1, 2)}
-BUDGET, ROUNDS = 100, 6
+BUDGET, GAUSSIAN_SKIES, ROUNDS = 100, 600, 24
 
 
 class Simulator:
@@ -32,7 +32,11 @@ class Simulator:
 
     def spectra(self, sampling: Sampling, modes: Multipoles, count: int) -> Array:
         """Each sky's response, (count, block, ℓ)."""
-        experiment, indices = self.experiment, range(count)
+        steps = [range(count)[first : first + 2 * BUDGET] for first in range(0, count, 2 * BUDGET)]
+        return np.concatenate([self._spectra(sampling, modes, indices) for indices in steps])
+
+    def _spectra(self, sampling: Sampling, modes: Multipoles, indices: range) -> Array:
+        experiment = self.experiment
         alm = sampling.draw(modes, [1, modes.low], indices)[None]
         draws = Draws("", modes, indices, mode_amplitudes(experiment.fiducial), lambda: alm)
         beam = experiment.beam(experiment.config.receivers[-1], modes.high)
@@ -45,7 +49,7 @@ class Simulator:
         sampling, count = stratify(modes, BUDGET, self.classes)
         if not isinstance(sampling, Stratified):
             return {"exact_with_skies": count}
-        size, gaussian = sampling.round_size, self.spectra(Gaussian(), modes, 2 * BUDGET)
+        size, gaussian = sampling.round_size, self.spectra(Gaussian(), modes, GAUSSIAN_SKIES)
         rounds = self.spectra(sampling, modes, ROUNDS * size)
         rounds = rounds.reshape(ROUNDS, size, *rounds.shape[1:]).mean(axis=1)
         if modes.high - modes.low == 1:

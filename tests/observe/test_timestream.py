@@ -11,12 +11,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from modemix.observe.coverage import coadd_shares
+from modemix.observe.coverage import Coverage, coadd_shares
 from modemix.observe.flight import Flight, FlightScan
 from modemix.observe.interface import MapSkies, all_pixels
 from modemix.observe.pointing import boresight_frame, point
 from modemix.observe.scan import Block, Detectors
-from modemix.observe.timestream import Timestream
+from modemix.observe.timestream import Timestream, measure_coverage
+from modemix.sky.modes import Multipoles
+from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 
 NSIDE = 16
 FLIGHT = Flight(sweeps=30, detectors=6, sample_rate=20, flagged=0.1)
@@ -73,6 +75,18 @@ def test_short_sweeps_flags_and_a_spinning_plate(spin, abscissa):
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("lost", [0.05, 0.2, 0.35, 0.6, 0.9])
+def test_detectors_that_lose_different_parts_of_a_sweep(lost):
+    """From those that can mix the polynomials of the others, to those that need their own."""
+    scan, maps = FlightScan(FLIGHT, "r"), skies()
+    blocks = Blocks(map(scan.block, range(len(scan))))
+    for block in blocks:
+        count = int(lost * len(block.time))
+        block.flags[0, :count] = block.flags[2, 20 : 20 + count] = block.flags[5, -count:] = True
+    expected = plain.reobserve(blocks, maps[0], rcond=1e-2)
+    np.testing.assert_allclose(observe(blocks, maps, rcond=1e-2)[0], expected, atol=1e-4)
+
+
 def test_flagged_samples_may_hold_anything():
     clean = awkward_scan(2, 0)
     dirty = Blocks()
@@ -103,6 +117,22 @@ def test_result_does_not_depend_on_batch_threads_or_pixels_wanted():
     some = all_pixels(NSIDE)[::3]
     part = Timestream(scan, NSIDE).observe(MapSkies(maps), some).T
     np.testing.assert_allclose(part, together[:, :, some], atol=1e-5)
+
+
+def test_threads_synthesize_their_own_rings_of_the_same_skies():
+    modes, ones, pixels = Multipoles(2, 30), np.ones((3, 30)), all_pixels(NSIDE)
+    alm = gaussian_alm(np.vstack([ones, 0 * ones]), modes, [0], range(15))
+    drawn = DrawnSkies(NSIDE, [Draws("x", modes, range(15), ones, lambda: alm)], "TEB", ones)
+    maps, scan = drawn.render(pixels, slice(None)).T, FlightScan(FLIGHT, "r")
+    found = Timestream(scan, NSIDE, threads=3).observe(drawn, pixels).T
+    np.testing.assert_allclose(found, observe(scan, maps), atol=1e-4 * maps.max())
+
+
+def test_the_splits_together_cover_what_the_flight_does():
+    parts = [measure_coverage(FlightScan(FLIGHT, "r", split), NSIDE) for split in range(14)]
+    joined, whole = Coverage.of_parts(parts), measure_coverage(FlightScan(FLIGHT, "r"), NSIDE)
+    np.testing.assert_array_equal(joined.pixels, whole.pixels)
+    np.testing.assert_allclose(joined.normal, whole.normal, atol=1e-9)
 
 
 def test_coadded_receivers_equal_one_map_of_all_their_samples():

@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -6,6 +8,8 @@ from hypothesis import strategies as st
 from scipy.special import eval_jacobi, gammaln
 
 from modemix.estimate.pseudo import cross_spectra
+from modemix.sky import transform
+from modemix.sky.arcs import Arc
 from modemix.sky.beams import gaussian_beam, pixel_window
 from modemix.sky.modes import Multipoles
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
@@ -13,45 +17,76 @@ from modemix.sky.transform import Rings
 from modemix.sky.wigner import wigner_d
 
 NSIDE, LMAX = 8, 23
+# The smaller makes a transform take its orders m in several passes.
+workspaces = st.sampled_from([1, transform._PHASE_BYTES])
 
 
 def some_pixels(rng):
+    """Whole rings, rings with holes, or a patch across longitude zero."""
+    if rng.random() < 0.3:
+        return hp.query_disc(NSIDE, [1, 0, rng.normal()], rng.uniform(0.2, 1.5))
     first = rng.integers(0, 600)
     return first + np.flatnonzero(rng.random(768 - first) < rng.uniform(0.05, 1.5))
 
 
-def as_healpy(modes, alm):
-    whole = np.zeros((len(alm), hp.Alm.getsize(LMAX)), dtype=complex)
-    whole[:, hp.Alm.getidx(LMAX, modes.ell, modes.m)] = alm
+def as_healpy(modes, alm, lmax=LMAX):
+    whole = np.zeros((len(alm), hp.Alm.getsize(lmax)), dtype=complex)
+    whole[:, hp.Alm.getidx(lmax, modes.ell, modes.m)] = alm
     return whole
 
 
-@given(st.integers(2, LMAX), st.sampled_from([1, 1, 4, 30]), st.integers(0, 2**31))
-def test_skies_match_healpy(low, width, seed):
+@given(st.integers(2, LMAX), st.sampled_from([1, 1, 4, 30]), workspaces, st.integers(0, 2**31))
+def test_skies_match_healpy(low, width, workspace, seed):
     rng, modes = np.random.default_rng(seed), Multipoles(low, min(low + width, LMAX + 1))
     pixels, amplitude, beam = some_pixels(rng), rng.random((3, LMAX + 1)), rng.random((2, LMAX + 1))
     alm = gaussian_alm(np.outer([1, 1, 1, 0, 0, 0], np.ones(LMAX + 1)), modes, [seed], range(2))
     skies = DrawnSkies(NSIDE, [Draws("x", modes, range(2), amplitude, lambda: alm)], "TEBS", beam)
     seen = alm[..., 1] * (amplitude * beam[[0, 1, 1]])[:, modes.ell]
-    found = skies.render(pixels, slice(1, None))[:, :, ::2].T
+    with patch.object(transform, "_PHASE_BYTES", workspace):
+        found = skies.render(pixels, slice(1, None))[:, :, ::2].T
     for maps, keep in zip(found, [*np.eye(3), np.ones(3)], strict=True):
         expected = hp.alm2map(as_healpy(modes, seen * keep[:, None]), NSIDE)
         np.testing.assert_allclose(maps, expected[:, pixels], atol=2e-5)
 
 
-@given(st.sampled_from([1, 3, 9, 110]), st.integers(0, 2**31))
-def test_cross_spectra_match_anafast(draws, seed):
+@given(st.sampled_from([1, 3, 9, 110]), workspaces, st.integers(0, 2**31))
+def test_cross_spectra_match_anafast(draws, workspace, seed):
     rng = np.random.default_rng(seed)
     pixels = some_pixels(rng)
     maps = rng.normal(size=(len(pixels), 3, 2, draws)).astype(np.float32)
     weights, whole = rng.random((2, len(pixels))), np.zeros((2, 3, 768))
     whole[:, :, pixels] = maps[..., -1].T * weights[[0, 1, 1]]
-    found = cross_spectra(maps, Rings(NSIDE, pixels), weights, LMAX)[-1]
+    with patch.object(transform, "_PHASE_BYTES", workspace):
+        found = cross_spectra(maps, Rings(NSIDE, pixels), weights, LMAX)[-1]
     for i, j in np.ndindex(2, 2):
         expected = (
             hp.anafast(whole[i], whole[j], iter=0) + hp.anafast(whole[j], whole[i], iter=0)
         ) / 2
         np.testing.assert_allclose(found[i, j], expected, atol=1e-5 * np.abs(expected).max())
+
+
+@given(st.sets(st.integers(0, 27), min_size=1))
+def test_an_arc_is_the_shortest_through_its_pixels(places):
+    places = np.array(sorted(places))
+    arc = Arc.through(places, 28, 0.1)
+    longitudes = arc.middle + arc.spacing * arc.offsets
+    np.testing.assert_allclose(np.exp(1j * longitudes), np.exp(0.1j + 2j * np.pi * places / 28))
+    assert np.ptp(arc.offsets) == min(((places - start) % 28).max() for start in places)
+    assert arc.steps == np.abs(arc.offsets).max() + 1
+
+
+def test_transforms_match_healpy_at_flight_resolution():
+    nside, modes = 512, Multipoles(2, 801)
+    pixels = hp.query_disc(nside, [1, 0, -1], 0.3)
+    ones = np.ones((3, modes.high))
+    alm = gaussian_alm(np.vstack([ones, 0 * ones]), modes, [0], range(1))
+    skies = DrawnSkies(nside, [Draws("x", modes, range(1), ones, lambda: alm)], "S", ones)
+    maps, whole = skies.render(pixels, slice(None)), np.zeros((3, 12 * nside**2))
+    whole[:, pixels] = hp.alm2map(as_healpy(modes, alm[..., 0], 800), nside)[:, pixels]
+    np.testing.assert_allclose(maps[..., 0].T, whole[:, pixels], atol=1e-5 * whole.max())
+    found = cross_spectra(maps[:, :, None], Rings(nside, pixels), np.ones((2, len(pixels))), 800)
+    expected = hp.anafast(whole, lmax=800, iter=0)
+    np.testing.assert_allclose(found[0, 0, 0], expected, atol=1e-5 * expected.max())
 
 
 @pytest.mark.parametrize(("m", "s"), [(0, 0), (2, -2), (2, 2), (1, 2), (1, -2), (7, 2), (40, 0)])

@@ -8,7 +8,7 @@ from modemix.experiment import Experiment
 from modemix.plan import STEP_DRAWS, Batch
 from modemix.sky.sampling import sampling_named
 
-_TILE = 32
+_TILE = 32  # maps in the widest tile, since the node that runs a job is not known
 _PROBE_BLOCKS = 60
 _ANALYSIS_MB = 500
 _WORKSPACE_MB = 200  # transforms, or the merged pointing

@@ -6,7 +6,7 @@ import math
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -123,5 +123,7 @@ def spare(output: Path) -> Path:
 
 def set_aside(path: Path) -> None:
     """Keep a refused file for inspection, under a name that nothing reads."""
-    path.replace(path.with_name(f"{path.name}.refused"))
+    # Every thread and rank that reads the file comes here.
+    with suppress(FileNotFoundError):
+        path.replace(path.with_name(f"{path.name}.refused"))
     spare(path).unlink(missing_ok=True)
