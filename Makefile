@@ -11,7 +11,8 @@ setup: .venv/.installed
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install --quiet --no-compile -c envs/constraints.txt -e '.[test]'
 	-.venv/bin/python -m compileall -qq -j0 -x '/tests/' .venv/lib workflow
-	.venv/bin/python -c 'import modemix.observe.timestream, modemix.estimate.pseudo'
+	printf 'import modemix.%s\n' observe.timestream 'sky.skies, modemix.estimate.pseudo' \
+		| xargs -d '\n' -n1 -P2 .venv/bin/python -c
 	touch $@
 
 run: setup

@@ -72,7 +72,7 @@ def _read_draws(run: Run, batch: Batch) -> list[Draws]:
     """What `synfast` wrote. A finished job that is forced to run again finds it deleted."""
     if not run.skies(batch.name).exists():
         return list(draw_batch(run, batch))
-    stored = Stored(run.skies(batch.name))
+    stored = Stored(run.skies(batch.name), shared=True)
     read, amplitude = lru_cache(maxsize=1)(stored.__getitem__), stored["amplitude"]
     return [
         Draws(label, multipoles, indices, amplitude, partial(read, f"{label}/{indices.start}"))

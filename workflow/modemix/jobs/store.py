@@ -61,10 +61,11 @@ class Stored:
     """An intermediate's arrays, each read and checked when asked for.
 
     If the file proves unusable it is set aside, so that the next run makes it again.
+    One that is `shared` with other jobs is left in the page cache.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, *, shared: bool = False) -> None:
+        self.path, self._reader = path, io.FileIO if shared else Uncached
 
     def __getitem__(self, name: str) -> Array:
         with self._member(name) as member:
@@ -84,7 +85,7 @@ class Stored:
     @contextmanager
     def _member(self, name: str) -> Iterator[IO[bytes]]:
         try:
-            with _opened(self.path) as archive, archive.open(f"{name}.npy") as member:
+            with _opened(self.path, self._reader) as archive, archive.open(f"{name}.npy") as member:
                 yield member
         except Unusable as error:
             set_aside(self.path)
@@ -92,9 +93,9 @@ class Stored:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[zipfile.ZipFile]:
+def _opened(path: Path, reader: type[io.FileIO] = io.FileIO) -> Iterator[zipfile.ZipFile]:
     try:
-        with io.BufferedReader(Uncached(path)) as file, zipfile.ZipFile(file) as archive:
+        with io.BufferedReader(reader(path)) as file, zipfile.ZipFile(file) as archive:
             header = json.loads(archive.read(_HEADER))
             if header["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{path}: a newer modemix wrote it. Upgrade modemix.")
