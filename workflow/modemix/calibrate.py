@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from modemix.cost import Rates
 from modemix.estimate.pseudo import cross_spectra
@@ -19,7 +20,6 @@ from modemix.sky.transform import Rings
 from modemix.spectra import MODES
 
 SAMPLES = 10**7
-TILES = 3
 DRAWS = 32
 _MOST_PIXELS = 12_000
 _START = """
@@ -66,21 +66,22 @@ def _timestream_rates(experiment: Experiment) -> tuple[float, float]:
 
     receiver = experiment.config.receivers[0]
     scan = experiment.scan(receiver)
-    # Finer pixels make each sample cost more time and memory.
-    wanted = SAMPLES * min(1, 128 / experiment.config.nside) ** 2
+    # Finer pixels cost more time and memory, but too few sweeps would not share them in the cache.
+    wanted = SAMPLES * min(1, 128 / experiment.config.nside) ** 0.5
     blocks = min(len(scan), max(1, int(wanted * len(scan) / scan.samples)))
     first = (len(scan) - blocks) // 3
     excerpt = _Excerpt(scan, range(first, first + blocks))
     observer = experiment.observer(receiver, scan=excerpt)
-    # Pure T, E and B, as the columns' skies are.
-    sky = empty_tiles(len(observer.coverage.pixels), TILES * LANES)
-    sky[::3, :, 0] = sky[1::3, :, 1:] = sky[2::3, :, 1:] = 1
     pixels = np.intersect1d(experiment.pixels, observer.coverage.pixels)
-    removed = empty_tiles(len(pixels), TILES * LANES)
+    sky, removed = (empty_tiles(len(some), LANES) for some in (observer.coverage.pixels, pixels))
     merge = _seconds(lambda: observer.add_removed(sky[:0], removed[:0], pixels))
-    kernel = _seconds(lambda: observer.add_removed(sky, removed, pixels)) - merge
-    samples = excerpt.samples
-    return merge / samples, max(kernel, 0) / samples / (TILES * LANES)
+    # The kernel's time is lost in the noise of the merging's, unless V is made beforehand.
+    kernel = -merge * (not observer.hold_pointing())
+    # A third of the columns' skies are pure T, and the others pure E or B.
+    for share, stokes in (1 / 3, [[1], [0], [0]]), (2 / 3, [[0], [1], [1]]):
+        sky[:] = stokes
+        kernel += share * _seconds(lambda: observer.add_removed(sky, removed, pixels))
+    return merge / excerpt.samples, max(kernel, 0) / excerpt.samples / LANES
 
 
 def _transform_rates(experiment: Experiment) -> tuple[float, float]:
@@ -121,8 +122,10 @@ def _transfer_rate() -> float:
 def calibrate(experiment: Experiment) -> Rates:
     """A user's own observer is not run here: the first check times it."""
     is_timestream = experiment.config.observer.kind == "timestream"
-    merge, kernel = _timestream_rates(experiment) if is_timestream else (0, 0)
-    synthesis, analysis = _transform_rates(experiment)
+    # BLAS's idle threads spin, and that would count as processor time.
+    with threadpool_limits(1):
+        merge, kernel = _timestream_rates(experiment) if is_timestream else (0, 0)
+        synthesis, analysis = _transform_rates(experiment)
     begun = time.perf_counter()
     child = subprocess.run(
         [sys.executable, "-c", _START], capture_output=True, text=True, check=True

@@ -94,7 +94,11 @@ def reobserve_cost(sizes: Sizes, rates: Rates, batch: Batch, modes: str, *, keep
     cost = observing_cost(sizes, rates, batch.draws * len(modes), keep=keep)
     step = min(batch.draws, max(_widest(batch), STEP_DRAWS)) if sizes.stepwise else batch.draws
     memory = observing_cost(sizes, rates, step * len(modes), keep=keep).memory_mb
-    return Cost(cost.seconds, memory, cost.disk_mb)
+    # Each multipole of a sky is read and summed, so one with all of them costs as an analysis.
+    fullness = sum(one.real_modes * len(indices) for one, indices in batch.pieces.values())
+    sums = rates.analysis * sizes.footprint * len(modes) * fullness / sizes.multipoles**2
+    seconds = cost.seconds + sums + rates.transfer * 1e6 * skies_megabytes(batch)
+    return Cost(seconds, memory, cost.disk_mb)
 
 
 def observing_cost(sizes: Sizes, rates: Rates, maps: int, *, keep: bool) -> Cost:

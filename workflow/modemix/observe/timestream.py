@@ -11,6 +11,7 @@ from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from modemix.errors import InputError
 from modemix.observe.coverage import Coverage, invert, rows_in, select
@@ -106,8 +107,16 @@ class Timestream:
 
     def _each(self, work: Callable[[int], object], things: Sized) -> None:
         """Do the work for each index of `things`, on this rank's threads."""
-        with ThreadPoolExecutor(self.threads) as pool:
-            list((pool.map if self.threads > 1 else map)(work, range(len(things))))
+        if self.threads == 1:
+            list(map(work, range(len(things))))
+            return
+        # Each would otherwise start BLAS's own threads.
+        with self._libraries.limit(limits=1), ThreadPoolExecutor(self.threads) as pool:
+            list(pool.map(work, range(len(things))))
+
+    @cached_property
+    def _libraries(self) -> ThreadpoolController:
+        return ThreadpoolController()
 
     def _render(self, skies: Skies) -> Array:
         """The skies as tiles on the covered pixels. Each thread of each rank makes some rings."""
