@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from modemix.observe.coverage import Coverage, coadd_shares
 from modemix.observe.flight import Flight, FlightScan
@@ -126,6 +127,24 @@ def test_threads_synthesize_their_own_rings_of_the_same_skies():
     maps, scan = drawn.render(pixels, slice(None)).T, FlightScan(FLIGHT, "r")
     found = Timestream(scan, NSIDE, threads=3).observe(drawn, pixels).T
     np.testing.assert_allclose(found, observe(scan, maps), atol=1e-4 * maps.max())
+
+
+def test_threads_do_not_start_those_of_blas():
+    seen = []
+
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    class Watched(MapSkies):
+        def render(self, *args):
+            seen.append(blas_threads())
+            return super().render(*args)
+
+    observer = Timestream(FlightScan(FLIGHT, "r"), NSIDE, threads=2)
+    with threadpool_limits(2):
+        observer.observe(Watched(skies()), all_pixels(NSIDE))
+        assert blas_threads() == {2}
+    assert seen == [{1}, {1}]
 
 
 def test_the_splits_together_cover_what_the_flight_does():

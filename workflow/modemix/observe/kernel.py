@@ -12,7 +12,10 @@ TEMPLATES = 6
 ENTRY = 3 * TEMPLATES
 _PIXEL = 3 * LANES
 _CACHE_LINE = 16
-_AHEAD = 8
+#: How many entries early a pixel, and V, are fetched.
+_AHEAD, _AHEAD_IN_V = 14, 24
+#: Sweeps that are all fitted before any is spread, so that one tile at a time fills the cache.
+_GROUP = 16
 
 
 def fill_tiles(tiles: Array, maps: Array, first: int = 0) -> None:
@@ -76,6 +79,64 @@ def stokes_present(tile: Array) -> tuple[int, int]:
     return (0 if _is_present(tile, 0) else 1), (3 if polarized else 1)
 
 
+@compiled("void(i8[:, ::1], i4[::1], f4[::1], f4[:, :, ::1], UniTuple(i8, 2), f4[::1])")
+def _fit(
+    sweeps: Array, pixels: Array, v: Array, sky: Array, present: tuple[int, int], fits: Array
+) -> None:
+    """Write Vᵀ `sky` to `fits`, as [sweep, template, lane]."""
+    zero = zeros_like(load(sky, 0, LANES))
+    for sweep in range(len(sweeps)):
+        start, stop = sweeps[sweep, 0], sweeps[sweep, 1]
+        ahead = min(_AHEAD, len(pixels) - stop)
+        c0 = c1 = c2 = c3 = c4 = c5 = zero
+        for entry in range(start, stop):
+            at, soon = item(pixels, entry) * _PIXEL, item(pixels, entry + ahead) * _PIXEL
+            prefetch(v, (entry + _AHEAD_IN_V) * ENTRY)
+            for stokes in range(3):
+                if not present[0] <= stokes < present[1]:
+                    continue
+                _fetch(sky, soon + stokes * LANES)
+                m, row = load(sky, at + stokes * LANES, LANES), entry * ENTRY + stokes * TEMPLATES
+                c0 = add_scaled(c0, item(v, row), m)
+                c1 = add_scaled(c1, item(v, row + 1), m)
+                c2 = add_scaled(c2, item(v, row + 2), m)
+                c3 = add_scaled(c3, item(v, row + 3), m)
+                c4 = add_scaled(c4, item(v, row + 4), m)
+                c5 = add_scaled(c5, item(v, row + 5), m)
+        for template, fit in enumerate((c0, c1, c2, c3, c4, c5)):
+            store(fits, (sweep * TEMPLATES + template) * LANES, fit)
+
+
+@compiled("void(i8[:, ::1], i4[::1], f4[::1], f4[::1], i4[::1], f4[:, :, ::1])")
+def _spread(
+    sweeps: Array, pixels: Array, v: Array, fits: Array, rows: Array, removed: Array
+) -> None:
+    """Add V `fits` to `removed`."""
+    for sweep in range(len(sweeps)):
+        start, stop = sweeps[sweep, 0], sweeps[sweep, 1]
+        ahead, first = min(_AHEAD, len(pixels) - stop), sweep * TEMPLATES * LANES
+        c0, c1 = load(fits, first, LANES), load(fits, first + LANES, LANES)
+        c2, c3 = load(fits, first + 2 * LANES, LANES), load(fits, first + 3 * LANES, LANES)
+        c4, c5 = load(fits, first + 4 * LANES, LANES), load(fits, first + 5 * LANES, LANES)
+        for entry in range(start, stop):
+            at = item(rows, item(pixels, entry)) * _PIXEL
+            if at < 0:
+                continue
+            soon = item(rows, item(pixels, entry + ahead)) * _PIXEL
+            prefetch(v, (entry + _AHEAD_IN_V) * ENTRY)
+            for stokes in range(3):
+                _fetch(removed, soon + stokes * LANES)
+                row = entry * ENTRY + stokes * TEMPLATES
+                total = load(removed, at + stokes * LANES, LANES)
+                total = add_scaled(total, item(v, row), c0)
+                total = add_scaled(total, item(v, row + 1), c1)
+                total = add_scaled(total, item(v, row + 2), c2)
+                total = add_scaled(total, item(v, row + 3), c3)
+                total = add_scaled(total, item(v, row + 4), c4)
+                total = add_scaled(total, item(v, row + 5), c5)
+                store(removed, at + stokes * LANES, total)
+
+
 @compiled(
     "void(i8[:, ::1], i4[::1], f4[::1], f4[:, :, ::1], UniTuple(i8, 2), i4[::1], f4[:, :, ::1])"
 )
@@ -92,46 +153,10 @@ def project(
 
     `rows` gives each of the sky's pixels its row in `removed`, or −1 if it is not wanted.
     """
-    zero = zeros_like(load(sky, 0, LANES))
-    last = len(pixels) - 1
-    for sweep in range(len(sweeps)):
-        start, stop = sweeps[sweep, 0], sweeps[sweep, 1]
-        to_next = sweeps[min(sweep + 1, len(sweeps) - 1), 0] - start
-        c0 = c1 = c2 = c3 = c4 = c5 = zero
-        for entry in range(start, stop):
-            at, soon = (
-                item(pixels, entry) * _PIXEL,
-                item(pixels, min(entry + _AHEAD, last)) * _PIXEL,
-            )
-            prefetch(v, (entry + to_next) * ENTRY)
-            for stokes in range(3):
-                if not present[0] <= stokes < present[1]:
-                    continue
-                _fetch(sky, soon + stokes * LANES)
-                m, row = load(sky, at + stokes * LANES, LANES), entry * ENTRY + stokes * TEMPLATES
-                c0 = add_scaled(c0, item(v, row), m)
-                c1 = add_scaled(c1, item(v, row + 1), m)
-                c2 = add_scaled(c2, item(v, row + 2), m)
-                c3 = add_scaled(c3, item(v, row + 3), m)
-                c4 = add_scaled(c4, item(v, row + 4), m)
-                c5 = add_scaled(c5, item(v, row + 5), m)
-        for entry in range(start, stop):
-            prefetch(v, (entry + to_next) * ENTRY + ENTRY // 2)
-            at = item(rows, item(pixels, entry)) * _PIXEL
-            if at < 0:
-                continue
-            soon = item(rows, item(pixels, min(entry + _AHEAD, last))) * _PIXEL
-            for stokes in range(3):
-                _fetch(removed, soon + stokes * LANES)
-                row = entry * ENTRY + stokes * TEMPLATES
-                total = load(removed, at + stokes * LANES, LANES)
-                total = add_scaled(total, item(v, row), c0)
-                total = add_scaled(total, item(v, row + 1), c1)
-                total = add_scaled(total, item(v, row + 2), c2)
-                total = add_scaled(total, item(v, row + 3), c3)
-                total = add_scaled(total, item(v, row + 4), c4)
-                total = add_scaled(total, item(v, row + 5), c5)
-                store(removed, at + stokes * LANES, total)
+    fits = np.empty(_GROUP * TEMPLATES * LANES, np.float32)
+    for first in range(0, len(sweeps), _GROUP):
+        _fit(sweeps[first : first + _GROUP], pixels, v, sky, present, fits)
+        _spread(sweeps[first : first + _GROUP], pixels, v, fits, rows, removed)
 
 
 @compiled("void(f4[:, :, ::1], f4[:, :, ::1], i8[::1], f4[:, :, ::1], f4[:, :, ::1])")

@@ -222,8 +222,8 @@ class Merger:
         if not spans:
             return None
         sweeps, pixels = np.concatenate(spans), self._pixels[:entries]
-        # Sweeps that follow each other should share pixels, which are then still in the cache.
-        order = np.argsort(pixels[sweeps.sum(axis=1) // 2], kind="stable")
+        # Sweeps that have an end in common share most pixels, which are then still in the cache.
+        order = np.argsort(pixels[sweeps - [0, 1]].min(axis=1), kind="stable")
         return Merged(sweeps[order], pixels, self._v[: entries * ENTRY])
 
     def _append(self, block: Block, entries: int, enough: int) -> Array:
