@@ -23,12 +23,17 @@ RECIPES = {"gaussian": {}, "stratified": {"sampling": "stratified", "jobs": {"co
 DAYS = 0.06, 0.48
 
 
+def _plan(folder: Path) -> dict[str, Any]:
+    command = [harness.PROGRAMS / "modemix", "plan", "--json"]
+    return json.loads(subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout)
+
+
 def _plan_over_measured(folder: Path) -> dict[str, float]:
     settings = yaml.safe_load((harness.ROOT / "config.yaml").read_text())
     settings |= {"receivers": settings["receivers"][2:4], "data": None}
     harness.snakemake(folder, settings)
-    start, command = time.perf_counter(), [harness.PROGRAMS / "modemix", "plan", "--json"]
-    plan = json.loads(subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout)
+    start = time.perf_counter()
+    plan = _plan(folder)
     jobs = harness.records(folder)
     seconds = sum(job["core_seconds"] for job in jobs)
     return {
@@ -80,7 +85,8 @@ def _extrapolation(folder: Path, recipe: dict[str, Any]) -> dict[str, Any]:
     (short, _), (long, spectra) = (_flight_job(folder, recipe, typical, days) for days in DAYS)
     per_day = (long["core_seconds"] - short["core_seconds"]) / (DAYS[1] - DAYS[0])
     job = long["core_seconds"] + per_day * (FULL["observer"]["flight"]["days"] - DAYS[1])
-    receivers = len(run.config.receivers)
+    (folder / "config.yaml").write_text(json.dumps(FULL | recipe))
+    plan, receivers = _plan(folder), len(run.config.receivers)
     jobs = receivers * sum(max(1, batch.draws / typical.draws) for batch in batches)
     return {
         "maps_in_job": typical.draws * len(typical.modes),
@@ -89,6 +95,8 @@ def _extrapolation(folder: Path, recipe: dict[str, Any]) -> dict[str, Any]:
         "extrapolated_job_hours": job / 3600,
         "jobs": receivers * len(batches),
         "extrapolated_core_years": jobs * (job + spectra["core_seconds"]) / _SECONDS_PER_YEAR,
+        "planned_core_years": 3600 * plan["core_hours"] / _SECONDS_PER_YEAR,
+        "planned_megabytes": plan["peak_memory_mb"],
     }
 
 

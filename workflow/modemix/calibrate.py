@@ -61,7 +61,8 @@ def _seconds(work: Callable[[], object]) -> float:
 
 
 def _timestream_rates(experiment: Experiment) -> tuple[float, float]:
-    from modemix.observe.kernel import empty_tiles
+    from modemix.observe.kernel import empty_tiles, stokes_present
+    from modemix.observe.timestream import ENTRIES_AT_A_TIME
     from modemix.vectors import LANES
 
     receiver = experiment.config.receivers[0]
@@ -74,13 +75,24 @@ def _timestream_rates(experiment: Experiment) -> tuple[float, float]:
     observer = experiment.observer(receiver, scan=excerpt)
     pixels = np.intersect1d(experiment.pixels, observer.coverage.pixels)
     sky, removed = (empty_tiles(len(some), LANES) for some in (observer.coverage.pixels, pixels))
-    merge = _seconds(lambda: observer.add_removed(sky[:0], removed[:0], pixels))
+    # A job reuses one merger's buffers, so the first touch of their pages must not be scaled up.
+    merger = observer.merger()
+
+    def merge_all() -> None:
+        remaining = map(excerpt.block, range(blocks))
+        while merger.merge(remaining, ENTRIES_AT_A_TIME):
+            pass
+
+    merge = _seconds(merge_all)
     # The kernel's time is lost in the noise of the merging's, unless V is made beforehand.
-    kernel = -merge * (not observer.hold_pointing())
+    observer.hold_pointing()
+    kernel = -_seconds(lambda: observer.add_removed(sky[:0], removed[:0], pixels))
     # A third of the columns' skies are pure T, and the others pure E or B.
     for share, stokes in (1 / 3, [[1], [0], [0]]), (2 / 3, [[0], [1], [1]]):
         sky[:] = stokes
-        kernel += share * _seconds(lambda: observer.add_removed(sky, removed, pixels))
+        once_per_job = _seconds(lambda: stokes_present(sky[0]))
+        whole = _seconds(lambda: observer.add_removed(sky, removed, pixels))
+        kernel += share * (whole - once_per_job)
     return merge / excerpt.samples, max(kernel, 0) / excerpt.samples / LANES
 
 
@@ -121,10 +133,11 @@ def _transfer_rate() -> float:
 
 def calibrate(experiment: Experiment) -> Rates:
     """A user's own observer is not run here: the first check times it."""
-    is_timestream = experiment.config.observer.kind == "timestream"
+    observer = experiment.config.observer
+    is_filtered = observer.kind == "timestream" and observer.order is not None
     # BLAS's idle threads spin, and that would count as processor time.
     with threadpool_limits(1):
-        merge, kernel = _timestream_rates(experiment) if is_timestream else (0, 0)
+        merge, kernel = _timestream_rates(experiment) if is_filtered else (0, 0)
         synthesis, analysis = _transform_rates(experiment)
     begun = time.perf_counter()
     child = subprocess.run(
