@@ -6,6 +6,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -18,6 +19,9 @@ from modemix.sky.modes import Multipoles
 from modemix.sky.skies import DrawnSkies, Draws
 from modemix.sky.transform import Rings
 from modemix.spectra import MODES
+
+if TYPE_CHECKING:
+    from modemix.observe.timestream import Timestream
 
 SAMPLES = 10**7
 DRAWS = 32
@@ -60,9 +64,22 @@ def _seconds(work: Callable[[], object]) -> float:
     return min(times)
 
 
+def _merging_seconds(observer: "Timestream") -> float:
+    """With buffers that are reused, as in a job: the first touch of their pages is not counted."""
+    from modemix.observe.timestream import ENTRIES_AT_A_TIME
+
+    merger, scan = observer.merger(), observer.scan
+
+    def merge_all() -> None:
+        remaining = map(scan.block, range(len(scan)))
+        while merger.merge(remaining, ENTRIES_AT_A_TIME):
+            pass
+
+    return _seconds(merge_all)
+
+
 def _timestream_rates(experiment: Experiment) -> tuple[float, float]:
     from modemix.observe.kernel import empty_tiles, stokes_present
-    from modemix.observe.timestream import ENTRIES_AT_A_TIME
     from modemix.vectors import LANES
 
     receiver = experiment.config.receivers[0]
@@ -75,15 +92,7 @@ def _timestream_rates(experiment: Experiment) -> tuple[float, float]:
     observer = experiment.observer(receiver, scan=excerpt)
     pixels = np.intersect1d(experiment.pixels, observer.coverage.pixels)
     sky, removed = (empty_tiles(len(some), LANES) for some in (observer.coverage.pixels, pixels))
-    # A job reuses one merger's buffers, so the first touch of their pages must not be scaled up.
-    merger = observer.merger()
-
-    def merge_all() -> None:
-        remaining = map(excerpt.block, range(blocks))
-        while merger.merge(remaining, ENTRIES_AT_A_TIME):
-            pass
-
-    merge = _seconds(merge_all)
+    merge = _merging_seconds(observer)
     # The kernel's time is lost in the noise of the merging's, unless V is made beforehand.
     observer.hold_pointing()
     kernel = -_seconds(lambda: observer.add_removed(sky[:0], removed[:0], pixels))
