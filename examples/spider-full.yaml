@@ -1,10 +1,10 @@
 # examples/spider.yaml with every column simulated. It shares that run's folder, and so its work.
-# The three commented settings give smaller errors from fewer skies.
+# The two commented settings give smaller errors for less time, in jobs of 5 GB.
 results: results-spider
 nside: 512
 lmax: 800
 matrices: [binned, interp, function, full]
-realizations: 100  # 64
+realizations: 100
 sampling: gaussian  # stratified
 observer:
   kind: timestream
