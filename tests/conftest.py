@@ -1,4 +1,5 @@
 import os
+import sys
 
 # Tests run side by side, so each keeps to one core.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "DUCC0_NUM_THREADS"):
@@ -37,6 +38,16 @@ def pytest_runtest_makereport(item):
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report(collector):
     return _no_skips((yield), collector.config)
+
+
+@pytest.fixture(autouse=True)
+def forget_temporary_modules(tmp_path_factory):
+    """Observers that tests write share names, such as `pipeline`, with the examples."""
+    yield
+    temporary = str(tmp_path_factory.getbasetemp())
+    for name, module in list(sys.modules.items()):
+        if temporary in str(vars(module).get("__file__")):
+            del sys.modules[name]
 
 
 @pytest.fixture

@@ -16,10 +16,6 @@ PIXELS = np.array([0, 7, 30, 47])
 def own_imports(monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.chdir(tmp_path)
-    yield
-    for name, module in list(sys.modules.items()):
-        if str(tmp_path) in str(vars(module).get("__file__")):
-            del sys.modules[name]
 
 
 def observe(path, text, receiver="r1"):

@@ -29,8 +29,6 @@ SKIES = MapSkies(np.random.default_rng(0).normal(size=(3, 3, len(PIXELS))).astyp
 def example():
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(EXAMPLE)
-        # Other tests import observers of their own by this name.
-        patch.delitem(sys.modules, "pipeline", raising=False)
         yield importlib.import_module("prepare")
         del sys.modules["prepare"], sys.modules["pipeline"]
 
