@@ -1,6 +1,6 @@
 """modemix: transfer matrices by simulation. The settings are in config.yaml."""
 
-from modemix.jobs.workflow import Workflow
+from modemix.stages.workflow import Workflow
 
 modemix = Workflow(workflow)
 

@@ -13,12 +13,12 @@ import yaml
 from datasets import many_data_sets
 
 import modemix
-from modemix.jobs import gather
-from modemix.jobs.prepare import last_run
-from modemix.jobs.run import Run
 from modemix.products.validation import read_validation
 from modemix.report.summary import condition_numbers
 from modemix.spectra import SPECTRA, Array
+from modemix.stages import gather
+from modemix.stages.prepare import last_run
+from modemix.stages.run import Run
 from modemix.transfer.average import stack
 from modemix.transfer.validation import compare
 

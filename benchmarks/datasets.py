@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from modemix.jobs.data import POLARIZED, corrector, flight_splits
-from modemix.jobs.run import Run
-from modemix.observe.splits import split_noise
+from modemix.bandpowers.simulated import split_noise
 from modemix.spectra import SPECTRA
+from modemix.stages.data import POLARIZED, corrector, flight_splits
+from modemix.stages.run import Run
 
 
 def many_data_sets(run: Run, count: int) -> dict[str, Any]:

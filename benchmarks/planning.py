@@ -14,8 +14,8 @@ from typing import Any
 import yaml
 
 from modemix.config import parse_config
-from modemix.jobs.prepare import plan_run
-from modemix.plan import ELL, Batch
+from modemix.planning.batches import ELL, Batch
+from modemix.stages.prepare import plan_run
 
 _SECONDS_PER_YEAR = 3600 * 8766
 FULL = yaml.safe_load((harness.ROOT / "examples/spider-full.yaml").read_text())

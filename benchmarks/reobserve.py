@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from modemix.compiled import compiled
-from modemix.observe.flight import SWEEP_SECONDS, Flight, FlightScan
-from modemix.observe.kernel import ENTRY, empty_tiles, project
-from modemix.observe.pointing import boresight_frame, point
-from modemix.observe.timestream import ENTRIES_AT_A_TIME, Timestream
+from modemix.native.compiled import compiled
+from modemix.native.vectors import LANES, add_scaled, load, store
+from modemix.observe.timestream.flight import SWEEP_SECONDS, Flight, FlightScan
+from modemix.observe.timestream.kernel import ENTRY, empty_tiles, project
+from modemix.observe.timestream.observer import ENTRIES_AT_A_TIME, Timestream
+from modemix.observe.timestream.pointing import boresight_frame, point
 from modemix.spectra import Array
-from modemix.vectors import LANES, add_scaled, load, store
 
 NSIDE, ORDER, MAPS = 512, 5, 128
 # What a job of examples/spider.yaml merges at a time, but with no glitches: the detectors then

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from modemix.config import parse_config
+from modemix.config.experiment import Experiment
 from modemix.estimate.mask import longitude_span
-from modemix.experiment import Experiment
-from modemix.sky.modes import Multipoles
+from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import Exact, Gaussian, Sampling, Stratified, classes_for, stratify
 from modemix.sky.skies import DrawnSkies, Draws
 from modemix.sky.theory import mode_amplitudes

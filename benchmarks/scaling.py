@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from modemix.jobs.prepare import last_run
-from modemix.jobs.run import SNAPSHOT_VARIABLE
-from modemix.jobs.store import spare
+from modemix.stages.prepare import last_run
+from modemix.stages.run import SNAPSHOT_VARIABLE
+from modemix.stages.store import spare
 
 ONE_BIN = {
     "bins": [2, 50],
@@ -40,7 +40,7 @@ def _job(folder: Path, sweeps: int, *variants: tuple[int, int]) -> list[dict[str
         threads, ranks = variants[index]
         spare(output).unlink(missing_ok=True)
         launcher = [harness.PROGRAMS / "mpiexec", "-n", str(ranks)] * (ranks > 1)
-        command = [sys.executable, "-m", "modemix.jobs", "reobserve", threads, ranks]
+        command = [sys.executable, "-m", "modemix.stages", "reobserve", threads, ranks]
         arguments = [*launcher, *map(str, command), *words]
         subprocess.run(arguments, env=os.environ | snapshot, check=True, capture_output=True)
         maps = np.load(output)[f"{run.columns[0].label}/maps"]

@@ -9,13 +9,13 @@ import healpy as hp
 import numpy as np
 
 from modemix.config import parse_config
-from modemix.experiment import Experiment
-from modemix.jobs.__main__ import keep_freed_memory
-from modemix.sky.modes import Multipoles
+from modemix.config.experiment import Experiment
+from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import Gaussian
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 from modemix.sky.theory import lcdm
 from modemix.spectra import MIXED, MODES
+from modemix.stages.__main__ import keep_freed_memory
 
 NSIDE, LMAX, MAPS = 512, 800, 48
 

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 import modemix
-from modemix import shipping
 from modemix.config import parse_config
-from modemix.jobs.__main__ import execute, stamp
-from modemix.jobs.prepare import checked_run
-from modemix.jobs.status import jobs
 from modemix.observe.ranks import Ranks
+from modemix.stages import shipping
+from modemix.stages.__main__ import execute, stamp
+from modemix.stages.prepare import checked_run
+from modemix.stages.status import jobs
 
 ROOT = Path(__file__).parents[1]
 PROGRAMS = Path(sys.executable).parent

@@ -1,9 +1,9 @@
 import pytest
 from running import SMALL
 
-from modemix.calibrate import calibrate
 from modemix.config import parse_config
-from modemix.jobs.prepare import plan_run
+from modemix.planning.calibrate import calibrate
+from modemix.stages.prepare import plan_run
 
 
 @pytest.mark.parametrize("order", [None, 0, 7])

@@ -10,7 +10,7 @@ import yaml
 from running import PROGRAMS, ROOT
 
 from modemix.config import parse_config
-from modemix.config.section import Section
+from modemix.settings import Section
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from modemix.config.parts import Jobs
-from modemix.plan import ELL, Batch, column, plan_batches
-from modemix.sky.modes import Multipoles
+from modemix.planning.batches import ELL, Batch, column, plan_batches
+from modemix.sky.multipoles import Multipoles
 
 sizes = st.builds(Jobs, columns=st.integers(1, 9), realizations=st.integers(1, 120))
 wishes = st.tuples(st.sets(st.integers(2, 90), min_size=1, max_size=12), st.integers(1, 150), sizes)

@@ -7,7 +7,7 @@ from running import ROOT, SMALL
 
 from modemix import InputError
 from modemix.config import load_config, parse_config
-from modemix.jobs.prepare import checked_run
+from modemix.stages.prepare import checked_run
 
 BOX = {"ra": [200, 260], "dec": [10, 50]}
 

@@ -5,9 +5,9 @@ import pytest
 from running import SMALL, assert_same_matrix, build, matrix_of
 
 from modemix import InputError, read_matrix
-from modemix.jobs.clean import unused_files
-from modemix.jobs.preview import preview
-from modemix.jobs.store import Unusable
+from modemix.stages.clean import unused_files
+from modemix.stages.preview import preview
+from modemix.stages.store import Unusable
 
 TWO_BANDS = SMALL | {
     "receivers": [{"name": "a b'$c", "band": 95, "fwhm": 90}, {"name": "b"}, {"name": "c"}],

@@ -9,10 +9,10 @@ from running import SMALL, build
 
 import modemix
 from modemix.config import parse_config
-from modemix.jobs.data import flight_splits
-from modemix.jobs.run import Run
 from modemix.observe.interface import MapSkies, all_pixels
 from modemix.sky.theory import dust, lcdm
+from modemix.stages.data import flight_splits
+from modemix.stages.run import Run
 
 pytestmark = pytest.mark.xdist_group("data")
 SETTINGS = SMALL | {

@@ -13,12 +13,12 @@ from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from modemix.observe.coverage import Coverage, coadd_shares
-from modemix.observe.flight import Flight, FlightScan
 from modemix.observe.interface import MapSkies, all_pixels
-from modemix.observe.pointing import boresight_frame, point
-from modemix.observe.scan import Block, Detectors
-from modemix.observe.timestream import Timestream, measure_coverage
-from modemix.sky.modes import Multipoles
+from modemix.observe.timestream.flight import Flight, FlightScan
+from modemix.observe.timestream.observer import Timestream, measure_coverage
+from modemix.observe.timestream.pointing import boresight_frame, point
+from modemix.observe.timestream.scan import Block, Detectors
+from modemix.sky.multipoles import Multipoles
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 
 NSIDE = 16
@@ -181,10 +181,10 @@ def test_pointing_matches_healpy_all_over_the_sphere(power, seed):
 
 _ON_ANOTHER_CPU = """
 import sys, numpy as np
-from modemix.observe.flight import Flight, FlightScan
+from modemix.observe.timestream.flight import Flight, FlightScan
 from modemix.observe.interface import MapSkies, all_pixels
-from modemix.observe.timestream import Timestream
-from modemix.vectors import LANES
+from modemix.observe.timestream.observer import Timestream
+from modemix.native.vectors import LANES
 maps = np.random.default_rng(0).normal(size=(20, 3, 3072))
 observer = Timestream(FlightScan({flight}, "r"), 16)
 np.save(sys.argv[1], observer.observe(MapSkies(maps), all_pixels(16)).T)
@@ -193,7 +193,7 @@ print(LANES)
 
 
 def test_other_cpus_share_one_cache_at_the_same_time(tmp_path):
-    from modemix.compiled import cpu_features
+    from modemix.native.compiled import cpu_features
 
     cpus = [("generic", "", "8"), ("generic", "", "8")]
     cpus += [("haswell", "+avx,+avx2,+fma", "16")] * ("avx2" in cpu_features())

@@ -13,9 +13,9 @@ from running import assert_same_matrix, build, matrix_of
 import modemix
 from modemix import InputError
 from modemix.files.spectra import read_spectra
-from modemix.jobs.prepare import last_run
-from modemix.jobs.store import Stored
 from modemix.products.validation import read_validation
+from modemix.stages.prepare import last_run
+from modemix.stages.store import Stored
 
 FORMAT_1 = Path(__file__).parents[1] / "data/format-1"
 MATRICES = FORMAT_1 / "results/matrices/150x150"

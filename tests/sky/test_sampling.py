@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from modemix.sky.modes import Multipoles
+from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import Gaussian, Stratified, sampling_named, stratify
 from modemix.transfer.average import Average
 

@@ -11,7 +11,7 @@ from modemix.estimate.pseudo import cross_spectra
 from modemix.sky import transform
 from modemix.sky.arcs import Arc
 from modemix.sky.beams import gaussian_beam, pixel_window
-from modemix.sky.modes import Multipoles
+from modemix.sky.multipoles import Multipoles
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 from modemix.sky.transform import Rings
 from modemix.sky.wigner import wigner_d

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from modemix.config import parse_config
-from modemix.experiment import Experiment
+from modemix.config.experiment import Experiment
 from modemix.sky.theory import dust, lcdm
 from modemix.transfer import fourier
 from modemix.transfer.interpolate import Interpolator

@@ -18,14 +18,14 @@ from running import FLIGHT, ROOT, SMALL, Folder, build, planned
 
 from modemix.config import parse_config
 from modemix.config.load import overlay
-from modemix.config.section import Section
 from modemix.files.masks import box_mask
 from modemix.files.spectra import write_spectra
-from modemix.jobs.export import export
-from modemix.jobs.prepare import checked_run
-from modemix.observe.flight import Flight, FlightScan
-from modemix.observe.pointing_file import write_pointing
+from modemix.observe.timestream.flight import Flight, FlightScan
+from modemix.observe.timestream.pointing_file import write_pointing
+from modemix.settings import Section
 from modemix.sky.theory import lcdm
+from modemix.stages.export import export
+from modemix.stages.prepare import checked_run
 
 pytestmark = pytest.mark.xdist_group("reruns")
 
@@ -272,7 +272,7 @@ def dry_run(folder, settings, *options):
         with (
             Path("printed").open("w") as file,
             mock.patch.multiple("sys", stdout=file, stderr=file),
-            mock.patch("modemix.jobs.forecast.forecast"),
+            mock.patch("modemix.stages.forecast.forecast"),
         ):
             snakemake.cli.main(["-n", "--configfile", "changed.yaml", *options])
 
@@ -329,7 +329,7 @@ def test_the_content_of_a_file_counts_and_its_date_does_not(finished, base, name
 
 def test_a_new_version_of_an_algorithm_reruns_its_stage(finished):
     folder = finished("flight")
-    with mock.patch.dict("modemix.jobs.fingerprints.ALGORITHMS", reobserve=0):
+    with mock.patch.dict("modemix.stages.fingerprints.ALGORITHMS", reobserve=0):
         assert rules(dry_run(folder, BASES["flight"])) == set(OBSERVATION.split())
 
 

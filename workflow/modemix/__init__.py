@@ -4,8 +4,11 @@ from importlib import import_module
 from typing import Any
 
 from modemix.errors import ConvergenceError, InputError
+from modemix.moved import keep_old_modules
 
 __version__ = "0.1.0"
+
+keep_old_modules()
 
 # Loaded on first use, so that a job imports only what it needs.
 _HOMES = {

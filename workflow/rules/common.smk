@@ -1,4 +1,4 @@
-from modemix.plan import BATCH_PATTERN
+from modemix.planning.batches import BATCH_PATTERN
 
 paths, inputs, needs, job = modemix.run, modemix.inputs, modemix.resources, modemix.job
 

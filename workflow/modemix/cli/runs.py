@@ -13,7 +13,7 @@ from modemix.errors import InputError
 
 if TYPE_CHECKING:
     from modemix.config import Config
-    from modemix.jobs.run import Run
+    from modemix.stages.run import Run
 
 
 def register(commands: Any) -> None:
@@ -43,7 +43,7 @@ def _config(arguments: Namespace) -> "Config":
 def _last_run(arguments: Namespace) -> "Run":
     """The last run in a results folder, or in the one that a config names."""
     from modemix.files.settings import read_settings
-    from modemix.jobs.prepare import last_run
+    from modemix.stages.prepare import last_run
 
     results = arguments.config
     if not Path(results).is_dir():
@@ -58,7 +58,7 @@ def _last_run(arguments: Namespace) -> "Run":
 
 def init(arguments: Namespace) -> None:
     """Make a working folder: Snakefile, config.yaml, profiles and examples."""
-    from modemix import shipping
+    from modemix.stages import shipping
 
     shipping.init(arguments.folder)
     print(f"Next:\n  cd {shlex.quote(str(arguments.folder))}")
@@ -67,8 +67,8 @@ def init(arguments: Namespace) -> None:
 
 def plan(arguments: Namespace) -> None:
     """Show columns, maps, jobs, core-hours, memory and disk, before anything runs."""
-    from modemix.jobs.forecast import forecast
-    from modemix.jobs.prepare import checked_run, warnings_for
+    from modemix.stages.forecast import forecast
+    from modemix.stages.prepare import checked_run, warnings_for
 
     run = checked_run(_config(arguments), returned_maps=False)
     found = forecast(run, max(arguments.jobs, 1))
@@ -79,8 +79,8 @@ def plan(arguments: Namespace) -> None:
 
 def check(arguments: Namespace) -> None:
     """Try each receiver's observer on a few skies, and time it for the plan."""
-    from modemix.jobs import simulate
-    from modemix.jobs.prepare import plan_run
+    from modemix.stages import simulate
+    from modemix.stages.prepare import plan_run
 
     run = plan_run(_config(arguments), returned_maps=False)
     if run.config.observer.kind == "maps":
@@ -91,29 +91,29 @@ def check(arguments: Namespace) -> None:
 
 def export(arguments: Namespace) -> None:
     """Write the input skies and their manifest, for the maps observer."""
-    from modemix.jobs import export
-    from modemix.jobs.prepare import checked_run
+    from modemix.stages import export
+    from modemix.stages.prepare import checked_run
 
     export.export(checked_run(_config(arguments), returned_maps=False))
 
 
 def status(arguments: Namespace) -> None:
     """Show what is done, running and failed, with each failure's cause and log."""
-    from modemix.jobs import status
+    from modemix.stages import status
 
     print(status.status(_last_run(arguments)))
 
 
 def preview(arguments: Namespace) -> None:
     """Build marked, provisional matrices from the realizations that are complete."""
-    from modemix.jobs import preview
+    from modemix.stages import preview
 
     print("Previews, not for analysis:", *preview.preview(_last_run(arguments)), sep="\n  ")
 
 
 def clean(arguments: Namespace) -> None:
     """Count or delete the intermediates that the last run's settings cannot use."""
-    from modemix.jobs.clean import unused_files
+    from modemix.stages.clean import unused_files
 
     paths = unused_files(_last_run(arguments))
     gigabytes = (
@@ -129,7 +129,7 @@ def import_toast(arguments: Namespace) -> None:
     """Convert TOAST observations into one receiver's pointing file."""
     from dataclasses import fields
 
-    from modemix.observe.toast_import import ToastKeys, import_toast_files
+    from modemix.observe.timestream.toast_import import ToastKeys, import_toast_files
 
     known, keys = [field.name for field in fields(ToastKeys)], dict[str, Any]()
     for option in arguments.option:

@@ -70,8 +70,8 @@ def _require_new_name(arguments: Namespace, *inputs: str | None) -> None:
 
 
 def _estimate_settings(arguments: Namespace, nside: int, frame: str | None) -> dict[str, Any]:
+    from modemix.config.experiment import FRAMES
     from modemix.config.load import overlay
-    from modemix.experiment import FRAMES
     from modemix.files.settings import read_settings
 
     given = read_settings(arguments.config) if arguments.config else {"nside": nside}
@@ -101,8 +101,8 @@ def estimate(arguments: Namespace) -> None:
     import numpy as np
 
     from modemix.config import parse_config
+    from modemix.config.experiment import Experiment
     from modemix.estimate.maps import estimate_maps
-    from modemix.experiment import Experiment
     from modemix.files.maps import load_map
     from modemix.files.spectra import write_spectra
 
@@ -133,8 +133,8 @@ def _read_matrix(path: str) -> "TransferMatrix":
 
 
 def _read_theory(path: str, matrix: "TransferMatrix", **reading: Any) -> "Array":
+    from modemix.config.experiment import theory
     from modemix.config.parts import TheoryFile
-    from modemix.experiment import theory
 
     columns = reading.get("columns")
     reading["columns"] = columns.split(",") if columns else None

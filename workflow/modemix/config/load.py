@@ -7,9 +7,9 @@ from typing import Any
 from pydantic import ValidationError
 
 from modemix.config.schema import Config
-from modemix.config.section import KeyProblem, closest
 from modemix.errors import InputError
 from modemix.files.settings import read_settings
+from modemix.settings import KeyProblem, closest
 
 
 def _explain(error: Mapping[str, Any]) -> str:

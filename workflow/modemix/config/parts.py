@@ -15,7 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from modemix.config.section import (
+from modemix.observe.timestream.flight import Flight
+from modemix.settings import (
     Count,
     File,
     KeyProblem,
@@ -30,7 +31,6 @@ from modemix.config.section import (
     shorthand,
     tag,
 )
-from modemix.observe.flight import Flight
 
 BUILT_IN_SPECTRA = ("lcdm", "dust")
 

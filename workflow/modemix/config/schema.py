@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from modemix.bins import Bins
 from modemix.config import parts
-from modemix.config.section import Count, KeyProblem, Section, Whole, lower
+from modemix.settings import Count, KeyProblem, Section, Whole, lower
 from modemix.spectra import LMIN
 
 Kind = Annotated[Literal["binned", "interp", "function", "full"], BeforeValidator(lower)]

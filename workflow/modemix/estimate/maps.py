@@ -6,7 +6,7 @@ import ducc0
 import numpy as np
 
 from modemix.estimate.linear import Estimator
-from modemix.sky.modes import Multipoles
+from modemix.sky.multipoles import Multipoles
 from modemix.spectra import MODE_PAIRS, Array, Spectra
 
 

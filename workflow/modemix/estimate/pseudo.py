@@ -5,10 +5,18 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from modemix.compiled import compiled, inlined
+from modemix.native.compiled import compiled, inlined
+from modemix.native.vectors import (
+    add_product,
+    add_scaled,
+    load,
+    prefetch,
+    store,
+    times_i,
+    zeros_like,
+)
 from modemix.sky.transform import Rings
 from modemix.spectra import MODE_PAIRS, Array
-from modemix.vectors import add_product, add_scaled, load, prefetch, store, times_i, zeros_like
 
 _MOST_MAPS = 200
 # Real and imaginary parts of eight draws.

@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.files.labels import ELL, column_role, plain
-from modemix.files.multipoles import check_multipoles
-from modemix.files.stream import is_fits, log
-from modemix.files.text import check_finite, read_table, split_names
+from modemix.files.parsing.fits import find_data, read_columns
+from modemix.files.parsing.labels import ELL, column_role, plain
+from modemix.files.parsing.multipoles import check_multipoles
+from modemix.files.parsing.stream import is_fits, log
+from modemix.files.parsing.text import check_finite, read_table, split_names
 from modemix.spectra import LMIN, Array
 
 _PREFIX = r"(?:(?:b_?l?|beam)[_^ ]?)?"
@@ -53,9 +54,6 @@ def read_beam(path: str | Path, lmax: int) -> Array:
 
 def _read(path: str | Path) -> tuple[Array, list[str]]:
     if is_fits(path):
-        # Imported here so that text files do not wait for astropy.
-        from modemix.files.fits import find_data, read_columns
-
         extension = find_data(path)
         if extension.text("PIXTYPE") == "HEALPIX" and extension.text("ORDERING"):
             raise InputError(f"{path}: this is a HEALPix map. Give a table of B_ℓ.")

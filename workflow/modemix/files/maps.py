@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from astropy.io import fits
 from numpy.typing import ArrayLike, DTypeLike
 
 from modemix.errors import InputError
 from modemix.files.atomic import atomic_path
-from modemix.files.healpix import FORMAT_KEYWORD, FORMAT_VERSION, PixelTable, open_pixels
-from modemix.files.labels import choose
-from modemix.files.stream import log
+from modemix.files.parsing.fits import astropy_fits
+from modemix.files.parsing.healpix import FORMAT_KEYWORD, FORMAT_VERSION, PixelTable, open_pixels
+from modemix.files.parsing.labels import choose
+from modemix.files.parsing.stream import log
 from modemix.spectra import Array
 
 _MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0}
@@ -186,7 +186,8 @@ def write_map(
     if nside == 0 or values.shape not in ((1, 12 * nside**2), (3, 12 * nside**2)):
         raise InputError(f"{path}: maps of shape {values.shape} are not HEALPix. Give (3, npix).")
     names = ("TEMPERATURE", "Q_POLARISATION", "U_POLARISATION")[: len(values)]
-    table = fits.BinTableHDU(np.rec.fromarrays(values, dtype=[(name, dtype) for name in names]))
+    records = np.rec.fromarrays(values, dtype=[(name, dtype) for name in names])
+    table = astropy_fits().BinTableHDU(records)
     for column in table.columns:
         column.unit = unit.replace("μ", "u").replace("µ", "u")
     table.header.update(

@@ -8,8 +8,9 @@ import numpy as np
 from ducc0.healpix import Healpix_Base
 
 from modemix.errors import InputError
-from modemix.files.limits import MAX_NSIDE
-from modemix.files.stream import log
+from modemix.files.parsing.healpix import frame_letter, open_pixels
+from modemix.files.parsing.limits import MAX_NSIDE
+from modemix.files.parsing.stream import log
 from modemix.spectra import Array
 
 _FRAME_NAMES = {"C": "equatorial", "G": "Galactic", "E": "ecliptic"}
@@ -60,9 +61,6 @@ def read_mask(
     Unseen pixels weigh 0. If `frame` is None or the file states none, nothing is rotated.
     `column` names the weights in a file that has several; the default is the first.
     """
-    # Imported here so that `box_mask` does not wait for astropy.
-    from modemix.files.healpix import frame_letter, open_pixels
-
     _check_nside(nside)
     target = frame and frame_letter(frame)
     if frame and not target:

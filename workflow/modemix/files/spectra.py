@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from modemix.errors import InputError
 from modemix.files.atomic import write_text
-from modemix.files.interpret import interpret
-from modemix.files.sources import FORMAT_NAME, FORMAT_VERSION
+from modemix.files.parsing.interpret import interpret
+from modemix.files.parsing.sources import FORMAT_NAME, FORMAT_VERSION
 from modemix.spectra import SPECTRA, Array
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from modemix.files.interpret import interpret
-from modemix.files.stream import log
+from modemix.files.parsing.interpret import interpret
+from modemix.files.parsing.stream import log
 from modemix.spectra import MODES, SPECTRA, Spectra
 
 

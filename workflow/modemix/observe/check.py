@@ -9,7 +9,7 @@ import numpy as np
 
 from modemix.observe.interface import Observer
 from modemix.observe.ordering import OrderingProbe, correlation
-from modemix.sky.modes import Multipoles
+from modemix.sky.multipoles import Multipoles
 from modemix.spectra import Array
 
 _RMS = 100.0

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modemix.compiled import compiled
+from modemix.native.compiled import compiled
 from modemix.spectra import Array
 
 _UNPACK = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.files.healpix import UNSEEN
+from modemix.files.parsing.healpix import UNSEEN
 from modemix.observe.interface import Skies, whole_maps
 from modemix.spectra import Array
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.files.atomic import write_text
-from modemix.files.fits import open_data
-from modemix.files.healpix import open_pixels
-from modemix.files.limits import MAX_MAP_BYTES
 from modemix.files.maps import load_map, write_map
+from modemix.files.parsing.fits import open_data
+from modemix.files.parsing.healpix import open_pixels
+from modemix.files.parsing.limits import MAX_MAP_BYTES
 from modemix.observe.interface import Skies, whole_maps
 from modemix.observe.placeholders import fill, find_placeholders
 from modemix.spectra import Array

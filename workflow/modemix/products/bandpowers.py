@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from modemix.bandpowers.correct import Bandpowers
 from modemix.bins import Bins
 from modemix.products.fits import open_product, write_product
-from modemix.transfer.correct import Bandpowers
 
 _CONTENT = "bandpowers"
 _ARRAYS = ("cl", "covariance", "matrix_error", "observed", "windows", "offset")

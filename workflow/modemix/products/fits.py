@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from modemix import __version__
 from modemix.errors import InputError
 from modemix.files.atomic import atomic_path
+from modemix.files.parsing.fits import astropy_fits
 from modemix.spectra import SPECTRA, Array
 
 FORMAT_VERSION = 1
@@ -26,6 +26,7 @@ def write_product(
     **cards: Any,
 ) -> None:
     """Write arrays as named image extensions, and `info` as JSON in the table INFO."""
+    fits = astropy_fits()
     primary = fits.PrimaryHDU()
     primary.header["CONTENT"] = f"modemix {content}"
     primary.header["FORMAT"] = (FORMAT_VERSION, "format version")
@@ -45,8 +46,9 @@ def write_product(
 @contextmanager
 def open_product(
     path: str | Path, content: str
-) -> Iterator[tuple[fits.Header, dict[str, Array], dict[str, Any]]]:
+) -> Iterator[tuple[Any, dict[str, Array], dict[str, Any]]]:
     """The header, arrays and info of a product. A part that is missing is an `InputError`."""
+    fits = astropy_fits()
     try:
         with warnings.catch_warnings():
             # Astropy only warns of a wrong checksum or a file that is cut short.
@@ -75,7 +77,7 @@ def open_product(
         ) from error
 
 
-def _check_header(path: str | Path, header: fits.Header, content: str) -> None:
+def _check_header(path: str | Path, header: Any, content: str) -> None:
     if header.get("CONTENT") != f"modemix {content}":
         raise InputError(
             f"{path}: this is not a modemix {content} file. Give one that modemix wrote."

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+from modemix.bandpowers.correct import Bandpowers
 from modemix.files.atomic import atomic_path
 from modemix.products.fits import FORMAT_VERSION
 from modemix.spectra import SPECTRA, Array, Spectra
-from modemix.transfer.correct import Bandpowers
 
 
 def own_windows(bandpowers: Bandpowers) -> Array:

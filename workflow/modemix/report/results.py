@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from modemix.bandpowers.correct import Bandpowers
 from modemix.bins import Bins
 from modemix.errors import InputError
 from modemix.spectra import Spectra
-from modemix.transfer.correct import Bandpowers
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.solve import Solution
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modemix.compiled import compiled
+from modemix.native.compiled import compiled
 from modemix.spectra import Array
 
 

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from modemix.sky.modes import Multipoles
+from modemix.sky.multipoles import Multipoles
 from modemix.spectra import Array
 
 _STRATA = 8

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modemix.compiled import compiled
-from modemix.sky.modes import Multipoles
+from modemix.native.compiled import compiled
+from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import complex_normal
 from modemix.sky.transform import Rings
 from modemix.spectra import MIXED, MODE_PAIRS, MODES, Array, Spectra

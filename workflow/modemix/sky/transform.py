@@ -12,7 +12,7 @@ import ducc0
 import numpy as np
 
 from modemix.sky.arcs import Arc
-from modemix.sky.modes import Multipoles
+from modemix.sky.multipoles import Multipoles
 from modemix.sky.wigner import harmonics
 from modemix.spectra import Array
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from modemix.compiled import compiled
+from modemix.native.compiled import compiled
+from modemix.native.vectors import add_product, add_scaled, load, store, zeros_like
 from modemix.spectra import Array
-from modemix.vectors import add_product, add_scaled, load, store, zeros_like
 
 _BIG = 1e60
 # Adding and subtracting this takes values below 1e-26 to zero: subnormal ones would be slow.

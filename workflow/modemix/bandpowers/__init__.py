@@ -1,0 +1,1 @@
+"""From split maps to corrected bandpowers."""

@@ -1,0 +1,87 @@
+"""Corrected bandpowers from split cross-spectra, and the windows that relate them to theory."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from modemix.bandpowers.covariance import mean_and_covariance
+from modemix.bins import Bins
+from modemix.spectra import Array, as_spectra
+from modemix.transfer.matrix import TransferMatrix
+from modemix.transfer.solve import solved_columns
+
+
+@dataclass(frozen=True, eq=False)
+class Bandpowers:
+    """C_b in μK². Arrays are (pairs, 6, bins) unless said otherwise."""
+
+    pairs: dict[str, tuple[str, str]]
+    bins: Bins
+    cl: Array
+    covariance: Array  #: of the flattened `cl`, from noise; it has no sample variance of the sky
+    matrix_error: Array  #: from the Monte Carlo error of J_bb′
+    observed: Array  #: the mean cross-spectra before the correction
+    #: (pairs, 6, bins, 6, ℓ from 0): the mean of `cl` is windows · C_ℓ − `offset`
+    windows: Array
+    offset: Array  #: what was subtracted for the fiducial: its guard bins and binning error
+    info: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def error(self) -> Array:
+        return np.sqrt(np.diag(self.covariance)).reshape(self.cl.shape)
+
+    def predict(self, cl: Any) -> Array:
+        """The mean of the corrected bandpowers, for a theory (6, ℓ from 0)."""
+        theory = as_spectra(cl, self.windows.shape[-1], "theory")
+        return np.tensordot(self.windows, theory, 2) - self.offset
+
+
+def _unmix(binned: TransferMatrix, values: Array) -> Array:
+    """The inverse of J_bb′ without its guards, on the first two axes (6, bins)."""
+    square = binned.values[..., solved_columns(binned)]
+    size = 6 * square.shape[1]
+    return np.linalg.solve(square.reshape(size, size), values.reshape(size, -1)).reshape(
+        values.shape
+    )
+
+
+def windows_of(binned: TransferMatrix, fine: TransferMatrix) -> Array:
+    """J_bb′⁻¹ P J_ℓℓ′, (6, bins, 6, ℓ′). The `fine` matrix is ℓ-by-ℓ."""
+    assert binned.bins
+    rows = np.tensordot(binned.bins.operator(fine.values.shape[1]), fine.values, (1, 1))
+    return _unmix(binned, rows.swapaxes(0, 1))
+
+
+def correct(
+    cross: Array,
+    pairs: dict[str, tuple[str, str]],
+    binned: Mapping[str, TransferMatrix],
+    windows: Array,
+    binning_errors: Array,
+) -> Bandpowers:
+    """From bandpowers (splits, splits, pairs, 6, bins), with each pair's J_bb′ and windows.
+
+    The `binning_errors` (pairs, 6, bins) are the fiducial's δ_b, and are subtracted. They are not
+    zero, since J_bb′ cannot give TE its own shape within a bin.
+    """
+    observed = mean_and_covariance(cross)[0]
+    unmixed, solutions, offsets = np.empty(cross.shape), [], []
+    for index, matrix in enumerate(binned[pair] for pair in pairs):
+        by_split = np.moveaxis(cross[:, :, index], (0, 1), (2, 3))
+        unmixed[:, :, index] = np.moveaxis(_unmix(matrix, by_split), (2, 3), (0, 1))
+        solutions.append(matrix.solution(observed[index] - binning_errors[index], "direct"))
+        offsets.append(-matrix.solve(-binning_errors[index], "direct"))
+    assert matrix.bins
+    return Bandpowers(
+        pairs=pairs,
+        bins=matrix.bins,
+        cl=np.array([solution.cl for solution in solutions]),
+        covariance=mean_and_covariance(unmixed)[1],
+        matrix_error=np.array([solution.error for solution in solutions]),
+        observed=observed,
+        windows=windows,
+        offset=np.array(offsets),
+        info={"splits": len(cross)},
+    )

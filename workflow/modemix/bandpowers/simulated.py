@@ -1,0 +1,42 @@
+"""Data from the built-in flight: one band's map for each split, and the noise in them."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from modemix.observe.coverage import invert
+from modemix.observe.interface import Skies
+from modemix.observe.timestream.observer import Timestream
+from modemix.spectra import Array
+
+Receivers: TypeAlias = Sequence[tuple[Timestream, Skies, float]]  #: observer, skies and weight
+
+
+def split_inverse(receivers: Receivers, pixels: Array) -> Array:
+    """N⁻¹ (pixels, 3, 3). A split is sparse, so receivers are summed before pixels are dropped."""
+    normal = np.sum([weight * one.coverage.on(pixels) for one, _, weight in receivers], axis=0)
+    return invert(normal, receivers[0][0].rcond)
+
+
+def observe_split(receivers: Receivers, pixels: Array) -> Array:
+    """One split's maps, (pixels, 3, n)."""
+    binned = sum(weight * one.bin(skies, pixels) for one, skies, weight in receivers)
+    return (split_inverse(receivers, pixels) @ binned).astype(np.float32)
+
+
+def split_noise(
+    inverses: Array, depth: float, nside: int, rng: np.random.Generator, count: int = 1
+) -> Array:
+    """Binned white noise (splits, pixels, 3, count), for the splits' N⁻¹ (splits, pixels, 3, 3).
+
+    `depth` is that of Q and U in the mean of the splits, in μK·arcmin, in the median pixel.
+    """
+    variance = (
+        np.median((inverses[..., 1, 1] + inverses[..., 2, 2]).sum(axis=0) / 2) / len(inverses) ** 2
+    )
+    pixel_side = np.degrees(np.sqrt(4 * np.pi / (12 * nside**2))) * 60
+    seen = inverses[..., :1, :1] > 0
+    root = np.linalg.cholesky(np.where(seen, inverses, np.eye(3))) * seen
+    white = rng.standard_normal((*inverses.shape[:3], count), dtype=np.float32)
+    return (root * depth / pixel_side / np.sqrt(variance)).astype(np.float32) @ white

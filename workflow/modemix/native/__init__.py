@@ -1,0 +1,1 @@
+"""Compiled code: the cache of Numba, and SIMD vectors."""

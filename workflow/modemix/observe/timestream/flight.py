@@ -1,0 +1,171 @@
+"""A simulated, SPIDER-like balloon flight. Nothing here is SPIDER's data or its real schedule.
+
+The gondola drifts along a parallel, and sweeps in azimuth at constant elevation, slowing
+sinusoidally into each turnaround. Each sweep is centred on the patch as the sky turns, and the
+elevation steps between sweeps. A shortened flight keeps one sweep in every few, at the full
+sample rate, so that it still has the whole flight's sky rotation and plate angles.
+"""
+
+import math
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+
+from modemix.observe.timestream.scan import Block, Detectors
+from modemix.spectra import Array
+
+SPLITS = 14
+SEGMENT_SECONDS = 180.0
+SWEEPS_PER_SEGMENT = 7
+SWEEP_SECONDS = SEGMENT_SECONDS / SWEEPS_PER_SEGMENT
+_SWEEPS_PER_CYCLE = SPLITS * SWEEPS_PER_SEGMENT
+_SIDEREAL_DAY = 86164.1
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_DRIFT_DEGREES_PER_DAY = -15.0
+_SKY_RADIANS_PER_SECOND = 2 * math.pi / _SIDEREAL_DAY + math.radians(_DRIFT_DEGREES_PER_DAY) / 86400
+_SWEEPS_PER_RASTER = 400
+_PLATE_STEP, _PLATE_SECONDS = math.radians(22.5), _SIDEREAL_DAY / 2
+_TURNAROUND = 0.02
+_GLITCH_SECONDS = 0.25
+_DETECTORS_PER_BLOCK = 64
+_ACROSS = np.linspace(-1, 1, 9)
+
+
+@dataclass(frozen=True)
+class Flight:
+    """The flight's settings. Angles are in degrees; docs/config.md describes each."""
+
+    ra: tuple[float, float] = (18.0, 80.0)
+    dec: tuple[float, float] = (-55.0, -15.0)
+    margin: float = 4.0
+    latitude: float = -77.85
+    days: float = 12.0
+    sweeps: int | None = 448
+    detectors: int = 20
+    field_of_view: float = 6.0
+    sample_rate: float = 119.0
+    flagged: float = 0.03
+
+
+def _euler(phi: Array, theta: Array, psi: Array) -> Array:
+    """Quaternions of the rotations Rz(φ) Ry(θ) Rz(ψ)."""
+    plus, minus, sin, cos = (phi + psi) / 2, (phi - psi) / 2, np.sin(theta / 2), np.cos(theta / 2)
+    parts = [-sin * np.sin(minus), sin * np.cos(minus), cos * np.sin(plus), cos * np.cos(plus)]
+    return np.stack(parts, axis=-1)
+
+
+def _left_product(axis: int, angle: float) -> Array:
+    """The matrix that multiplies a quaternion from the left by a turn about x, y or z."""
+    x, y, z = (math.sin(angle / 2) * (axis == one) for one in range(3))
+    w = math.cos(angle / 2)
+    return np.array([[w, -z, y, x], [z, w, -x, y], [-y, x, w, z], [-x, -y, -z, w]])
+
+
+def focal_plane(flight: Flight, rng: np.random.Generator) -> Detectors:
+    """Orthogonal pairs on a sunflower spiral, every other pair turned by 45°."""
+    index = np.arange(flight.detectors)
+    pair, pairs = index // 2, (flight.detectors + 1) // 2
+    radius = np.radians(flight.field_of_view / 2) * np.sqrt((pair + 0.5) / pairs)
+    bearing = 2 * np.pi * (pair * _GOLDEN + rng.random())
+    polarization = np.pi / 2 * index + np.pi / 4 * pair + rng.uniform(0, np.pi)
+    return Detectors(
+        quats=_euler(bearing, radius, polarization - bearing),
+        angle=np.zeros(len(index)),
+        efficiency=np.ones(len(index)),
+        weight=rng.uniform(0.8, 1.2, pairs)[pair],
+    )
+
+
+class FlightScan:
+    """One receiver's pointing. Receivers share the boresight; their names seed the rest.
+
+    `split` keeps one of the 14 sets of interleaved 3-minute segments.
+    """
+
+    def __init__(self, flight: Flight, receiver: str, split: int | None = None) -> None:
+        self.flight, self._key = flight, zlib.crc32(receiver.encode())
+        self._plane = focal_plane(flight, np.random.default_rng(self._key))
+        whole = max(1, int(flight.days * 86400 / SWEEP_SECONDS))
+        count = min(flight.sweeps or whole, whole)
+        # A stride with no factor in common with the cycle gives each split its share.
+        self._stride = whole // count
+        while math.gcd(self._stride, _SWEEPS_PER_CYCLE) > 1:
+            self._stride -= 1
+        self._flown = np.arange(count)
+        if split is not None:
+            segment = self._flown * self._stride // SWEEPS_PER_SEGMENT
+            self._flown = self._flown[segment % SPLITS == split]
+        self._length = max(2, round(SWEEP_SECONDS * flight.sample_rate))
+        self._groups = -(-flight.detectors // _DETECTORS_PER_BLOCK)
+        self._phase = (np.arange(self._length) + 0.5) / self._length
+        self._swing = np.cos(np.pi * self._phase)
+        self._turning = np.abs(self._phase - 0.5) > 0.5 - _TURNAROUND
+        drift = _SKY_RADIANS_PER_SECOND * SWEEP_SECONDS * self._phase
+        self._drift = np.array([np.cos(drift / 2), np.sin(drift / 2)])
+
+    def __len__(self) -> int:
+        return len(self._flown) * self._groups
+
+    @property
+    def samples(self) -> int:
+        return len(self._flown) * self._length * self.flight.detectors
+
+    def block(self, index: int) -> Block:
+        group, flown = divmod(index, len(self._flown))
+        flown = int(self._flown[flown])
+        number = flown * self._stride
+        time = (number + self._phase) * SWEEP_SECONDS
+        middle, throw, elevation = self._aim(flown, time[self._length // 2])
+        azimuth = middle + (-1) ** number * throw * self._swing
+        plane, part = self._plane, slice(group, None, self._groups)
+        detectors = Detectors(
+            plane.quats[part], plane.angle[part], plane.efficiency[part], plane.weight[part]
+        )
+        return Block(
+            detectors=detectors,
+            boresight=self._boresight(azimuth, elevation, number * SWEEP_SECONDS),
+            plate=np.full(self._length, _PLATE_STEP * (time[0] // _PLATE_SECONDS)),
+            azimuth=azimuth,
+            time=time,
+            sweeps=np.array([[0, self._length]]),
+            flags=self._flags(number, group, len(detectors.weight)),
+        )
+
+    def _aim(self, flown: int, time: float) -> tuple[float, float, float]:
+        """A sweep's central azimuth, half-throw and elevation."""
+        flight, sidereal = self.flight, _SKY_RADIANS_PER_SECOND * time
+        # The raster advances by a golden fraction per cycle, so every split sees all elevations.
+        turns = round(self._stride * _SWEEPS_PER_CYCLE / _SWEEPS_PER_RASTER) + _GOLDEN
+        height = abs(2 * (flown * turns / _SWEEPS_PER_CYCLE % 1) - 1)
+        low, high = flight.dec[0] - flight.margin, flight.dec[1] + flight.margin
+        dec = math.radians(min(max(low + height * (high - low), -89), 89))
+        width = (flight.ra[1] - flight.ra[0]) % 360 or 360
+        half = min(math.radians(width / 2 + flight.margin / math.cos(dec)), math.pi)
+        hour = sidereal - math.radians(flight.ra[0] + width / 2) + half * _ACROSS
+        latitude, meridian = math.radians(flight.latitude), math.cos(dec) * np.cos(hour)
+        north = math.sin(dec) * math.cos(latitude) - meridian * math.sin(latitude)
+        up = math.sin(dec) * math.sin(latitude) + meridian * math.cos(latitude)
+        azimuth = np.arctan2(-math.cos(dec) * np.sin(hour), north)
+        if azimuth.max() - azimuth.min() >= math.pi:
+            azimuth = np.unwrap(azimuth)
+        least, most = azimuth.min(), azimuth.max()
+        return (most + least) / 2, (most - least) / 2, np.arcsin(up).mean()
+
+    def _boresight(self, azimuth: Array, elevation: float, start: float) -> Array:
+        """Horizon to equatorial, from time `start`. The horizon's axes are south, east and up."""
+        tilt, k = _left_product(1, math.pi / 2 - elevation)[:, 3], _left_product(2, math.pi)
+        site = _left_product(1, math.radians(90 - self.flight.latitude))
+        site = _left_product(2, _SKY_RADIANS_PER_SECOND * start) @ site
+        # A turn about z is cos + sin · k, so two turns give four constant quaternions.
+        terms = np.array([site @ tilt, site @ k @ tilt, k @ site @ tilt, k @ site @ k @ tilt])
+        swing = np.array([np.sin(azimuth / 2), np.cos(azimuth / 2)])
+        return (terms.T @ (self._drift[:, None] * swing).reshape(4, -1)).T
+
+    def _flags(self, number: int, group: int, count: int) -> Array:
+        """The turnarounds, and short glitches at random in each detector."""
+        width = max(1, round(_GLITCH_SECONDS * self.flight.sample_rate))
+        rng = np.random.default_rng([self._key, number, group])
+        hit = rng.random((count, self._length // width + 1)) < self.flight.flagged
+        flags = np.repeat(hit, width, axis=1)[:, : self._length]
+        return flags | self._turning

@@ -1,0 +1,256 @@
+"""Turn a block of pointing into V = Pᵀ W^½ Q, with consecutive samples in one pixel merged.
+
+The sums are exact in the polarization angle, so a spinning half-wave plate needs no special case.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from modemix.native.compiled import compiled
+from modemix.native.vectors import add_scaled, item, load, store, zeros_like
+from modemix.observe.timestream.kernel import ENTRY, TEMPLATES
+from modemix.observe.timestream.pointing import boresight_frame, point
+from modemix.observe.timestream.scan import Block
+from modemix.observe.timestream.templates import orthonormal, reweigh
+from modemix.spectra import Array
+
+# A vector of 8 holds the six templates; the two spare lanes spill onto the next row of V.
+_WIDTH = 8
+
+
+@dataclass(frozen=True)
+class Merged:
+    """Entries of V. Each row of `sweeps` is the half-open range of one detector's sweep."""
+
+    sweeps: Array
+    pixels: Array
+    v: Array
+
+
+@compiled("i8(i4[::1], b1[::1], i8[::1])")
+def _runs(pixel: Array, flags: Array, edges: Array) -> int:
+    """Find where the pixel changes, flagged samples counting as pixel −1; return the runs."""
+    count, previous = 0, -2
+    for i in range(len(pixel)):
+        pixel[i] = -1 if flags[i] else pixel[i]
+        edges[count] = i
+        count += pixel[i] != previous
+        previous = pixel[i]
+    edges[count] = len(pixel)
+    return count
+
+
+@compiled(
+    "i8(f8[:, ::1], f8[:, ::1], i4[::1], f8[::1], f8[::1], i8[::1], i4[::1], i8, i4[::1], f4[::1])"
+)
+def _sum_runs(
+    basis: Array,
+    mixing: Array,
+    pixel: Array,
+    q: Array,
+    u: Array,
+    edges: Array,
+    rows: Array,
+    entry: int,
+    pixels: Array,
+    v: Array,
+) -> int:
+    """Append an entry for each unflagged run, of six templates; return how many there are now."""
+    n, zero = len(pixel), zeros_like(load(mixing, 0, _WIDTH))
+    m0, m1, m2 = (
+        load(mixing, 0, _WIDTH),
+        load(mixing, _WIDTH, _WIDTH),
+        load(mixing, 2 * _WIDTH, _WIDTH),
+    )
+    m3, m4 = load(mixing, 3 * _WIDTH, _WIDTH), load(mixing, 4 * _WIDTH, _WIDTH)
+    m5 = load(mixing, 5 * _WIDTH, _WIDTH)
+    for run in range(len(edges) - 1):
+        if item(pixel, item(edges, run)) < 0:
+            continue
+        sum_i = sum_q = sum_u = zero
+        for i in range(item(edges, run), item(edges, run + 1)):
+            templates = add_scaled(zero, item(basis, i), m0)
+            templates = add_scaled(templates, item(basis, n + i), m1)
+            templates = add_scaled(templates, item(basis, 2 * n + i), m2)
+            templates = add_scaled(templates, item(basis, 3 * n + i), m3)
+            templates = add_scaled(templates, item(basis, 4 * n + i), m4)
+            templates = add_scaled(templates, item(basis, 5 * n + i), m5)
+            sum_i = add_scaled(sum_i, 1.0, templates)
+            sum_q = add_scaled(sum_q, item(q, i), templates)
+            sum_u = add_scaled(sum_u, item(u, i), templates)
+        store(v, entry * ENTRY, sum_i)
+        store(v, entry * ENTRY + TEMPLATES, sum_q)
+        store(v, entry * ENTRY + 2 * TEMPLATES, sum_u)
+        pixels[entry] = item(rows, item(pixel, item(edges, run)))
+        entry += 1
+    return entry
+
+
+@compiled(
+    "i8(i8, f8[:, ::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], b1[:, ::1], i8, i8,"
+    " i4[::1], i8[::1], i8, i4[::1], f4[::1])"
+)
+def _merge_sweep(
+    nside: int,
+    frame: Array,
+    abscissa: Array,
+    quats: Array,
+    angle: Array,
+    efficiency: Array,
+    weight: Array,
+    flags: Array,
+    first: int,
+    wanted: int,
+    rows: Array,
+    starts: Array,
+    sweeps: int,
+    pixels: Array,
+    v: Array,
+) -> int:
+    """Append one sweep of every detector to the `sweeps` in V; return how many there are now."""
+    n = len(abscissa)
+    pixel, edges = np.empty(n, np.int32), np.empty(n + 1, np.int64)
+    q, u, x = np.empty(n), np.empty(n), np.empty(n)
+    own, common = np.empty((wanted + TEMPLATES, n)), np.zeros((TEMPLATES, n))
+    mixing, unused = np.empty((TEMPLATES, _WIDTH)), np.ones(n, np.bool_)
+    for d in range(len(quats)):
+        flagged = flags[d, first : first + n]
+        for i in range(n):
+            unused[i] &= flagged[i]
+    # Detectors differ in few flags, so most need only mix a basis that they have in common.
+    shared = wanted <= TEMPLATES and orthonormal(abscissa, unused, x, common, wanted) == wanted
+    for d in range(len(quats)):
+        if not weight[d] > 0:
+            continue
+        flagged = flags[d, first : first + n]
+        point(nside, frame, quats[d], angle[d], efficiency[d], pixel, q, u)
+        runs, basis, found = edges[: _runs(pixel, flagged, edges) + 1], common, wanted
+        if not (shared and reweigh(common, wanted, pixel, runs, mixing)):
+            basis, found = own, orthonormal(abscissa, flagged, x, own, wanted)
+            basis[found : -(-found // TEMPLATES) * TEMPLATES] = 0
+            mixing = np.eye(TEMPLATES, _WIDTH)
+        mixing *= np.sqrt(weight[d])
+        for low in range(0, found, TEMPLATES):
+            starts[sweeps + 1] = _sum_runs(
+                basis[low:], mixing, pixel, q, u, runs, rows, starts[sweeps], pixels, v
+            )
+            sweeps += 1
+    return sweeps
+
+
+@compiled("void(i8, f8[:, ::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], b1[:, ::1], i8, f8[:, ::1])")
+def _cover_sweep(
+    nside: int,
+    frame: Array,
+    quats: Array,
+    angle: Array,
+    efficiency: Array,
+    weight: Array,
+    flags: Array,
+    first: int,
+    normal: Array,
+) -> None:
+    n = frame.shape[1]
+    pixel, q, u = np.empty(n, np.int32), np.empty(n), np.empty(n)
+    for d in range(len(quats)):
+        point(nside, frame, quats[d], angle[d], efficiency[d], pixel, q, u)
+        for i in range(n):
+            if not flags[d, first + i]:
+                p, w = pixel[i], weight[d]
+                normal[p, 0] += w
+                normal[p, 1] += w * q[i]
+                normal[p, 2] += w * u[i]
+                normal[p, 3] += w * q[i] * q[i]
+                normal[p, 4] += w * q[i] * u[i]
+                normal[p, 5] += w * u[i] * u[i]
+
+
+def _sweeps(block: Block) -> Iterator[tuple[int, int, Array]]:
+    for start, stop in block.sweeps:
+        if stop > start:
+            yield start, stop, boresight_frame(block, start, stop)
+
+
+def _detector_arrays(block: Block) -> tuple[Array, ...]:
+    plane = block.detectors
+    quats = plane.quats / np.linalg.norm(plane.quats, axis=1, keepdims=True)
+    floats = (quats, plane.angle, plane.efficiency, plane.weight)
+    return (
+        *(np.array(values, dtype=np.float64, order="C") for values in floats),
+        np.require(block.flags, dtype=bool, requirements=["C", "W"]),
+    )
+
+
+def _abscissa(block: Block, start: int, stop: int, name: str) -> Array:
+    """Azimuth or time along a sweep, from its first usable sample and without jumps of 2π."""
+    values = (block.azimuth if name == "azimuth" else block.time)[start:stop]
+    used = ~block.flags[:, start:stop].all(axis=0)
+    x = np.zeros(len(values))
+    x[used] = values[used] - values[used.argmax()]
+    if name == "azimuth" and np.ptp(x) > np.pi:
+        x[used] = np.unwrap(x[used])
+    return x
+
+
+def add_coverage(block: Block, nside: int, normal: Array) -> None:
+    """Add the block's Pᵀ W P to `normal`: (npix, 6), as II, IQ, IU, QQ, QU, UU."""
+    arrays = _detector_arrays(block)
+    for start, _, frame in _sweeps(block):
+        _cover_sweep(nside, frame, *arrays, start, normal)
+
+
+class Merger:
+    """Builds V for many blocks at a time, in buffers that the next call overwrites.
+
+    `rows` gives each pixel of the sphere its row in the maps.
+    """
+
+    def __init__(self, nside: int, rows: Array, order: int, abscissa: str) -> None:
+        self._nside, self._rows, self._templates, self._abscissa = nside, rows, order + 1, abscissa
+        self._pixels, self._v = np.empty(0, np.int32), np.empty(0, np.float32)
+
+    def merge(self, blocks: Iterator[Block], enough: int) -> Merged | None:
+        """Take blocks until V has `enough` entries. None if there was no block left."""
+        spans, entries = [], 0
+        for block in blocks:
+            starts = self._append(block, entries, enough)
+            spans.append(np.column_stack([starts[:-1], starts[1:]]))
+            if (entries := starts[-1]) >= enough:
+                break
+        if not spans:
+            return None
+        sweeps, pixels = np.concatenate(spans), self._pixels[:entries]
+        # Sweeps that have an end in common share most pixels, which are then still in the cache.
+        order = np.argsort(pixels[sweeps - [0, 1]].min(axis=1), kind="stable")
+        return Merged(sweeps[order], pixels, self._v[: entries * ENTRY])
+
+    def _append(self, block: Block, entries: int, enough: int) -> Array:
+        """Add a block after the first `entries`, and return the bounds of its sweeps."""
+        passes = -(-self._templates // TEMPLATES)
+        most = enough + passes * block.flags.size + 1
+        if len(self._pixels) < most:
+            pixels, v = np.empty(most, np.int32), np.empty(most * ENTRY, np.float32)
+            pixels[:entries], v[: entries * ENTRY] = (
+                self._pixels[:entries],
+                self._v[: entries * ENTRY],
+            )
+            self._pixels, self._v = pixels, v
+        starts = np.full(passes * len(block.sweeps) * len(block.flags) + 1, entries, dtype=np.int64)
+        arrays, sweeps = _detector_arrays(block), 0
+        for start, stop, frame in _sweeps(block):
+            sweeps = _merge_sweep(
+                self._nside,
+                frame,
+                _abscissa(block, start, stop, self._abscissa),
+                *arrays,
+                start,
+                self._templates,
+                self._rows,
+                starts,
+                sweeps,
+                self._pixels,
+                self._v,
+            )
+        return starts[: sweeps + 1]

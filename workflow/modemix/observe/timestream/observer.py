@@ -1,0 +1,192 @@
+"""Re-observation at the full sample rate: scan, polynomial filter and binned mapmaker.
+
+With N = Pᵀ W P and V = Pᵀ W^½ Q, where Q holds a sweep's orthonormal polynomials,
+
+    m_out = N⁻¹ Pᵀ W (1 − Q Qᵀ) P m = m − N⁻¹ Σ_sweeps V Vᵀ m.
+"""
+
+from collections.abc import Callable, Iterator, Sized
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
+from itertools import pairwise
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from modemix.errors import InputError
+from modemix.native.vectors import LANES
+from modemix.observe.coverage import Coverage, invert, rows_in, select
+from modemix.observe.interface import CHUNK_BYTES, Skies
+from modemix.observe.ranks import Ranks
+from modemix.observe.timestream.kernel import (
+    empty_tiles,
+    fill_tiles,
+    join_tiles,
+    project,
+    stokes_present,
+    subtract_from_sky,
+)
+from modemix.observe.timestream.merge import Merged, Merger, add_coverage
+from modemix.observe.timestream.scan import Block, Scan
+from modemix.spectra import Array
+
+#: Entries of V that a thread holds. The more, the more often a tile's pixel is used while cached.
+ENTRIES_AT_A_TIME = 2_000_000
+_MOST_SAMPLES_PER_ENTRY = 50
+
+
+def measure_coverage(scan: Scan, nside: int) -> Coverage:
+    """One pass over the pointing."""
+    packed = np.zeros((12 * nside**2, 6))
+    for index in range(len(scan)):
+        add_coverage(scan.block(index), nside, packed)
+    return Coverage.from_packed(packed)
+
+
+class Timestream:
+    """One receiver's scan, filter and mapmaker.
+
+    Parameters
+    ----------
+    order
+        Of the polynomial removed from each detector's sweep; None for no filter.
+    abscissa
+        What it is a polynomial in: "azimuth" or "time".
+    rcond
+        Pixels whose N has a smaller ratio of least to greatest eigenvalue are dropped.
+    coverage
+        This scan's `measure_coverage`, if it is already known.
+    """
+
+    def __init__(
+        self,
+        scan: Scan,
+        nside: int,
+        *,
+        order: int | None = 5,
+        abscissa: str = "azimuth",
+        rcond: float = 1e-3,
+        coverage: Coverage | None = None,
+        threads: int = 1,
+        ranks: Ranks | None = None,
+    ) -> None:
+        self.scan, self.nside, self.order, self.abscissa = scan, nside, order, abscissa
+        self.rcond, self.threads, self.ranks = rcond, threads, ranks or Ranks()
+        self.coverage = coverage or measure_coverage(scan, nside)
+        self._held: list[list[Merged]] = []
+        self._inverse: tuple[Array, Array] = np.empty(0), np.empty((0, 3, 3))
+
+    def observe(self, skies: Skies, pixels: Array) -> Array:
+        if not np.array_equal(self._inverse[0], pixels):
+            self._inverse = pixels.copy(), invert(self.coverage.on(pixels), self.rcond)
+        inverse = self._inverse[1]
+        kept = np.eye(3) * (inverse[:, :1, :1] != 0)
+        return self._combine(skies, pixels, kept, inverse)
+
+    def bin(self, skies: Skies, pixels: Array) -> Array:
+        """The filtered timestreams summed into pixels, N m_out, with no pixel dropped."""
+        return self._combine(skies, pixels, self.coverage.on(pixels), np.eye(3))
+
+    def _combine(self, skies: Skies, pixels: Array, of_sky: Array, of_removed: Array) -> Array:
+        """`of_sky` m − `of_removed` Σ V Vᵀ m, for 3 × 3 matrices per pixel."""
+        count, hit = len(skies.names), self.coverage.pixels
+        if not len(hit):
+            return np.zeros((len(pixels), 3, count), dtype=np.float32)
+        sky, tiles = self._render(skies), empty_tiles(len(pixels), count)
+        self.add_removed(sky, tiles, pixels)
+        self.ranks.sum(tiles)
+        # An unseen pixel gets row 0 of the sky, and its matrices are zero.
+        rows = select(hit, np.arange(len(hit)), pixels)
+        of_sky, of_removed = (
+            np.array(np.broadcast_to(matrices, (len(pixels), 3, 3)), np.float32, order="C")
+            for matrices in (of_sky, of_removed)
+        )
+        self._each(lambda i: subtract_from_sky(of_sky, sky[i], rows, of_removed, tiles[i]), sky)
+        sky = sky[:0].copy()
+        return join_tiles(tiles, count)
+
+    def _each(self, work: Callable[[int], object], things: Sized) -> None:
+        """Do the work for each index of `things`, on this rank's threads."""
+        if self.threads == 1:
+            list(map(work, range(len(things))))
+            return
+        # Each would otherwise start BLAS's own threads.
+        with self._libraries.limit(limits=1), ThreadPoolExecutor(self.threads) as pool:
+            list(pool.map(work, range(len(things))))
+
+    @cached_property
+    def _libraries(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def _render(self, skies: Skies) -> Array:
+        """The skies as tiles on the covered pixels. Each thread of each rank makes some rings."""
+        hit, mine = self.coverage.pixels, self.ranks.share(len(self.coverage.pixels))
+        sky = empty_tiles(len(hit), len(skies.names))
+        bounds = np.linspace(mine.start, mine.stop, self.threads + 1).astype(int)
+        pieces = [(start, hit[start:stop]) for start, stop in pairwise(bounds) if stop > start]
+        step = max(1, CHUNK_BYTES // 4 // sky[0].nbytes)
+
+        def fill(tile: int, piece: int) -> None:
+            first, pixels = pieces[piece]
+            maps = skies.render(pixels, slice(tile * LANES, (tile + step) * LANES))
+            fill_tiles(sky[tile : tile + step], maps, first)
+
+        for tile in range(0, len(sky), step):
+            self._each(partial(fill, tile), pieces)
+        for tile_maps in sky:
+            self.ranks.exchange(tile_maps)
+        return sky
+
+    def add_removed(self, sky: Array, removed: Array, pixels: Array) -> None:
+        """Add this rank's part of Σ V Vᵀ m to tiles on `pixels`. `sky` is on the covered pixels."""
+        rows = rows_in(pixels, self.coverage.pixels).astype(np.int32)
+        present = [stokes_present(tile) for tile in sky]
+
+        def apply(parts: list[Merged], i: int) -> None:
+            for part in parts:
+                project(part.sweeps, part.pixels, part.v, sky[i], present[i], rows, removed[i])
+
+        # Threads take whole tiles, so they never write to the same place.
+        for parts in self._held or self._loads():
+            self._each(partial(apply, parts), sky)
+
+    def hold_pointing(self) -> bool:
+        """Keep V if all of it fits in one load, and say so: a small batch then costs no more."""
+        if self.scan.samples > _MOST_SAMPLES_PER_ENTRY * ENTRIES_AT_A_TIME * self.threads:
+            return False
+        parts = next(self._loads(), [])
+        if all(len(part.pixels) < ENTRIES_AT_A_TIME for part in parts):
+            self._held = [parts]
+        return self.ranks.agree(bool(self._held))
+
+    def _loads(self) -> Iterator[list[Merged]]:
+        """This rank's share of V: one part from each thread at a time."""
+        if self.order is None:
+            return
+        mine = np.array_split(self.ranks.share(len(self.scan)), self.threads)
+        streams = [map(self.scan.block, indices.tolist()) for indices in mine]
+        mergers = [self.merger() for _ in streams]
+
+        def merge(merger: Merger, blocks: Iterator[Block]) -> Merged | None:
+            merged = merger.merge(blocks, ENTRIES_AT_A_TIME)
+            if merged and merged.pixels.min(initial=0) < 0:
+                raise InputError(
+                    "The pointing hits pixels that its coverage does not hold. "
+                    "If a pointing file changed during the run, start the run again."
+                )
+            return merged
+
+        with ThreadPoolExecutor(self.threads) as pool:
+            while parts := list(filter(None, pool.map(merge, mergers, streams))):
+                yield parts
+
+    def merger(self) -> Merger:
+        """A builder of V whose pixels are rows of the coverage."""
+        assert self.order is not None
+        return Merger(self.nside, self._rows, self.order, self.abscissa)
+
+    @cached_property
+    def _rows(self) -> Array:
+        rows = np.full(12 * self.nside**2, -1, dtype=np.int32)
+        rows[self.coverage.pixels] = np.arange(len(self.coverage.pixels))
+        return rows

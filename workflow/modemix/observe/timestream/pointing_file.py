@@ -1,0 +1,238 @@
+"""One receiver's pointing in an HDF5 file, streamed in blocks. docs/observers.md has the format."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from modemix.errors import InputError
+from modemix.files.atomic import atomic_path
+from modemix.observe.timestream.scan import Block, Detectors
+from modemix.spectra import Array
+
+FORMAT = "modemix-pointing"
+VERSION = 1
+#: Detector samples in a block, unless one detector's sweep alone has more.
+BLOCK_SAMPLES = 250_000
+_UNIT_TOLERANCE = 1e-4
+_OPTIONAL = {"plate": 0, "flags": 0, "angle": 0, "efficiency": 1, "weight": 1}
+
+
+class PointingFile:
+    """A `Scan` that reads each block from disk. h5py's own lock makes it safe for threads."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path).expanduser()
+        self.files: list[Path] = [self.path]
+        with _reading(self.path):
+            # Many cluster file systems have no locks, and nobody writes in place.
+            self._file = h5py.File(self.path, "r", locking=False)
+            self._runs = [
+                run
+                for name, group in _observations(self._file, self.path).items()
+                for run in _Observation(group, f"{self.path}, observation {name}").runs()
+            ]
+        if not self._runs:
+            raise InputError(f"{self.path}: there is no sweep with a detector in it. Add sweeps.")
+        self._starts = np.cumsum([0] + [run.parts for run in self._runs])
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    @property
+    def samples(self) -> int:
+        return sum(run.samples for run in self._runs)
+
+    def block(self, index: int) -> Block:
+        if not 0 <= index < len(self):
+            raise IndexError(f"block {index} of {len(self)}")
+        which = int(np.searchsorted(self._starts, index, side="right")) - 1
+        with _reading(self.path):
+            return self._runs[which].block(index - int(self._starts[which]))
+
+
+def write_pointing(path: str | Path, blocks: Iterable[Block]) -> None:
+    """Write each `Block`, of any size, as one observation. Only one is in memory at a time."""
+    with atomic_path(path) as scratch, h5py.File(scratch, "w", locking=False) as file:
+        file.attrs.update(format=FORMAT, version=VERSION)
+        observations = file.create_group("observations")
+        for index, block in enumerate(blocks):
+            group = observations.create_group(f"{index:06d}")
+            for name, values in {**vars(block.detectors), **vars(block)}.items():
+                if name not in ("detectors", "flags"):
+                    group[name] = np.asarray(values)
+            flags = np.asarray(block.flags, dtype=bool).view(np.uint8)
+            if flags.any():
+                chunks = tuple(np.minimum(flags.shape, (16, 4096)[-flags.ndim :]))
+                group.create_dataset("flags", data=flags, chunks=chunks, compression="gzip")
+            for run in _Observation(group, f"{path}, observation {index}").runs():
+                for part in range(run.parts):
+                    run.block(part)
+        if not len(observations):
+            raise InputError(f"{path}: there is no observation to write. Give at least one.")
+
+
+class _Observation:
+    """One group of the file, with everything checked but its samples."""
+
+    def __init__(self, group: h5py.Group, where: str) -> None:
+        self._group, self._where = group, where
+        samples, count = self._require("boresight", None, 4), self._require("quats", None, 4)
+        for name in ("time", "azimuth", "plate"):
+            self._require(name, samples)
+        for name in ("angle", "efficiency", "weight"):
+            self._require(name, count)
+        self._require("flags", count, samples)
+        self._require("sweeps", None, 2)
+        self.sweeps = self._read_sweeps(samples)
+        self.detectors = self._read_detectors(count)
+
+    def runs(self) -> Iterator["_Run"]:
+        """Consecutive sweeps, as many at a time as fit in a block with all detectors."""
+        count, first = len(self.detectors.quats), 0
+        stops = np.ascontiguousarray(self.sweeps[:, 1])
+        while count and first < len(stops):
+            reach = self.sweeps[first, 0] + BLOCK_SAMPLES // count
+            last = max(first + 1, int(np.searchsorted(stops, reach, side="right")))
+            yield _Run(self, self.sweeps[first:last])
+            first = last
+
+    def block(self, sweeps: Array, rows: slice) -> Block:
+        start, stop = int(sweeps[0, 0]), int(sweeps[-1, 1])
+        span, length = slice(start, stop), stop - start
+        plane = Detectors(**{name: array[rows] for name, array in vars(self.detectors).items()})
+        flags = self._read("flags", (rows, span), (len(plane.quats), length)) != 0
+        flags[plane.weight == 0] = True
+        series = {
+            name: self._read(name, span, length).astype(np.float64, copy=False)
+            for name in ("boresight", "plate", "azimuth", "time")
+        }
+        block = Block(detectors=plane, sweeps=sweeps - start, flags=flags, **series)
+        used = np.zeros(length, dtype=bool)
+        for low, high in block.sweeps:
+            used[low:high] = ~flags[:, low:high].all(axis=0)
+        for name, values in series.items():
+            good = _is_unit(values) if name == "boresight" else np.isfinite(values)
+            if len(bad := np.flatnonzero(used & ~good)):
+                wanted = "a unit quaternion" if name == "boresight" else "finite"
+                raise InputError(
+                    f"{self._where}: {name} is {values[bad[0]]} at sample {start + bad[0]}, "
+                    f"which is not {wanted}. Correct the sample, or flag it for all detectors."
+                )
+        return block
+
+    def _require(self, name: str, *shape: int | None) -> int:
+        """Check a dataset's shape, in which None is any length, and return its first length."""
+        data = self._group.get(name) if isinstance(self._group, h5py.Group) else None
+        if data is None and name in _OPTIONAL:
+            return 0
+        cure = f"Write numbers of shape {str(shape).replace('None', 'n')}."
+        if not isinstance(data, h5py.Dataset):
+            raise InputError(f"{self._where}: the dataset {name} is missing. {cure}")
+        fits = data.ndim == len(shape) and all(
+            wanted in (None, found) for wanted, found in zip(shape, data.shape, strict=True)
+        )
+        if not fits or data.dtype.kind not in "biuf":
+            raise InputError(f"{self._where}: {name} is {data.dtype} of shape {data.shape}. {cure}")
+        return int(data.shape[0])
+
+    def _read(self, name: str, part: object, shape: int | tuple[int, int]) -> Array:
+        data = self._group.get(name)
+        return np.full(shape, _OPTIONAL[name], dtype=np.uint8) if data is None else data[part]
+
+    def _read_sweeps(self, samples: int) -> Array:
+        sweeps = self._group["sweeps"][:]
+        starts, stops = sweeps.T
+        inside = (starts >= 0) & (starts <= stops) & (stops <= samples)
+        if len(bad := np.flatnonzero(~inside | (sweeps != np.round(sweeps)).any(axis=1))):
+            raise InputError(
+                f"{self._where}: sweep {bad[0]} is {sweeps[bad[0]].tolist()}. "
+                f"Give sample indices [start, stop) from 0 to {samples}."
+            )
+        sweeps = sweeps[starts < stops].astype(np.int64)
+        sweeps = sweeps[np.argsort(sweeps[:, 0])]
+        if len(bad := np.flatnonzero(sweeps[1:, 0] < sweeps[:-1, 1])):
+            one, other = sweeps[bad[0] : bad[0] + 2].tolist()
+            raise InputError(
+                f"{self._where}: the sweeps {one} and {other} overlap. Put each sample in at most "
+                "one sweep; a sweep's stop is the first sample after it."
+            )
+        return sweeps
+
+    def _read_detectors(self, count: int) -> Detectors:
+        quats, angle, efficiency, weight = (
+            self._read(name, slice(None), count).astype(np.float64)
+            for name in ("quats", "angle", "efficiency", "weight")
+        )
+        for name, values, good, wanted in (
+            ("quats", quats, _is_unit(quats), "a unit quaternion"),
+            ("angle", angle, np.isfinite(angle), "an angle in radians"),
+            ("efficiency", efficiency, np.abs(efficiency) <= 2, "a fraction, not a percentage"),
+            ("weight", weight, np.isfinite(weight) & (weight >= 0), "a finite number, at least 0"),
+        ):
+            if len(bad := np.flatnonzero(~good)):
+                raise InputError(
+                    f"{self._where}: {name} is {values[bad[0]]} for detector {bad[0]}. "
+                    f"Give {wanted}."
+                )
+        return Detectors(quats, angle, efficiency, weight)
+
+
+@dataclass(frozen=True)
+class _Run:
+    """Consecutive sweeps of an observation, whose detectors are shared out among blocks."""
+
+    observation: _Observation
+    sweeps: Array
+
+    @property
+    def _count(self) -> int:
+        return len(self.observation.detectors.quats)
+
+    @property
+    def samples(self) -> int:
+        return self._count * int(self.sweeps[-1, 1] - self.sweeps[0, 0])
+
+    @property
+    def parts(self) -> int:
+        return min(self._count, -(-self.samples // BLOCK_SAMPLES))
+
+    def block(self, part: int) -> Block:
+        low, high = (self._count * edge // self.parts for edge in (part, part + 1))
+        return self.observation.block(self.sweeps, slice(low, high))
+
+
+def _is_unit(quats: Array) -> Array:
+    return np.abs(np.einsum("ij,ij->i", quats, quats) - 1) < 2 * _UNIT_TOLERANCE
+
+
+def _observations(file: h5py.File, path: Path) -> h5py.Group:
+    label, version = file.attrs.get("format"), file.attrs.get("version")
+    label = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    if label != FORMAT or not isinstance(file.get("observations"), h5py.Group):
+        raise InputError(
+            f"{path}: not a pointing file, which has the attribute format = {FORMAT!r} and a "
+            "group observations. Convert TOAST files with `modemix import-toast`."
+        )
+    if not np.array_equal(version, VERSION):
+        raise InputError(
+            f"{path}: the format's version is {version}, and this modemix reads {VERSION}. "
+            "Write the file again, or update modemix."
+        )
+    return file["observations"]
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise InputError(f"observer.pointing: there is no file {path}. Check the path.") from error
+    except OSError as error:
+        cause = " ".join(str(error).split())
+        raise InputError(
+            f"observer.pointing: {path} cannot be read as HDF5 ({cause}). Write or copy it again."
+        ) from error

@@ -1,0 +1,1 @@
+"""Before any job: what is simulated, in which batches, at what cost, and whether it can work."""

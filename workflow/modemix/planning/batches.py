@@ -1,0 +1,186 @@
+"""What has to be simulated, and how it is cut into jobs."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+from modemix.config.parts import Jobs
+from modemix.sky.multipoles import Multipoles
+from modemix.sky.sampling import Gaussian, sampling_named, stratify
+from modemix.spectra import MIXED, MODES
+
+#: A family is "ell" for unit δ inputs, or "bin" or "test" followed by a hash of their spectra.
+ELL, BIN, TEST = "ell", "bin", "test"
+BATCH_PATTERN = r"([a-z0-9-]+)_([a-z0-9]+)_([\d.+-]+)_r(\d+)-(\d+)_m(\d)"
+#: Where it can, a job takes its columns in steps of about so many draws.
+STEP_DRAWS = 64
+_LONGEST_NAME = 150
+
+
+@dataclass(frozen=True, order=True)
+class Column:
+    """One input, or one test spectrum, and the `count` of draws that measure it."""
+
+    family: str
+    sampling: str
+    multipoles: Multipoles
+    count: int
+
+    @property
+    def label(self) -> str:
+        return f"{self.family}_{self.sampling}_{_span(self.multipoles)}"
+
+
+def _span(multipoles: Multipoles) -> str:
+    low, high = multipoles.low, multipoles.high
+    return str(low) if high == low + 1 else f"{low}-{high}"
+
+
+def column(family: str, multipoles: Multipoles, budget: int, classes: int | None) -> Column:
+    """A column of at most `budget` skies: stratified in `classes`, or else Gaussian."""
+    sampling, count = stratify(multipoles, budget, classes) if classes else (Gaussian(), budget)
+    return Column(family, sampling.name, multipoles, count)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Draws [start, stop) of some columns. Its name says all that, so a file name is enough."""
+
+    family: str
+    sampling: str
+    members: tuple[Multipoles, ...]
+    start: int
+    stop: int
+    modes_per_job: int
+
+    @property
+    def name(self) -> str:
+        # Runs of single multipoles are written 2..9.
+        words: list[str] = []
+        for before, member in zip((None, *self.members), self.members, strict=False):
+            if self.family == ELL and before and before.high == member.low:
+                words[-1] = f"{words[-1].split('..')[0]}..{member.low}"
+            else:
+                words.append(_span(member))
+        draws = f"r{self.start}-{self.stop}"
+        return f"{self.family}_{self.sampling}_{'+'.join(words)}_{draws}_m{self.modes_per_job}"
+
+    @staticmethod
+    def is_name(name: str) -> bool:
+        return bool(re.fullmatch(BATCH_PATTERN, name))
+
+    @classmethod
+    def named(cls, name: str) -> "Batch":
+        match = re.fullmatch(BATCH_PATTERN, name)
+        if not match:
+            raise ValueError(f"{name} is not the name of a batch")
+        members: list[Multipoles] = []
+        for word in match[3].split("+"):
+            ends = [int(number) for number in re.findall(r"\d+", word)]
+            if "-" in word:
+                members.append(Multipoles(*ends))
+            else:
+                members += [Multipoles(ell, ell + 1) for ell in range(ends[0], ends[-1] + 1)]
+        return cls(match[1], match[2], tuple(members), int(match[4]), int(match[5]), int(match[6]))
+
+    @property
+    def modes(self) -> str:
+        return MIXED if self.family.startswith(TEST) else MODES
+
+    @property
+    def mode_groups(self) -> list[str]:
+        """The modes of each of a receiver's jobs."""
+        step = self.modes_per_job
+        return [self.modes[start : start + step] for start in range(0, len(self.modes), step)]
+
+    @property
+    def pieces(self) -> dict[str, tuple[Multipoles, range]]:
+        """Each column's multipoles and draws, by its label."""
+        pieces = {}
+        for member in self.members:
+            stop = min(self.stop, member.real_modes) if self.sampling == "exact" else self.stop
+            pieces[Column(self.family, self.sampling, member, 0).label] = (
+                member,
+                range(self.start, stop),
+            )
+        return pieces
+
+    @property
+    def draws(self) -> int:
+        return sum(len(indices) for _, indices in self.pieces.values())
+
+
+def _gaps(count: int, taken: Iterable[range]) -> Iterator[range]:
+    position = 0
+    for done in sorted(taken, key=lambda indices: indices.start):
+        yield range(position, min(done.start, count))
+        position = done.stop
+    yield range(position, count)
+
+
+def _fits(batch: Batch, jobs: Jobs) -> bool:
+    """Exact columns are short, so more of them share a job, up to the same number of draws."""
+    short = (
+        batch.sampling == "exact"
+        and jobs.columns > 1
+        and batch.draws <= jobs.columns * jobs.realizations
+    )
+    return (short or len(batch.members) <= jobs.columns) and len(batch.name) <= _LONGEST_NAME
+
+
+def plan_batches(columns: list[Column], begun: Iterable[Batch], jobs: Jobs) -> list[Batch]:
+    """Batches that hold every draw of the `columns` once, reusing those already `begun`."""
+    wanted = {column.label: column.count for column in columns}
+    taken: dict[str, list[range]] = defaultdict(list)
+    batches = []
+    for batch in begun:
+        useful = {
+            label: indices
+            for label, (_, indices) in batch.pieces.items()
+            if indices.start < wanted.get(label, 0)
+        }
+        overlaps = any(
+            new.start < old.stop and old.start < new.stop
+            for label, new in useful.items()
+            for old in taken[label]
+        )
+        if useful and not overlaps:
+            batches.append(batch)
+            for label, indices in useful.items():
+                taken[label].append(indices)
+
+    waiting: dict[Batch, list[Multipoles]] = defaultdict(list)
+    for one in sorted(columns):
+        # A test sky is one map where a column's draw is three, and its family has one member.
+        size = jobs.realizations * (jobs.columns * jobs.modes if one.family.startswith(TEST) else 1)
+        for gap in _gaps(one.count, taken[one.label]):
+            for start in range(gap.start, gap.stop, size):
+                # Exact columns of different lengths share a batch, which ends each at its own.
+                open_ended = one.sampling == "exact" and gap.stop == one.count
+                stop = start + size if open_ended else min(start + size, gap.stop)
+                waiting[Batch(one.family, one.sampling, (), start, stop, jobs.modes)].append(
+                    one.multipoles
+                )
+    for empty, members in waiting.items():
+        batch = empty
+        for member in members:
+            grown = replace(batch, members=(*batch.members, member))
+            if batch.members and not _fits(grown, jobs):
+                batches.append(batch)
+                grown = replace(empty, members=(member,))
+            batch = grown
+        batches.append(batch)
+    # The first draws of every column come first, so that a preview is possible early. Test skies
+    # come last, and are observed while the matrices are built.
+    return sorted(batches, key=lambda b: (b.family.startswith(TEST), b.start, b.family, b.members))
+
+
+def complete_part(column: Column, batches: Iterable[Batch]) -> Column:
+    """The column cut down to the whole skies or rounds, from its first on, that `batches` hold."""
+    held = [batch.pieces[column.label][1] for batch in batches if column.label in batch.pieces]
+    count = next((gap.start for gap in _gaps(column.count, held) if gap), column.count)
+    sampling = sampling_named(column.sampling)
+    while 0 < count < column.count and sampling.cell(count)[0] == sampling.cell(count - 1)[0]:
+        count -= 1
+    return replace(column, count=count)

@@ -1,0 +1,133 @@
+"""The plan: what a run will simulate, and what that costs on this machine."""
+
+from dataclasses import dataclass, replace
+
+from modemix.planning import cost
+from modemix.planning.batches import TEST
+from modemix.planning.calibrate import calibrate
+from modemix.stages.resources import observer_seconds
+from modemix.stages.run import Run
+from modemix.stages.status import jobs
+
+#: The SLURM profile's `jobs`.
+AT_A_TIME = 200
+_SHORT_SECONDS, _GOOD_SECONDS, _MANY_JOBS, _FEW_JOBS = 60, 600, 20_000, 200
+_GOOD_MB = 4000
+_HOURS_PER_YEAR = 8766
+# Building, validating and drawing a matrix, per megabyte of its file, in units of a job's start.
+_STARTS_PER_MEGABYTE = 0.05
+
+
+@dataclass(frozen=True)
+class Forecast:
+    columns: int
+    maps: int
+    samples: int
+    jobs: int
+    jobs_done: int
+    core_hours: float
+    longest_job_seconds: float
+    peak_memory_mb: float
+    peak_disk_mb: float
+    final_disk_mb: float
+    at_a_time: int
+    advice: list[str]
+
+    def describe(self) -> str:
+        hours = f"{self.core_hours:,.3g}" if self.core_hours < 100 else f"{self.core_hours:,.0f}"
+        years = f" ({self.core_hours / _HOURS_PER_YEAR:.2f} core-years)" * (self.core_hours > 100)
+        rows = {
+            "columns": f"{self.columns:,}",
+            "maps": f"{self.maps:,} to re-observe, over all receivers",
+            "samples": f"{self.samples:.2g} in the largest receiver" if self.samples else "",
+            "jobs": f"{self.jobs:,}, of which {self.jobs_done:,} are done",
+            "core-hours": f"{hours}{years} in all",
+            "longest job": f"{self.longest_job_seconds:,.0f} s",
+            "memory": f"{self.peak_memory_mb:,.0f} MB at the peak of the largest job",
+            "disk": f"{self.final_disk_mb / 1e3:,.2f} GB at the end; a peak of "
+            f"{self.peak_disk_mb / 1e3:,.2f} GB with {self.at_a_time} jobs at a time",
+        }
+        lines = [f"  {name:13}{text}" for name, text in rows.items() if text]
+        return "\n".join(["Plan, from a short calibration on this machine:", *lines, *self.advice])
+
+
+def _advice(run: Run, count: int, typical: cost.Cost, overhead: float) -> list[str]:
+    if count <= _FEW_JOBS:
+        return []
+    advice, settings = [], run.config.jobs
+    if typical.seconds < _SHORT_SECONDS:
+        longer = _GOOD_SECONDS / max(typical.seconds - overhead, 1e-3)
+        columns = int(settings.columns * min(longer, _GOOD_MB / typical.memory_mb))
+        advice.append(
+            f"Warning: a typical re-observation job lasts {typical.seconds:.0f} s, and SLURM takes "
+            f"5 s to start one. There, try jobs: {{columns: {max(columns, settings.columns + 1)}, "
+            f"realizations: {run.config.realizations}, modes: 3}}, if memory allows."
+        )
+    elif overhead > typical.seconds / 3:
+        advice.append(
+            f"Advice: {overhead / typical.seconds:.0%} of a job goes to its start and pointing, "
+            f"which a larger batch shares. Try jobs: {{columns: {2 * settings.columns}}}."
+        )
+    if count > _MANY_JOBS:
+        advice.append(
+            f"Warning: {count:,} jobs leave about {3 * count:,} files. Raise the sizes under jobs."
+        )
+    return advice
+
+
+def forecast(run: Run, at_a_time: int = AT_A_TIME) -> Forecast:
+    config, sizes = run.config, cost.Sizes(**run.snapshot.sizes)
+    rates, receivers, keep = calibrate(run.experiment), len(config.receivers), config.keeps_maps
+    notes = []
+    if config.observer.kind in ("python", "command", "matrix"):
+        if timed := observer_seconds(run):
+            rates = replace(rates, observer_call=timed[0], observer_map=timed[1])
+        else:
+            notes.append(
+                "Your observer's own time is not counted yet: `modemix check` measures it."
+            )
+    observing = [
+        [cost.reobserve_cost(sizes, rates, batch, modes, keep=keep) for modes in batch.mode_groups]
+        for batch in run.batches
+    ]
+    every = sorted((job for batch in observing for job in batch), key=lambda job: job.seconds)
+    analysing = [
+        cost.spectra_cost(sizes, rates, batch, receivers, keep=keep) for batch in run.batches
+    ]
+    states = [done for _, _, done in jobs(run)]
+
+    matrix = cost.matrix_megabytes(sizes, config.input_length)
+    products = matrix * len(config.pairs) * len(set(config.kinds) - {"binned"})
+    averages = len(run.columns) * len(config.pairs) * 36e-6 * sizes.multipoles * (8 + 4 * 16)
+    maps = [receivers * sum(job.disk_mb for job in batch) for batch in observing]
+    final = products + averages + sum(job.disk_mb for job in analysing) + keep * sum(maps)
+    temporary = [
+        cost.skies_megabytes(b) + (not keep) * m for b, m in zip(run.batches, maps, strict=True)
+    ]
+    in_flight = 1 + -(-at_a_time // receivers)
+
+    reobserving = receivers * sum(job.seconds for job in every)
+    passes = receivers * (1 + 3 * bool(config.data and config.data.simulate))
+    others = len(states) - receivers * len(every) - len(analysing) + _STARTS_PER_MEGABYTE * products
+    seconds = reobserving + sum(job.seconds for job in analysing)
+    seconds += others * rates.start + passes * sizes.samples * rates.merge
+    return Forecast(
+        columns=sum(not column.family.startswith(TEST) for column in run.columns),
+        maps=receivers * sum(batch.draws * len(batch.modes) for batch in run.batches),
+        samples=sizes.samples,
+        jobs=len(states),
+        jobs_done=sum(states),
+        core_hours=seconds / 3600,
+        longest_job_seconds=max(job.seconds for job in every + analysing),
+        peak_memory_mb=max(
+            *(job.memory_mb for job in every + analysing),
+            rates.base_mb + 4 * matrix * bool(products),
+        ),
+        peak_disk_mb=final + sum(sorted(temporary)[-in_flight:]),
+        final_disk_mb=final,
+        at_a_time=at_a_time,
+        advice=notes
+        + _advice(
+            run, len(states), every[len(every) // 2], rates.start + sizes.samples * rates.merge
+        ),
+    )

@@ -1,0 +1,35 @@
+"""Matrices from the realizations that are complete, while the rest still run."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from modemix.errors import InputError
+from modemix.planning.batches import complete_part
+from modemix.products.matrices import write_matrix
+from modemix.stages.gather import average_column, build_matrix
+from modemix.stages.run import Run
+from modemix.transfer.average import Estimate, stack
+
+
+def preview(run: Run) -> list[Path]:
+    """Write each kind of matrix that has draws for all its columns to <results>/preview."""
+    finished, written, lacking = [b for b in run.batches if run.spectra(b.name).exists()], [], []
+    for kind in run.config.kinds:
+        wanted = run.gathers[run.source_of(kind)]
+        columns = [complete_part(column, finished) for column in wanted]
+        if empty := sum(not column.count for column in columns):
+            lacking.append(f"{kind} lacks {empty} of its {len(columns)} columns")
+            continue
+        found = stack([average_column(run, column, finished) for column in columns])
+        share = sum(column.count for column in columns) / sum(column.count for column in wanted)
+        for index, pair in enumerate(run.config.pairs):
+            one = Estimate(found.mean[:, index], found.deviations[:, :, index])
+            matrix = build_matrix(run, pair, kind, columns, one)
+            mark = {"preview": f"PREVIEW, from {share:.0%} of the skies. Not for analysis."}
+            written.append(run.matrix(pair, f"{kind}.preview", "preview"))
+            write_matrix(written[-1], replace(matrix, info=matrix.info | mark))
+    if not written:
+        raise InputError(
+            f"{run.results}: too little is finished ({'; '.join(lacking)}). Try later."
+        )
+    return written
