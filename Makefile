@@ -11,7 +11,8 @@ setup: .venv/.installed
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install --quiet --no-compile -c envs/constraints.txt -e '.[test]'
 	-.venv/bin/python -m compileall -qq -j0 -x '/tests/' .venv/lib workflow
-	printf 'import modemix.%s\n' observe.timestream.observer 'sky.skies, modemix.estimate.pseudo' \
+	printf 'import modemix.%s\n' observe.timestream.observer 'sky.arcs, modemix.sky.recursion, modemix.estimate.pair_sums' \
+		sky.correlate observe.coadd_kernel \
 		| xargs -d '\n' -n1 -P2 .venv/bin/python -c
 	touch $@
 

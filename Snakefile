@@ -7,7 +7,7 @@ modemix = Workflow(workflow)
 
 rule all:
     input:
-        modemix.inputs.targets(),
+        modemix.targets(),
 
 
 include: modemix.rules("common")

@@ -16,7 +16,6 @@ import modemix
 from modemix.products.validation import read_validation
 from modemix.report.summary import condition_numbers
 from modemix.spectra import SPECTRA, Array
-from modemix.stages import gather
 from modemix.stages.prepare import last_run
 from modemix.stages.run import Run
 from modemix.transfer.average import stack
@@ -34,15 +33,15 @@ def _worst(ratios: Array) -> list[float]:
 def _interpolation(run: Run) -> dict[str, Any]:
     """Each scheme's bandpowers over the full matrix's, for TT, EE and BB from their own inputs."""
     config, figures = run.config, {}
-    full, nodes = modemix.read_matrix(run.matrix(PAIR, "full")), np.array(config.nodes)
-    columns = stack(gather.averages(run, "interp", PAIR)).mean
+    full, nodes = modemix.read_matrix(run.matrix.file(PAIR, "full")), np.array(config.nodes)
+    columns = stack(run.average.read("interp", PAIR)).mean
 
     def bandpowers(values: Array, name: str) -> Array:
         cl = full.inputs(run.experiment.test_spectra(name))
         return config.binning.average(np.einsum("slsm,sm->sl", values, cl)[:3])
 
     for method in ("shift", "fourier", "model"):
-        values = gather.interpolator(run, PAIR, method).matrix(nodes, columns)
+        values = run.experiment.interpolator(PAIR, method).matrix(nodes, columns)
         figures[method] = {
             name: _worst(bandpowers(values, name) / bandpowers(full.values, name))
             for name in ("lcdm", "dust")
@@ -52,7 +51,7 @@ def _interpolation(run: Run) -> dict[str, Any]:
 
 def _validation(run: Run) -> dict[str, Any]:
     figures: dict[str, Any] = {}
-    for name, pairs in read_validation(run.validation)["tests"].items():
+    for name, pairs in read_validation(run.validate.output())["tests"].items():
         for kind, predicted in pairs[PAIR]["predicted"].items():
             ratio, _, pull = compare(pairs[PAIR]["simulated"], predicted)
             figures[f"{name} {kind}"] = {
@@ -76,7 +75,9 @@ def measure() -> dict[str, Any]:
     seconds = harness.snakemake(folder, settings, cores=2)
     run = last_run("results")
     assert run
-    matrices = {kind: modemix.read_matrix(run.matrix(PAIR, kind)) for kind in ("binned", "interp")}
+    matrices = {
+        kind: modemix.read_matrix(run.matrix.file(PAIR, kind)) for kind in ("binned", "interp")
+    }
     return {
         "minutes_on_two_cores": seconds / 60,
         "interp_over_full_percent": _interpolation(run),

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from modemix.bandpowers.leakage import POLARIZED
 from modemix.bandpowers.simulated import split_noise
+from modemix.config.data import DataMaps
 from modemix.spectra import SPECTRA
-from modemix.stages.data import POLARIZED, corrector, flight_splits
 from modemix.stages.run import Run
 
 
@@ -19,9 +20,9 @@ def many_data_sets(run: Run, count: int) -> dict[str, Any]:
     config, band = run.config, run.config.bands[-1]
     assert config.data
     assert config.data.simulate
-    maps, leaked, inverses = flight_splits(run, band, count)
+    maps, leaked, inverses = DataMaps(run.experiment).flight_splits(band, count)
     maps -= leaked * POLARIZED[:, None]
-    correct, rng = corrector(run, [band]), np.random.default_rng(0)
+    correct, rng = run.bandpowers.correction([band]), np.random.default_rng(0)
 
     def data_set(sky: int) -> Any:
         noise = split_noise(inverses, depth, config.nside, rng)[..., 0]

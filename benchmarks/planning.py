@@ -14,8 +14,9 @@ from typing import Any
 import yaml
 
 from modemix.config import parse_config
-from modemix.planning.batches import ELL, Batch
+from modemix.planning.batches import Batch
 from modemix.stages.prepare import plan_run
+from modemix.transfer.columns import ELL
 
 _SECONDS_PER_YEAR = 3600 * 8766
 FULL = yaml.safe_load((harness.ROOT / "examples/spider-full.yaml").read_text())
@@ -69,7 +70,7 @@ def _flight_job(
     settings = FULL | recipe | one
     with tempfile.TemporaryDirectory(dir=folder) as name, chdir(name):
         run = plan_run(parse_config(settings, "benchmark"))
-        harness.snakemake(Path(name), settings, str(run.spectra(batch.name)))
+        harness.snakemake(Path(name), settings, str(run.spectra.output(batch.name)))
         return tuple(harness.records(Path(name), rule)[0] for rule in ("reobserve", "spectra"))
 
 

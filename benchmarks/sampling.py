@@ -30,30 +30,32 @@ class Simulator:
         self.observer = self.experiment.observer(self.experiment.config.receivers[-1])
         self.classes = classes_for(longitude_span(self.experiment.weights[0]))
 
-    def spectra(self, sampling: Sampling, modes: Multipoles, count: int) -> Array:
+    def spectra(self, sampling: Sampling, multipoles: Multipoles, count: int) -> Array:
         """Each sky's response, (count, block, ℓ)."""
         steps = [range(count)[first : first + 2 * BUDGET] for first in range(0, count, 2 * BUDGET)]
-        return np.concatenate([self._spectra(sampling, modes, indices) for indices in steps])
+        return np.concatenate([self._spectra(sampling, multipoles, indices) for indices in steps])
 
-    def _spectra(self, sampling: Sampling, modes: Multipoles, indices: range) -> Array:
+    def _spectra(self, sampling: Sampling, multipoles: Multipoles, indices: range) -> Array:
         experiment = self.experiment
-        alm = sampling.draw(modes, [1, modes.low], indices)[None]
-        draws = Draws("", modes, indices, mode_amplitudes(experiment.fiducial), lambda: alm)
-        beam = experiment.beam(experiment.config.receivers[-1], modes.high)
+        alm = sampling.draw(multipoles, [1, multipoles.low], indices)[None]
+        draws = Draws("", multipoles, indices, mode_amplitudes(experiment.fiducial), lambda: alm)
+        beam = experiment.beam(experiment.config.receivers[-1], multipoles.high)
         skies = DrawnSkies(experiment.config.nside, [draws], MODES, beam)
         maps = self.observer.observe(skies, experiment.pixels)
-        cl = experiment.finish(experiment.measure(maps.reshape(len(maps), 3, 3, -1)))
+        cl = experiment.estimator.from_pseudo(
+            experiment.estimator.pseudo_spectra(maps.reshape(len(maps), 3, 3, -1))
+        )
         return np.stack([cl[:, a, a, b] for a, b in BLOCKS.values()], axis=1).astype(np.float64)
 
-    def gains(self, modes: Multipoles) -> dict[str, Any]:
-        sampling, count = stratify(modes, BUDGET, self.classes)
+    def gains(self, multipoles: Multipoles) -> dict[str, Any]:
+        sampling, count = stratify(multipoles, BUDGET, self.classes)
         if not isinstance(sampling, Stratified):
             return {"exact_with_skies": count}
-        size, gaussian = sampling.round_size, self.spectra(Gaussian(), modes, GAUSSIAN_SKIES)
-        rounds = self.spectra(sampling, modes, ROUNDS * size)
+        size, gaussian = sampling.round_size, self.spectra(Gaussian(), multipoles, GAUSSIAN_SKIES)
+        rounds = self.spectra(sampling, multipoles, ROUNDS * size)
         rounds = rounds.reshape(ROUNDS, size, *rounds.shape[1:]).mean(axis=1)
-        if modes.high - modes.low == 1:
-            exact = self.spectra(Exact(), modes, modes.real_modes).mean(axis=0)
+        if multipoles.high - multipoles.low == 1:
+            exact = self.spectra(Exact(), multipoles, multipoles.real_coefficients).mean(axis=0)
             plain, ours = (((one - exact) ** 2).mean(axis=0) for one in (gaussian, rounds))
         else:
             average = self.experiment.config.binning.average
@@ -66,7 +68,7 @@ def measure() -> dict[str, Any]:
     simulator = Simulator()
     columns = {f"ℓ={ell}": Multipoles(ell, ell + 1) for ell in (20, 70, 145, 295)}
     columns |= {f"bin {low}–{low + 24}": Multipoles(low, low + 25) for low in (8, 58, 133, 283)}
-    return {"gain": {name: simulator.gains(modes) for name, modes in columns.items()}}
+    return {"gain": {name: simulator.gains(multipoles) for name, multipoles in columns.items()}}
 
 
 if __name__ == "__main__":

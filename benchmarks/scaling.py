@@ -32,18 +32,18 @@ def _job(folder: Path, sweeps: int, *variants: tuple[int, int]) -> list[dict[str
     os.chdir(folder)
     run = last_run("results")
     assert run
-    words = [*run.tags["maps"], run.batches[0].name, "TEB"]
-    output, found = run.maps(*words), [dict[str, Any]() for _ in variants]
+    words = [*run.reobserve.tags, run.batches[0].name, "TEB"]
+    output, found = run.reobserve.output(*words), [dict[str, Any]() for _ in variants]
     snapshot = {SNAPSHOT_VARIABLE: str(run.save())}
 
     def job(index: int) -> None:
         threads, ranks = variants[index]
         spare(output).unlink(missing_ok=True)
         launcher = [harness.PROGRAMS / "mpiexec", "-n", str(ranks)] * (ranks > 1)
-        command = [sys.executable, "-m", "modemix.stages", "reobserve", threads, ranks]
-        arguments = [*launcher, *map(str, command), *words]
+        command = [sys.executable, "-m", "modemix.stages", "reobserve", *words]
+        arguments = [*launcher, *command, f"--threads={threads}", f"--ranks={ranks}"]
         subprocess.run(arguments, env=os.environ | snapshot, check=True, capture_output=True)
-        maps = np.load(output)[f"{run.columns[0].label}/maps"]
+        maps = np.load(output)[f"{run.plan.columns[0].label}/maps"]
         found[index] = harness.records(folder, "reobserve")[0] | {"maps": maps}
 
     works = [lambda index=index: job(index) for index in range(len(variants))]

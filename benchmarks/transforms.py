@@ -37,7 +37,7 @@ def measure() -> dict[str, Any]:
             alm = Gaussian().draw(multipoles, [0], indices)[None]
         skies = DrawnSkies(NSIDE, [Draws("", multipoles, indices, ones, lambda: alm)], modes, ones)
         maps = skies.render(experiment.pixels, slice(None))
-        experiment.measure(maps.reshape(len(maps), 3, len(modes), -1))
+        experiment.estimator.pseudo_spectra(maps.reshape(len(maps), 3, len(modes), -1))
 
     peer, *times = harness.fastest(
         healpy,

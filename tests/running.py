@@ -10,11 +10,13 @@ import numpy as np
 
 import modemix
 from modemix.config import parse_config
+from modemix.estimate import ESTIMATORS
+from modemix.observe import OBSERVERS
 from modemix.observe.ranks import Ranks
+from modemix.settings import Section
 from modemix.stages import shipping
-from modemix.stages.__main__ import execute, stamp
+from modemix.stages.__main__ import execute
 from modemix.stages.prepare import checked_run
-from modemix.stages.status import jobs
 
 ROOT = Path(__file__).parents[1]
 PROGRAMS = Path(sys.executable).parent
@@ -39,17 +41,18 @@ def build(folder, settings, *, skip=lambda rule, words: rule == "report"):
     """Run the missing jobs here, which saves their start-up. `run.executed` lists them."""
     run = checked_run(parse_config({"results": str(folder / "results")} | settings))
     run.save()
-    for path in map(run.stamp, run.product_prints):
-        if not path.exists():
-            stamp(path)
-    run.executed = [(r, words) for r, words, done in jobs(run) if not done and not skip(r, words)]
+    for words in run.stamp.jobs():
+        if not run.stamp.is_done(*words):
+            run.stamp.work(*words)
+    missing = [(stage.rule, words) for stage, words in run.jobs() if not stage.is_done(*words)]
+    run.executed = [job for job in missing if not skip(*job)]
     for rule, words in run.executed:
-        execute(run, rule, words, 1, Ranks())
+        execute(run.by_rule[rule], words, 1, Ranks())
     return run
 
 
 def matrix_of(run, kind="binned", pair="150x150"):
-    return modemix.read_matrix(run.matrix(pair, kind))
+    return modemix.read_matrix(run.matrix.file(pair, kind))
 
 
 def assert_same_matrix(found, expected):
@@ -99,3 +102,12 @@ def planned(printed):
     """The count of each rule's jobs, from what Snakemake printed."""
     table = printed.partition("Job stats:")[2].partition("\ntotal")[0]
     return {rule: int(count) for rule, count in re.findall(r"^(\w+) +(\d+)$", table, re.M)}
+
+
+def sections():
+    """Every section of the config, those of each kind among them."""
+    found = [Section]
+    assert all(kinds[name] for kinds in (OBSERVERS, ESTIMATORS) for name in kinds.names)
+    for section in found:
+        found += section.__subclasses__()
+    return [section for section in found if section.__module__.startswith("modemix.")]

@@ -7,10 +7,9 @@ import sys
 
 import pytest
 import yaml
-from running import PROGRAMS, ROOT
+from running import PROGRAMS, ROOT, sections
 
 from modemix.config import parse_config
-from modemix.settings import Section
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -67,10 +66,10 @@ def test_configs_are_valid_and_links_lead_somewhere(page, tmp_path, monkeypatch)
 
 
 def test_every_config_key_is_described():
-    text, sections = (ROOT / "docs/config.md").read_text(), [Section]
-    for section in sections:
-        sections += section.__subclasses__()
-    assert {key for one in sections for key in one.model_fields if f"`{key}`" not in text} == set()
+    text = (ROOT / "docs/config.md").read_text()
+    assert {
+        key for one in sections() for key in one.model_fields if f"`{key}`" not in text
+    } == set()
 
 
 def test_the_readmes_make_commands_exist():

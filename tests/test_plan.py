@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from modemix.config.parts import Jobs
-from modemix.planning.batches import ELL, Batch, column, plan_batches
+from modemix.planning.batches import Batch, plan_batches
 from modemix.sky.multipoles import Multipoles
+from modemix.transfer.columns import ELL, column
 
 sizes = st.builds(Jobs, columns=st.integers(1, 9), realizations=st.integers(1, 120))
 wishes = st.tuples(st.sets(st.integers(2, 90), min_size=1, max_size=12), st.integers(1, 150), sizes)
@@ -15,8 +16,8 @@ def draws(batches):
     return Counter(
         (label, index)
         for batch in batches
-        for label, (_, indices) in batch.pieces.items()
-        for index in indices
+        for label, piece in batch.pieces.items()
+        for index in piece.indices
     )
 
 

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from modemix.observe.coverage import Coverage, coadd_shares
+from modemix.observe.coadd import weights_by_coverage
+from modemix.observe.coverage import Coverage
 from modemix.observe.interface import MapSkies, all_pixels
 from modemix.observe.timestream.flight import Flight, FlightScan
 from modemix.observe.timestream.observer import Timestream, measure_coverage
@@ -158,7 +159,7 @@ def test_coadded_receivers_equal_one_map_of_all_their_samples():
     scans, maps, pixels = [FlightScan(FLIGHT, name) for name in "ab"], skies(), all_pixels(NSIDE)
     observers = [Timestream(scan, NSIDE) for scan in scans]
     each = [observer.observe(MapSkies(maps), pixels) for observer in observers]
-    shares = coadd_shares([observer.coverage.on(pixels) for observer in observers], 1e-3)
+    shares = weights_by_coverage([observer.coverage.on(pixels) for observer in observers], 1e-3)
     joint = plain.reobserve(Blocks(s.block(i) for s in scans for i in range(len(s))), maps[0])
     both = (each[0][:, 0, 0] != 0) & (each[1][:, 0, 0] != 0)
     coadded = (shares[0] @ each[0] + shares[1] @ each[1])[both, :, 0]

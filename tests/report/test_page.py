@@ -15,7 +15,7 @@ def test_the_page_stands_alone_and_keeps_users_text_as_text(tmp_path):
         "data": {"simulate": {}},
     }
     run = build(tmp_path, SMALL | settings, skip=lambda *_: False)
-    page = run.report.read_text()
+    page = run.report.output().read_text()
     assert "<script>" not in page
     assert "&lt;script&gt;$a^$" in page
     assert {link[:1] for link in re.findall(r'href="([^"]*)', page)} == {"#"}

@@ -8,7 +8,7 @@ from modemix.sky.sampling import Gaussian, Stratified, sampling_named, stratify
 from modemix.transfer.average import Average
 
 
-def real_modes(modes, alm):
+def real_coefficients(modes, alm):
     """Coefficients of the real harmonics, which have unit variance."""
     zonal = modes.m == 0
     return np.vstack(
@@ -18,7 +18,7 @@ def real_modes(modes, alm):
 
 def estimate(sampling, modes, count, form, seed):
     """The mean over draws of a quadratic form, as any spectrum is. Its truth is the trace."""
-    x = real_modes(modes, sampling.draw(modes, [seed], range(count)))
+    x = real_coefficients(modes, sampling.draw(modes, [seed], range(count)))
     cells = [sampling.cell(index) for index in range(count)]
     average = Average(strata=1 + max(stratum for _, stratum in cells))
     for cell, value in zip(cells, np.einsum("in,ij,jn->n", x, form, x), strict=True):
@@ -27,7 +27,7 @@ def estimate(sampling, modes, count, form, seed):
 
 
 def random_form(modes):
-    form = np.random.default_rng(0).normal(size=(modes.real_modes,) * 2)
+    form = np.random.default_rng(0).normal(size=(modes.real_coefficients,) * 2)
     return form + form.T + np.diag(np.linspace(0, 9, len(form)))
 
 

@@ -30,7 +30,7 @@ def known(buffer):
 
 def interpolator(method, buffer):
     experiment, beam, _ = known(buffer)
-    return Interpolator(method, experiment.finish, beam, 50 / 360)
+    return Interpolator(method, experiment.estimator.from_pseudo, beam, 50 / 360)
 
 
 @pytest.mark.parametrize("buffer", [20, 34])
@@ -47,7 +47,7 @@ def test_columns_next_to_lmax_are_as_good_as_the_others():
     experiment, _, columns = known(34)
     nodes, targets = np.array(experiment.config.nodes), np.arange(171, 191)
     found = interpolator("shift", 34).at(nodes, columns[nodes], targets)[:, 1, 1]
-    expected = experiment.finish(columns[targets])[:, 1, 1]
+    expected = experiment.estimator.from_pseudo(columns[targets])[:, 1, 1]
     assert (
         np.linalg.norm(found - expected, axis=1) < 0.02 * np.linalg.norm(expected, axis=1)
     ).all()

@@ -36,7 +36,7 @@ def run(tmp_path_factory):
 
 
 def pulls(run, test, kind):
-    found = read_validation(run.validation)["tests"][test]["150x150"]
+    found = read_validation(run.validate.output())["tests"][test]["150x150"]
     return compare(found["simulated"], found["predicted"][kind])[2]
 
 
@@ -46,7 +46,9 @@ def test_the_full_matrix_predicts_all_six_spectra(run, test):
 
 
 def test_the_correlated_sky_tests_its_cross_spectra(run):
-    simulated = read_validation(run.validation)["tests"]["correlated"]["150x150"]["simulated"]
+    simulated = read_validation(run.validate.output())["tests"]["correlated"]["150x150"][
+        "simulated"
+    ]
     assert (np.abs(simulated["value"]) > 5 * np.array(simulated["error"]))[3:].any(axis=1).all()
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import snakemake.cli
-from running import FLIGHT, ROOT, SMALL, Folder, build, planned
+from running import FLIGHT, ROOT, SMALL, Folder, build, planned, sections
 
 from modemix.config import parse_config
 from modemix.config.load import overlay
@@ -22,7 +22,6 @@ from modemix.files.masks import box_mask
 from modemix.files.spectra import write_spectra
 from modemix.observe.timestream.flight import Flight, FlightScan
 from modemix.observe.timestream.pointing_file import write_pointing
-from modemix.settings import Section
 from modemix.sky.theory import lcdm
 from modemix.stages.export import export
 from modemix.stages.prepare import checked_run
@@ -146,50 +145,50 @@ ROWS = {
     "FlightSettings.field_of_view": ("flight", flight(field_of_view=8), SCAN),
     "FlightSettings.sample_rate": ("flight", flight(sample_rate=5), SCAN),
     "FlightSettings.flagged": ("flight", flight(flagged=0), SCAN),
-    "TimestreamObserver.kind": (
+    "TimestreamKind.kind": (
         "flight",
         {"observer": {"kind": "timestream", "flight": FLIGHT}},
         NOTHING,
     ),
-    "TimestreamObserver.order": ("flight", {"observer": {"order": 3}}, OBSERVATION),
-    "TimestreamObserver.abscissa": ("flight", {"observer": {"abscissa": "time"}}, OBSERVATION),
-    "TimestreamObserver.rcond": ("flight", {"observer": {"rcond": 1e-2}}, OBSERVATION),
-    "TimestreamObserver.flight": ("flight", {"observer": {"flight": {}}}, SCAN),
-    "TimestreamObserver.pointing": (
+    "TimestreamKind.order": ("flight", {"observer": {"order": 3}}, OBSERVATION),
+    "TimestreamKind.abscissa": ("flight", {"observer": {"abscissa": "time"}}, OBSERVATION),
+    "TimestreamKind.rcond": ("flight", {"observer": {"rcond": 1e-2}}, OBSERVATION),
+    "TimestreamKind.flight": ("flight", {"observer": {"flight": {}}}, SCAN),
+    "TimestreamKind.pointing": (
         "kept",
         {"observer": {"pointing": "scan.h5"}},
         f"cover {AGAIN}",
     ),
-    "IdentityObserver.kind": ("python", {"observer": "identity"}, AGAIN),
-    "PlugIn.depends": ("python", {"observer": {"depends": ["beam.txt"]}}, CHECKED),
-    "PlugIn.version": ("python", {"observer": {"version": "2"}}, CHECKED),
-    "PythonObserver.kind": ("kept", {"observer": BASES["python"]["observer"]}, CHECKED),
-    "PythonObserver.function": (
+    "IdentityKind.kind": ("python", {"observer": "identity"}, AGAIN),
+    "UsersCode.depends": ("python", {"observer": {"depends": ["beam.txt"]}}, CHECKED),
+    "UsersCode.version": ("python", {"observer": {"version": "2"}}, CHECKED),
+    "PythonKind.kind": ("kept", {"observer": BASES["python"]["observer"]}, CHECKED),
+    "PythonKind.function": (
         "python",
         {"observer": {"function": "pipeline.py:reobserve_file"}},
         CHECKED,
     ),
-    "CommandLineObserver.kind": ("kept", {"observer": BASES["command"]["observer"]}, CHECKED),
-    "CommandLineObserver.command": ("command", {"observer": {"command": f"{COMMAND} -v"}}, AGAIN),
-    "MapsObserver.kind": ("maps", {"observer": "identity"}, AGAIN),
-    "MapsObserver.template": (
+    "CommandKind.kind": ("kept", {"observer": BASES["command"]["observer"]}, CHECKED),
+    "CommandKind.command": ("command", {"observer": {"command": f"{COMMAND} -v"}}, AGAIN),
+    "MapsKind.kind": ("maps", {"observer": "identity"}, AGAIN),
+    "MapsKind.template": (
         "maps",
         {"observer": {"template": "two/{receiver}/{sky}.fits"}},
         NOTHING,
     ),
-    "ObservationMatrix.kind": ("kept", {"observer": BASES["matrix"]["observer"]}, CHECKED),
-    "ObservationMatrix.path": ("matrix", {"observer": {"path": "two.npz"}}, AGAIN),
-    "ObservationMatrix.ordering": ("matrix", {"observer": {"ordering": "ring"}}, AGAIN),
-    "Window.sigma": ("flight", {"estimator": {"sigma": 20}}, MATRICES),
-    "Window.theta_max": ("flight", {"estimator": {"theta_max": 30}}, MATRICES),
-    "Window.decouple": ("flight", {"estimator": {"decouple": False}}, MATRICES),
-    "PolSpiceEstimator.kind": ("spice", {"estimator": {"kind": "polspice"}}, ANALYSIS),
-    "PolSpiceEstimator.window": ("flight", {"estimator": {"window": "cosine"}}, MATRICES),
-    "SpiceExecutable.kind": ("kept", {"estimator": BASES["spice"]["estimator"]}, ANALYSIS),
-    "SpiceExecutable.path": ("spice", {"estimator": {"path": "./spice-copy"}}, NOTHING),
-    "SpiceExecutable.window": ("spice", {"estimator": {"window": "gaussian"}}, ANALYSIS),
-    "SpiceExecutable.sigma": ("spice", {"estimator": {"sigma": 30}}, ANALYSIS),
-    "AnafastEstimator.kind": ("kept", {"estimator": {"kind": "anafast"}}, "matrix report"),
+    "MatrixKind.kind": ("kept", {"observer": BASES["matrix"]["observer"]}, CHECKED),
+    "MatrixKind.path": ("matrix", {"observer": {"path": "two.npz"}}, AGAIN),
+    "MatrixKind.ordering": ("matrix", {"observer": {"ordering": "ring"}}, AGAIN),
+    "WindowSettings.sigma": ("flight", {"estimator": {"sigma": 20}}, MATRICES),
+    "WindowSettings.theta_max": ("flight", {"estimator": {"theta_max": 30}}, MATRICES),
+    "WindowSettings.decouple": ("flight", {"estimator": {"decouple": False}}, MATRICES),
+    "PolSpiceKind.kind": ("spice", {"estimator": {"kind": "polspice"}}, ANALYSIS),
+    "PolSpiceKind.window": ("flight", {"estimator": {"window": "cosine"}}, MATRICES),
+    "SpiceKind.kind": ("kept", {"estimator": BASES["spice"]["estimator"]}, ANALYSIS),
+    "SpiceKind.path": ("spice", {"estimator": {"path": "./spice-copy"}}, NOTHING),
+    "SpiceKind.window": ("spice", {"estimator": {"window": "gaussian"}}, ANALYSIS),
+    "SpiceKind.sigma": ("spice", {"estimator": {"sigma": 30}}, ANALYSIS),
+    "AnafastKind.kind": ("kept", {"estimator": {"kind": "anafast"}}, "matrix report"),
     "Jobs.columns": ("flight", {"jobs": {"columns": 1}}, NOTHING),
     "Jobs.realizations": ("flight", {"jobs": {"realizations": 1}}, NOTHING),
     "Jobs.modes": ("flight", {"jobs": {"modes": 1}}, NOTHING),
@@ -250,12 +249,12 @@ def finished(tmp_path_factory):
             patch.chdir(folder)
             write_inputs()
             if base == "maps":
-                export(checked_run(parse_config(BASES[base]), returned_maps=False))
+                export(checked_run(parse_config(BASES[base]), returned_maps=False).plan)
                 for name in ("one", "two"):
                     shutil.copytree("results/export", name)
             run = build(Path(), BASES[base])
             (run.results / "figures").mkdir()
-            run.report.touch()
+            run.report.output().touch()
             for temporary in ("maps", "skies"):
                 shutil.rmtree(run.work / temporary, ignore_errors=True)
         return folder
@@ -272,7 +271,7 @@ def dry_run(folder, settings, *options):
         with (
             Path("printed").open("w") as file,
             mock.patch.multiple("sys", stdout=file, stderr=file),
-            mock.patch("modemix.stages.forecast.forecast"),
+            mock.patch("modemix.stages.status.budget"),
         ):
             snakemake.cli.main(["-n", "--configfile", "changed.yaml", *options])
 
@@ -288,13 +287,10 @@ def rules(printed):
     return {rule for rule in planned(printed) if rule != "all" and not rule.startswith("stamp")}
 
 
-def sections(parent=Section):
-    for section in parent.__subclasses__():
-        yield from (section, *sections(section))
-
-
 def test_every_key_has_a_row():
-    keys = {f"{one.__name__}.{key}" for one in sections() for key in one.__annotations__}
+    own = ((one, set(one.__annotations__) & set(one.model_fields)) for one in sections())
+    keys = {f"{one.__name__}.{key}" for one, keys in own for key in keys}
+    keys -= {"ObserverKind.kind", "EstimatorKind.kind"}
     assert keys | {"FlightSettings.ra", "FlightSettings.dec"} == set(ROWS)
 
 
@@ -329,7 +325,7 @@ def test_the_content_of_a_file_counts_and_its_date_does_not(finished, base, name
 
 def test_a_new_version_of_an_algorithm_reruns_its_stage(finished):
     folder = finished("flight")
-    with mock.patch.dict("modemix.stages.fingerprints.ALGORITHMS", reobserve=0):
+    with mock.patch("modemix.stages.reobserve.ReobserveStage.version", 0):
         assert rules(dry_run(folder, BASES["flight"])) == set(OBSERVATION.split())
 
 

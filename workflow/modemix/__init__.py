@@ -17,6 +17,7 @@ _HOMES = {
     "TransferMatrix": "transfer.matrix",
     "bin_matrix": "transfer.binning",
     "binning_error": "transfer.binning",
+    "measure": "in_memory",
     "read_bandpowers": "products.bandpowers",
     "read_map": "files.maps",
     "read_matrix": "products.matrices",

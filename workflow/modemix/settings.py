@@ -1,16 +1,16 @@
-"""What every section of the config shares: no unknown keys, and any letter case."""
+"""What all settings share: no unknown keys, any letter case, and a choice among kinds."""
 
 import difflib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args, get_origin
+from typing import Annotated, Any, Literal, get_origin
 
 from pydantic import (
     AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
-    Discriminator,
     Field,
     ValidationInfo,
     model_validator,
@@ -85,21 +85,34 @@ def tag(name: str) -> str:
     return f"<{name}>"
 
 
-def by_kind(default: str, *sections: type[Section]) -> Discriminator:
-    """Choose among sections by their `kind`."""
-    kinds = [
-        kind for section in sections for kind in get_args(section.model_fields["kind"].annotation)
-    ]
+class Kinds:
+    """The kinds of one thing, such as observers. Each is imported when a config asks for it.
 
-    def choose(value: Any) -> str:
-        given = (
-            value if isinstance(value, dict) else vars(value) if isinstance(value, Section) else {}
-        )
-        kind = {lower(key): entry for key, entry in given.items()}.get("kind", default)
-        return tag(str(lower(kind)))
+    `homes` gives each kind's name the `module:Class` of its settings, below `package`.
+    """
 
-    message = f"its kind is unknown. Use one of {', '.join(kinds)}."
-    return Discriminator(choose, custom_error_type="kind", custom_error_message=message)
+    def __init__(self, package: str, homes: Mapping[str, str]) -> None:
+        self._package, self._homes = package, homes
+
+    @property
+    def names(self) -> list[str]:
+        """The first is the default."""
+        return list(self._homes)
+
+    def __getitem__(self, name: str) -> type[Section]:
+        module, _, section = self._homes[name].partition(":")
+        return getattr(import_module(f"{self._package}.{module}"), section)
+
+    def parse(self, given: Any, info: ValidationInfo) -> Section:
+        """The settings of the kind that a section, or a bare word, names."""
+        if isinstance(given, Section):
+            return given
+        given = {"kind": given} if isinstance(given, str) else given
+        keys = {lower(key): given[key] for key in given} if isinstance(given, dict) else {}
+        name = str(lower(keys.get("kind", self.names[0])))
+        if name not in self._homes:
+            raise ValueError(f"its kind is unknown. Use one of {', '.join(self.names)}.")
+        return self[name].model_validate(given, context=info.context)
 
 
 def shorthand(key: str) -> BeforeValidator:
@@ -113,3 +126,16 @@ Count = Annotated[Whole, Field(ge=1)]
 Number = Annotated[float, BeforeValidator(_not_a_switch)]
 Positive = Annotated[Number, Field(gt=0)]
 File = Annotated[str, AfterValidator(_existing)]
+
+
+def _dec_range(dec: tuple[float, float]) -> tuple[float, float]:
+    if not -90 <= dec[0] < dec[1] <= 90:
+        raise ValueError(f"it is {list(dec)}. Give a rising pair of degrees within ±90.")
+    return dec
+
+
+class Box(Section):
+    """A patch of sky, in degrees. The default is the paper's."""
+
+    ra: tuple[Number, Number] = (18.0, 80.0)
+    dec: Annotated[tuple[Number, Number], AfterValidator(_dec_range)] = (-55.0, -15.0)

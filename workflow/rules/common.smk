@@ -1,30 +1,17 @@
-from modemix.planning.batches import BATCH_PATTERN
+# Each rule has a file here, and a module of the same name in modemix/stages. Its paths are under
+# the results folder. Intermediates are `ancient` inputs: their folders are named by all that they
+# depend on, so a newer one is never a reason to simulate again.
 
-paths, inputs, needs, job = modemix.run, modemix.inputs, modemix.resources, modemix.job
+from modemix.planning.batches import BATCH_PATTERN
 
 
 wildcard_constraints:
     batch=BATCH_PATTERN,
-    tag=r"[\w-]+",
+    receiver=r"[\w-]+",
     modes="[TEBS]+",
     kind="binned|interp|full|function",
-    gather="bins|interp|full|tests",
+    columns="bins|interp|full|tests",
     fingerprint="[0-9a-f]+",
 
 
-for product in paths.product_prints:
-
-    rule:
-        """Note that a product's settings changed. Its name stays, so Snakemake cannot tell."""
-        name:
-            f"stamp_{product}"
-        output:
-            paths.stamp(product),
-        log:
-            paths.log("stamp", product),
-        priority: modemix.first
-        localrule: True
-        params:
-            product=product,
-        shell:
-            job("stamp", "{params.product}")
+include: "stamp.smk"

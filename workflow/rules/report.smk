@@ -1,20 +1,25 @@
+stage = modemix.rule("report")
+
+
 rule report:
     """Draw the figures, and put them on one page with the verdict."""
     input:
-        inputs.products(),
-        paths.stamp("report"),
+        matrices=stage.reads("matrices/{pair}/{kind}.fits"),
+        validation=stage.reads("validation/validation.json"),
+        bandpowers=stage.reads("bandpowers/bandpowers.fits"),
+        stamp=stage.reads("work/stamps/{product}.{fingerprint}"),
     output:
-        report(paths.report, category="Report"),
+        report(stage.writes("report.html"), category="Report"),
         report(
-            directory(paths.results / "figures"),
+            directory(modemix.run.report.figures),
             patterns=["{name}.png"],
             category="Figures",
         ),
     log:
-        paths.log("report"),
+        stage.log,
     resources:
-        **needs("report"),
+        **stage.resources,
     params:
-        settings=paths.product_prints["report"],
+        settings=stage.settings,
     shell:
-        job("report")
+        modemix.python + " -m modemix.stages report >{log:q} 2>&1"

@@ -1,6 +1,6 @@
 """Corrected bandpowers from split cross-spectra, and the windows that relate them to theory."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +8,9 @@ import numpy as np
 
 from modemix.bandpowers.covariance import mean_and_covariance
 from modemix.bins import Bins
-from modemix.spectra import Array, as_spectra
+from modemix.estimate.interface import MaskedEstimator
+from modemix.spectra import SPECTRA, Array, as_spectra
+from modemix.transfer.binning import binning_error
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.solve import solved_columns
 
@@ -85,3 +87,43 @@ def correct(
         offset=np.array(offsets),
         info={"splits": len(cross)},
     )
+
+
+class Correction:
+    """From split maps to corrected bandpowers.
+
+    Parameters
+    ----------
+    bands
+        Their names, in the order of the maps.
+    pairs
+        The pairs of these bands, by name.
+    matrices
+        Gives a pair's J_bb′, and the ℓ-by-ℓ matrix that its windows come from.
+    """
+
+    def __init__(
+        self,
+        estimator: MaskedEstimator,
+        bands: Sequence[str],
+        pairs: dict[str, tuple[str, str]],
+        matrices: Callable[[str], tuple[TransferMatrix, TransferMatrix]],
+    ) -> None:
+        self._estimator, self._bands, self._pairs = estimator, list(bands), pairs
+        self._binned, windows, deltas = {}, [], []
+        for pair in pairs:
+            binned, fine = matrices(pair)
+            assert binned.bins
+            self._binned[pair], self._bins = binned, binned.bins
+            windows.append(windows_of(binned, fine))
+            deltas.append(binning_error(fine, binned.bins, fine.fiducial))
+        self._windows, self._deltas = np.array(windows), np.array(deltas)
+
+    def __call__(self, maps: Array) -> Bandpowers:
+        """For maps (bands, splits, the mask's pixels, 3) in μK."""
+        each = maps.astype(np.float32).reshape(-1, *maps.shape[2:]).transpose(1, 2, 0)
+        pseudo = self._estimator.pseudo_spectra(each[..., None])[0].astype(np.float64)
+        binned = self._bins.average(self._estimator.from_pseudo(pseudo))
+        by_band, place = binned.reshape(*maps.shape[:2] * 2, len(SPECTRA), -1), self._bands.index
+        cross = np.stack([by_band[place(a), :, place(b)] for a, b in self._pairs.values()], axis=2)
+        return correct(cross, self._pairs, self._binned, self._windows, self._deltas)

@@ -1,16 +1,18 @@
 """Data from the built-in flight: one band's map for each split, and the noise in them."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from modemix.observe.coverage import invert
 from modemix.observe.interface import Skies
-from modemix.observe.timestream.observer import Timestream
 from modemix.spectra import Array
 
-Receivers: TypeAlias = Sequence[tuple[Timestream, Skies, float]]  #: observer, skies and weight
+if TYPE_CHECKING:
+    from modemix.observe.timestream.observer import Timestream
+
+Receivers: TypeAlias = Sequence[tuple["Timestream", Skies, float]]  #: observer, skies and weight
 
 
 def split_inverse(receivers: Receivers, pixels: Array) -> Array:

@@ -4,16 +4,22 @@ import json
 import shlex
 import sys
 from argparse import Namespace
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from modemix.cli.arguments import add_command
+from modemix.config import Config, load_config
 from modemix.errors import InputError
-
-if TYPE_CHECKING:
-    from modemix.config import Config
-    from modemix.stages.run import Run
+from modemix.files.settings import read_settings
+from modemix.stages import shipping
+from modemix.stages.clean import unused_files
+from modemix.stages.export import export as write_exports
+from modemix.stages.prepare import checked_run, last_run, plan_run, warnings_for
+from modemix.stages.preview import preview as write_previews
+from modemix.stages.run import Run
+from modemix.stages.status import budget
+from modemix.stages.status import status as describe_status
 
 
 def register(commands: Any) -> None:
@@ -32,19 +38,14 @@ def register(commands: Any) -> None:
     parser.add_argument("--option", action="append", default=[], metavar="KEY=VALUE")
 
 
-def _config(arguments: Namespace) -> "Config":
-    from modemix.config import load_config
-
+def _config(arguments: Namespace) -> Config:
     # As in the workflow, an observer's module may be in the working folder.
     sys.path.append(str(Path.cwd()))
     return load_config(arguments.config)
 
 
-def _last_run(arguments: Namespace) -> "Run":
+def _last_run(arguments: Namespace) -> Run:
     """The last run in a results folder, or in the one that a config names."""
-    from modemix.files.settings import read_settings
-    from modemix.stages.prepare import last_run
-
     results = arguments.config
     if not Path(results).is_dir():
         settings = {str(key).lower(): value for key, value in read_settings(results).items()}
@@ -58,8 +59,6 @@ def _last_run(arguments: Namespace) -> "Run":
 
 def init(arguments: Namespace) -> None:
     """Make a working folder: Snakefile, config.yaml, profiles and examples."""
-    from modemix.stages import shipping
-
     shipping.init(arguments.folder)
     print(f"Next:\n  cd {shlex.quote(str(arguments.folder))}")
     print("  snakemake --cores 2    # or --profile slurm")
@@ -67,11 +66,8 @@ def init(arguments: Namespace) -> None:
 
 def plan(arguments: Namespace) -> None:
     """Show columns, maps, jobs, core-hours, memory and disk, before anything runs."""
-    from modemix.stages.forecast import forecast
-    from modemix.stages.prepare import checked_run, warnings_for
-
     run = checked_run(_config(arguments), returned_maps=False)
-    found = forecast(run, max(arguments.jobs, 1))
+    found = budget(run, max(arguments.jobs, 1))
     print(json.dumps({"format_version": 1} | asdict(found)) if arguments.json else found.describe())
     for warning in warnings_for(run):
         print(warning, file=sys.stderr)
@@ -79,42 +75,30 @@ def plan(arguments: Namespace) -> None:
 
 def check(arguments: Namespace) -> None:
     """Try each receiver's observer on a few skies, and time it for the plan."""
-    from modemix.stages import simulate
-    from modemix.stages.prepare import plan_run
-
     run = plan_run(_config(arguments), returned_maps=False)
-    if run.config.observer.kind == "maps":
+    if run.config.observer.reads_exports:
         raise InputError("observer.kind: maps cannot be called. Check the pipeline as a command.")
-    for tag in run.tags["checks"]:
-        simulate.check(run, run.check(tag), tag)
+    for tag in run.first_check.tags:
+        run.first_check.work(tag)
 
 
 def export(arguments: Namespace) -> None:
     """Write the input skies and their manifest, for the maps observer."""
-    from modemix.stages import export
-    from modemix.stages.prepare import checked_run
-
-    export.export(checked_run(_config(arguments), returned_maps=False))
+    write_exports(checked_run(_config(arguments), returned_maps=False).plan)
 
 
 def status(arguments: Namespace) -> None:
     """Show what is done, running and failed, with each failure's cause and log."""
-    from modemix.stages import status
-
-    print(status.status(_last_run(arguments)))
+    print(describe_status(_last_run(arguments)))
 
 
 def preview(arguments: Namespace) -> None:
     """Build marked, provisional matrices from the realizations that are complete."""
-    from modemix.stages import preview
-
-    print("Previews, not for analysis:", *preview.preview(_last_run(arguments)), sep="\n  ")
+    print("Previews, not for analysis:", *write_previews(_last_run(arguments)), sep="\n  ")
 
 
 def clean(arguments: Namespace) -> None:
     """Count or delete the intermediates that the last run's settings cannot use."""
-    from modemix.stages.clean import unused_files
-
     paths = unused_files(_last_run(arguments))
     gigabytes = (
         sum(status.st_size for status in {p.stat().st_ino: p.stat() for p in paths}.values()) / 1e9
@@ -127,8 +111,6 @@ def clean(arguments: Namespace) -> None:
 
 def import_toast(arguments: Namespace) -> None:
     """Convert TOAST observations into one receiver's pointing file."""
-    from dataclasses import fields
-
     from modemix.observe.timestream.toast_import import ToastKeys, import_toast_files
 
     known, keys = [field.name for field in fields(ToastKeys)], dict[str, Any]()

@@ -3,14 +3,25 @@
 import tempfile
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import numpy as np
+
+from modemix.bins import Bins
 from modemix.cli.arguments import add_command
+from modemix.config import inputs, parse_config
+from modemix.config.experiment import Experiment
+from modemix.config.load import overlay
+from modemix.config.parts import TheoryFile
 from modemix.errors import InputError
-
-if TYPE_CHECKING:
-    from modemix.spectra import Array
-    from modemix.transfer.matrix import TransferMatrix
+from modemix.files.maps import load_map
+from modemix.files.settings import read_settings
+from modemix.files.spectra import read_spectra, write_spectra
+from modemix.products.matrices import read_matrix, write_matrix
+from modemix.report.summary import describe_matrix
+from modemix.spectra import Array
+from modemix.transfer.binning import bin_matrix
+from modemix.transfer.matrix import TransferMatrix
 
 _SOLVER_OPTIONS = {"cutoff": float, "rank": int, "tolerance": float, "max_iterations": int}
 
@@ -64,16 +75,12 @@ def register(commands: Any) -> None:
     _add_reading(parsers[rebin])
 
 
-def _require_new_name(arguments: Namespace, *inputs: str | None) -> None:
-    if any(name and Path(name).resolve() == Path(arguments.output).resolve() for name in inputs):
+def _require_new_name(arguments: Namespace, *read: str | None) -> None:
+    if any(name and Path(name).resolve() == Path(arguments.output).resolve() for name in read):
         raise InputError(f"{arguments.output}: it is also an input. Give the output another name.")
 
 
 def _estimate_settings(arguments: Namespace, nside: int, frame: str | None) -> dict[str, Any]:
-    from modemix.config.experiment import FRAMES
-    from modemix.config.load import overlay
-    from modemix.files.settings import read_settings
-
     given = read_settings(arguments.config) if arguments.config else {"nside": nside}
     settings = {str(key).lower(): value for key, value in given.items()}
     wanted: dict[str, Any] = {
@@ -84,7 +91,7 @@ def _estimate_settings(arguments: Namespace, nside: int, frame: str | None) -> d
     wanted = {"nside": nside, "observer": "identity"} | wanted
     if not arguments.config:
         wanted["frame"] = next(
-            (name for name, letter in FRAMES.items() if letter == frame), "equatorial"
+            (name for name, letter in inputs.FRAMES.items() if letter == frame), "equatorial"
         )
 
     def flags(*names: str) -> dict[str, Any]:
@@ -98,65 +105,39 @@ def _estimate_settings(arguments: Namespace, nside: int, frame: str | None) -> d
 
 def estimate(arguments: Namespace) -> None:
     """Take the spectra of a map, or between two, with the estimator that the matrices hold."""
-    import numpy as np
-
-    from modemix.config import parse_config
-    from modemix.config.experiment import Experiment
-    from modemix.estimate.maps import estimate_maps
-    from modemix.files.maps import load_map
-    from modemix.files.spectra import write_spectra
-
     _require_new_name(arguments, arguments.map, arguments.map2, arguments.mask, arguments.config)
     reading = {"ordering": arguments.ordering, "convention": arguments.convention}
     skies = [load_map(path, **reading) for path in (arguments.map, arguments.map2) if path]
     settings = _estimate_settings(arguments, skies[0].nside, skies[0].frame)
     config = parse_config(settings, arguments.config or "options", check_bins=False)
-    with tempfile.TemporaryDirectory() as scratch:
-        experiment = Experiment(config, Path(scratch))
-        maps = [experiment.in_microkelvin(sky, arguments.units) for sky in skies]
-        one, two = maps[0], maps[1] if arguments.map2 else None
-        if spice := experiment.spice:
-            cl = spice.spectra(one, two, experiment.weights)
-        else:
-            cl = estimate_maps(
-                one, two, experiment.weights, config.output_lmax, experiment.estimator
-            )
+    maps = [
+        inputs.in_microkelvin(sky, arguments.units, config.nside, config.frame) for sky in skies
+    ]
+    estimator = Experiment(config, Path(tempfile.gettempdir())).estimator
+    cl = estimator.of_maps(maps[0], maps[1] if arguments.map2 else None)
     used = f"estimator: {config.estimator.model_dump()}; mask: {config.model_dump()['mask']}"
     write_spectra(arguments.output, np.arange(cl.shape[1]), cl, notes=[used])
     print(f"{arguments.output}: ℓ = 0 to {config.output_lmax}; {used}")
 
 
-def _read_matrix(path: str) -> "TransferMatrix":
-    from modemix.products.matrices import read_matrix
-
-    return read_matrix(path)
-
-
-def _read_theory(path: str, matrix: "TransferMatrix", **reading: Any) -> "Array":
-    from modemix.config.experiment import theory
-    from modemix.config.parts import TheoryFile
-
+def _read_theory(path: str, matrix: TransferMatrix, **reading: Any) -> Array:
     columns = reading.get("columns")
     reading["columns"] = columns.split(",") if columns else None
-    return theory(TheoryFile(path=path, **reading), matrix.input_length, "theory")
+    return inputs.theory(TheoryFile(path=path, **reading), matrix.input_length, "theory")
 
 
 def apply(arguments: Namespace) -> None:
     """Predict the observed spectra of a theory: a file, lcdm or dust."""
-    from modemix.files.spectra import write_spectra
-
     _require_new_name(arguments, arguments.matrix, arguments.theory)
-    matrix = _read_matrix(arguments.matrix)
+    matrix = read_matrix(arguments.matrix)
     cl = _read_theory(arguments.theory, matrix, **_reading(arguments))
     errors = matrix.apply_error(cl) if arguments.errors else None
     notes = [f"{arguments.matrix} applied to {arguments.theory}", *matrix.cautions]
     write_spectra(arguments.output, matrix.ell_out, matrix.apply(cl), notes=notes, errors=errors)
 
 
-def _on_rows(matrix: "TransferMatrix", path: str, ell: "Array", cl: "Array") -> "Array":
+def _on_rows(matrix: TransferMatrix, path: str, ell: Array, cl: Array) -> Array:
     """Measured spectra as the solver takes them: the matrix's bandpowers, or C_ℓ from ℓ = 0."""
-    import numpy as np
-
     if matrix.bins and len(ell) == len(matrix.bins) and np.allclose(ell, matrix.ell_out, atol=0.51):
         return cl
     last = matrix.bins.edges[-1] - 1 if matrix.bins else matrix.input_length - 1
@@ -173,10 +154,8 @@ def _on_rows(matrix: "TransferMatrix", path: str, ell: "Array", cl: "Array") -> 
 
 def solve(arguments: Namespace) -> None:
     """Recover true spectra from observed ones."""
-    from modemix.files.spectra import read_spectra, write_spectra
-
     _require_new_name(arguments, arguments.matrix, arguments.spectra, arguments.guess)
-    matrix = _read_matrix(arguments.matrix)
+    matrix = read_matrix(arguments.matrix)
     observed = _on_rows(
         matrix, arguments.spectra, *read_spectra(arguments.spectra, **_reading(arguments))
     )
@@ -201,12 +180,8 @@ def solve(arguments: Namespace) -> None:
 
 def rebin(arguments: Namespace) -> None:
     """Make J_bb′ for any bins and fiducial from an ℓ-by-ℓ matrix, with no new simulation."""
-    from modemix.bins import Bins
-    from modemix.products.matrices import write_matrix
-    from modemix.transfer.binning import bin_matrix
-
     _require_new_name(arguments, arguments.matrix, arguments.fiducial)
-    matrix = _read_matrix(arguments.matrix)
+    matrix = read_matrix(arguments.matrix)
     fiducial = (
         _read_theory(arguments.fiducial, matrix, **_reading(arguments))
         if arguments.fiducial
@@ -218,6 +193,4 @@ def rebin(arguments: Namespace) -> None:
 
 def info(arguments: Namespace) -> None:
     """Describe a matrix: its axes, how it was made, and how good it is."""
-    from modemix.report.summary import describe_matrix
-
-    print(describe_matrix(_read_matrix(arguments.matrix)))
+    print(describe_matrix(read_matrix(arguments.matrix)))

@@ -1,140 +1,105 @@
-"""The objects that a config describes: masks, spectra, beams, observers and the estimator.
+"""The objects that a config describes: the mask, spectra, beams, observers and the estimator."""
 
-Imports are local, so that each job loads only what it uses.
-"""
-
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from modemix.config import Config, parts
+from modemix import simulate
+from modemix.config import inputs, parts
+from modemix.config.schema import Config
 from modemix.errors import InputError
-from modemix.spectra import LMIN, SPECTRA, Array, Spectra
+from modemix.estimate.interface import MaskedEstimator
+from modemix.estimate.linear import Operator
+from modemix.observe.check import Checkup, check_observer
+from modemix.observe.coadd import uniform_weights
+from modemix.observe.coverage import Coverage
+from modemix.observe.kind import Setup
+from modemix.sky.beams import pixel_window
+from modemix.sky.pixels import pixel_count
+from modemix.sky.skies import Draws
+from modemix.spectra import MODE_PAIRS, Array, Spectra
+from modemix.transfer.average import Estimate
+from modemix.transfer.build import Builder
+from modemix.transfer.columns import Column
+from modemix.transfer.function import dense_kernel
+from modemix.transfer.interpolate import Interpolator
+from modemix.transfer.matrix import TransferMatrix
 
-if TYPE_CHECKING:
-    from modemix.estimate.linear import Estimator, Operator
-    from modemix.estimate.spice import Spice
-    from modemix.files.maps import SkyMap
-    from modemix.observe.timestream.flight import Flight
-    from modemix.observe.timestream.scan import Scan
-    from modemix.sky.transform import Rings
-
-FRAMES = {"equatorial": "C", "galactic": "G", "ecliptic": "E"}
-# Rounding in a printed table may take a correlation this far past 1.
-_ROUNDING = 1e-4
-
-
-def theory(source: parts.TheoryFile, length: int, key: str) -> Spectra:
-    """The first `length` multipoles of the spectra that the config's `key` names."""
-    from modemix.files.theory import read_theory
-    from modemix.sky import theory as built_in
-
-    if source.path == "dust":
-        return built_in.dust(length - 1)
-    cl = built_in.lcdm() if source.path == "lcdm" else read_theory(**source.model_dump())
-    if cl.shape[1] < length:
-        raise InputError(
-            f"{key}: {source.path} ends at ℓ = {cl.shape[1] - 1}, but ℓ = {length - 1} is needed. "
-            "Give a longer table."
-        )
-    return np.where(np.arange(length) < LMIN, 0, cl[:, :length])
-
-
-def sky_theory(source: parts.TheoryFile, length: int, key: str) -> Spectra:
-    """As `theory`, for spectra that skies are drawn from."""
-    from modemix.sky.skies import correlation
-
-    cl = theory(source, length, key)
-    bad = (np.linalg.eigvalsh(correlation(cl)[1])[:, 0] < -_ROUNDING) | (cl[:3] < 0).any(axis=0)
-    if bad.any():
-        raise InputError(
-            f"{key}: no sky has the spectra of {source.path} at ℓ = {bad.argmax()}: a power is "
-            f"negative or a correlation exceeds 1. Check that the columns are read as {SPECTRA}."
-        )
-    return cl
-
-
-def for_receiver(template: str, receiver: parts.Receiver) -> Path:
-    """A file name with {receiver} filled in."""
-    return Path(template.replace("{receiver}", receiver.name)).expanduser()
+#: Holes in the maps are measured like any other effect. More than this is taken for a mistake.
+MOST_UNSEEN = 0.02
 
 
 class Experiment:
-    """`scratch` is a folder for the temporary files of users' programs."""
+    """Hands the physics what a config says. `scratch` is a folder for temporary files."""
 
     def __init__(self, config: Config, scratch: Path) -> None:
         self.config, self.scratch = config, scratch
 
+    # The mask and the estimator
+
     @cached_property
     def weights(self) -> Array:
-        """(2, npix), for temperature and polarization. Do not write to it."""
+        """The mask, (2, npix), for temperature and polarization. Do not write to it."""
+        nside, frame = self.config.nside, self.config.frame
         first, second = self.config.masks
+        weights = inputs.mask_weights(first, nside, frame)
         if first == second:
-            return np.broadcast_to(self._weights(first), (2, 12 * self.config.nside**2))
-        return np.array([self._weights(first), self._weights(second)])
-
-    def _weights(self, mask: parts.Box | str) -> Array:
-        from modemix.files.masks import box_mask, read_mask
-
-        nside = self.config.nside
-        if mask == "full_sky":
-            return np.ones(12 * nside**2)
-        if isinstance(mask, str):
-            return read_mask(mask, nside, frame=FRAMES[self.config.frame])
-        return box_mask(nside, mask.ra, mask.dec)
+            return np.broadcast_to(weights, (2, pixel_count(nside)))
+        return np.array([weights, inputs.mask_weights(second, nside, frame)])
 
     @cached_property
     def pixels(self) -> Array:
         """The pixels with any weight."""
         return np.flatnonzero(self.weights.any(axis=0))
 
-    def in_microkelvin(self, sky: "SkyMap", units: str | None) -> Array:
-        """A user's map, (3, npix), if it has the config's pixels."""
-        self.require_nside(sky.path, sky.nside)
-        if sky.frame not in (None, FRAMES[self.config.frame]):
-            raise InputError(
-                f"{sky.path}: its frame is {sky.frame}, but the config has frame: "
-                f"{self.config.frame}. Rotate the map, or change frame."
-            )
-        return sky.in_microkelvin(units)
+    def unseen_share(self, seen: Array) -> float:
+        """The part of the mask's weight on those of its `pixels` that are not `seen`."""
+        weight = self.weights[:, self.pixels].sum(axis=0)
+        return float(weight[~seen].sum() / weight.sum())
 
-    def require_nside(self, path: str | Path, nside: int) -> None:
-        if nside != self.config.nside:
+    def require_covered(self, band: str, seen: Array) -> None:
+        """Refuse a band that has `seen` too few of the mask's `pixels`."""
+        if (share := self.unseen_share(seen)) > MOST_UNSEEN:
+            cure = "observer.flight's ra, dec or sweeps" if self.config.flies else "the observer"
             raise InputError(
-                f"{path}: nside is {nside} but the config has nside: {self.config.nside}. "
-                f"Set nside: {nside}, or give a map of nside {self.config.nside}."
+                f"mask: the scan does not cover it. In band {band}, {share:.0%} of it is never "
+                f"seen, or at too few angles to give I, Q and U. Shrink the mask, or change {cure}."
             )
 
     @cached_property
+    def estimator(self) -> MaskedEstimator:
+        return self.config.estimator.for_mask(self.weights, self.config.output_lmax, self.scratch)
+
+    @cached_property
+    def mask_kernel(self) -> Operator:
+        """K, from inputs up to the test skies' band limit to pseudo-spectra up to lmax."""
+        return self.estimator.mask_kernel(self.config.sky_lmax)
+
+    # Spectra and beams
+
+    @cached_property
     def fiducial(self) -> Spectra:
-        return theory(self.config.fiducial, self.config.input_length, "fiducial")
+        return inputs.theory(self.config.fiducial, self.config.input_length, "fiducial")
 
     def test_spectra(self, name: str) -> Spectra:
         source = self.config.validation[name].spectrum
-        return sky_theory(source, self.config.sky_lmax + 1, f"validation.{name}")
+        return inputs.sky_theory(source, self.config.sky_lmax + 1, f"validation.{name}")
 
     def pixel_window(self, lmax: int) -> Array:
-        from modemix.sky.beams import pixel_window
-
+        """(2, lmax + 1), for temperature and polarization."""
         wanted = self.config.pixel_window
         return pixel_window(self.config.nside, lmax) if wanted else np.ones((2, lmax + 1))
 
     def beam(self, receiver: parts.Receiver, lmax: int) -> Array:
         """B_ℓ, (2, lmax + 1)."""
-        from modemix.sky.beams import gaussian_beam
-
-        if receiver.beam is None:
-            return gaussian_beam(receiver.fwhm, lmax)
-        from modemix.files.beams import read_beam
-
-        return read_beam(receiver.beam, lmax)
+        return inputs.beam(receiver, lmax)
 
     def beam_power(self, bands: tuple[str, str], lmax: int) -> Spectra:
         """b_ℓ² for a pair of bands, (6, lmax + 1): their mean beams and the pixel window."""
-        from modemix.spectra import MODE_PAIRS
-
         window, beams = self.pixel_window(lmax), []
         for receivers in map(self.config.receivers_in, bands):
             each = [self.beam(receiver, lmax) for receiver in receivers]
@@ -143,112 +108,87 @@ class Experiment:
         one, two = beams
         return np.array([(one[a] * two[b] + one[b] * two[a]) / 2 for a, b in MODE_PAIRS])
 
-    @property
-    def flight(self) -> "Flight":
-        from modemix.observe.timestream.flight import Flight
+    # Receivers
 
-        assert self.config.observer.kind == "timestream"
-        return Flight(**self.config.observer.flight.model_dump())
+    def setup(self, receiver: parts.Receiver, **sharing: Any) -> Setup:
+        """What a receiver's observer is made for. `sharing` is the rest of `Setup`'s fields."""
+        return Setup(receiver.name, self.config.nside, self.scratch, **sharing)
 
-    def scan(self, receiver: parts.Receiver) -> "Scan":
-        settings = self.config.observer
-        if settings.kind == "timestream" and settings.pointing:
-            from modemix.observe.timestream.pointing_file import PointingFile
+    def observer(self, receiver: parts.Receiver, **sharing: Any) -> Any:
+        """A receiver's `Observer`."""
+        return self.config.observer.observer(self.setup(receiver, **sharing))
 
-            return PointingFile(for_receiver(settings.pointing, receiver))
-        from modemix.observe.timestream.flight import FlightScan
+    def coverage(self, receiver: parts.Receiver) -> Coverage | None:
+        """One pass over a receiver's pointing, if it has any."""
+        kind = self.config.observer
+        return kind.coverage(self.setup(receiver)) if kind.has_coverage else None
 
-        return FlightScan(self.flight, receiver.name)
+    def check(self, receiver: parts.Receiver) -> Checkup:
+        """The first check of a receiver's observer."""
+        return check_observer(self.observer(receiver), self.config.nside, self.pixels)
 
-    def observer(self, receiver: parts.Receiver, **timestream: Any) -> Any:
-        """A receiver's `Observer`. Options such as `scan` or `threads` are for timestreams."""
-        settings, nside = self.config.observer, self.config.nside
-        if settings.kind == "timestream":
-            from modemix.observe.timestream.observer import Timestream
+    def coadd_weights(
+        self, coverage_of: Callable[[parts.Receiver], Coverage | None]
+    ) -> dict[parts.Receiver, Array]:
+        """Each receiver's weight in its band's map, (the mask's pixels, 3, 3)."""
+        found: dict[parts.Receiver, Array] = {}
+        for band in self.config.bands:
+            receivers = self.config.receivers_in(band)
+            coverages = ((one, coverage_of(one)) for one in receivers)
+            if normals := [one.weight * own.on(self.pixels) for one, own in coverages if own]:
+                weights = self.config.observer.coadd_weights(normals)
+                self.require_covered(band, np.sum(weights, axis=0)[:, 0, 0] > 0.5)
+            else:
+                weights = uniform_weights([one.weight for one in receivers], len(self.pixels))
+            found |= zip(receivers, (each.astype(np.float32) for each in weights), strict=True)
+        return found
 
-            scan = timestream.pop("scan") if "scan" in timestream else self.scan(receiver)
-            options = settings.model_dump(include={"order", "abscissa", "rcond"})
-            return Timestream(scan, nside, **options, **timestream)
-        if settings.kind == "python":
-            from modemix.observe.function import FunctionObserver
-
-            return FunctionObserver(settings.function, receiver.name)
-        if settings.kind == "command":
-            from modemix.observe.command import CommandObserver
-
-            return CommandObserver(settings.command, receiver.name, self.scratch)
-        if settings.kind == "maps":
-            from modemix.observe.returned import ReturnedMaps
-
-            return ReturnedMaps(settings.template, receiver.name)
-        if settings.kind == "matrix":
-            from modemix.observe.matrix import MatrixObserver
-
-            return MatrixObserver(for_receiver(settings.path, receiver), nside, settings.ordering)
-        from modemix.observe.interface import Identity
-
-        return Identity()
-
-    @property
-    def estimator(self) -> "Estimator":
-        """The native estimator. For a user's PolSpice, the one with the same settings."""
-        from modemix.estimate.linear import Anafast
-        from modemix.estimate.polspice import PolSpice
-
-        settings = self.config.estimator
-        if settings.kind == "anafast":
-            return Anafast()
-        return PolSpice(settings.window, settings.sigma, settings.theta_max, settings.decouple)
-
-    @property
-    def spice(self) -> "Spice | None":
-        """The user's PolSpice executable, if that is the estimator."""
-        settings = self.config.estimator
-        if settings.kind != "spice":
-            return None
-        from modemix.estimate.spice import Spice
-
-        options = settings.model_dump(exclude={"kind", "path"})
-        return Spice(settings.path, self.scratch, lmax=self.config.output_lmax, **options)
-
-    @cached_property
-    def weight_spectra(self) -> Array:
-        from modemix.estimate.maps import weight_spectra
-
-        return weight_spectra(self.weights, self.config.output_lmax)
-
-    @cached_property
-    def operator(self) -> "Operator":
-        """From pseudo-spectra to the estimator's."""
-        return self.estimator.operator(self.weight_spectra)
-
-    def finish(self, measured: Array) -> Array:
-        """The estimator's spectra from those that `measure` gave, along the last two axes."""
-        return measured if self.config.estimator.kind == "spice" else self.operator.apply(measured)
-
-    @cached_property
-    def _rings(self) -> "Rings":
-        from modemix.sky.transform import Rings
-
-        return Rings(self.config.nside, self.pixels)
-
-    def measure(self, maps: Array) -> Array:
-        """Spectra (draws, k, k, 6, ℓ) between maps (pixels, 3, k, draws), to be `finish`ed."""
-        from modemix.estimate.pseudo import cross_spectra, each_pair
-
-        if spice := self.spice:
-            return each_pair(maps, self.pixels, self.weights, spice.spectra)
-        return cross_spectra(
-            maps, self._rings, self.weights[:, self.pixels], self.config.output_lmax
+    def reobserve(
+        self,
+        receiver: parts.Receiver,
+        observer: Any,
+        draws: Sequence[Draws],
+        modes: str,
+        pixels: Array,
+    ) -> Iterator[tuple[str, Array, Array]]:
+        """`simulate.reobserve`, with a receiver's beam and its `observer`."""
+        several = draws[0].label != draws[-1].label
+        return simulate.reobserve(
+            observer,
+            draws,
+            modes,
+            nside=self.config.nside,
+            beam=self.beam(receiver, max(part.multipoles.high for part in draws) - 1),
+            pixels=pixels,
+            stepwise=several and self.config.observer.takes_small_batches(observer),
         )
 
-    @cached_property
-    def mask_kernel(self) -> "Operator":
-        """K, from inputs up to the test skies' band limit to pseudo-spectra up to lmax."""
-        from modemix.estimate.linear import Operator
-        from modemix.estimate.maps import weight_spectra
-        from modemix.estimate.mask import coupling_kernel
+    # Matrices
 
-        top, rows = self.config.sky_lmax, self.config.output_lmax + 1
-        kernel = coupling_kernel(weight_spectra(self.weights, 2 * top), top)
-        return Operator({key: block[:rows] for key, block in kernel.blocks.items()})
+    def interpolator(self, pair: str, method: str) -> Interpolator:
+        beam = self.beam_power(self.config.pairs[pair], self.config.input_length - 1)
+        return Interpolator(method, self.estimator.from_pseudo, beam, self.estimator.support / 360)
+
+    def build_matrix(
+        self, pair: str, kind: str, columns: Sequence[Column], found: Estimate, **notes: Any
+    ) -> TransferMatrix:
+        """One kind of matrix, from the means `found` for its columns. `notes` join its `info`."""
+        config, estimator = self.config, self.estimator
+        builder = Builder(estimator.from_pseudo, config.binning, self.fiducial, config.cross_inputs)
+        if kind == "binned":
+            built = builder.binned(found)
+        elif kind == "function":
+            kernel = dense_kernel(self.mask_kernel, estimator.operator, config.input_length)
+            beam = self.beam_power(config.pairs[pair], config.input_length - 1)
+            built = builder.function(found, kernel, beam)
+        else:
+            nodes = np.array([column.multipoles.low for column in columns])
+            interpolator = self.interpolator(pair, config.interp.method)
+            built = builder.by_multipole(kind, nodes, found, interpolator)
+        info = {
+            "bands": config.pairs[pair],
+            "skies": 3 * sum(column.count for column in columns),
+            **notes,
+            "config": config.model_dump(mode="json"),
+        }
+        return replace(built, info=built.info | info)

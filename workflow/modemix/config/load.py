@@ -21,8 +21,6 @@ def _explain(error: Mapping[str, Any]) -> str:
         problem = str(cause)
     elif error["type"] == "missing":
         problem = "missing. Add it."
-    elif error["type"] == "kind":
-        problem = error["msg"]
     elif error["type"] == "literal_error":
         choices = error["ctx"]["expected"].split("'")[1::2]
         problem = f"{found!r} is unknown. {closest(str(found), choices)}"

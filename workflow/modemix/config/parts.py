@@ -1,4 +1,4 @@
-"""The config's sections."""
+"""The config's sections. Those of observers and estimators stand with their kinds."""
 
 import glob
 import re
@@ -15,8 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from modemix.observe.timestream.flight import Flight
 from modemix.settings import (
+    Box,
     Count,
     File,
     KeyProblem,
@@ -24,7 +24,6 @@ from modemix.settings import (
     Positive,
     Section,
     Whole,
-    by_kind,
     closest,
     locate,
     lower,
@@ -42,20 +41,7 @@ def _band(name: str) -> str:
     return name
 
 
-def _dec_range(dec: tuple[float, float]) -> tuple[float, float]:
-    if not -90 <= dec[0] < dec[1] <= 90:
-        raise ValueError(f"it is {list(dec)}. Give a rising pair of degrees within ±90.")
-    return dec
-
-
 Band = Annotated[str, AfterValidator(_band)]
-DecRange = Annotated[tuple[Number, Number], AfterValidator(_dec_range)]
-
-
-class Box(Section):
-    ra: tuple[Number, Number] = Flight.ra
-    dec: DecRange = Flight.dec
-
 
 Weights = Annotated[
     Annotated[Box, Tag(tag("box"))]
@@ -151,109 +137,6 @@ class Receiver(Section):
         if self.beam and self.fwhm:
             raise KeyProblem("beam", "fwhm is given too. Keep one of them.")
         return self
-
-
-class FlightSettings(Box):
-    margin: Annotated[Number, Field(ge=0, le=45)] = Flight.margin
-    latitude: Annotated[Number, Field(ge=-90, le=90)] = Flight.latitude
-    days: Annotated[Positive, Field(le=1000)] = Flight.days
-    sweeps: Count | None = Flight.sweeps
-    detectors: Annotated[Count, Field(le=10**6)] = Flight.detectors
-    field_of_view: Annotated[Number, Field(ge=0, le=90)] = Flight.field_of_view
-    sample_rate: Annotated[Positive, Field(le=10_000)] = Flight.sample_rate
-    flagged: Annotated[Number, Field(ge=0, lt=1)] = Flight.flagged
-
-
-class TimestreamObserver(Section):
-    kind: Literal["timestream"] = "timestream"
-    order: Annotated[Whole, Field(ge=0, le=50)] | None = 5
-    abscissa: Literal["azimuth", "time"] = "azimuth"
-    rcond: Annotated[Number, Field(gt=0, lt=0.5)] = 1e-3
-    flight: FlightSettings = FlightSettings()
-    pointing: str | None = None
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if self.pointing and self.flight != FlightSettings():
-            raise KeyProblem("flight", "pointing files are given too. Keep one of them.")
-        return self
-
-
-class IdentityObserver(Section):
-    kind: Literal["identity"]
-
-
-class PlugIn(Section):
-    depends: list[File] = Field(default=[])
-    version: str = ""
-
-
-class PythonObserver(PlugIn):
-    kind: Literal["python"]
-    function: str
-
-
-class CommandLineObserver(PlugIn):
-    kind: Literal["command"]
-    command: str | list[str]
-
-
-class MapsObserver(Section):
-    kind: Literal["maps"]
-    template: str
-
-
-class ObservationMatrix(Section):
-    kind: Literal["matrix"]
-    path: str
-    ordering: Literal["nested", "ring"] = "nested"
-
-
-ObserverSettings = Annotated[
-    Annotated[TimestreamObserver, Tag(tag("timestream"))]
-    | Annotated[IdentityObserver, Tag(tag("identity"))]
-    | Annotated[PythonObserver, Tag(tag("python"))]
-    | Annotated[CommandLineObserver, Tag(tag("command"))]
-    | Annotated[MapsObserver, Tag(tag("maps"))]
-    | Annotated[ObservationMatrix, Tag(tag("matrix"))],
-    by_kind(
-        "timestream",
-        *(TimestreamObserver, IdentityObserver, PythonObserver),
-        *(CommandLineObserver, MapsObserver, ObservationMatrix),
-    ),
-    shorthand("kind"),
-]
-
-
-class Window(Section):
-    sigma: Positive = 10
-    theta_max: Annotated[Positive, Field(le=180)] = 50
-    decouple: bool = True
-
-
-class PolSpiceEstimator(Window):
-    kind: Literal["polspice"] = "polspice"
-    window: Literal["taper", "cosine", "gaussian"] = "taper"
-
-
-class SpiceExecutable(Window):
-    kind: Literal["spice"]
-    path: str = "spice"
-    window: Literal["cosine", "gaussian"] = "cosine"
-    sigma: Positive = 50
-
-
-class AnafastEstimator(Section):
-    kind: Literal["anafast"]
-
-
-EstimatorSettings = Annotated[
-    Annotated[PolSpiceEstimator, Tag(tag("polspice"))]
-    | Annotated[SpiceExecutable, Tag(tag("spice"))]
-    | Annotated[AnafastEstimator, Tag(tag("anafast"))],
-    by_kind("polspice", PolSpiceEstimator, SpiceExecutable, AnafastEstimator),
-    shorthand("kind"),
-]
 
 
 class Jobs(Section):

@@ -4,14 +4,20 @@ import re
 from itertools import combinations_with_replacement
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, model_validator
 
 from modemix.bins import Bins
 from modemix.config import parts
-from modemix.settings import Count, KeyProblem, Section, Whole, lower
+from modemix.estimate import ESTIMATORS
+from modemix.estimate.interface import EstimatorKind
+from modemix.observe import OBSERVERS
+from modemix.observe.kind import ObserverKind
+from modemix.settings import Box, Count, KeyProblem, Section, Whole, lower
 from modemix.spectra import LMIN
 
-Kind = Annotated[Literal["binned", "interp", "function", "full"], BeforeValidator(lower)]
+Observer = Annotated[SerializeAsAny[ObserverKind], BeforeValidator(OBSERVERS.parse)]
+Estimator = Annotated[SerializeAsAny[EstimatorKind], BeforeValidator(ESTIMATORS.parse)]
+MatrixKind = Annotated[Literal["binned", "interp", "function", "full"], BeforeValidator(lower)]
 _RECEIVERS = [
     parts.Receiver(name=f"r{index + 1}", band=band, fwhm=fwhm)
     for index, (band, fwhm) in enumerate(3 * [("95", 41)] + 3 * [("150", 29)])
@@ -20,17 +26,19 @@ _LMAX = 800
 
 
 class Config(Section):
+    """Every setting of an analysis. docs/config.md describes the keys."""
+
     results: str = "results"
     seed: Annotated[Whole, Field(ge=0)] = 1
     nside: Annotated[Whole, Field(ge=4, le=4096)] = 128
     lmax: Annotated[Whole, Field(ge=2)] | None = None
     frame: Literal["equatorial", "galactic", "ecliptic"] = "equatorial"
-    mask: parts.Mask = parts.Box()
+    mask: parts.Mask = Box()
     bins: parts.BinEdges = parts.EvenBins()
     bin_weights: Literal["uniform", "dl"] = "uniform"
     buffer: Annotated[Whole, Field(ge=0)] = 50
     fiducial: parts.Theory = parts.TheoryFile(path="lcdm")
-    matrices: Annotated[list[Kind], Field(min_length=1)] = Field(
+    matrices: Annotated[list[MatrixKind], Field(min_length=1)] = Field(
         default=["binned", "interp", "function"]
     )
     realizations: Annotated[Count, Field(le=10**6)] = 100
@@ -39,9 +47,9 @@ class Config(Section):
     interp: parts.Interp = parts.Interp()
     receivers: Annotated[list[parts.Receiver], Field(min_length=1)] = _RECEIVERS
     pixel_window: bool = True
-    observer: parts.ObserverSettings = parts.TimestreamObserver()
+    observer: Observer = Field(default=None, validate_default=True)
     check_observer: bool = True
-    estimator: parts.EstimatorSettings = parts.PolSpiceEstimator()
+    estimator: Estimator = Field(default=None, validate_default=True)
     jobs: parts.Jobs = parts.Jobs()
     keep_maps: bool = False
     validation: dict[str, parts.TestSkies] = Field(
@@ -127,10 +135,10 @@ class Config(Section):
     @property
     def flies(self) -> bool:
         """Whether the observer is the built-in flight."""
-        return self.observer.kind == "timestream" and not self.observer.pointing
+        return self.observer.built_in_flight is not None
 
     @property
-    def masks(self) -> list[parts.Box | str]:
+    def masks(self) -> list[Box | str]:
         """The settings for the temperature and polarization weights."""
         if isinstance(self.mask, parts.TwoMasks):
             return [self.mask.temperature, self.mask.polarization]
@@ -138,7 +146,7 @@ class Config(Section):
 
     @property
     def keeps_maps(self) -> bool:
-        return self.keep_maps or self.estimator.kind == "spice"
+        return self.keep_maps or self.estimator.acts_on_maps
 
     @property
     def output_lmax(self) -> int:

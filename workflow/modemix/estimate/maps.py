@@ -7,14 +7,15 @@ import numpy as np
 
 from modemix.estimate.linear import Estimator
 from modemix.sky.multipoles import Multipoles
+from modemix.sky.pixels import nside_of, ring_geometry
 from modemix.spectra import MODE_PAIRS, Array, Spectra
 
 
 def _geometry(npix: int, used: Array | None = None) -> dict[str, Any]:
     """ducc0's description of the rings, or of those that hold a `used` pixel."""
-    info = ducc0.healpix.Healpix_Base(round((npix / 12) ** 0.5), "RING").sht_info()
+    info = ring_geometry(nside_of(npix))
     if used is None or not used.any():
-        return dict(info)
+        return info
     touched = np.logical_or.reduceat(used, info["ringstart"].astype(np.intp))
     return {name: values[touched] for name, values in info.items()}
 

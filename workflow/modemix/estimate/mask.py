@@ -4,6 +4,7 @@ import ducc0
 import numpy as np
 
 from modemix.estimate.linear import Operator
+from modemix.sky.pixels import nside_of, ring_geometry
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import Array
 
@@ -39,7 +40,7 @@ def supported_angle(weight_spectra: Array) -> float:
 
 def longitude_span(weights: Array) -> float:
     """The mask's typical width in longitude, in degrees, which sets how far it couples m."""
-    info = ducc0.healpix.Healpix_Base(round((len(weights) / 12) ** 0.5), "RING").sht_info()
+    info = ring_geometry(nside_of(len(weights)))
     starts = info["ringstart"].astype(np.intp)
     total, square = np.add.reduceat(weights, starts), np.add.reduceat(weights**2, starts)
     return float(360 * (total**2 / info["nphi"]).sum() / square.sum())

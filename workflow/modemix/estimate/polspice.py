@@ -1,16 +1,38 @@
 """PolSpice (Chon et al. 2004) as a linear operator. docs/method.md gives the formulas."""
 
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
 from modemix.errors import InputError
+from modemix.estimate.interface import EstimatorKind, MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.estimate.mask import correlation_function, gauss_nodes, mode_density, supported_angle
+from modemix.settings import Positive
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import Array
 
 _NODES_BETWEEN = 12
+
+
+class WindowSettings(EstimatorKind):
+    """What our PolSpice and the program share. Angles are in degrees."""
+
+    sigma: Positive = 10
+    theta_max: Annotated[Positive, Field(le=180)] = 50
+    decouple: bool = True
+
+
+class PolSpiceKind(WindowSettings):
+    kind: Literal["polspice"] = "polspice"
+    window: Literal["taper", "cosine", "gaussian"] = "taper"
+
+    def for_mask(self, weights: Array, lmax: int, scratch: Path) -> MaskedEstimator:
+        linear = PolSpice(self.window, self.sigma, self.theta_max, self.decouple)
+        return MaskedEstimator(linear, weights, lmax, linear.support)
 
 
 @dataclass(frozen=True)

@@ -2,18 +2,63 @@
 
 import re
 from pathlib import Path
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from modemix.errors import InputError
+from modemix.estimate.interface import MaskedEstimator
+from modemix.estimate.polspice import PolSpice, WindowSettings
+from modemix.estimate.pseudo import each_pair
 from modemix.files.maps import write_map
 from modemix.files.programs import find_executable, run_program, scratch_folder
+from modemix.settings import Positive
+from modemix.sky.pixels import nside_of
 from modemix.spectra import SPECTRA, Array, Spectra
 
 _KEY = "estimator.path"
 _APODIZE_TYPE = {"gaussian": 0, "cosine": 1}
 _COLUMNS = ("ell", "TT", "EE", "BB", "TE", "TB", "EB")
 _OUTPUT = "spice.cl"
+
+
+class SpiceKind(WindowSettings):
+    kind: Literal["spice"]
+    path: str = "spice"
+    window: Literal["cosine", "gaussian"] = "cosine"
+    sigma: Positive = 50
+
+    acts_on_maps: ClassVar[bool] = True
+    # The program transforms the whole sphere, once for each pair of maps.
+    slowness: ClassVar[float] = 100
+
+    def for_mask(self, weights: Array, lmax: int, scratch: Path) -> MaskedEstimator:
+        options = self.model_dump(exclude={"kind", "path"})
+        program = Spice(self.path, scratch, lmax=lmax, **options)
+        return _MaskedSpice(program, PolSpice(**options), weights)
+
+    def files(self) -> list[Path]:
+        return [find_executable(self.path, _KEY)]
+
+    def facts(self) -> dict[str, Any]:
+        return self.model_dump(exclude={"path"})
+
+
+class _MaskedSpice(MaskedEstimator):
+    """The program takes both steps. Our PolSpice, with its settings, gives the `operator`."""
+
+    def __init__(self, program: "Spice", native: PolSpice, weights: Array) -> None:
+        super().__init__(native, weights, program.lmax, native.support)
+        self._program = program
+
+    def pseudo_spectra(self, maps: Array) -> Array:
+        return each_pair(maps, self.pixels, self.weights, self._program.spectra)
+
+    def from_pseudo(self, spectra: Array) -> Array:
+        return spectra
+
+    def of_maps(self, map1: Array, map2: Array | None) -> Spectra:
+        return self._program.spectra(map1, map2, self.weights)
 
 
 class Spice:
@@ -56,7 +101,7 @@ class Spice:
 
     def spectra(self, map1: Array, map2: Array | None, weights: Array) -> Spectra:
         """C_ℓ of one map (3, npix), or symmetrized between two. `weights` is (2, npix): T, P."""
-        nside = round((map1.shape[-1] / 12) ** 0.5)
+        nside = nside_of(map1.shape[-1])
         if self.lmax >= 3 * nside:
             raise InputError(
                 f"lmax: it is {self.lmax}, but PolSpice stops at 3·nside − 1. "

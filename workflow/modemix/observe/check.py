@@ -7,9 +7,11 @@ from typing import Literal
 import ducc0
 import numpy as np
 
+from modemix.errors import InputError
 from modemix.observe.interface import Observer
 from modemix.observe.ordering import OrderingProbe, correlation
 from modemix.sky.multipoles import Multipoles
+from modemix.sky.pixels import ring_geometry
 from modemix.spectra import Array
 
 _RMS = 100.0
@@ -49,6 +51,19 @@ class Checkup:
     def passed(self) -> bool:
         """Whether there is no error. Warnings pass."""
         return all(finding.ok or finding.severity == "warning" for finding in self.findings)
+
+    @property
+    def problems(self) -> list[str]:
+        """The text of each error and warning."""
+        return [finding.text for finding in self.findings if not finding.ok]
+
+    def require_passed(self, receiver: str) -> None:
+        """Stop if there is an error."""
+        if not self.passed:
+            raise InputError(
+                f"observer: the first check of receiver {receiver} failed. "
+                f"{' '.join(self.problems)} To go on regardless, set check_observer: false."
+            )
 
     def describe(self) -> str:
         """One line for each finding, and one for the time."""
@@ -109,8 +124,7 @@ def _field(nside: int, lmax: int, seed: int) -> Array:
     ell = Multipoles(0, lmax + 1).ell
     alm = np.random.default_rng(seed).normal(size=(len(ell), 2)) @ [1, 1j]
     alm *= (ell >= 2) / np.sqrt(2 * ell + 1)
-    rings = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
-    field = ducc0.sht.synthesis(alm=alm[None], lmax=lmax, spin=0, **rings)[0]
+    field = ducc0.sht.synthesis(alm=alm[None], lmax=lmax, spin=0, **ring_geometry(nside))[0]
     return (field * (_RMS / field.std())).astype(np.float32)
 
 

@@ -6,12 +6,14 @@ import shlex
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from modemix.errors import InputError
 from modemix.files.programs import find_executable, run_program, scratch_folder
-from modemix.observe.interface import Skies, whole_maps
+from modemix.observe.interface import Observer, Skies, whole_maps
+from modemix.observe.kind import Setup, UsersCode
 from modemix.observe.placeholders import fill, find_placeholders
 from modemix.observe.returned import Entry, export_sky, read_observed, write_manifest
 from modemix.spectra import Array
@@ -19,6 +21,14 @@ from modemix.spectra import Array
 _KEY = "observer.command"
 _PLACEHOLDERS = ("input", "output", "manifest", "receiver", "nside", "python")
 _SHELL_OPERATOR = re.compile(r"\|[|&]?|&&?|;|<{1,3}|[\d&]?>>?(&\d)?")
+
+
+class CommandKind(UsersCode):
+    kind: Literal["command"]
+    command: str | list[str]
+
+    def observer(self, setup: Setup) -> Observer:
+        return CommandObserver(self.command, setup.receiver, setup.scratch)
 
 
 class CommandObserver:

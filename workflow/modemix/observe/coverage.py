@@ -1,12 +1,15 @@
-"""Where a receiver looked, and how well: N = Pᵀ W P per pixel. Also co-adding by these weights."""
+"""Where a receiver looked, and how well: N = Pᵀ W P per pixel."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from modemix.native.compiled import compiled
+from modemix.moved import old_names
+from modemix.sky.pixels import select
 from modemix.spectra import Array
+
+__getattr__ = old_names(__name__)
 
 _UNPACK = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
@@ -35,23 +38,6 @@ class Coverage:
         return select(self.pixels, self.normal, pixels)
 
 
-def select(have: Array, values: Array, want: Array) -> Array:
-    """`values`, given along their first axis on the sorted pixels `have`, on the pixels `want`."""
-    if np.array_equal(have, want):
-        return values
-    if not len(have):
-        return np.zeros((len(want), *values.shape[1:]), dtype=values.dtype)
-    rows = np.minimum(np.searchsorted(have, want), len(have) - 1)
-    selected = values[rows]
-    selected[have[rows] != want] = 0
-    return selected
-
-
-def rows_in(have: Array, want: Array) -> Array:
-    """The row of each pixel of `want` in the sorted pixels `have`, or −1."""
-    return select(have, np.arange(1, len(have) + 1), want) - 1
-
-
 def well_conditioned(normal: Array, rcond: float) -> Array:
     """Which pixels have been seen at enough angles to separate I, Q and U."""
     eigenvalues = np.linalg.eigvalsh(normal)
@@ -64,22 +50,3 @@ def invert(normal: Array, rcond: float) -> Array:
     inverse = np.zeros_like(normal)
     inverse[good] = np.linalg.inv(normal[good])
     return inverse
-
-
-def coadd_shares(normals: Sequence[Array], rcond: float) -> list[Array]:
-    """The matrices (Σ N)⁻¹ N_r that co-add receivers' maps, leaving out their dropped pixels."""
-    kept = [normal * well_conditioned(normal, rcond)[:, None, None] for normal in normals]
-    inverse = invert(np.sum(kept, axis=0), rcond / 2)
-    return [inverse @ normal for normal in kept]
-
-
-@compiled("void(f4[:, :, ::1], i8[::1], Array(f4, 3, 'C', readonly=True), f4[:, :, ::1])")
-def add_share(share: Array, rows: Array, maps: Array, total: Array) -> None:
-    """total[rows] += share[rows] @ maps, leaving out rows of −1."""
-    for index, row in enumerate(rows):
-        if row >= 0:
-            i, q, u = maps[index, 0], maps[index, 1], maps[index, 2]
-            for stokes in range(3):
-                out, (a, b, c) = total[row, stokes], share[row, stokes]
-                for k in range(len(out)):
-                    out[k] += a * i[k] + b * q[k] + c * u[k]

@@ -9,69 +9,60 @@ from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, ClassVar, Literal
 
 import numpy as np
+from pydantic import PrivateAttr
 
 from modemix.errors import InputError
 from modemix.files.parsing.healpix import UNSEEN
-from modemix.observe.interface import Skies, whole_maps
+from modemix.observe.interface import Observer, Skies, whole_maps
+from modemix.observe.kind import Setup, UsersCode
 from modemix.spectra import Array
 
 _KEY = "observer.function"
 
 
-class FunctionObserver:
-    """Calls `name(maps, receiver)`, with float64 maps (n, 3, npix) in and out.
+class PythonKind(UsersCode):
+    kind: Literal["python"]
+    function: str
 
-    `function` is "path/to/file.py:name" or "package.module:name". The code is not run until the
-    first observation, since a pipeline can take long to import.
+    file_keys: ClassVar[set[str]] = {"depends", "function"}
+    _given: Callable[[Array, str], Any] | None = PrivateAttr(default=None)
+
+    @classmethod
+    def calling(cls, function: Callable[[Array, str], Any]) -> "PythonKind":
+        """For a function that is at hand, as in a notebook. No job could find it."""
+        name = getattr(function, "__qualname__", type(function).__name__)
+        kind = cls(kind="python", function=f"{getattr(function, '__module__', '')}:{name}")
+        kind._given = function
+        return kind
+
+    def observer(self, setup: Setup) -> Observer:
+        if self._given is not None:
+            return CallableObserver(self._given, self.function, setup.receiver)
+        return FunctionObserver(self.function, setup.receiver)
+
+    def facts(self) -> tuple[dict[str, Any], str]:
+        return super().facts()[0], self.function.rpartition(":")[2]
+
+
+class CallableObserver:
+    """Calls `call(maps, receiver)`, with float64 maps (n, 3, npix) in and out.
+
+    `function` is what messages call it.
     """
 
-    def __init__(self, function: str, receiver: str) -> None:
-        self.function, self.receiver = function, receiver
-        self._home, _, self._name = function.rpartition(":")
-        if not self._home or not all(part.isidentifier() for part in self._name.split(".")):
-            raise InputError(
-                f"{_KEY}: {function!r} names no function. "
-                "Write path/to/file.py:name or package.module:name."
-            )
-        self._is_file = self._home.endswith(".py") or "/" in self._home
-        source = _find_file(self._home) if self._is_file else _find_module(self._home)
-        if source and source.suffix == ".py":
-            _require_name(source, self._name.partition(".")[0])
-        self.files: list[Path] = [source] if source else []
+    def __init__(self, call: Callable[[Array, str], Any], function: str, receiver: str) -> None:
+        self._call, self.function, self.receiver = call, function, receiver
 
     def observe(self, skies: Skies, pixels: Array) -> Array:
         observed = np.empty((len(pixels), 3, len(skies.names)), dtype=np.float32)
         for which, maps in whole_maps(skies):
             shape = maps.shape
-            result = self._checked(self._callable(maps, self.receiver), shape)
+            result = self._checked(self._call(maps, self.receiver), shape)
             observed[:, :, which] = result[:, :, pixels].T
         return observed
-
-    @cached_property
-    def _callable(self) -> Callable[[Array, str], Any]:
-        try:
-            module = (
-                _import_file(self.files[0])
-                if self._is_file
-                else importlib.import_module(self._home)
-            )
-        except ImportError as error:
-            raise InputError(
-                f"{_KEY}: {self._home} cannot be imported ({error}). "
-                "Install what it needs beside modemix, or use kind: command."
-            ) from error
-        found: Any = module
-        for name in self._name.split("."):
-            found = getattr(found, name, None)
-        if not callable(found):
-            raise InputError(
-                f"{_KEY}: {self._name} in {self._home} is not a function. "
-                "Name one that takes (maps, receiver)."
-            )
-        return found
 
     def _checked(self, result: Any, shape: tuple[int, ...]) -> Array:
         start = f"{_KEY}: {self.function} returned"
@@ -95,6 +86,50 @@ class FunctionObserver:
             )
         maps[np.isclose(np.abs(maps), -UNSEEN)] = 0
         return maps
+
+
+class FunctionObserver(CallableObserver):
+    """Calls the function "path/to/file.py:name" or "package.module:name".
+
+    The code is not run until the first observation, since a pipeline can take long to import.
+    """
+
+    def __init__(self, function: str, receiver: str) -> None:
+        super().__init__(lambda maps, name: self._callable(maps, name), function, receiver)
+        self._home, _, self._name = function.rpartition(":")
+        if not self._home or not all(part.isidentifier() for part in self._name.split(".")):
+            raise InputError(
+                f"{_KEY}: {function!r} names no function. "
+                "Write path/to/file.py:name or package.module:name."
+            )
+        self._is_file = self._home.endswith(".py") or "/" in self._home
+        source = _find_file(self._home) if self._is_file else _find_module(self._home)
+        if source and source.suffix == ".py":
+            _require_name(source, self._name.partition(".")[0])
+        self.files: list[Path] = [source] if source else []
+
+    @cached_property
+    def _callable(self) -> Callable[[Array, str], Any]:
+        try:
+            module = (
+                _import_file(self.files[0])
+                if self._is_file
+                else importlib.import_module(self._home)
+            )
+        except ImportError as error:
+            raise InputError(
+                f"{_KEY}: {self._home} cannot be imported ({error}). "
+                "Install what it needs beside modemix, or use kind: command."
+            ) from error
+        found: Any = module
+        for name in self._name.split("."):
+            found = getattr(found, name, None)
+        if not callable(found):
+            raise InputError(
+                f"{_KEY}: {self._name} in {self._home} is not a function. "
+                "Name one that takes (maps, receiver)."
+            )
+        return found
 
 
 def _find_file(name: str) -> Path:

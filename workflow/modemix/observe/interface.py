@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
+from modemix.sky.pixels import all_pixels, nside_of
 from modemix.spectra import Array
 
 CHUNK_BYTES = 256 * 2**20
@@ -48,7 +49,7 @@ class MapSkies:
 
     @property
     def nside(self) -> int:
-        return round((self.maps.shape[-1] / 12) ** 0.5)
+        return nside_of(self.maps.shape[-1])
 
     @property
     def names(self) -> list[str]:
@@ -63,11 +64,6 @@ class Identity:
 
     def observe(self, skies: Skies, pixels: Array) -> Array:
         return skies.render(pixels, slice(None))
-
-
-def all_pixels(nside: int) -> Array:
-    """Every pixel of the sphere."""
-    return np.arange(12 * nside**2)
 
 
 def chunks(count: int, npixels: int) -> Iterator[slice]:

@@ -2,20 +2,35 @@
 
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
+from typing import Any, ClassVar, Literal
 
 import ducc0
 import numpy as np
-from scipy import sparse
 
 from modemix.errors import InputError
 from modemix.observe.interface import Skies, chunks
+from modemix.observe.kind import ObserverKind, Setup
 from modemix.spectra import Array
 
 _KEY = "observer.path"
+
+
+class MatrixKind(ObserverKind):
+    kind: Literal["matrix"]
+    path: str
+    ordering: Literal["nested", "ring"] = "nested"
+
+    file_keys: ClassVar[set[str]] = {"path"}
+
+    def observer(self, setup: Setup) -> "MatrixObserver":
+        return MatrixObserver(setup.path(self.path), setup.nside, self.ordering)
+
+    def seen(self, setup: Setup, pixels: Array, enough: Callable[[Array], bool]) -> Array:
+        return np.isin(pixels, self.observer(setup).covered())
 
 
 class MatrixObserver:
@@ -59,7 +74,7 @@ class MatrixObserver:
         place = np.zeros(3 * self._npix, dtype=rows.indices.dtype)
         place[self._indices(needed[order])] = np.arange(3 * len(needed))
         shape = (3 * len(pixels), 3 * len(needed))
-        part = sparse.csr_array((rows.data, place[rows.indices], rows.indptr), shape=shape)
+        part = type(rows)((rows.data, place[rows.indices], rows.indptr), shape=shape)
         for which in chunks(len(skies.names), 3 * max(len(needed), len(pixels))):
             sky = skies.render(ring[order], which).reshape(shape[1], -1)
             observed[:, :, which] = (part @ sky).reshape(len(pixels), 3, -1)
@@ -74,7 +89,9 @@ class MatrixObserver:
         return ducc0.healpix.Healpix_Base(self.nside, "NEST")
 
     @cached_property
-    def _matrix(self) -> sparse.csr_array:
+    def _matrix(self) -> Any:
+        from scipy import sparse
+
         with self._reading():
             matrix = sparse.load_npz(self.path)
             if hasattr(matrix, "check_format"):

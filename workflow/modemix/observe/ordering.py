@@ -3,7 +3,7 @@
 import ducc0
 import numpy as np
 
-from modemix.observe.coverage import select
+from modemix.sky.pixels import select
 from modemix.spectra import Array
 
 _SAMPLE = 4000

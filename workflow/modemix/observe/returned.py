@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TypedDict
+from typing import ClassVar, Literal, TypedDict
 
 import numpy as np
 
@@ -14,12 +14,25 @@ from modemix.files.parsing.fits import open_data
 from modemix.files.parsing.healpix import open_pixels
 from modemix.files.parsing.limits import MAX_MAP_BYTES
 from modemix.observe.interface import Skies, whole_maps
+from modemix.observe.kind import ObserverKind, Setup
 from modemix.observe.placeholders import fill, find_placeholders
+from modemix.sky.pixels import nside_of
 from modemix.spectra import Array
 
 MANIFEST_FORMAT = "modemix-manifest"
 MANIFEST_VERSION = 1
 _KEY = "observer.template"
+
+
+class MapsKind(ObserverKind):
+    kind: Literal["maps"]
+    template: str
+
+    reads_exports: ClassVar[bool] = True
+    file_keys: ClassVar[set[str]] = {"template"}
+
+    def observer(self, setup: Setup) -> "ReturnedMaps":
+        return ReturnedMaps(self.template, setup.receiver)
 
 
 class Entry(TypedDict):
@@ -100,7 +113,7 @@ def export_sky(name: str, sky: Array, receiver: str, source: Path, target: Path)
     return Entry(
         sky=name,
         receiver=receiver,
-        nside=round((sky.shape[1] / 12) ** 0.5),
+        nside=nside_of(sky.shape[1]),
         input=str(source.absolute()),
         output=str(target.absolute()),
     )

@@ -1,4 +1,4 @@
-"""What has to be simulated, and how it is cut into jobs."""
+"""How the draws of all columns are cut into batches, each of which is one job's work."""
 
 import re
 from collections import defaultdict
@@ -7,40 +7,11 @@ from dataclasses import dataclass, replace
 
 from modemix.config.parts import Jobs
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.sampling import Gaussian, sampling_named, stratify
-from modemix.spectra import MIXED, MODES
+from modemix.sky.sampling import sampling_named
+from modemix.transfer.columns import ELL, TEST, Column, Piece, modes_of, span
 
-#: A family is "ell" for unit δ inputs, or "bin" or "test" followed by a hash of their spectra.
-ELL, BIN, TEST = "ell", "bin", "test"
 BATCH_PATTERN = r"([a-z0-9-]+)_([a-z0-9]+)_([\d.+-]+)_r(\d+)-(\d+)_m(\d)"
-#: Where it can, a job takes its columns in steps of about so many draws.
-STEP_DRAWS = 64
 _LONGEST_NAME = 150
-
-
-@dataclass(frozen=True, order=True)
-class Column:
-    """One input, or one test spectrum, and the `count` of draws that measure it."""
-
-    family: str
-    sampling: str
-    multipoles: Multipoles
-    count: int
-
-    @property
-    def label(self) -> str:
-        return f"{self.family}_{self.sampling}_{_span(self.multipoles)}"
-
-
-def _span(multipoles: Multipoles) -> str:
-    low, high = multipoles.low, multipoles.high
-    return str(low) if high == low + 1 else f"{low}-{high}"
-
-
-def column(family: str, multipoles: Multipoles, budget: int, classes: int | None) -> Column:
-    """A column of at most `budget` skies: stratified in `classes`, or else Gaussian."""
-    sampling, count = stratify(multipoles, budget, classes) if classes else (Gaussian(), budget)
-    return Column(family, sampling.name, multipoles, count)
 
 
 @dataclass(frozen=True)
@@ -62,7 +33,7 @@ class Batch:
             if self.family == ELL and before and before.high == member.low:
                 words[-1] = f"{words[-1].split('..')[0]}..{member.low}"
             else:
-                words.append(_span(member))
+                words.append(span(member))
         draws = f"r{self.start}-{self.stop}"
         return f"{self.family}_{self.sampling}_{'+'.join(words)}_{draws}_m{self.modes_per_job}"
 
@@ -86,7 +57,7 @@ class Batch:
 
     @property
     def modes(self) -> str:
-        return MIXED if self.family.startswith(TEST) else MODES
+        return modes_of(self.family)
 
     @property
     def mode_groups(self) -> list[str]:
@@ -95,20 +66,18 @@ class Batch:
         return [self.modes[start : start + step] for start in range(0, len(self.modes), step)]
 
     @property
-    def pieces(self) -> dict[str, tuple[Multipoles, range]]:
-        """Each column's multipoles and draws, by its label."""
-        pieces = {}
+    def pieces(self) -> dict[str, Piece]:
+        """Each column's draws, by its label."""
+        pieces = []
         for member in self.members:
-            stop = min(self.stop, member.real_modes) if self.sampling == "exact" else self.stop
-            pieces[Column(self.family, self.sampling, member, 0).label] = (
-                member,
-                range(self.start, stop),
-            )
-        return pieces
+            most = member.real_coefficients if self.sampling == "exact" else self.stop
+            indices = range(self.start, min(self.stop, most))
+            pieces.append(Piece(self.family, self.sampling, member, indices))
+        return {piece.label: piece for piece in pieces}
 
     @property
     def draws(self) -> int:
-        return sum(len(indices) for _, indices in self.pieces.values())
+        return sum(len(piece.indices) for piece in self.pieces.values())
 
 
 def _gaps(count: int, taken: Iterable[range]) -> Iterator[range]:
@@ -136,9 +105,9 @@ def plan_batches(columns: list[Column], begun: Iterable[Batch], jobs: Jobs) -> l
     batches = []
     for batch in begun:
         useful = {
-            label: indices
-            for label, (_, indices) in batch.pieces.items()
-            if indices.start < wanted.get(label, 0)
+            label: piece.indices
+            for label, piece in batch.pieces.items()
+            if piece.indices.start < wanted.get(label, 0)
         }
         overlaps = any(
             new.start < old.stop and old.start < new.stop
@@ -153,7 +122,7 @@ def plan_batches(columns: list[Column], begun: Iterable[Batch], jobs: Jobs) -> l
     waiting: dict[Batch, list[Multipoles]] = defaultdict(list)
     for one in sorted(columns):
         # A test sky is one map where a column's draw is three, and its family has one member.
-        size = jobs.realizations * (jobs.columns * jobs.modes if one.family.startswith(TEST) else 1)
+        size = jobs.realizations * (jobs.columns * jobs.modes if one.is_test else 1)
         for gap in _gaps(one.count, taken[one.label]):
             for start in range(gap.start, gap.stop, size):
                 # Exact columns of different lengths share a batch, which ends each at its own.
@@ -178,7 +147,7 @@ def plan_batches(columns: list[Column], begun: Iterable[Batch], jobs: Jobs) -> l
 
 def complete_part(column: Column, batches: Iterable[Batch]) -> Column:
     """The column cut down to the whole skies or rounds, from its first on, that `batches` hold."""
-    held = [batch.pieces[column.label][1] for batch in batches if column.label in batch.pieces]
+    held = [batch.pieces[column.label].indices for batch in batches if column.label in batch.pieces]
     count = next((gap.start for gap in _gaps(column.count, held) if gap), column.count)
     sampling = sampling_named(column.sampling)
     while 0 < count < column.count and sampling.cell(count)[0] == sampling.cell(count - 1)[0]:

@@ -1,15 +1,14 @@
 """What one job costs in time, memory and disk, from its size and a machine's rates."""
 
-from dataclasses import dataclass
-
-import numpy as np
+from dataclasses import asdict, dataclass
 
 from modemix.config.experiment import Experiment
-from modemix.planning.batches import STEP_DRAWS, Batch
+from modemix.planning.batches import Batch
+from modemix.simulate import STEP_DRAWS
+from modemix.sky.pixels import pixel_count
 from modemix.sky.sampling import sampling_named
 
 _TILE = 32  # maps in the widest tile, since the node that runs a job is not known
-_PROBE_BLOCKS = 60
 _ANALYSIS_MB = 500
 _WORKSPACE_MB = 200  # transforms, or the merged pointing
 
@@ -28,35 +27,14 @@ class Sizes:
 
 
 def sizes_of(experiment: Experiment) -> Sizes:
-    config, samples = experiment.config, 0
-    sphere = footprint = 12 * config.nside**2
-    stepwise = False
-    if config.observer.kind == "timestream":
-        from modemix.observe.timestream.merge import Merger, add_coverage
-        from modemix.observe.timestream.observer import ENTRIES_AT_A_TIME
-
-        scan = max(map(experiment.scan, config.receivers), key=lambda scan: scan.samples)
-        chosen = np.random.default_rng(0).permutation(len(scan))[:_PROBE_BLOCKS].tolist()
-        # Coarse pixels, which a few blocks are enough to fill.
-        nside = min(config.nside, 64)
-        packed = np.zeros((12 * nside**2, 6))
-        for block in map(scan.block, chosen):
-            add_coverage(block, nside, packed)
-        samples, footprint = scan.samples, int(sphere * (packed[:, 0] > 0).mean())
-        merger = Merger(
-            config.nside, np.zeros(sphere, np.int32), config.observer.order or 0, "time"
-        )
-        merged = merger.merge(map(scan.block, chosen[:10]), ENTRIES_AT_A_TIME)
-        entries = len(merged.pixels) * len(scan) / len(chosen[:10]) if merged else 0
-        stepwise = entries < ENTRIES_AT_A_TIME * config.jobs.threads
+    config = experiment.config
+    setups = [experiment.setup(one, threads=config.jobs.threads) for one in config.receivers]
     return Sizes(
-        sphere,
-        len(experiment.pixels),
-        footprint,
-        samples,
-        config.output_lmax + 1,
-        len(config.bands),
-        stepwise,
+        sphere=pixel_count(config.nside),
+        mask=len(experiment.pixels),
+        multipoles=config.output_lmax + 1,
+        bands=len(config.bands),
+        **asdict(config.observer.workload(setups)),
     )
 
 
@@ -87,7 +65,13 @@ def _megabytes(pixels: int, maps: int) -> float:
 
 
 def _widest(batch: Batch) -> int:
-    return max(len(indices) for _, indices in batch.pieces.values())
+    return max(len(piece.indices) for piece in batch.pieces.values())
+
+
+def _coefficients(batch: Batch) -> int:
+    """How many real numbers the a_ℓm of one field of all its draws are."""
+    pieces = batch.pieces.values()
+    return sum(piece.multipoles.real_coefficients * len(piece.indices) for piece in pieces)
 
 
 def reobserve_cost(sizes: Sizes, rates: Rates, batch: Batch, modes: str, *, keep: bool) -> Cost:
@@ -95,8 +79,9 @@ def reobserve_cost(sizes: Sizes, rates: Rates, batch: Batch, modes: str, *, keep
     step = min(batch.draws, max(_widest(batch), STEP_DRAWS)) if sizes.stepwise else batch.draws
     memory = observing_cost(sizes, rates, step * len(modes), keep=keep).memory_mb
     # Each multipole of a sky is read and summed, so one with all of them costs as an analysis.
-    fullness = sum(one.real_modes * len(indices) for one, indices in batch.pieces.values())
-    sums = rates.analysis * sizes.footprint * len(modes) * fullness / sizes.multipoles**2
+    sums = (
+        rates.analysis * sizes.footprint * len(modes) * _coefficients(batch) / sizes.multipoles**2
+    )
     seconds = cost.seconds + sums + rates.transfer * 1e6 * skies_megabytes(batch)
     return Cost(seconds, memory, cost.disk_mb)
 
@@ -124,7 +109,7 @@ def spectra_cost(sizes: Sizes, rates: Rates, batch: Batch, receivers: int, *, ke
     read = _megabytes(sizes.footprint if keep else sizes.mask, maps)
     seconds = rates.start + rates.transfer * read * 1e6 * receivers
     seconds += rates.analysis * sizes.mask * maps * sizes.bands
-    cells = sum(len(set(map(sampling.cell, indices))) for _, indices in batch.pieces.values())
+    cells = sum(len(set(map(sampling.cell, piece.indices))) for piece in batch.pieces.values())
     inputs, pairs = (6 if len(batch.modes) > 1 else 1), sizes.bands * (sizes.bands + 1) // 2
     memory = rates.base_mb + _ANALYSIS_MB
     memory += _megabytes(sizes.mask, _widest(batch) * len(batch.modes)) * sizes.bands
@@ -133,9 +118,7 @@ def spectra_cost(sizes: Sizes, rates: Rates, batch: Batch, receivers: int, *, ke
 
 def skies_megabytes(batch: Batch) -> float:
     fields = 1 if len(batch.modes) > 1 else 3
-    return sum(
-        4e-6 * fields * modes.real_modes * len(indices) for modes, indices in batch.pieces.values()
-    )
+    return 4e-6 * fields * _coefficients(batch)
 
 
 def matrix_megabytes(sizes: Sizes, inputs: int) -> float:

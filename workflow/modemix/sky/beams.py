@@ -6,6 +6,7 @@ from functools import cache
 import ducc0
 import numpy as np
 
+from modemix.sky.wigner import wigner_d
 from modemix.spectra import Array
 
 _SIDE = 8
@@ -23,8 +24,6 @@ def gaussian_beam(fwhm: float, lmax: int) -> Array:
 @cache
 def pixel_window(nside: int, lmax: int) -> Array:
     """w_ℓ, computed: w_ℓ² is the mean of d^ℓ_ss(γ) over pairs of points in one pixel."""
-    from modemix.sky.wigner import wigner_d
-
     base = ducc0.healpix.Healpix_Base(nside, "RING")
     # Even steps in RING order sample latitude evenly; the golden offset spreads the longitudes.
     steps = np.arange(_PIXELS)

@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from modemix.moved import formerly
 from modemix.spectra import Array
 
 
+@formerly(real_coefficients="real_modes")
 @dataclass(frozen=True, order=True)
 class Multipoles:
     """ℓ in [low, high), with m ≥ 0, ordered by m and then ℓ as healpy does."""
@@ -29,6 +31,6 @@ class Multipoles:
         return np.arange(self.starts[-1]) - self.starts[self.m] + np.maximum(self.m, self.low)
 
     @property
-    def real_modes(self) -> int:
-        """Σ (2ℓ + 1)."""
+    def real_coefficients(self) -> int:
+        """How many real numbers the a_ℓm are: Σ (2ℓ + 1)."""
         return self.high**2 - self.low**2

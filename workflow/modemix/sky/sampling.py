@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
+from modemix.moved import formerly
 from modemix.sky.multipoles import Multipoles
 from modemix.spectra import Array
 
@@ -22,19 +23,20 @@ class Sampling(Protocol):
     @property
     def name(self) -> str: ...
 
-    def draw(self, modes: Multipoles, key: list[int], indices: range) -> Array:
-        """Complex64 a_ℓm of shape (modes, len(indices))."""
+    def draw(self, multipoles: Multipoles, key: list[int], indices: range) -> Array:
+        """Complex64 a_ℓm of shape (coefficients, len(indices))."""
 
     def cell(self, index: int) -> tuple[int, int]:
         """The unit and stratum of a draw."""
 
 
-def complex_normal(modes: Multipoles, key: list[int]) -> Array:
+@formerly(multipoles="modes")
+def complex_normal(multipoles: Multipoles, key: list[int]) -> Array:
     """Gaussian a_ℓm of a real field with C_ℓ = 1."""
     rng = np.random.default_rng(key)
-    alm = rng.standard_normal(2 * len(modes.m), dtype=np.float32).view(np.complex64)
-    alm.imag[: modes.starts[1]] = 0
-    alm[modes.starts[1] :] *= np.float32(0.5**0.5)
+    alm = rng.standard_normal(2 * len(multipoles.m), dtype=np.float32).view(np.complex64)
+    alm.imag[: multipoles.starts[1]] = 0
+    alm[multipoles.starts[1] :] *= np.float32(0.5**0.5)
     return alm
 
 
@@ -44,8 +46,9 @@ class Gaussian:
 
     name = "gauss"
 
-    def draw(self, modes: Multipoles, key: list[int], indices: range) -> Array:
-        return np.stack([complex_normal(modes, [*key, 0, index]) for index in indices], axis=1)
+    @formerly(multipoles="modes")
+    def draw(self, multipoles: Multipoles, key: list[int], indices: range) -> Array:
+        return np.stack([complex_normal(multipoles, [*key, 0, index]) for index in indices], axis=1)
 
     def cell(self, index: int) -> tuple[int, int]:
         return index, 0
@@ -53,13 +56,14 @@ class Gaussian:
 
 @dataclass(frozen=True)
 class Exact:
-    """One sky for each real mode, so that the mean is the sum itself."""
+    """One sky for each real coefficient, so that the mean is the sum itself."""
 
     name = "exact"
 
-    def draw(self, modes: Multipoles, key: list[int], indices: range) -> Array:
-        zonal, size = int(modes.starts[1]), modes.real_modes
-        alm = np.zeros((len(modes.m), len(indices)), dtype=np.complex64)
+    @formerly(multipoles="modes")
+    def draw(self, multipoles: Multipoles, key: list[int], indices: range) -> Array:
+        zonal, size = int(multipoles.starts[1]), multipoles.real_coefficients
+        alm = np.zeros((len(multipoles.m), len(indices)), dtype=np.complex64)
         for column, index in enumerate(indices):
             if index < zonal:
                 alm[index, column] = size**0.5
@@ -74,9 +78,9 @@ class Exact:
 
 @dataclass(frozen=True)
 class Stratified:
-    """Rounds in which every mode appears in one class, with unit modulus and a random phase.
+    """Rounds in which every a_ℓm appears in one class, with unit modulus and a random phase.
 
-    The class is (m + slope · ℓ) mod `classes`, so modes that share a sky are too far apart to
+    The class is (m + slope · ℓ) mod `classes`, so a_ℓm that share a sky are too far apart to
     interfere. With `twins`, each sky is followed by a copy with every m > 0 term times i, which
     cancels the interference of m with −m.
     """
@@ -93,15 +97,18 @@ class Stratified:
     def round_size(self) -> int:
         return self.classes * (1 + self.twins)
 
-    def draw(self, modes: Multipoles, key: list[int], indices: range) -> Array:
-        member = (modes.m + self.slope * modes.ell) % self.classes
-        alm = np.zeros((len(modes.m), len(indices)), dtype=np.complex64)
+    @formerly(multipoles="modes")
+    def draw(self, multipoles: Multipoles, key: list[int], indices: range) -> Array:
+        member = (multipoles.m + self.slope * multipoles.ell) % self.classes
+        alm = np.zeros((len(multipoles.m), len(indices)), dtype=np.complex64)
         for column, index in enumerate(indices):
             sky, twin = divmod(index, 1 + self.twins)
             rows = np.flatnonzero(member == sky % self.classes)
             phase = np.random.default_rng([*key, self.classes, sky]).random(len(rows))
             alm[rows, column] = self.classes**0.5 * np.where(
-                modes.m[rows] == 0, 2 * (phase < 0.5) - 1, np.exp(2j * np.pi * phase) * 1j**twin
+                multipoles.m[rows] == 0,
+                2 * (phase < 0.5) - 1,
+                np.exp(2j * np.pi * phase) * 1j**twin,
             )
         return alm
 
@@ -123,23 +130,26 @@ def classes_for(longitude_span: float) -> int:
     return _STRATA * int(np.ceil(_SEPARATION * 360 / longitude_span / _STRATA))
 
 
-def stratify(modes: Multipoles, budget: int, classes: int) -> tuple[Sampling, int]:
+@formerly(multipoles="modes")
+def stratify(multipoles: Multipoles, budget: int, classes: int) -> tuple[Sampling, int]:
     """The best way to spend at most `budget` skies on a column, and how many it takes.
 
     Only whole rounds are used, and at least two, whose difference gives the error.
     """
-    if modes.real_modes <= budget:
-        return Exact(), modes.real_modes
-    if modes.high - modes.low == 1 and budget >= 4 * classes:
+    if multipoles.real_coefficients <= budget:
+        return Exact(), multipoles.real_coefficients
+    if multipoles.high - multipoles.low == 1 and budget >= 4 * classes:
         sampling = Stratified(classes)
     else:
         count = max(1, min(3 * classes, budget // 2))
-        sampling = Stratified(count, lattice_slope(count, modes.high - modes.low), twins=False)
+        sampling = Stratified(
+            count, lattice_slope(count, multipoles.high - multipoles.low), twins=False
+        )
     return sampling, budget - budget % sampling.round_size
 
 
 def lattice_slope(classes: int, width: int) -> int:
-    """The slope that puts the modes of one class furthest apart in the (ℓ, m) plane."""
+    """The slope that puts the a_ℓm of one class furthest apart in the (ℓ, m) plane."""
     step = np.arange(1, width)[:, None]
     offset = step * np.arange(classes) % classes
     distance = np.hypot(step, np.minimum(offset, classes - offset))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modemix.native.compiled import compiled
+from modemix.moved import formerly
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import complex_normal
 from modemix.sky.transform import Rings
@@ -30,34 +30,25 @@ def correlation(cl: Spectra) -> tuple[Array, Array]:
     return sigma, covariance(cl) / np.maximum(sigma[:, :, None] * sigma[:, None, :], 1e-150)
 
 
-@compiled("void(f4[:, :, ::1], i8[::1], c8[:, :, ::1], i8, c8[:, :, ::1])")
-def _correlate(mixing: Array, ell: Array, white: Array, first: int, alm: Array) -> None:
-    """alm[field, mode, draw from `first`] = mixing[ℓ] · white[draw, :, mode]."""
-    for mode in range(len(ell)):
-        for field in range(3):
-            a, b, c = mixing[ell[mode], field]
-            for draw in range(len(white)):
-                x, y, z = white[draw, 0, mode], white[draw, 1, mode], white[draw, 2, mode]
-                real, imaginary = a * x.real + b * y.real, a * x.imag + b * y.imag
-                alm[field, mode, first + draw] = complex(real + c * z.real, imaginary + c * z.imag)
+@formerly(multipoles="modes")
+def gaussian_alm(cl: Spectra, multipoles: Multipoles, key: list[int], indices: range) -> Array:
+    """T, E and B coefficients (3, coefficients, n) of Gaussian skies with spectra `cl`."""
+    from modemix.sky.correlate import correlate
 
-
-def gaussian_alm(cl: Spectra, modes: Multipoles, key: list[int], indices: range) -> Array:
-    """T, E and B coefficients (3, modes, n) of Gaussian skies with spectra `cl`."""
     sigma, matrix = correlation(cl)
     values, vectors = np.linalg.eigh(matrix)
     # The symmetric root does not depend on the signs or order of the eigenvectors.
     root = (vectors * np.sqrt(np.maximum(values, 0))[:, None, :]) @ vectors.transpose(0, 2, 1)
     mixing = np.ascontiguousarray(sigma[:, :, None] * root, dtype=np.float32)
-    if len(mixing) < modes.high:
-        raise ValueError(f"the spectra end at ℓ = {len(mixing) - 1}, before {modes.high - 1}")
-    alm = np.empty((3, len(modes.m), len(indices)), dtype=np.complex64)
-    room = np.empty((min(len(indices), _DRAWS_AT_A_TIME), 3, len(modes.m)), dtype=np.complex64)
+    if len(mixing) < multipoles.high:
+        raise ValueError(f"the spectra end at ℓ = {len(mixing) - 1}, before {multipoles.high - 1}")
+    alm = np.empty((3, len(multipoles.m), len(indices)), dtype=np.complex64)
+    room = np.empty((min(len(indices), _DRAWS_AT_A_TIME), 3, len(multipoles.m)), dtype=np.complex64)
     for first in range(0, len(indices), _DRAWS_AT_A_TIME):
         white = room[: len(indices) - first]
         for draw, field in np.ndindex(white.shape[:2]):
-            white[draw, field] = complex_normal(modes, [*key, field, indices[first + draw]])
-        _correlate(mixing, modes.ell, white, first, alm)
+            white[draw, field] = complex_normal(multipoles, [*key, field, indices[first + draw]])
+        correlate(mixing, multipoles.ell, white, first, alm)
     return alm
 
 
@@ -66,16 +57,17 @@ def sky_name(label: str, mode: str, index: int) -> str:
     return f"{label}-{mode}-{index:05d}"
 
 
+@formerly(multipoles="modes")
 @dataclass(frozen=True)
 class Draws:
     """Consecutive draws of one column or test sky."""
 
     label: str
-    modes: Multipoles
+    multipoles: Multipoles
     indices: range
     #: (3, ℓ from 0): what multiplies the a_ℓm of T, E and B
     amplitude: Array
-    #: Returns (1, modes, n) if T, E and B share a draw, and else (3, modes, n).
+    #: Returns (1, coefficients, n) if T, E and B share a draw, and else (3, coefficients, n).
     alm: Callable[[], Array]
 
 
@@ -117,10 +109,12 @@ class DrawnSkies:
 
     def _fill(self, maps: Array, rings: Rings, part: Draws, mode: str, alm: Array) -> None:
         present = [[mode in (name, MIXED)] for name in MODES]
-        high = part.modes.high
+        high = part.multipoles.high
         t, e, b = part.amplitude[:, :high] * self._beam[[0, 1, 1], :high] * present
         fields = [alm[row % len(alm)] for row in range(3)]
         if mode in ("T", MIXED):
-            rings.synthesize_scalar(part.modes, fields[0], maps[:, 0], t)
+            rings.synthesize_scalar(part.multipoles, fields[0], maps[:, 0], t)
         if mode != "T":
-            rings.synthesize_polarization(part.modes, fields[1], fields[2], maps[:, 1:], (e, b))
+            rings.synthesize_polarization(
+                part.multipoles, fields[1], fields[2], maps[:, 1:], (e, b)
+            )

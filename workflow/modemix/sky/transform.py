@@ -2,17 +2,17 @@
 
 A library transform spends its time on the Legendre recursion, for each map anew. Here one
 recursion serves a whole batch, and the sums over ℓ or rings are float32 matrix products.
-Maps are [pixel, ..., map] and a_ℓm are [mode, map], in healpy's conventions.
+Maps are [pixel, ..., map] and a_ℓm are [coefficient, map], in healpy's conventions.
 """
 
 import math
 from collections.abc import Callable, Iterator
 
-import ducc0
 import numpy as np
 
-from modemix.sky.arcs import Arc
+from modemix.moved import formerly
 from modemix.sky.multipoles import Multipoles
+from modemix.sky.pixels import pixel_count, ring_geometry
 from modemix.sky.wigner import harmonics
 from modemix.spectra import Array
 
@@ -33,9 +33,11 @@ class Rings:
     """The HEALPix rings that hold some sorted RING pixels."""
 
     def __init__(self, nside: int, pixels: Array) -> None:
-        info = ducc0.healpix.Healpix_Base(nside, "RING").sht_info()
+        from modemix.sky.arcs import Arc
+
+        info = ring_geometry(nside)
         first = info["ringstart"].astype(np.int64)
-        bounds = np.searchsorted(pixels, np.append(first, 12 * nside**2))
+        bounds = np.searchsorted(pixels, np.append(first, pixel_count(nside)))
         used = np.flatnonzero(np.diff(bounds))
         self.nside, self.pixels = nside, pixels
         self.theta = info["theta"][used]
@@ -46,7 +48,7 @@ class Rings:
             self._arcs.append((rows, arc))
         self._workspace = np.empty(0, dtype=np.complex64)
         self._tables: dict[tuple[int, int], Array] = {}
-        self._modes: Multipoles | None = None
+        self._multipoles: Multipoles | None = None
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -65,45 +67,53 @@ class Rings:
             shape = (min(step, high - first), fields, len(self), count)
             yield first, self._workspace[: math.prod(shape)].reshape(shape)
 
-    def synthesize_scalar(self, modes: Multipoles, alm: Array, out: Array, gain: Array) -> None:
-        """Fill temperature maps `out` (pixels, n) from a_ℓm (modes, n) times `gain` (ℓ from 0)."""
-        scale = gain[modes.ell, None].astype(np.float32)
-        self._synthesize(modes, (0,), lambda m: [alm[m] * scale[m]], out[:, None])
+    @formerly(multipoles="modes")
+    def synthesize_scalar(
+        self, multipoles: Multipoles, alm: Array, out: Array, gain: Array
+    ) -> None:
+        """Fill T maps `out` (pixels, n) from a_ℓm (coefficients, n) times `gain` (ℓ from 0)."""
+        scale = gain[multipoles.ell, None].astype(np.float32)
+        self._synthesize(multipoles, (0,), lambda m: [alm[m] * scale[m]], out[:, None])
 
+    @formerly(multipoles="modes")
     def synthesize_polarization(
-        self, modes: Multipoles, e: Array, b: Array, out: Array, gains: tuple[Array, Array]
+        self, multipoles: Multipoles, e: Array, b: Array, out: Array, gains: tuple[Array, Array]
     ) -> None:
         """Fill Q and U maps `out` (pixels, 2, n) from E and B coefficients, times their `gains`."""
-        of_e = -gains[0][modes.ell, None].astype(np.float32)
-        of_b = 1j * gains[1][modes.ell, None].astype(np.float32)
+        of_e = -gains[0][multipoles.ell, None].astype(np.float32)
+        of_b = 1j * gains[1][multipoles.ell, None].astype(np.float32)
 
         def fields(m: slice) -> list[Array]:
             gradient, curl = e[m] * of_e[m], b[m] * of_b[m]
             return [gradient - curl, gradient + curl]
 
-        self._synthesize(modes, (-2, 2), fields, out)
+        self._synthesize(multipoles, (-2, 2), fields, out)
 
     def _synthesize(
         self,
-        modes: Multipoles,
+        multipoles: Multipoles,
         spins: tuple[int, ...],
         fields: Callable[[slice], list[Array]],
         out: Array,
     ) -> None:
         """Fill `out` [pixel, field, map]. `fields` gives some a_ℓm, for each of the `spins`."""
-        scale = np.ones((len(self), modes.high, len(spins)), dtype=np.float32)
+        scale = np.ones((len(self), multipoles.high, len(spins)), dtype=np.float32)
         # A single multipole needs no sum over ℓ, and so no large array of phases for each ring.
-        if modes.high == modes.low + 1:
+        if multipoles.high == multipoles.low + 1:
             phases = np.ascontiguousarray(np.stack(fields(slice(None)), axis=1)[:, :, None])
             for m, row in np.ndindex(scale.shape[1:]):
-                scale[:, m, row] = self._harmonics(m, spins[row], modes, _SYNTHESIS_TABLE_BYTES)[0]
+                scale[:, m, row] = self._harmonics(
+                    m, spins[row], multipoles, _SYNTHESIS_TABLE_BYTES
+                )[0]
             for ring, (rows, arc) in enumerate(self._arcs):
                 out[rows] = arc.synthesize(phases, 0, 0, scale[ring])
             return
-        for first, phases in self._passes(modes.high, len(spins), out.shape[-1], _LEAST_ORDERS):
+        for first, phases in self._passes(
+            multipoles.high, len(spins), out.shape[-1], _LEAST_ORDERS
+        ):
             for m, results in enumerate(phases, start=first):
-                for row, alm in enumerate(fields(slice(*modes.starts[m : m + 2]))):
-                    table = self._harmonics(m, spins[row], modes, _SYNTHESIS_TABLE_BYTES)
+                for row, alm in enumerate(fields(slice(*multipoles.starts[m : m + 2]))):
+                    table = self._harmonics(m, spins[row], multipoles, _SYNTHESIS_TABLE_BYTES)
                     _product(table.T, alm, results[row])
             for ring, (rows, arc) in enumerate(self._arcs):
                 values = arc.synthesize(phases, first, ring, scale[ring])
@@ -117,14 +127,14 @@ class Rings:
         Yields the first m, and a_ℓm [m − first, T | E+iB | E−iB, ℓ − first, map] in a buffer
         that is used again. Where ℓ < m it holds no value. `weights` is (pixels, 3).
         """
-        count, modes = maps.shape[2], Multipoles(0, lmax + 1)
+        count, multipoles = maps.shape[2], Multipoles(0, lmax + 1)
         buffer = np.zeros(orders * 3 * (lmax + 1) * count + _SPARE, dtype=np.complex64)
         for first, phases in self._analyze_rings(maps, lmax, orders, weights):
             shape = (len(phases), 3, lmax + 1 - first, count)
             alm = buffer[: math.prod(shape)].reshape(shape)
             for offset, row in np.ndindex(shape[:2]):
                 table = self._harmonics(
-                    first + offset, (0, -2, 2)[row], modes, _ANALYSIS_TABLE_BYTES
+                    first + offset, (0, -2, 2)[row], multipoles, _ANALYSIS_TABLE_BYTES
                 )
                 _product(table, phases[offset, row], alm[offset, row, offset:])
             yield first, alm
@@ -134,7 +144,7 @@ class Rings:
     ) -> Iterator[tuple[int, Array]]:
         """The first m and the phases of so many `orders`. Each pass over the maps gives several."""
         maps, count = np.require(maps, np.float32, ["C", "W"]), maps.shape[2]
-        area = np.full(maps.shape[:2], 4 * np.pi / (12 * self.nside**2), dtype=np.float32)
+        area = np.full(maps.shape[:2], 4 * np.pi / pixel_count(self.nside), dtype=np.float32)
         if weights is not None:
             area *= weights
         for start, phases in self._passes(lmax + 1, 3, count, orders):
@@ -143,13 +153,13 @@ class Rings:
             for offset in range(0, len(phases), orders):
                 yield start + offset, phases[offset : offset + orders]
 
-    def _harmonics(self, m: int, s: int, modes: Multipoles, room: int) -> Array:
+    def _harmonics(self, m: int, s: int, multipoles: Multipoles, room: int) -> Array:
         """A table (ℓ, ring). Those of one range of ℓ are kept, if they fit in `room` bytes."""
-        if self._modes != modes:
-            self._modes, self._tables = modes, {}
+        if self._multipoles != multipoles:
+            self._multipoles, self._tables = multipoles, {}
         table = self._tables.get((m, s))
         if table is None:
-            table = harmonics(m, s, self.theta, max(m, modes.low), modes.high)
-            if 6 * modes.real_modes * len(self) < room:
+            table = harmonics(m, s, self.theta, max(m, multipoles.low), multipoles.high)
+            if 6 * multipoles.real_coefficients * len(self) < room:
                 self._tables[m, s] = table
         return table

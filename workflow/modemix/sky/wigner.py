@@ -1,64 +1,16 @@
 """Wigner's d functions, from which all transforms and correlation functions here are built."""
 
-import math
-
 import numpy as np
 
-from modemix.native.compiled import compiled
-from modemix.native.vectors import add_product, add_scaled, load, store, zeros_like
 from modemix.spectra import Array
-
-_BIG = 1e60
-# Adding and subtracting this takes values below 1e-26 to zero: subnormal ones would be slow.
-_FLOOR = 1e-10
-_WIDTH = 8
-
-
-@compiled(*(f"void(i8, i8, f8[::1], i8, i8, b1, {real}[::1])" for real in ("f4", "f8")))
-def _recur(m: int, s: int, theta: Array, low: int, high: int, normalized: bool, out: Array) -> None:
-    """Upward recursion in ℓ, for m ≥ 0. A scale per angle keeps sinᵐθ from underflowing.
-
-    `out` is (ℓ, θ), flat, with room for one more vector: a row's last spills onto the next row.
-    """
-    n, first = len(theta), max(m, abs(s))
-    plus, minus = abs(m + s), abs(m - s)
-    norm = 0.5 * (math.lgamma(2 * first + 1) - math.lgamma(plus + 1) - math.lgamma(minus + 1))
-    log_scale = norm + plus * np.log(np.cos(theta / 2)) + minus * np.log(np.sin(theta / 2))
-    scale, x, now, before = np.zeros((4, n + _WIDTH - n % _WIDTH))
-    scale[:n], x[:n] = np.exp(log_scale), np.cos(theta)
-    now[:n] = -1.0 if m > s and minus % 2 else 1.0
-    out[: max(first - low, 0) * n] = 0
-    one = load(np.ones(_WIDTH), 0, _WIDTH)
-    zero = zeros_like(one)
-    floor, scaled = add_scaled(zero, _FLOOR, one), (log_scale < -np.log(_BIG)).any()
-    for ell in range(first, high):
-        factor = np.sqrt((2 * ell + 1) / (4 * np.pi)) if normalized else 1.0
-        up = (ell + 1) / np.sqrt(((ell + 1.0) ** 2 - m * m) * ((ell + 1.0) ** 2 - s * s))
-        slope = (2 * ell + 1) * up
-        shift = add_scaled(zero, -slope * m * s / max(ell * (ell + 1), 1), one)
-        back = np.sqrt((1.0 * ell * ell - m * m) * (1.0 * ell * ell - s * s)) / max(ell, 1) * up
-        for i in range(0, n, _WIDTH):
-            d = load(now, i, _WIDTH)
-            if ell >= low:
-                value = add_scaled(floor, factor, add_product(zero, d, load(scale, i, _WIDTH)))
-                store(out, (ell - low) * n + i, add_scaled(value, -1.0, floor))
-            older = add_scaled(zero, -back, load(before, i, _WIDTH))
-            store(before, i, d)
-            store(now, i, add_product(older, add_scaled(shift, slope, load(x, i, _WIDTH)), d))
-        if scaled and ell % 32 == 0:
-            for i in range(n):
-                if abs(now[i]) > _BIG:
-                    now[i] /= _BIG
-                    before[i] /= _BIG
-                    log_scale[i] += np.log(_BIG)
-                    scale[i] = np.exp(log_scale[i])
-            scaled = (log_scale < -np.log(_BIG)).any()
 
 
 def _table(m: int, s: int, theta: Array, low: int, high: int, normalized: bool) -> Array:
+    from modemix.sky.recursion import WIDTH, recur
+
     size = (high - low) * len(theta)
-    out = np.empty(size + _WIDTH, dtype=np.float32 if normalized else np.float64)
-    _recur(m, s, np.array(theta, dtype=np.float64), low, high, normalized, out)
+    out = np.empty(size + WIDTH, dtype=np.float32 if normalized else np.float64)
+    recur(m, s, np.array(theta, dtype=np.float64), low, high, normalized, out)
     return out[:size].reshape(high - low, len(theta))
 
 

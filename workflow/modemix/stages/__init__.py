@@ -1,1 +1,1 @@
-"""The workflow's jobs, and the results folder that they share."""
+"""The workflow: a module for each stage, and the results folder that they share."""

@@ -1,17 +1,17 @@
 """Before any job: hash the input files, find the finished work, and plan the rest."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
-from modemix.config import Config, parts
-from modemix.config.experiment import Experiment, for_receiver
-from modemix.errors import InputError
+from modemix.config import Config
 from modemix.planning.batches import Batch, plan_batches
 from modemix.planning.cost import sizes_of
-from modemix.stages.fingerprints import Digests, fingerprint
+from modemix.planning.exports import Exports
+from modemix.planning.fingerprints import Digests, fingerprint
+from modemix.planning.plan import file_contents, sampling_classes
+from modemix.planning.preflight import preflight
 from modemix.stages.run import Run, Snapshot
 from modemix.stages.store import fault, set_aside
 
@@ -31,48 +31,21 @@ def last_run(results: str | Path) -> Run | None:
     return None
 
 
-def _config_files(experiment: Experiment) -> Iterator[str]:
-    config, data = experiment.config, experiment.config.data
-    theories = [config.fiducial, *(test.spectrum for test in config.validation.values())]
-    theories += [data.simulate.sky] if data and data.simulate else []
-    yield from (one.path for one in theories if one.path not in parts.BUILT_IN_SPECTRA)
-    yield from (mask for mask in config.masks if isinstance(mask, str) and mask != "full_sky")
-    yield from (receiver.beam for receiver in config.receivers if receiver.beam)
-    if data:
-        yield from (path for paths in data.splits.values() for path in paths)
-        yield from [data.template.map] if data.template else []
-
-
-def _observer_files(experiment: Experiment, receiver: parts.Receiver) -> list[Any]:
-    settings = experiment.config.observer
-    if settings.kind == "timestream":
-        return [for_receiver(settings.pointing, receiver)] if settings.pointing else []
-    own = getattr(experiment.observer(receiver), "files", [])
-    return [*own, *getattr(settings, "depends", [])]
-
-
 def _begun(run: Run) -> list[Batch]:
     """Batches with finished spectra first, then those with some maps."""
-    folders = [run.spectra("").parent]
-    folders += [
-        run.work / name / tag for name in ("kept", run.maps_folder) for tag in run.tags[name]
-    ]
-    paths = [path for folder in folders for path in sorted(folder.glob("[a-z]*.npz"))]
+    reobserve = run.reobserve
+    files = [run.spectra.output(""), *map(reobserve.kept_file, run.config.receivers)]
+    files += [reobserve.output(tag, "", "") for tag in reobserve.tags]
+    paths = [path for file in files for path in sorted(file.parent.glob("[a-z]*.npz"))]
     names = [path.name.removesuffix(".npz").rstrip("TEBS").rstrip(".") for path in paths]
     return [Batch.named(name) for name in dict.fromkeys(names) if Batch.is_name(name)]
 
 
 def _classes(run: Run, previous: Run | None) -> int | None:
-    if run.config.sampling == "gaussian":
-        return None
+    classes = sampling_classes(run.experiment)
     # A new mask must not redraw skies whose maps were kept.
-    kept = any((run.work / "kept" / tag).is_dir() for tag in run.tags["kept"])
-    if kept and previous and previous.snapshot.classes:
-        return previous.snapshot.classes
-    from modemix.estimate.mask import longitude_span
-    from modemix.sky.sampling import classes_for
-
-    return classes_for(min(map(longitude_span, run.experiment.weights)))
+    kept = any(run.reobserve.kept_file(one).parent.is_dir() for one in run.config.receivers)
+    return (classes and kept and previous and previous.snapshot.classes) or classes
 
 
 def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
@@ -80,32 +53,38 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
 
     `returned_maps` requires the `maps` observer's files, and makes them part of the fingerprints.
     """
-    previous = last_run(config.results)
-    digests = Digests(previous.snapshot.files if previous else None)
-    run = Run(config, Snapshot())
-    experiment, snapshot = run.experiment, run.snapshot
-    snapshot.contents.update(
-        {f"file:{path}": digests.of(path) for path in _config_files(experiment)}
-    )
+    previous, snapshot = last_run(config.results), Snapshot()
+    digests, contents = Digests(previous.snapshot.files if previous else None), snapshot.contents
+    experiment = Run(config, snapshot).experiment
+
+    def content_of(paths: Iterable[str | Path]) -> str:
+        return fingerprint([digests.of(path) for path in paths])
+
+    def so_far() -> Run:
+        """Stages remember their fingerprints, so a run is made anew when the snapshot grows."""
+        return Run(config, snapshot, experiment)
+
+    contents.update(file_contents(config, digests))
     for receiver in config.receivers:
-        files = [digests.of(path) for path in _observer_files(experiment, receiver)]
-        snapshot.contents[f"observer:{receiver.name}"] = fingerprint(files)
-    if spice := experiment.spice:
-        snapshot.contents["estimator"] = fingerprint([digests.of(path) for path in spice.files])
+        files = config.observer.files(experiment.setup(receiver))
+        contents[f"observer:{receiver.name}"] = content_of(files)
+    if files := config.estimator.files():
+        contents["estimator"] = content_of(files)
     snapshot.files = dict(digests.used)
-    snapshot.classes = _classes(run, previous)
-    if config.observer.kind == "maps" and returned_maps:
-        snapshot.contents.update(_returned_contents(run, digests))
-        run = Run(config, snapshot)
-        run.experiment = experiment
-    snapshot.batches = [batch.name for batch in plan_batches(run.columns, _begun(run), config.jobs)]
+    snapshot.classes = _classes(so_far(), previous)
+    if config.observer.reads_exports and returned_maps:
+        exports = Exports(so_far().plan)
+        exports.require_returned()
+        for receiver in config.receivers:
+            contents[f"observer:{receiver.name}"] = content_of(exports.returned(receiver))
+    run = so_far()
+    batches = plan_batches(run.plan.columns, _begun(run), config.jobs)
+    snapshot.batches = [batch.name for batch in batches]
     return run
 
 
 def checked_run(config: Config, *, returned_maps: bool = True) -> Run:
     """Plan a run, and refuse it if it cannot work."""
-    from modemix.planning.preflight import preflight
-
     run = plan_run(config, returned_maps=returned_maps)
     run.snapshot.warnings = preflight(run.experiment)
     run.snapshot.sizes = asdict(sizes_of(run.experiment))
@@ -119,46 +98,9 @@ def warnings_for(run: Run) -> list[str]:
     ]
 
 
-def _returned_contents(run: Run, digests: Digests) -> dict[str, str]:
-    from modemix.stages.export import sky_names
-
-    names, contents = sky_names(run), {}
-    observers = {one.name: run.experiment.observer(one) for one in run.config.receivers}
-    missing = [path for observer in observers.values() for path in observer.missing(names)]
-    if missing:
-        listed = "".join(f"\n  {path}" for path in missing[:10]) + "\n  …" * (len(missing) > 10)
-        raise InputError(
-            f"observer.template: {len(missing)} of {len(names) * len(observers)} re-observed maps "
-            f"are missing. `modemix export` writes the skies to re-observe, and lists every "
-            f"missing map in {run.results / 'export' / 'missing.txt'}:{listed}"
-        )
-    for name, observer in observers.items():
-        contents[f"observer:{name}"] = fingerprint(
-            [digests.of(observer.path(sky)) for sky in names]
-        )
-    return contents
-
-
-def intermediates(run: Run) -> Iterator[Path]:
-    """Every file under `work` that this run makes or may read."""
-    for batch in run.batches:
-        yield from (run.skies(batch.name), run.spectra(batch.name))
-        for receiver in run.config.receivers:
-            yield from (
-                run.maps_to_read(receiver, batch.name, modes) for modes in batch.mode_groups
-            )
-    yield from map(run.coverage, run.tags["coverage"])
-    yield from map(run.check, run.tags["checks"])
-    yield from map(run.leakage, run.tags["leakage"])
-    yield from map(run.average, run.gathers)
-    yield run.shares
-    if run.config.data:
-        yield run.simulated_splits
-
-
 def refuse_damaged(run: Run, *, act: bool) -> None:
     """Name the intermediates that are cut short or foreign, and if `act`, set them aside."""
-    for path in intermediates(run):
+    for path in run.intermediates():
         if path.exists() and (problem := fault(path)):
             log.warning("%s It is not used, and is made again if needed.", problem)
             if act:
@@ -167,15 +109,14 @@ def refuse_damaged(run: Run, *, act: bool) -> None:
 
 def observed_draws(run: Run) -> set[tuple[str, str, int]]:
     """The (receiver, column, draw) whose re-observation is finished and of use to `run`."""
-    counts, done = {one.label: one.count for one in run.columns}, set()
+    counts, done = {one.label: one.count for one in run.plan.columns}, set()
     for batch in run.batches:
-        whole = run.spectra(batch.name).exists()
-        for one in run.config.receivers:
-            if whole or all(
-                run.maps_to_read(one, batch.name, m).exists() for m in batch.mode_groups
-            ):
-                for label, (_, indices) in batch.pieces.items():
-                    done |= {(one.name, label, i) for i in indices if i < counts.get(label, 0)}
+        for tag, one in run.reobserve.tags.items():
+            if all(run.reobserve.is_done(tag, batch.name, modes) for modes in batch.mode_groups):
+                for label, piece in batch.pieces.items():
+                    done |= {
+                        (one.name, label, i) for i in piece.indices if i < counts.get(label, 0)
+                    }
     return done
 
 
@@ -183,7 +124,7 @@ def discarded_work(run: Run) -> str | None:
     """A warning, if this config cannot use re-observation that the last run finished."""
     previous = last_run(run.config.results)
     # Returned maps are the user's own files, and are only read again.
-    if previous is None or run.config.observer.kind == "maps":
+    if previous is None or run.config.observer.reads_exports:
         return None
     if (previous.config, previous.snapshot.contents) == (run.config, run.snapshot.contents):
         return None

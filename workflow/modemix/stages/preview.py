@@ -5,28 +5,27 @@ from pathlib import Path
 
 from modemix.errors import InputError
 from modemix.planning.batches import complete_part
+from modemix.planning.plan import column_set_of
 from modemix.products.matrices import write_matrix
-from modemix.stages.gather import average_column, build_matrix
 from modemix.stages.run import Run
-from modemix.transfer.average import Estimate, stack
+from modemix.transfer.average import stack
 
 
 def preview(run: Run) -> list[Path]:
     """Write each kind of matrix that has draws for all its columns to <results>/preview."""
-    finished, written, lacking = [b for b in run.batches if run.spectra(b.name).exists()], [], []
+    finished, written, lacking = [b for b in run.batches if run.spectra.is_done(b.name)], [], []
     for kind in run.config.kinds:
-        wanted = run.gathers[run.source_of(kind)]
+        wanted = run.plan.column_sets[column_set_of(kind)]
         columns = [complete_part(column, finished) for column in wanted]
         if empty := sum(not column.count for column in columns):
             lacking.append(f"{kind} lacks {empty} of its {len(columns)} columns")
             continue
-        found = stack([average_column(run, column, finished) for column in columns])
+        means = [run.average.of_column(column, finished) for column in columns]
         share = sum(column.count for column in columns) / sum(column.count for column in wanted)
         for index, pair in enumerate(run.config.pairs):
-            one = Estimate(found.mean[:, index], found.deviations[:, :, index])
-            matrix = build_matrix(run, pair, kind, columns, one)
+            matrix = run.matrix.build(pair, kind, columns, stack([mean[index] for mean in means]))
             mark = {"preview": f"PREVIEW, from {share:.0%} of the skies. Not for analysis."}
-            written.append(run.matrix(pair, f"{kind}.preview", "preview"))
+            written.append(run.results / "preview" / pair / f"{kind}.preview.fits")
             write_matrix(written[-1], replace(matrix, info=matrix.info | mark))
     if not written:
         raise InputError(

@@ -16,18 +16,19 @@ from pathlib import Path
 from typing import Any
 
 from modemix.files.atomic import atomic_path, write_text
-from modemix.stages.run import Run
+from modemix.native.timing import peak_megabytes
+from modemix.stages.stage import Stage
 from modemix.stages.store import fault, spare
 
 FORMAT_VERSION = 1
 
 
 class Record:
-    """The state of the job that a rule and its wildcards name."""
+    """The state of the job that a stage and its wildcards name."""
 
-    def __init__(self, run: Run, rule: str, *words: str) -> None:
-        self.log = run.log(rule, *words)
-        self._path = run.work / "jobs" / rule / f"{self.log.stem}.json"
+    def __init__(self, stage: Stage, *words: str) -> None:
+        self.log = stage.log(*words)
+        self._path = stage.run.work / "jobs" / stage.rule / f"{self.log.stem}.json"
         self._lock = self._path.with_suffix(".lock")
 
     def read(self) -> dict[str, Any]:
@@ -76,13 +77,6 @@ class Record:
         except OSError:
             return None
         return False
-
-
-def peak_megabytes() -> float:
-    """This process's peak memory. On Linux, `getrusage` would include that of its parent."""
-    with suppress(OSError, IndexError):
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def describe(error: BaseException) -> str:

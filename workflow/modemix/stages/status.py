@@ -1,15 +1,12 @@
-"""What is done, running and failed, and what to do about it."""
+"""What a run will cost, what of it is done, running and failed, and what to do about that."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from itertools import product
-from pathlib import Path
+from dataclasses import replace
 
-from modemix.planning.batches import Batch
-from modemix.stages.graph import Graph
+from modemix.planning.budget import AT_A_TIME, Budget, estimate_budget
+from modemix.planning.calibrate import calibrate
 from modemix.stages.records import Record
 from modemix.stages.run import Run
-from modemix.stages.store import Stored
 
 _STATES = ("done", "running", "failed", "waiting")
 _MOST_FAILURES = 20
@@ -18,51 +15,6 @@ _RECOVERY = (
     "If its head process was killed, first run that command once with --unlock. Jobs that are "
     "still running can be left alone: their results are used."
 )
-_PRODUCTS = {"validate": "validation", "bandpowers": "bandpowers", "report": "report"}
-
-
-def _listed(run: Run) -> Iterator[tuple[str, ...]]:
-    """Each job's rule and wildcards, in an order in which they can run."""
-    config, tags = run.config, run.tags
-    gates = {path for one in config.receivers for path in Graph(run).gates(one)}
-    yield from (("cover", tag) for tag in tags["coverage"] if run.coverage(tag) in gates)
-    yield from (("check", tag) for tag in tags["checks"] if run.check(tag) in gates)
-    yield ("weigh",)
-    for batch in run.batches:
-        yield "synfast", batch.name
-        for tag in tags[run.maps_folder]:
-            yield from (("reobserve", tag, batch.name, modes) for modes in batch.mode_groups)
-        yield "spectra", batch.name
-    yield from (("average", mark, name) for name, mark in run.gather_prints.items())
-    yield from (("matrix", kind) for kind in config.kinds)
-    yield from [("validate",)] * bool(config.validation)
-    yield from (("leakage", tag) for tag in tags["leakage"])
-    yield from [("simulate_data",)] * bool(config.data and config.data.simulate)
-    yield from [("bandpowers",)] * bool(config.data)
-    yield ("report",)
-
-
-def _is_done(run: Run, rule: str, *words: str) -> bool:
-    """Temporary files count as made once they have been used. A product must be up to date."""
-    output, receivers = run.output(rule, *words), run.tags[run.maps_folder]
-    if rule == "reobserve":
-        tag, batch, modes = words
-        maps = run.maps_to_read(receivers[tag], batch, modes)
-        return run.spectra(batch).exists() or maps.exists()
-    if rule == "synfast":
-        users = product(receivers, words, Batch.named(words[0]).mode_groups)
-        return output.exists() or all(_is_done(run, "reobserve", *user) for user in users)
-    if rule == "matrix" or rule in _PRODUCTS:
-        stamp = run.stamp(_PRODUCTS.get(rule) or words[0])
-        exist = stamp.exists() and output.exists()
-        return exist and output.stat().st_mtime >= stamp.stat().st_mtime
-    return output.exists()
-
-
-def jobs(run: Run) -> Iterator[tuple[str, tuple[str, ...], bool]]:
-    """Each job's rule and wildcards, and whether it is done."""
-    for rule, *words in _listed(run):
-        yield rule, tuple(words), _is_done(run, rule, *words)
 
 
 def _unfinished(record: Record) -> tuple[str, str]:
@@ -79,12 +31,12 @@ def _unfinished(record: Record) -> tuple[str, str]:
 def status(run: Run) -> str:
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     failures = []
-    for rule, words, done in jobs(run):
-        record = Record(run, rule, *words)
-        state, cause = ("done", "") if done else _unfinished(record)
-        counts[rule][state] += 1
+    for stage, words in run.jobs():
+        record = Record(stage, *words)
+        state, cause = ("done", "") if stage.is_done(*words) else _unfinished(record)
+        counts[stage.rule][state] += 1
         if state == "failed":
-            failures.append(f"\n{rule} failed: {cause}\n  log: {record.log}")
+            failures.append(f"\n{stage.rule} failed: {cause}\n  log: {record.log}")
     lines = [f"{'':14}" + "".join(f"{state:>9}" for state in _STATES)]
     lines += [
         f"{rule:14}" + "".join(f"{count[s]:9}" for s in _STATES) for rule, count in counts.items()
@@ -97,21 +49,28 @@ def status(run: Run) -> str:
 
 
 def where_products_are(run: Run) -> str:
-    ours = [*map(Path, Graph(run).products()), run.report]
+    ours = [path for stage in run.product_stages for path in stage.files()]
     lines = ["The products are in:", *(f"  {path}" for path in ours if path.exists())]
-    candidates = [*(run.results / "matrices").glob("*/[a-z]*.fits"), run.validation, run.bandpowers]
-    if stale := sorted(path for path in candidates if path.exists() and path not in ours):
+    if stale := sorted(path for stage in run.product_stages for path in stage.left_over()):
         lines += ["Left from an earlier config, and not updated:", *(f"  {path}" for path in stale)]
-    for tag, receiver in run.tags["checks"].items():
-        if run.check(tag).exists():
-            lines += [
-                f"Warning, receiver {receiver.name}: {text}"
-                for text in Stored(run.check(tag))["warnings"]
-            ]
-    return "\n".join(lines)
+    return "\n".join([*lines, *run.first_check.warnings()])
 
 
 def running(run: Run) -> bool:
     return any(
-        not done and Record(run, rule, *words).is_locked() for rule, words, done in jobs(run)
+        not stage.is_done(*words) and Record(stage, *words).is_locked()
+        for stage, words in run.jobs()
     )
+
+
+def budget(run: Run, at_a_time: int = AT_A_TIME) -> Budget:
+    """What `modemix plan` prints, from a short calibration on this machine."""
+    rates, notes = calibrate(run.experiment), []
+    if run.config.observer.is_checked:
+        if timed := run.first_check.seconds():
+            rates = replace(rates, observer_call=timed[0], observer_map=timed[1])
+        else:
+            notes = ["Your observer's own time is not counted yet: `modemix check` measures it."]
+    states = [stage.is_done(*words) for stage, words in run.jobs()]
+    found = estimate_budget(run.plan, run.batches, run.sizes, rates, states, at_a_time)
+    return replace(found, advice=notes + found.advice)

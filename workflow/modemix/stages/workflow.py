@@ -1,4 +1,4 @@
-"""What the Snakefile needs: the run, its jobs' inputs and resources, and the messages."""
+"""What the Snakefile needs: the run, its rules, and the messages."""
 
 import logging
 import os
@@ -8,12 +8,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from snakemake.exceptions import WorkflowError
+
 from modemix.config import load_config
 from modemix.errors import InputError
-from modemix.planning.cost import Sizes
-from modemix.stages import prepare
-from modemix.stages.graph import Graph
-from modemix.stages.resources import Resources
+from modemix.stages import prepare, status
+from modemix.stages.rule import Rule
 from modemix.stages.run import SNAPSHOT_VARIABLE, Run
 from modemix.stages.shipping import shipped_file
 
@@ -24,8 +24,6 @@ class Workflow:
     """`snakemake` is the Snakefile's `workflow`."""
 
     def __init__(self, snakemake: Any) -> None:
-        from snakemake.exceptions import WorkflowError
-
         self._snakemake, self._dry = snakemake, bool(snakemake.output_settings.dryrun)
         try:
             in_job = not snakemake.is_main_process and SNAPSHOT_VARIABLE in os.environ
@@ -34,8 +32,10 @@ class Workflow:
             )
         except InputError as error:
             raise WorkflowError(str(error)) from None
-        self.inputs = Graph(self.run)
-        self.resources = Resources(self.run, Sizes(**self.run.snapshot.sizes))
+        #: The interpreter of the jobs, as it stands in a shell command.
+        self.python = shlex.quote(sys.executable).replace("{", "{{").replace("}", "}}")
+        #: The Snakefiles of earlier releases ask `inputs` for the `targets`.
+        self.inputs = self
         self._order = {name: index for index, name in enumerate(self.run.snapshot.batches)}
         #: The priority of the jobs that are few, and that many others wait for.
         self.first = 3 * len(self._order) + 3
@@ -50,42 +50,27 @@ class Workflow:
         run = prepare.checked_run(load_config(*files, changes=settings.config))
         prepare.refuse_damaged(run, act=not self._dry)
         if self._dry:
-            from modemix.stages.forecast import forecast
-
-            log.info("%s\n", forecast(run).describe())
+            log.info("%s\n", status.budget(run).describe())
         for warning in prepare.warnings_for(run):
             log.warning("%s", warning)
         return run
 
-    def rules(self, stage: str) -> str:
-        return str(shipped_file(f"workflow/rules/{stage}.smk"))
+    def rules(self, group: str) -> str:
+        """The file that includes a group of rules."""
+        return str(shipped_file(f"workflow/rules/{group}.smk"))
 
-    @staticmethod
-    def job(rule: str, *words: str, ranks: str = "1") -> str:
-        """A rule's command. The job finds its files from these `words` and the snapshot."""
-        python = shlex.quote(sys.executable).replace("{", "{{").replace("}", "}}")
-        return " ".join(
-            [python, "-m modemix.stages", rule, "{threads}", ranks, *words, ">{log:q} 2>&1"]
-        )
+    def rule(self, name: str) -> Rule:
+        return Rule(self.run.by_rule[name])
 
-    def priority(self, stage: int) -> Callable[[Any], int]:
-        """Earlier batches first, and within one the later `stage`, so that maps do not pile up."""
-        return lambda wildcards: (
-            stage + 3 * (len(self._order) - self._order.get(wildcards.batch, 0))
-        )
+    def targets(self) -> list[str]:
+        """Every product, and its stamp: Snakemake makes no missing input of an existing output."""
+        run = self.run
+        products = [path for stage in run.product_stages for path in stage.files()]
+        return [*map(str, [*products, *run.stamp.intermediates()])]
 
-    @staticmethod
-    def launcher(wildcards: Any, resources: Any) -> str:
-        """The words before the command of a job that may run under MPI."""
-        if not resources.get("mpi"):
-            return ""
-        return shlex.join(
-            [*shlex.split(resources.mpi), "-n", str(Workflow.ranks(wildcards, resources))]
-        )
-
-    @staticmethod
-    def ranks(wildcards: Any, resources: Any) -> int:
-        return int(resources.get("tasks") or 1) if resources.get("mpi") else 1
+    def priority(self, step: int) -> Callable[[Any], int]:
+        """Earlier batches first, and within one the later `step`, so that maps do not pile up."""
+        return lambda wildcards: step + 3 * (len(self._order) - self._order.get(wildcards.batch, 0))
 
     def start(self) -> None:
         triggers = {trigger.name for trigger in self._snakemake.dag_settings.rerun_triggers}
@@ -97,11 +82,7 @@ class Workflow:
         os.environ[SNAPSHOT_VARIABLE] = str(self.run.save().absolute())
 
     def succeed(self) -> None:
-        from modemix.stages.status import where_products_are
-
-        log.info("\n%s", where_products_are(self.run))
+        log.info("\n%s", status.where_products_are(self.run))
 
     def fail(self) -> None:
-        from modemix.stages.status import status
-
-        log.error("\n%s", status(self.run))
+        log.error("\n%s", status.status(self.run))

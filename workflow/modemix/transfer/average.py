@@ -25,6 +25,10 @@ class Estimate:
     def error(self) -> Array:
         return np.sqrt((self.deviations.astype(np.float64) ** 2).sum(axis=0))
 
+    def __getitem__(self, index: int) -> "Estimate":
+        """One entry along the mean's first axis."""
+        return Estimate(self.mean[index], self.deviations[:, index])
+
 
 class Average:
     """Collects sums of draws. Units are independent, and alike within each of the `strata`."""
@@ -42,7 +46,7 @@ class Average:
         self.count += count
 
     def result(self, *, exact: bool = False) -> Estimate:
-        """The mean of all draws; `exact` says that they sum every mode and so have no error."""
+        """The mean of all draws; `exact` says that they sum every a_ℓm and so have no error."""
         mean: Array = np.zeros(())
         contrasts = []
         for _, groups in sorted(self._sums.items()):

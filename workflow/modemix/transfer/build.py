@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from modemix.bins import Bins
+from modemix.moved import formerly
 from modemix.spectra import SPECTRA, Array, Spectra, pair_products
 from modemix.transfer.average import Estimate
 from modemix.transfer.binning import bin_responses, bin_shapes
@@ -16,9 +17,10 @@ from modemix.transfer.matrix import TransferFunction, TransferMatrix
 from modemix.transfer.uncertainty import propagate
 
 
+@formerly(from_pseudo="finish")
 @dataclass(frozen=True)
 class Builder:
-    finish: Callable[[Array], Array]  #: the estimator's linear operator
+    from_pseudo: Callable[[Array], Array]  #: the estimator's linear operator
     bins: Bins
     fiducial: Spectra  #: as long as the inputs
     cross_inputs: str = "measured"
@@ -50,7 +52,7 @@ class Builder:
         """J_bb′, from a column for each of `input_bins`."""
 
         def measured(sample: Array) -> Array:
-            responses = self.finish(sample).transpose(2, 3, 1, 0)
+            responses = self.from_pseudo(sample).transpose(2, 3, 1, 0)
             return bin_responses(responses, self.bins, self.input_bins, self.fiducial)
 
         values, errors = propagate(lambda sample: self._crossed(measured(sample)), columns)
@@ -102,7 +104,7 @@ class Builder:
 
         def function_of(sample: Array) -> Array:
             autos, own = np.tensordot(inputs, sample, 2), np.einsum("bssl->sl", sample)
-            observed = self.finish(np.vstack([autos[:3], own[3:]]))
+            observed = self.from_pseudo(np.vstack([autos[:3], own[3:]]))
             return crossed(transfer_function(observed, kernel, shapes))
 
         def gain_of(sample: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from modemix.moved import formerly
 from modemix.spectra import LMIN, SPECTRA, Array
 from modemix.transfer import fourier
 from modemix.transfer.shift import shift
@@ -13,12 +14,13 @@ from modemix.transfer.shift import shift
 _WORTH_A_COLUMN = 0.02
 
 
+@formerly(from_pseudo="finish")
 @dataclass(frozen=True)
 class Interpolator:
     """Columns are (n, 6 inputs, 6 outputs, ℓ), as measured; results are the estimator's."""
 
     method: str
-    finish: Callable[[Array], Array]  #: the estimator's linear operator
+    from_pseudo: Callable[[Array], Array]  #: the estimator's linear operator
     beam: Array  #: b_ℓ², (6, ℓ′)
     cutoff: float  #: f_c, in cycles per multipole
 
@@ -26,14 +28,14 @@ class Interpolator:
         """The columns at `targets`, which lie between nodes."""
         if self.method == "shift":
             # Pseudo-spectra are smooth where the estimator's output rings.
-            return self.finish(shift(nodes, columns, targets, self.beam))
-        return getattr(fourier, self.method)(nodes, self.finish(columns), targets, self.cutoff)
+            return self.from_pseudo(shift(nodes, columns, targets, self.beam))
+        return getattr(fourier, self.method)(nodes, self.from_pseudo(columns), targets, self.cutoff)
 
     def matrix(self, nodes: Array, columns: Array) -> Array:
         """(6, ℓ, 6, ℓ′ from 0 to the last node)."""
         values = np.zeros((6, columns.shape[-1], 6, nodes[-1] + 1), dtype=columns.dtype)
         by_column = values.transpose(3, 2, 0, 1)
-        by_column[nodes] = self.finish(columns)
+        by_column[nodes] = self.from_pseudo(columns)
         if len(targets := np.setdiff1d(np.arange(LMIN, nodes[-1]), nodes)):
             by_column[targets] = self.at(nodes, columns, targets)
         return values
@@ -53,7 +55,7 @@ class Interpolator:
                 gap / 2, gaps[index - 1] * 8, gaps[index] * 8
             )
             others[[0, -1]] = True
-            true = self.finish(columns[index])[range(3), range(3)]
+            true = self.from_pseudo(columns[index])[range(3), range(3)]
             found = self.at(nodes[others], columns[others], nodes[[index]])[0][range(3), range(3)]
             size = np.linalg.norm(true, axis=1)
             errors[index] = np.linalg.norm(found - true, axis=1) / np.where(size > 0, size, 1)

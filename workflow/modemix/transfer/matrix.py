@@ -1,16 +1,14 @@
 """The transfer matrix: from true spectra to the mean spectra that a pipeline gives."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from modemix.bins import Bins
 from modemix.spectra import Array, Spectra, as_spectra, spectrum_index
+from modemix.transfer.solve import Solution, solve
 from modemix.transfer.uncertainty import Uncertainty
-
-if TYPE_CHECKING:
-    from modemix.transfer.solve import Solution
 
 
 @dataclass(frozen=True)
@@ -117,10 +115,8 @@ class TransferMatrix:
         """
         return self.solution(observed, method, **options).cl
 
-    def solution(self, observed: Any, method: str | None = None, **options: Any) -> "Solution":
+    def solution(self, observed: Any, method: str | None = None, **options: Any) -> Solution:
         """Solve J x = `observed`; `modemix.transfer.solve.solve` describes the options."""
-        from modemix.transfer.solve import solve
-
         return solve(self, observed, method, **options)
 
     def without_temperature_leakage(self) -> "TransferMatrix":

@@ -4,7 +4,6 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from modemix.spectra import Array
 
@@ -53,6 +52,8 @@ def _slide(length: int, node: int, target: int) -> tuple[Array, Array]:
 @lru_cache(maxsize=1)
 def _interpolation(nodes: tuple[int, ...], targets: tuple[int, ...], length: int) -> Any:
     """A sparse matrix from (node, ℓ) to (target, ℓ). A matrix's deviations all use the same."""
+    from scipy import sparse
+
     # A node near the last output has lost part of its response.
     whole = np.array(nodes[: max(1, int(np.searchsorted(nodes, length - _CORE)))])
     blocks = []

@@ -1,16 +1,41 @@
 """From observed spectra back to true ones: direct, truncated SVD, and BiCGSTAB."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from modemix.bins import Bins
 from modemix.errors import ConvergenceError, InputError
 from modemix.spectra import LMIN, MODE_PAIRS, SPECTRA, Array, as_spectra, spectrum_index
-from modemix.transfer.matrix import TransferMatrix
+from modemix.transfer.uncertainty import Uncertainty
 
 METHODS = ("direct", "tsvd", "bicgstab")
 _SINGULAR = 1e8
+
+
+class Solvable(Protocol):
+    """What a solve needs of a `TransferMatrix`, which describes each of these."""
+
+    @property
+    def kind(self) -> str: ...
+    @property
+    def values(self) -> Array: ...
+    @property
+    def uncertainty(self) -> Uncertainty: ...
+    @property
+    def fiducial(self) -> Array: ...
+    @property
+    def bins(self) -> Bins | None: ...
+    @property
+    def input_bins(self) -> Bins | None: ...
+    @property
+    def function(self) -> Any: ...
+    @property
+    def ell_in(self) -> Array: ...
+    @property
+    def input_length(self) -> int: ...
+    def inputs(self, cl: Any) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -70,7 +95,7 @@ class Truncated:
         return self(residual) + (residual - self._left @ (self._left.T @ residual)) / self._smallest
 
 
-def solved_columns(matrix: TransferMatrix) -> slice:
+def solved_columns(matrix: Solvable) -> slice:
     """The columns that a solve finds: all but the guard bins, or ℓ = 0 and 1."""
     if matrix.bins and matrix.input_bins:
         first = matrix.input_bins.edges.index(matrix.bins.edges[0])
@@ -78,7 +103,7 @@ def solved_columns(matrix: TransferMatrix) -> slice:
     return slice(LMIN, matrix.input_length)
 
 
-def _rows(matrix: TransferMatrix, values: Any, what: str, length: int) -> Array:
+def _rows(matrix: Solvable, values: Any, what: str, length: int) -> Array:
     """Spectra on the matrix's own axis. For a binned one, unbinned spectra are binned."""
     if not matrix.bins:
         return as_spectra(values, length, what)
@@ -127,7 +152,7 @@ def _bicgstab(
 
 
 def solve(
-    matrix: TransferMatrix,
+    matrix: Solvable,
     observed: Any,
     method: str | None = None,
     *,

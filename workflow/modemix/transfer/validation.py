@@ -1,5 +1,6 @@
 """How well matrices predict skies that they were not made from."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -42,3 +43,28 @@ def truncated_predictions(values: Array, cl: Spectra, bins: Bins) -> dict[int, A
         cut: bins.average(np.tensordot(values[2, :, :, : cut + 1], cl[:, : cut + 1], 2))
         for cut in sorted({last, (last + top) // 2, top})
     }
+
+
+def against_skies(
+    matrices: Mapping[str, TransferMatrix],
+    anafast: Array | None,
+    cl: Spectra,
+    pseudo: Estimate,
+    from_pseudo: Callable[[Array], Array],
+    bins: Bins,
+) -> dict[str, Any]:
+    """Simulated and predicted bandpowers of skies drawn from `cl`, whose mean is `pseudo`.
+
+    With the matrix (6, ℓ, 6, ℓ′) of plain `anafast`, the same for the BB that it finds.
+    """
+    estimated = Estimate(from_pseudo(pseudo.mean), from_pseudo(pseudo.deviations))
+    compared: dict[str, Any] = {
+        "simulated": bandpowers(estimated, bins),
+        "predicted": {kind: prediction(one, cl, bins) for kind, one in matrices.items()},
+    }
+    if anafast is not None:
+        compared["e_to_b"] = {
+            "simulated": {key: rows[2] for key, rows in bandpowers(pseudo, bins).items()},
+            "predicted": truncated_predictions(anafast, cl, bins),
+        }
+    return compared

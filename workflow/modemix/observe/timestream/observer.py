@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from modemix.errors import InputError
 from modemix.native.vectors import LANES
-from modemix.observe.coverage import Coverage, invert, rows_in, select
+from modemix.observe.coverage import Coverage, invert
 from modemix.observe.interface import CHUNK_BYTES, Skies
 from modemix.observe.ranks import Ranks
 from modemix.observe.timestream.kernel import (
@@ -28,6 +28,7 @@ from modemix.observe.timestream.kernel import (
 )
 from modemix.observe.timestream.merge import Merged, Merger, add_coverage
 from modemix.observe.timestream.scan import Block, Scan
+from modemix.sky.pixels import rows_in, select
 from modemix.spectra import Array
 
 #: Entries of V that a thread holds. The more, the more often a tile's pixel is used while cached.

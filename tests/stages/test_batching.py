@@ -88,5 +88,5 @@ def test_clean_finds_only_what_the_last_run_cannot_use(tmp_path):
     old = build(tmp_path, SMALL | {"observer": "identity"})
     assert unused_files(old) == []
     new = build(tmp_path, SMALL | {"observer": "identity", "seed": 2})
-    assert old.spectra(old.batches[0].name) in unused_files(new)
-    assert new.spectra(new.batches[0].name) not in unused_files(new)
+    assert old.spectra.output(old.batches[0].name) in unused_files(new)
+    assert new.spectra.output(new.batches[0].name) not in unused_files(new)

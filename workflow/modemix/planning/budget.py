@@ -1,13 +1,12 @@
-"""The plan: what a run will simulate, and what that costs on this machine."""
+"""What a whole run will simulate, and the time, memory and disk that it needs."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
+from modemix.config import Config
 from modemix.planning import cost
-from modemix.planning.batches import TEST
-from modemix.planning.calibrate import calibrate
-from modemix.stages.resources import observer_seconds
-from modemix.stages.run import Run
-from modemix.stages.status import jobs
+from modemix.planning.batches import Batch
+from modemix.planning.plan import Plan
 
 #: The SLURM profile's `jobs`.
 AT_A_TIME = 200
@@ -19,7 +18,7 @@ _STARTS_PER_MEGABYTE = 0.05
 
 
 @dataclass(frozen=True)
-class Forecast:
+class Budget:
     columns: int
     maps: int
     samples: int
@@ -51,17 +50,17 @@ class Forecast:
         return "\n".join(["Plan, from a short calibration on this machine:", *lines, *self.advice])
 
 
-def _advice(run: Run, count: int, typical: cost.Cost, overhead: float) -> list[str]:
+def _advice(config: Config, count: int, typical: cost.Cost, overhead: float) -> list[str]:
     if count <= _FEW_JOBS:
         return []
-    advice, settings = [], run.config.jobs
+    advice, settings = [], config.jobs
     if typical.seconds < _SHORT_SECONDS:
         longer = _GOOD_SECONDS / max(typical.seconds - overhead, 1e-3)
         columns = int(settings.columns * min(longer, _GOOD_MB / typical.memory_mb))
         advice.append(
             f"Warning: a typical re-observation job lasts {typical.seconds:.0f} s, and SLURM takes "
             f"5 s to start one. There, try jobs: {{columns: {max(columns, settings.columns + 1)}, "
-            f"realizations: {run.config.realizations}, modes: 3}}, if memory allows."
+            f"realizations: {config.realizations}, modes: 3}}, if memory allows."
         )
     elif overhead > typical.seconds / 3:
         advice.append(
@@ -75,34 +74,37 @@ def _advice(run: Run, count: int, typical: cost.Cost, overhead: float) -> list[s
     return advice
 
 
-def forecast(run: Run, at_a_time: int = AT_A_TIME) -> Forecast:
-    config, sizes = run.config, cost.Sizes(**run.snapshot.sizes)
-    rates, receivers, keep = calibrate(run.experiment), len(config.receivers), config.keeps_maps
-    notes = []
-    if config.observer.kind in ("python", "command", "matrix"):
-        if timed := observer_seconds(run):
-            rates = replace(rates, observer_call=timed[0], observer_map=timed[1])
-        else:
-            notes.append(
-                "Your observer's own time is not counted yet: `modemix check` measures it."
-            )
+def matrices_megabytes(config: Config, sizes: cost.Sizes) -> float:
+    """Of all the ℓ-by-ℓ matrices."""
+    count = len(config.pairs) * len(set(config.kinds) - {"binned"})
+    return count * cost.matrix_megabytes(sizes, config.input_length)
+
+
+def estimate_budget(
+    plan: Plan,
+    batches: Sequence[Batch],
+    sizes: cost.Sizes,
+    rates: cost.Rates,
+    states: Sequence[bool] = (),
+    at_a_time: int = AT_A_TIME,
+) -> Budget:
+    """`states` says of each of the workflow's jobs whether it is done."""
+    config = plan.config
+    receivers, keep = len(config.receivers), config.keeps_maps
     observing = [
         [cost.reobserve_cost(sizes, rates, batch, modes, keep=keep) for modes in batch.mode_groups]
-        for batch in run.batches
+        for batch in batches
     ]
     every = sorted((job for batch in observing for job in batch), key=lambda job: job.seconds)
-    analysing = [
-        cost.spectra_cost(sizes, rates, batch, receivers, keep=keep) for batch in run.batches
-    ]
-    states = [done for _, _, done in jobs(run)]
+    analysing = [cost.spectra_cost(sizes, rates, batch, receivers, keep=keep) for batch in batches]
 
     matrix = cost.matrix_megabytes(sizes, config.input_length)
-    products = matrix * len(config.pairs) * len(set(config.kinds) - {"binned"})
-    averages = len(run.columns) * len(config.pairs) * 36e-6 * sizes.multipoles * (8 + 4 * 16)
+    products = matrices_megabytes(config, sizes)
+    averages = len(plan.columns) * len(config.pairs) * 36e-6 * sizes.multipoles * (8 + 4 * 16)
     maps = [receivers * sum(job.disk_mb for job in batch) for batch in observing]
     final = products + averages + sum(job.disk_mb for job in analysing) + keep * sum(maps)
     temporary = [
-        cost.skies_megabytes(b) + (not keep) * m for b, m in zip(run.batches, maps, strict=True)
+        cost.skies_megabytes(b) + (not keep) * m for b, m in zip(batches, maps, strict=True)
     ]
     in_flight = 1 + -(-at_a_time // receivers)
 
@@ -111,9 +113,9 @@ def forecast(run: Run, at_a_time: int = AT_A_TIME) -> Forecast:
     others = len(states) - receivers * len(every) - len(analysing) + _STARTS_PER_MEGABYTE * products
     seconds = reobserving + sum(job.seconds for job in analysing)
     seconds += others * rates.start + passes * sizes.samples * rates.merge
-    return Forecast(
-        columns=sum(not column.family.startswith(TEST) for column in run.columns),
-        maps=receivers * sum(batch.draws * len(batch.modes) for batch in run.batches),
+    return Budget(
+        columns=sum(not column.is_test for column in plan.columns),
+        maps=receivers * sum(batch.draws * len(batch.modes) for batch in batches),
         samples=sizes.samples,
         jobs=len(states),
         jobs_done=sum(states),
@@ -126,8 +128,7 @@ def forecast(run: Run, at_a_time: int = AT_A_TIME) -> Forecast:
         peak_disk_mb=final + sum(sorted(temporary)[-in_flight:]),
         final_disk_mb=final,
         at_a_time=at_a_time,
-        advice=notes
-        + _advice(
-            run, len(states), every[len(every) // 2], rates.start + sizes.samples * rates.merge
+        advice=_advice(
+            config, len(states), every[len(every) // 2], rates.start + sizes.samples * rates.merge
         ),
     )

@@ -9,10 +9,10 @@ from running import SMALL, build
 
 import modemix
 from modemix.config import parse_config
+from modemix.config.data import DataMaps
+from modemix.config.experiment import Experiment
 from modemix.observe.interface import MapSkies, all_pixels
 from modemix.sky.theory import dust, lcdm
-from modemix.stages.data import flight_splits
-from modemix.stages.run import Run
 
 pytestmark = pytest.mark.xdist_group("data")
 SETTINGS = SMALL | {
@@ -38,8 +38,10 @@ def test_bandpowers_are_unbiased_and_their_errors_are_the_scatter(run):
 
 def test_splits_of_their_own_signal_add_up_to_the_whole_flight(run):
     data = {"data": {"simulate": {"split_signal": True}}}
-    whole = flight_splits(run, "150")[0][0]
-    maps, _, inverses = flight_splits(Run(parse_config(SETTINGS | data), run.snapshot), "150")
+    whole = DataMaps(run.experiment).flight_splits("150")[0][0]
+    maps, _, inverses = DataMaps(Experiment(parse_config(SETTINGS | data), None)).flight_splits(
+        "150"
+    )
     seen = (inverses[..., 0, 0] > 0).all(axis=0)
     normals = np.linalg.inv(inverses[:, seen])
     summed = np.linalg.solve(normals.sum(axis=0), (normals @ maps[:, seen]).sum(axis=0))
@@ -49,8 +51,8 @@ def test_splits_of_their_own_signal_add_up_to_the_whole_flight(run):
 
 
 def test_sacc_windows_times_the_theory_give_our_prediction(run):
-    ours = modemix.read_bandpowers(run.bandpowers)
-    file = sacc.Sacc.load_fits(str(run.bandpowers.with_name("bandpowers.sacc")))
+    ours = modemix.read_bandpowers(run.bandpowers.output())
+    file = sacc.Sacc.load_fits(str(run.bandpowers.output().with_name("bandpowers.sacc")))
     np.testing.assert_allclose(file.covariance.dense, ours.covariance)
     for s, name in enumerate(["00", "ee", "bb", "0e", "eb", "0b"]):
         ell, cl, rows = file.get_ell_cl(f"cl_{name}", "band150", "band150", return_ind=True)
@@ -77,7 +79,7 @@ def test_the_true_template_removes_the_leakage_to_rounding(run, tmp_path):
     settings, found = SETTINGS | {"results": f"{tmp_path}/results", "realizations": 2}, []
     for more in ({}, template):
         finished = build(tmp_path, settings | {"data": data | more})
-        found.append(modemix.read_bandpowers(finished.bandpowers).observed[0])
+        found.append(modemix.read_bandpowers(finished.bandpowers.output()).observed[0])
     leaking, cleaned = found
     np.testing.assert_allclose(cleaned[0], leaking[0], rtol=1e-5)
     assert (np.abs(cleaned[1:3]) < 1e-8 * np.abs(leaking[1:3])).all()

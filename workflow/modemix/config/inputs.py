@@ -1,0 +1,76 @@
+"""The spectra, masks, beams and maps that sections of the config name, read and checked."""
+
+import numpy as np
+
+from modemix.config import parts
+from modemix.errors import InputError
+from modemix.files.beams import read_beam
+from modemix.files.maps import SkyMap
+from modemix.files.masks import box_mask, read_mask
+from modemix.files.theory import read_theory
+from modemix.settings import Box
+from modemix.sky import theory as built_in
+from modemix.sky.beams import gaussian_beam
+from modemix.sky.pixels import pixel_count
+from modemix.sky.skies import correlation
+from modemix.spectra import LMIN, SPECTRA, Array, Spectra
+
+FRAMES = {"equatorial": "C", "galactic": "G", "ecliptic": "E"}
+# Rounding in a printed table may take a correlation this far past 1.
+_ROUNDING = 1e-4
+
+
+def theory(source: parts.TheoryFile, length: int, key: str) -> Spectra:
+    """The first `length` multipoles of the spectra that the config's `key` names."""
+    if source.path == "dust":
+        return built_in.dust(length - 1)
+    cl = built_in.lcdm() if source.path == "lcdm" else read_theory(**source.model_dump())
+    if cl.shape[1] < length:
+        raise InputError(
+            f"{key}: {source.path} ends at ℓ = {cl.shape[1] - 1}, but ℓ = {length - 1} is needed. "
+            "Give a longer table."
+        )
+    return np.where(np.arange(length) < LMIN, 0, cl[:, :length])
+
+
+def sky_theory(source: parts.TheoryFile, length: int, key: str) -> Spectra:
+    """As `theory`, for spectra that skies are drawn from."""
+    cl = theory(source, length, key)
+    bad = (np.linalg.eigvalsh(correlation(cl)[1])[:, 0] < -_ROUNDING) | (cl[:3] < 0).any(axis=0)
+    if bad.any():
+        raise InputError(
+            f"{key}: no sky has the spectra of {source.path} at ℓ = {bad.argmax()}: a power is "
+            f"negative or a correlation exceeds 1. Check that the columns are read as {SPECTRA}."
+        )
+    return cl
+
+
+def mask_weights(mask: Box | str, nside: int, frame: str) -> Array:
+    """The weights (npix,) of a box, a file or the full sky."""
+    if mask == "full_sky":
+        return np.ones(pixel_count(nside))
+    if isinstance(mask, str):
+        return read_mask(mask, nside, frame=FRAMES[frame])
+    return box_mask(nside, mask.ra, mask.dec)
+
+
+def beam(receiver: parts.Receiver, lmax: int) -> Array:
+    """B_ℓ, (2, lmax + 1), for temperature and polarization."""
+    if receiver.beam is None:
+        return gaussian_beam(receiver.fwhm, lmax)
+    return read_beam(receiver.beam, lmax)
+
+
+def in_microkelvin(sky: SkyMap, units: str | None, nside: int, frame: str) -> Array:
+    """A user's map, (3, npix), if it has the config's `nside` and `frame`."""
+    if sky.nside != nside:
+        raise InputError(
+            f"{sky.path}: nside is {sky.nside} but the config has nside: {nside}. "
+            f"Set nside: {sky.nside}, or give a map of nside {nside}."
+        )
+    if sky.frame not in (None, FRAMES[frame]):
+        raise InputError(
+            f"{sky.path}: its frame is {sky.frame}, but the config has frame: {frame}. "
+            "Rotate the map, or change frame."
+        )
+    return sky.in_microkelvin(units)

@@ -1,0 +1,15 @@
+"""The plain pseudo-spectrum as an estimator."""
+
+from pathlib import Path
+from typing import Literal
+
+from modemix.estimate.interface import EstimatorKind, MaskedEstimator
+from modemix.estimate.linear import Anafast
+from modemix.spectra import Array
+
+
+class AnafastKind(EstimatorKind):
+    kind: Literal["anafast"]
+
+    def for_mask(self, weights: Array, lmax: int, scratch: Path) -> MaskedEstimator:
+        return MaskedEstimator(Anafast(), weights, lmax)

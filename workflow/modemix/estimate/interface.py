@@ -1,0 +1,103 @@
+"""What a kind of estimator declares, and what it does once it has a mask."""
+
+from abc import abstractmethod
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from modemix.estimate.linear import Estimator, Operator
+from modemix.estimate.maps import estimate_maps, weight_spectra
+from modemix.estimate.mask import coupling_kernel, supported_angle
+from modemix.estimate.pseudo import cross_spectra
+from modemix.settings import Section
+from modemix.sky.pixels import nside_of
+from modemix.sky.transform import Rings
+from modemix.spectra import Array, Spectra
+
+
+class MaskedEstimator:
+    """An estimator on one mask, in two steps: `pseudo_spectra` of maps, and then `from_pseudo`.
+
+    The second step is linear, so it is taken after averaging, and a change to it costs no
+    simulation. An estimator that acts on maps does all its work in the first step.
+
+    Parameters
+    ----------
+    linear
+        Makes the operator of the second step.
+    weights
+        The mask, (2, npix), for temperature and polarization.
+    support
+        The angle in degrees beyond which the estimator uses no pairs of pixels, if it has one.
+    """
+
+    def __init__(
+        self, linear: Estimator, weights: Array, lmax: int, support: float | None = None
+    ) -> None:
+        self.linear, self.weights, self.lmax, self._support = linear, weights, lmax, support
+
+    @cached_property
+    def pixels(self) -> Array:
+        """The pixels with any weight."""
+        return np.flatnonzero(self.weights.any(axis=0))
+
+    @cached_property
+    def weight_spectra(self) -> Array:
+        """W_ℓ of the mask, (3, lmax + 1): T×T, P×P and T×P."""
+        return weight_spectra(self.weights, self.lmax)
+
+    @cached_property
+    def operator(self) -> Operator:
+        """From the weighted maps' pseudo-spectra to the estimator's spectra."""
+        return self.linear.operator(self.weight_spectra)
+
+    @property
+    def support(self) -> float:
+        """The widest separation of pixels that is used, in degrees."""
+        return self._support or supported_angle(self.weight_spectra)
+
+    @cached_property
+    def _rings(self) -> Rings:
+        return Rings(nside_of(self.weights.shape[1]), self.pixels)
+
+    def pseudo_spectra(self, maps: Array) -> Array:
+        """Spectra (draws, k, k, 6, ℓ) between the k maps of each draw, (pixels, 3, k, draws)."""
+        return cross_spectra(maps, self._rings, self.weights[:, self.pixels], self.lmax)
+
+    def from_pseudo(self, spectra: Array) -> Array:
+        """The estimator's spectra from those of `pseudo_spectra`, along the last two axes."""
+        return self.operator.apply(spectra)
+
+    def of_maps(self, map1: Array, map2: Array | None) -> Spectra:
+        """Both steps in double precision, for one whole map (3, npix) or between two."""
+        return estimate_maps(map1, map2, self.weights, self.lmax, self.linear)
+
+    def mask_kernel(self, input_lmax: int) -> Operator:
+        """K, the mask's coupling of true spectra up to `input_lmax` into pseudo-spectra."""
+        kernel = coupling_kernel(weight_spectra(self.weights, 2 * input_lmax), input_lmax)
+        return Operator({key: block[: self.lmax + 1] for key, block in kernel.blocks.items()})
+
+
+class EstimatorKind(Section):
+    """The settings of one kind of estimator, and all that the rest of modemix asks about it."""
+
+    kind: str
+
+    #: Whether `pseudo_spectra` depends on the settings. Maps are then kept for a later change.
+    acts_on_maps: ClassVar[bool] = False
+    #: Its time per map, in units of the batched transform's.
+    slowness: ClassVar[float] = 1
+
+    @abstractmethod
+    def for_mask(self, weights: Array, lmax: int, scratch: Path) -> MaskedEstimator:
+        """The estimator for `weights` (2, npix). `scratch` is a folder for temporary files."""
+
+    def files(self) -> list[Path]:
+        """The files whose content the results depend on."""
+        return []
+
+    def facts(self) -> dict[str, Any]:
+        """The settings that the results depend on. Names of `files` are not among them."""
+        return self.model_dump()

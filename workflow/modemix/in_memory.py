@@ -1,0 +1,211 @@
+"""`modemix.measure`: transfer matrices in one process, with no workflow and no files."""
+
+import logging
+import os
+import tempfile
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from modemix.config import Config, parse_config, parts
+from modemix.config.experiment import Experiment
+from modemix.errors import InputError
+from modemix.files.settings import read_settings
+from modemix.observe.coadd import Coadd
+from modemix.observe.function import PythonKind
+from modemix.planning.batches import Batch, plan_batches
+from modemix.planning.budget import estimate_budget, matrices_megabytes
+from modemix.planning.calibrate import calibrate
+from modemix.planning.cost import Rates, sizes_of
+from modemix.planning.exports import Exports
+from modemix.planning.fingerprints import Digests
+from modemix.planning.plan import Plan, column_set_of, file_contents, sampling_classes
+from modemix.planning.preflight import preflight
+from modemix.simulate import ColumnAverage, sum_spectra
+from modemix.spectra import Array
+from modemix.transfer.average import Estimate, stack
+from modemix.transfer.matrix import TransferMatrix
+
+log = logging.getLogger("modemix")
+#: Work of more core-hours is better given to the workflow, which can share it out and resume it.
+MOST_CORE_HOURS = 1.0
+
+
+def measure(
+    config: Mapping[str, Any] | Config | str | os.PathLike[str],
+    observer: Callable[[Array, str], Any] | None = None,
+    *,
+    progress: bool = True,
+) -> dict[str, dict[str, TransferMatrix]]:
+    """Measure transfer matrices by simulation, in memory, with no Snakemake and no results folder.
+
+    The matrices are those that the workflow builds from the same config. The memory needed is
+    that of one batch of maps, whose size the key `jobs` sets, plus the matrices.
+
+    Parameters
+    ----------
+    config
+        The settings, as a dict or as the path of a YAML or JSON file. Every key has a default.
+        `validation` and `data` are passed over: only the workflow makes test skies and bandpowers.
+    observer
+        Your pipeline, in place of the config's `observer`. It is called as
+        `observer(maps, receiver)`, with float64 skies of shape (n, 3, npix) in μK and the
+        receiver's name, and returns the maps that the experiment makes of them, in the same shape.
+        Maps are I, Q and U, in RING order and the COSMO convention.
+    progress
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    dict
+        A `TransferMatrix` for each pair of bands and each kind in `matrices`, as in
+        `result["150x150"]["interp"]`.
+
+    Raises
+    ------
+    InputError
+        If a setting or a file cannot be used, or if the observer fails its first check.
+
+    Warns
+    -----
+    UserWarning
+        With the estimated cost, if that is over one core-hour or over this machine's memory.
+    """
+    experiment = Experiment(_settings(config, observer), Path(tempfile.gettempdir()))
+    settings = experiment.config
+    plan = Plan(experiment, file_contents(settings, Digests()), sampling_classes(experiment))
+    if settings.observer.reads_exports:
+        Exports(plan).require_returned()
+    cautions = preflight(experiment)
+    for caution in cautions:
+        log.warning("Warning: %s", caution)
+    batches = plan_batches(plan.columns, [], settings.jobs)
+    if advice := _too_large(plan, batches, *_first_check(experiment)):
+        warnings.warn(advice, stacklevel=2)
+
+    maps = len(settings.receivers) * sum(batch.draws * len(batch.modes) for batch in batches)
+    with tqdm(total=maps, desc="Re-observing", unit=" maps", disable=not progress) as bar:
+        means = _column_means(plan, batches, bar.update)
+        bar.set_description("Building the matrices")
+        matrices: dict[str, dict[str, TransferMatrix]] = {pair: {} for pair in settings.pairs}
+        for index, pair in enumerate(settings.pairs):
+            for kind in settings.kinds:
+                columns = plan.column_sets[column_set_of(kind)]
+                found = stack([means[column.label][index] for column in columns])
+                built = experiment.build_matrix(pair, kind, columns, found, warnings=cautions)
+                matrices[pair][kind] = built
+        bar.set_description("Done")
+    return matrices
+
+
+def _plain(value: Any) -> Any:
+    """A notebook's paths, arrays and ranges, as a config file would give them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [_plain(entry) for entry in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _settings(config: Any, observer: Any) -> Config:
+    source = "config"
+    if isinstance(config, str | os.PathLike):
+        source = str(Path(config).expanduser())
+        config = read_settings(source)
+    if not isinstance(config, Mapping | Config):
+        raise InputError(f"config: it is a {type(config).__name__}. Give a dict, or a file's path.")
+    changes: dict[str, Any] = {"validation": {}, "data": None}
+    if observer is not None:
+        if not callable(observer):
+            raise InputError(
+                f"observer: it is a {type(observer).__name__}. Give a function of (maps, "
+                "receiver), or describe the observer in the config."
+            )
+        changes["observer"] = PythonKind.calling(observer)
+    given = {key: value for key, value in dict(config).items() if str(key).lower() not in changes}
+    return parse_config(_plain(given) | changes, source)
+
+
+def _first_check(experiment: Experiment) -> tuple[float, float]:
+    """Try a user's observer, and return the slowest receiver's seconds per call and per map."""
+    config, call, per_map = experiment.config, 0.0, 0.0
+    for receiver in config.receivers:
+        if not (config.observer.is_checked and config.check_observer):
+            # A missing file or function is still refused before the first sky is drawn.
+            config.observer.files(experiment.setup(receiver))
+            continue
+        checkup = experiment.check(receiver)
+        checkup.require_passed(receiver.name)
+        for problem in checkup.problems:
+            log.warning("Warning, receiver %s: %s", receiver.name, problem)
+        call, per_map = max(call, checkup.seconds_per_call), max(per_map, checkup.seconds_per_map)
+    return call, per_map
+
+
+def _too_large(plan: Plan, batches: list[Batch], call: float, per_map: float) -> str | None:
+    """A warning, if this is a cluster's job."""
+    sizes = sizes_of(plan.experiment)
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e6
+    # The rates of a slow machine clear most configs, and spare them the calibration.
+    for rates in Rates, partial(calibrate, plan.experiment):
+        own = replace(rates(), start=0, transfer=0, observer_call=call, observer_map=per_map)
+        budget = estimate_budget(plan, batches, sizes, own)
+        needed = budget.peak_memory_mb + matrices_megabytes(plan.config, sizes)
+        if budget.core_hours <= MOST_CORE_HOURS and needed <= memory:
+            return None
+    return (
+        f"This config is a cluster's job: about {budget.core_hours:,.1f} core-hours and "
+        f"{needed / 1e3:,.1f} GB, for {budget.maps:,} maps. measure() goes on in this one process, "
+        "and keeps nothing if it is stopped. The Snakemake workflow shares the work out, and can "
+        "resume it: see `modemix init` and `modemix plan`."
+    )
+
+
+def _column_means(
+    plan: Plan, batches: list[Batch], advance: Callable[[int], object]
+) -> dict[str, Estimate]:
+    """Each column's mean spectra, by its label."""
+    experiment, config = plan.experiment, plan.config
+    coverages = {receiver: experiment.coverage(receiver) for receiver in config.receivers}
+    weights = experiment.coadd_weights(coverages.__getitem__)
+
+    # An observer can hold much, such as its pointing, so only the last one is kept.
+    @lru_cache(maxsize=1)
+    def observer_of(receiver: parts.Receiver) -> Any:
+        threads = config.jobs.threads
+        return experiment.observer(receiver, coverage=coverages[receiver], threads=threads)
+
+    def band_maps(batch: Batch) -> dict[tuple[str, str, str], Coadd]:
+        """By column, band and group of modes."""
+        draws, pixels = list(plan.draws(batch)), experiment.pixels
+        coadds: dict[tuple[str, str, str], Coadd] = defaultdict(lambda: Coadd(pixels))
+        for one in config.receivers:
+            for modes in batch.mode_groups:
+                observed = experiment.reobserve(one, observer_of(one), draws, modes, pixels)
+                for label, seen, maps in observed:
+                    coadds[label, one.band, modes].add(weights[one], seen, [maps])
+                    advance(maps.shape[2])
+        return coadds
+
+    averages, means = {column.label: ColumnAverage(column) for column in plan.columns}, {}
+    # A column's batches follow one another, so that few averages are open at a time.
+    for batch in sorted(batches, key=lambda batch: (batch.family, batch.members, batch.start)):
+        coadds = band_maps(batch)
+        for label, piece in batch.pieces.items():
+            bands = [
+                [coadds.pop((label, band, modes)).maps() for modes in batch.mode_groups]
+                for band in config.bands
+            ]
+            averages[label].add(*sum_spectra(piece, bands, experiment.estimator))
+            if averages[label].is_complete:
+                means[label] = averages.pop(label).result()
+    return means

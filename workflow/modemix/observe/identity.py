@@ -1,0 +1,15 @@
+"""No re-observation, so that the beam and the mask alone are measured."""
+
+from typing import ClassVar, Literal
+
+from modemix.observe.interface import Identity, Observer
+from modemix.observe.kind import ObserverKind, Setup
+
+
+class IdentityKind(ObserverKind):
+    kind: Literal["identity"]
+
+    built_in: ClassVar[bool] = True
+
+    def observer(self, setup: Setup) -> Observer:
+        return Identity()

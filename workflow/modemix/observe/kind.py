@@ -1,0 +1,130 @@
+"""What a kind of observer declares: its settings, input files, fingerprint, cost and abilities.
+
+A new kind is a subclass of `ObserverKind` and one line in `modemix.observe.OBSERVERS`. It needs
+only its settings and `observer`; the other defaults suit a pipeline of the user's.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+from pydantic import Field
+
+from modemix.observe.coverage import Coverage
+from modemix.observe.interface import Observer
+from modemix.observe.ranks import Ranks
+from modemix.settings import File, Section
+from modemix.sky.pixels import pixel_count
+from modemix.spectra import Array
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What one receiver's observer is made for."""
+
+    receiver: str
+    nside: int
+    scratch: Path  #: a folder for temporary files
+    coverage: Coverage | None = None  #: the kind's own `coverage`, once it is known
+    threads: int = 1
+    ranks: Ranks = field(default_factory=Ranks)
+
+    def path(self, template: str) -> Path:
+        """A file name with {receiver} filled in."""
+        return Path(template.replace("{receiver}", self.receiver)).expanduser()
+
+
+@dataclass(frozen=True)
+class Workload:
+    """How large the largest receiver is."""
+
+    footprint: int  #: pixels that it sees
+    samples: int = 0  #: detector samples, if its cost grows with them
+    stepwise: bool = False  #: whether `takes_small_batches` is expected to hold
+
+
+class ObserverKind(Section):
+    """The settings of one kind of observer, and all that the rest of modemix asks about it."""
+
+    kind: str
+
+    #: Whether it is modemix's own, so that its cost is known and it needs no first check.
+    built_in: ClassVar[bool] = False
+    #: Whether it cannot be called, and reads maps made from the skies of `modemix export`.
+    reads_exports: ClassVar[bool] = False
+    #: Whether it has a `coverage`, and so `coadd_weights` for each pixel.
+    has_coverage: ClassVar[bool] = False
+    #: Whether MPI ranks can share one of its jobs.
+    uses_ranks: ClassVar[bool] = False
+    #: The settings that only name `files`. Their content is in the fingerprint, and not their name.
+    file_keys: ClassVar[set[str]] = set()
+
+    @abstractmethod
+    def observer(self, setup: Setup) -> Observer:
+        """One receiver's observer. Bad settings raise `InputError` here, before any job."""
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether the first check tries it, and times it."""
+        return not (self.built_in or self.reads_exports)
+
+    @property
+    def built_in_flight(self) -> Any:
+        """The `Flight` that it simulates, or None."""
+        return None
+
+    # Its fingerprint
+
+    def files(self, setup: Setup) -> Sequence[str | Path]:
+        """The files whose content its maps depend on: by default, the observer's `files`."""
+        return getattr(self.observer(setup), "files", [])
+
+    def facts(self) -> tuple[dict[str, Any], str]:
+        """The settings that its maps depend on, and the name of the function it calls, if any."""
+        return self.model_dump(exclude=self.file_keys), ""
+
+    def coverage_facts(self) -> Any:
+        """Those settings that its `coverage` depends on."""
+        return None
+
+    # Where it looks
+
+    def seen(self, setup: Setup, pixels: Array, enough: Callable[[Array], bool]) -> Array | None:
+        """Which of the `pixels` it sees, if seconds suffice to tell. It may stop at `enough`."""
+        return None
+
+    def coverage(self, setup: Setup) -> Coverage:
+        """How well it sees each pixel. Only for a kind that `has_coverage`."""
+        raise TypeError(f"the {self.kind} observer has no coverage")
+
+    def coadd_weights(self, normals: Sequence[Array]) -> list[Array]:
+        """Each receiver's weight (pixels, 3, 3) in its band's map, from each one's N."""
+        raise TypeError(f"the {self.kind} observer has no coverage")
+
+    # Its cost
+
+    def workload(self, setups: Sequence[Setup]) -> Workload:
+        """The size of the largest of these receivers."""
+        return Workload(pixel_count(setups[0].nside))
+
+    def seconds_per_sample(self, setup: Setup, pixels: Array) -> tuple[float, float]:
+        """Timed on this machine: once for each job, and again for each of its maps."""
+        return 0, 0
+
+    def takes_small_batches(self, observer: Any) -> bool:
+        """Whether several calls with a few maps cost no more than one call with all."""
+        return False
+
+
+class UsersCode(ObserverKind):
+    """A kind that runs the user's code, which may depend on more than modemix can see."""
+
+    depends: list[File] = Field(default=[])
+    version: str = ""
+
+    file_keys: ClassVar[set[str]] = {"depends"}
+
+    def files(self, setup: Setup) -> Sequence[str | Path]:
+        return [*super().files(setup), *self.depends]

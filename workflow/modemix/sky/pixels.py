@@ -1,0 +1,45 @@
+"""HEALPix pixels, and values that are given on a sorted list of them."""
+
+from typing import Any
+
+import ducc0
+import numpy as np
+
+from modemix.spectra import Array
+
+
+def pixel_count(nside: int) -> int:
+    """How many pixels the sphere has."""
+    return 12 * nside**2
+
+
+def nside_of(count: int) -> int:
+    """The nside of a sphere of `count` pixels."""
+    return round((count / 12) ** 0.5)
+
+
+def all_pixels(nside: int) -> Array:
+    """Every pixel of the sphere."""
+    return np.arange(pixel_count(nside))
+
+
+def ring_geometry(nside: int) -> dict[str, Any]:
+    """Each ring's `theta`, `nphi`, `phi0` and `ringstart`, as ducc0's transforms take them."""
+    return dict(ducc0.healpix.Healpix_Base(nside, "RING").sht_info())
+
+
+def select(have: Array, values: Array, want: Array) -> Array:
+    """`values`, given along their first axis on the sorted pixels `have`, on the pixels `want`."""
+    if np.array_equal(have, want):
+        return values
+    if not len(have):
+        return np.zeros((len(want), *values.shape[1:]), dtype=values.dtype)
+    rows = np.minimum(np.searchsorted(have, want), len(have) - 1)
+    selected = values[rows]
+    selected[have[rows] != want] = 0
+    return selected
+
+
+def rows_in(have: Array, want: Array) -> Array:
+    """The row of each pixel of `want` in the sorted pixels `have`, or −1."""
+    return select(have, np.arange(1, len(have) + 1), want) - 1

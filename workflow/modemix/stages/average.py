@@ -1,0 +1,70 @@
+"""The rule `average`: the mean spectra of each column in a set, and their Monte Carlo errors."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+from pathlib import Path
+
+from modemix.planning.batches import Batch
+from modemix.planning.fingerprints import fingerprint
+from modemix.simulate import ColumnAverage
+from modemix.spectra import Array
+from modemix.stages.stage import Inputs, Stage, Words, still_needed
+from modemix.stages.store import Stored, write_arrays
+from modemix.transfer.average import Estimate
+from modemix.transfer.columns import Column
+
+
+class AverageStage(Stage):
+    rule = "average"
+    path = "work/averages/{fingerprint}/{columns}.npz"
+    wildcards = ("fingerprint", "columns")
+
+    @cached_property
+    def fingerprints(self) -> dict[str, str]:
+        """Of each set of columns, by its name."""
+        spectra = self.run.spectra.fingerprint
+        return {
+            name: fingerprint(self.version, spectra, [(one.label, one.count) for one in columns])
+            for name, columns in self.run.plan.column_sets.items()
+        }
+
+    def file(self, name: str) -> Path:
+        return self.output(self.fingerprints[name], name)
+
+    def jobs(self) -> Iterable[Words]:
+        return [(value, name) for name, value in self.fingerprints.items()]
+
+    def inputs(self, *words: str) -> Inputs:
+        run = self.run
+        labels = {column.label for column in run.plan.column_sets[words[1]]}
+        batches = (batch for batch in run.batches if labels.intersection(batch.pieces))
+        files = [run.spectra.output(batch.name) for batch in batches]
+        return still_needed({run.spectra: files}, self.file(words[1]))
+
+    def of_column(self, column: Column, batches: Sequence[Batch]) -> Estimate:
+        """The mean over a column's draws, (pairs, inputs, 6, ℓ)."""
+        average = ColumnAverage(column)
+        for batch in batches:
+            if column.label in batch.pieces:
+                average.add(*self.run.spectra.read(batch, column.label))
+        return average.result()
+
+    def work(self, *words: str) -> None:
+        def arrays() -> Iterator[tuple[str, Array]]:
+            for column in self.run.plan.column_sets[words[1]]:
+                found = self.of_column(column, self.run.batches)
+                for index, pair in enumerate(self.config.pairs):
+                    yield f"{_key(pair, column)}/mean", found[index].mean
+                    yield f"{_key(pair, column)}/deviations", found[index].deviations
+
+        write_arrays(self.file(words[1]), arrays())
+
+    def read(self, name: str, pair: str) -> list[Estimate]:
+        """The means of a set of columns, for one pair of bands."""
+        stored = Stored(self.file(name))
+        keys = (_key(pair, column) for column in self.run.plan.column_sets[name])
+        return [Estimate(stored[f"{key}/mean"], stored[f"{key}/deviations"]) for key in keys]
+
+
+def _key(pair: str, column: Column) -> str:
+    return f"{pair}/{column.label}/{column.count}"

@@ -1,0 +1,94 @@
+"""The rule `bandpowers`: take the cross-spectra between splits, and correct their mean."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from modemix.bandpowers.correct import Correction
+from modemix.bandpowers.leakage import subtract_leakage
+from modemix.config.data import DataMaps
+from modemix.files.spectra import write_spectra
+from modemix.planning.fingerprints import fingerprint
+from modemix.products.bandpowers import write_bandpowers
+from modemix.products.sacc_file import left_out, write_sacc
+from modemix.spectra import Array
+from modemix.stages.stage import Inputs, ProductStage
+from modemix.transfer.matrix import TransferMatrix
+
+
+class BandpowersStage(ProductStage):
+    rule = "bandpowers"
+    path = "bandpowers/bandpowers.fits"
+
+    @cached_property
+    def _data(self) -> DataMaps:
+        return DataMaps(self.experiment)
+
+    @cached_property
+    def fingerprints(self) -> dict[str, str]:
+        if not (data := self.config.data):
+            return {}
+        run, content = self.run, self.run.plan.content
+        if data.simulate:
+            maps = run.simulate_data.fingerprint
+        else:
+            splits = {band: [*map(content, paths)] for band, paths in data.splits.items()}
+            leakage = data.template and [*map(run.leakage.fingerprint_of, self.config.receivers)]
+            facts = [splits, data.units, leakage]
+            maps = fingerprint(self.version, run.coadd_weights.fingerprint, facts)
+        subtract = data.simulate and data.simulate.subtract_leakage
+        return {"bandpowers": fingerprint(run.matrix.fingerprints, maps, subtract)}
+
+    def inputs(self, *words: str) -> Inputs:
+        run = self.run
+        return {
+            run.matrix: run.matrix.files(),
+            run.simulate_data: [*run.simulate_data.intermediates()],
+            run.leakage: run.leakage.files(*self.config.receivers),
+            run.coadd_weights: [run.coadd_weights.output()] * run.leakage.is_needed,
+            **self._stamp(),
+        }
+
+    def _splits(self, band: str) -> Array:
+        if self._data.settings.simulate:
+            return self.run.simulate_data.read(band)
+        maps, leakage = self._data.splits(band), self.run.leakage
+        return subtract_leakage(maps, leakage.read(band)) if leakage.is_needed else maps
+
+    def correction(self, bands: list[str]) -> Correction:
+        """For split maps of these bands, with this run's matrices."""
+
+        def matrix(pair: str, kind: str) -> TransferMatrix:
+            read = self.run.matrix.read(pair, kind)
+            # Leakage that was taken out of the maps must not be corrected for again.
+            subtracted = self._data.settings.subtracts_leakage
+            return read.without_temperature_leakage() if subtracted else read
+
+        pairs = {name: pair for name, pair in self.config.pairs.items() if set(pair) <= set(bands)}
+        finest = str(self.config.finest_kind)
+        return Correction(
+            self.experiment.estimator,
+            bands,
+            pairs,
+            lambda pair: (matrix(pair, "binned"), matrix(pair, finest)),
+        )
+
+    def work(self, *words: str) -> None:
+        config, settings, bands = self.config, self._data.settings, self._data.bands
+        output, fiducial = self.output(), self.experiment.fiducial
+        result = self.correction(bands)(np.array([self._splits(band) for band in bands]))
+        info = {
+            "windows_from": config.finest_kind,
+            "leakage_subtracted": settings.subtracts_leakage,
+            "simulated": bool(settings.simulate),
+            "left_out_of_sacc": left_out(result, fiducial).tolist(),
+            "config": config.model_dump(mode="json"),
+        }
+        result = replace(result, info=result.info | info)
+        for pair, cl, errors in zip(result.pairs, result.cl, result.error, strict=True):
+            notes = [f"Corrected bandpowers for {pair}. The errors are from noise alone."]
+            path = output.with_name(f"{pair}.txt")
+            write_spectra(path, result.bins.centers, cl, notes=notes, errors=errors)
+        write_sacc(output.with_name("bandpowers.sacc"), result, fiducial)
+        write_bandpowers(output, result)

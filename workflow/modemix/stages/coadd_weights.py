@@ -1,0 +1,51 @@
+"""The rule `weigh`: each receiver's weight in its band's map, for each pixel of the mask."""
+
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+
+from modemix.config import parts
+from modemix.observe.coadd import Coadd
+from modemix.planning.fingerprints import fingerprint
+from modemix.spectra import Array
+from modemix.stages.stage import Inputs, Stage, still_needed
+from modemix.stages.store import Stored, write_arrays
+
+
+class CoaddWeightsStage(Stage):
+    rule = "weigh"
+    path = "work/shares/{fingerprint}/shares.npz"
+
+    @cached_property
+    def mask_fingerprint(self) -> str:
+        return fingerprint([*map(self.run.plan.content, self.config.masks)], self.config.frame)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """It is also that of the co-added maps within the mask."""
+        of_maps = self.run.reobserve.fingerprint_of
+        members = [
+            (band, sorted((of_maps(one), one.weight) for one in self.config.receivers_in(band)))
+            for band in self.config.bands
+        ]
+        return fingerprint(members, self.mask_fingerprint)
+
+    def inputs(self, *words: str) -> Inputs:
+        coverage = self.run.coverage
+        return still_needed({coverage: coverage.files(*self.config.receivers)}, self.output())
+
+    def work(self, *words: str) -> None:
+        weights = self.experiment.coadd_weights(self.run.coverage.read)
+        write_arrays(self.output(), ((self._key(one), each) for one, each in weights.items()))
+
+    def _key(self, receiver: parts.Receiver) -> str:
+        return self.run.reobserve.kept_tags.of(receiver)
+
+    def coadd(self, band: str, file_of: Callable[[parts.Receiver], Path], label: str) -> Array:
+        """A band's maps of one column on the mask's pixels, from each receiver's file."""
+        total, weights = Coadd(self.experiment.pixels), Stored(self.output())
+        for receiver in self.config.receivers_in(band):
+            stored = Stored(file_of(receiver))
+            pixels, slabs = stored[f"{label}/pixels"], stored.slabs(f"{label}/maps")
+            total.add(weights[self._key(receiver)], pixels, slabs)
+        return total.maps()

@@ -1,0 +1,32 @@
+"""The rule `cover`: find which pixels one receiver sees, and at which polarization angles."""
+
+from modemix.config import parts
+from modemix.observe.coverage import Coverage
+from modemix.planning.fingerprints import fingerprint
+from modemix.stages.stage import ReceiverStage
+from modemix.stages.store import Stored, write_arrays
+
+
+class CoverageStage(ReceiverStage):
+    rule = "cover"
+    path = "work/coverage/{receiver}/coverage.npz"
+
+    @property
+    def is_needed(self) -> bool:
+        return self.config.observer.has_coverage
+
+    def fingerprint_of(self, receiver: parts.Receiver) -> str:
+        config, files = self.config, self.run.snapshot.contents.get(f"observer:{receiver.name}")
+        facts = config.observer.coverage_facts()
+        return fingerprint(self.version, config.nside, receiver.name, facts, files)
+
+    def work(self, *words: str) -> None:
+        coverage = self.experiment.coverage(self.tags[words[0]])
+        write_arrays(self.output(*words), vars(coverage).items())
+
+    def read(self, receiver: parts.Receiver) -> Coverage | None:
+        """None for an observer that has no coverage."""
+        if not self.is_needed:
+            return None
+        stored = Stored(self.file(receiver))
+        return Coverage(stored["pixels"], stored["normal"])

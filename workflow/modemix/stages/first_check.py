@@ -1,0 +1,55 @@
+"""The rule `check`: try a user's observer on a few skies, and time it."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from modemix.config import parts
+from modemix.planning.cost import Cost
+from modemix.stages.stage import ReceiverStage
+from modemix.stages.store import Stored, write_arrays
+
+log = logging.getLogger("modemix")
+
+
+class FirstCheckStage(ReceiverStage):
+    rule = "check"
+    path = "work/checks/{receiver}/check.npz"
+
+    @property
+    def is_needed(self) -> bool:
+        return self.config.check_observer and self.config.observer.is_checked
+
+    def fingerprint_of(self, receiver: parts.Receiver) -> str:
+        return self.run.reobserve.observer_fingerprint(receiver)
+
+    def cost(self, *words: str) -> Cost:
+        return self._cost_of_passes(10)
+
+    def intermediates(self) -> Iterable[Path]:
+        """`modemix check` makes them even where the workflow does not."""
+        return map(self.output, self.tags)
+
+    def work(self, *words: str) -> None:
+        receiver = self.tags[words[0]]
+        checkup = self.experiment.check(receiver)
+        log.info("Receiver %s:\n%s", receiver.name, checkup.describe())
+        checkup.require_passed(receiver.name)
+        seconds = np.array([checkup.seconds_per_call, checkup.seconds_per_map])
+        problems = np.array(checkup.problems, dtype=str)
+        write_arrays(self.output(*words), [("seconds", seconds), ("warnings", problems)])
+
+    def _finished(self) -> dict[str, Stored]:
+        paths = {receiver.name: self.output(tag) for tag, receiver in self.tags.items()}
+        return {name: Stored(path) for name, path in paths.items() if path.exists()}
+
+    def seconds(self) -> tuple[float, float] | None:
+        """The slowest receiver's time per call and per map, once that has been measured."""
+        found = [stored["seconds"] for stored in self._finished().values()]
+        return tuple(np.max(found, axis=0).tolist()) if found else None
+
+    def warnings(self) -> Iterator[str]:
+        for name, stored in self._finished().items():
+            yield from (f"Warning, receiver {name}: {text}" for text in stored["warnings"])

@@ -1,0 +1,61 @@
+"""The rule `simulate_data`: noisy split maps from the built-in flight, to stand in for data."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from modemix.bandpowers.leakage import POLARIZED
+from modemix.bandpowers.simulated import split_noise
+from modemix.config import parts
+from modemix.config.data import DataMaps
+from modemix.planning.cost import Cost
+from modemix.planning.fingerprints import fingerprint
+from modemix.spectra import Array
+from modemix.stages.stage import Stage, Words
+from modemix.stages.store import Stored, write_arrays
+
+
+class SimulateDataStage(Stage):
+    rule = "simulate_data"
+    path = "work/splits/{fingerprint}/splits.npz"
+
+    @property
+    def settings(self) -> parts.SimulatedData | None:
+        return self.config.data.simulate if self.config.data else None
+
+    @cached_property
+    def fingerprint(self) -> str:
+        if not self.settings:
+            return "unused"
+        sky = self.run.plan.theory_fingerprint(self.settings.sky)
+        facts = [sky, self.settings.model_dump(include={"noise", "split_signal"})]
+        maps = self.run.coadd_weights.fingerprint
+        return fingerprint(self.version, maps, [*facts, self.config.sky_lmax])
+
+    def jobs(self) -> Iterable[Words]:
+        return [()] if self.settings else []
+
+    def cost(self, *words: str) -> Cost:
+        return self._cost_of_passes(2 * len(self.config.receivers))
+
+    def work(self, *words: str) -> None:
+        config, settings, data = self.config, self.settings, DataMaps(self.experiment)
+        assert settings
+
+        def arrays() -> Iterator[tuple[str, Array]]:
+            for index, band in enumerate(config.bands):
+                maps, leaked, inverses = data.flight_splits(band)
+                rng = np.random.default_rng([config.seed, 3, index])
+                noise = split_noise(inverses, settings.noise, config.nside, rng)
+                yield f"{band}/maps", (maps + noise)[..., 0]
+                yield f"{band}/leakage", leaked[..., 0]
+
+        write_arrays(self.output(), arrays())
+
+    def read(self, band: str) -> Array:
+        """A band's splits (splits, the mask's pixels, 3), less their leakage if that is asked."""
+        assert self.settings
+        stored = Stored(self.output())
+        leaked = POLARIZED * stored[f"{band}/leakage"]
+        return stored[f"{band}/maps"] - self.settings.subtract_leakage * leaked

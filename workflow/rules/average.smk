@@ -1,0 +1,19 @@
+stage = modemix.rule("average")
+
+
+rule average:
+    """Average the draws of each column in a set."""
+    input:
+        spectra=ancient(stage.reads("work/spectra/{fingerprint}/{batch}.npz")),
+    output:
+        stage.writes("work/averages/{fingerprint}/{columns}.npz"),
+    log:
+        stage.log,
+    priority: modemix.first
+    resources:
+        **stage.resources,
+    shell:
+        (
+            modemix.python + " -m modemix.stages average"
+            " {wildcards.fingerprint} {wildcards.columns} >{log:q} 2>&1"
+        )

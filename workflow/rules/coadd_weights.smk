@@ -1,0 +1,16 @@
+stage = modemix.rule("weigh")
+
+
+rule weigh:
+    """Weight each receiver in its band's map, and make sure that they cover the mask."""
+    input:
+        coverage=ancient(stage.reads("work/coverage/{receiver}/coverage.npz")),
+    output:
+        stage.writes("work/shares/{fingerprint}/shares.npz"),
+    log:
+        stage.log,
+    priority: modemix.first
+    resources:
+        **stage.resources,
+    shell:
+        modemix.python + " -m modemix.stages weigh >{log:q} 2>&1"

@@ -1,0 +1,19 @@
+stage = modemix.rule("matrix")
+
+
+rule matrix:
+    """Build one kind of matrix for every pair of bands."""
+    input:
+        averages=stage.reads("work/averages/{fingerprint}/{columns}.npz"),
+        stamp=stage.reads("work/stamps/{product}.{fingerprint}"),
+    output:
+        stage.writes("matrices/{pair}/{kind}.fits"),
+    log:
+        stage.log,
+    priority: modemix.first
+    resources:
+        **stage.resources,
+    params:
+        settings=stage.settings,
+    shell:
+        modemix.python + " -m modemix.stages matrix {wildcards.kind} >{log:q} 2>&1"
