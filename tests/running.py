@@ -1,12 +1,16 @@
 """Ways for tests to run the workflow: through Snakemake, or job by job in this process."""
 
 import json
+import multiprocessing
+import os
 import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import snakemake.cli
 
 import modemix
 from modemix.config import parse_config
@@ -64,9 +68,9 @@ def assert_same_matrix(found, expected):
 class Folder:
     """A working folder, as `modemix init` makes it."""
 
-    def __init__(self, path, settings=None, programs=PROGRAMS):
+    def __init__(self, path, settings=None, programs=PROGRAMS, init=True):
         self.path, self.programs = path, programs
-        if programs == PROGRAMS:
+        if init and programs == PROGRAMS:
             shipping.init(path)
         if settings is not None:
             self.configure(settings)
@@ -111,3 +115,23 @@ def sections():
     for section in found:
         found += section.__subclasses__()
     return [section for section in found if section.__module__.startswith("modemix.")]
+
+
+def dry_run(folder, config, *options):
+    """What `snakemake -n` prints. A fork saves its start-up, and the calibration is left out."""
+
+    def child():
+        os.chdir(folder)
+        with (
+            Path("printed").open("w") as file,
+            mock.patch.multiple("sys", stdout=file, stderr=file),
+            mock.patch("modemix.stages.status.budget"),
+        ):
+            snakemake.cli.main(["-n", "--configfile", config, *options])
+
+    process = multiprocessing.get_context("fork").Process(target=child)
+    process.start()
+    process.join()
+    printed = (folder / "printed").read_text()
+    assert process.exitcode == 0, printed
+    return printed

@@ -1,10 +1,11 @@
 """Each example in examples/observers, run as its first lines say, up to its matrix."""
 
+import contextlib
 import functools
 
 import numpy as np
 import pytest
-from running import Folder
+from running import BINNED, Folder, assert_same_matrix
 
 import modemix
 
@@ -53,3 +54,8 @@ def test_toasts_pipeline_matrix_and_pointing_give_one_matrix(folder):
     assert difference(expected, matrix(folder, "python")) > 0.3, "the filter must matter"
     assert difference(matrix(folder, "toast/matrix"), expected) < 1e-3
     assert difference(matrix(folder, "toast/pointing"), expected) < 1e-3
+    with contextlib.chdir(folder.path):
+        in_memory = modemix.measure(f"{EXAMPLES}/toast/pointing.yaml")["150x150"]["binned"]
+    assert_same_matrix(
+        in_memory, folder.matrix(BINNED.replace("results", "results-toast-pointing"))
+    )

@@ -2,8 +2,6 @@
 
 import functools
 import json
-import multiprocessing
-import os
 import shutil
 from pathlib import Path
 from unittest import mock
@@ -12,8 +10,8 @@ import healpy as hp
 import mock_spice
 import numpy as np
 import pytest
+import running
 import scipy.sparse
-import snakemake.cli
 from running import FLIGHT, ROOT, SMALL, Folder, build, planned, sections
 
 from modemix.config import parse_config
@@ -263,24 +261,8 @@ def finished(tmp_path_factory):
 
 
 def dry_run(folder, settings, *options):
-    """What `snakemake -n` prints. A fork saves its start-up, and the calibration is left out."""
-
-    def child():
-        os.chdir(folder)
-        Path("changed.yaml").write_text(json.dumps(settings))
-        with (
-            Path("printed").open("w") as file,
-            mock.patch.multiple("sys", stdout=file, stderr=file),
-            mock.patch("modemix.stages.status.budget"),
-        ):
-            snakemake.cli.main(["-n", "--configfile", "changed.yaml", *options])
-
-    process = multiprocessing.get_context("fork").Process(target=child)
-    process.start()
-    process.join()
-    printed = (folder / "printed").read_text()
-    assert process.exitcode == 0, printed
-    return printed
+    (folder / "changed.yaml").write_text(json.dumps(settings))
+    return running.dry_run(folder, "changed.yaml", *options)
 
 
 def rules(printed):

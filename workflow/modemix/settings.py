@@ -1,7 +1,7 @@
 """What all settings share: no unknown keys, any letter case, and a choice among kinds."""
 
 import difflib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_origin
@@ -15,6 +15,8 @@ from pydantic import (
     ValidationInfo,
     model_validator,
 )
+
+_ADDED: dict[str, Any] = {"added": True}
 
 
 class KeyProblem(ValueError):
@@ -53,6 +55,20 @@ class Section(BaseModel):
             is_choice = get_origin(cls.model_fields[key].annotation) is Literal
             tidy[key] = lower(value) if is_choice else value
         return tidy
+
+    def facts_without(self, exclude: Set[str] = frozenset()) -> dict[str, Any]:
+        """The settings as a fingerprint takes them: less any `added` key that is at its default."""
+        return {
+            key: getattr(self, key)
+            for key, field in type(self).model_fields.items()
+            if key not in exclude
+            and not (field.json_schema_extra == _ADDED and getattr(self, key) == field.default)
+        }
+
+
+def added(default: Any) -> Any:
+    """The default of a key that the first release lacked. At it, finished work is still found."""
+    return Field(default=default, json_schema_extra=_ADDED)
 
 
 def lower(value: Any) -> Any:

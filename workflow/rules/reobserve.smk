@@ -23,7 +23,7 @@ rule reobserve:
         ranks=stage.ranks,
     shell:
         (
-            "{params.launcher} " + modemix.python + " -m modemix.stages reobserve"
+            f"{{params.launcher}} {modemix.python} -m modemix.stages reobserve"
             " {wildcards.receiver} {wildcards.batch} {wildcards.modes}"
             " --threads {threads} --ranks {params.ranks} >{log:q} 2>&1"
         )

@@ -99,6 +99,12 @@ class Config(Section):
                 "lmax",
                 f"nside {self.nside} ends at ℓ = {3 * self.nside - 1}. Lower it, or raise nside.",
             )
+        if (last := self.estimator.highest_multipole or 0) > self.output_lmax:
+            raise KeyProblem(
+                "estimator.nlmax",
+                f"it is {last}, beyond lmax = {self.output_lmax}. Lower it, or raise lmax, which "
+                "can reach 3·nside − 1.",
+            )
         names = [receiver.name for receiver in self.receivers]
         if len({name.lower() for name in names}) < len(names):
             raise KeyProblem("receivers", f"the names {names} repeat. Give each its own.")
@@ -118,6 +124,12 @@ class Config(Section):
     def require_fitting_bins(self) -> None:
         """Refuse bins or nodes beyond the multipoles. Estimating a map's spectra needs neither."""
         top = self.binning.edges[-1] - 1
+        if top > (last := self.estimator.highest_multipole or top):
+            raise KeyProblem(
+                "bins",
+                f"they reach ℓ = {top}, beyond estimator.nlmax = {last}. "
+                "Use fewer bins, or raise nlmax.",
+            )
         if top > self.output_lmax:
             raise KeyProblem(
                 "bins",
@@ -150,7 +162,8 @@ class Config(Section):
 
     @property
     def output_lmax(self) -> int:
-        return self.lmax or min(3 * self.nside - 1, _LMAX)
+        wanted = self.estimator.highest_multipole or 0
+        return self.lmax or min(3 * self.nside - 1, max(_LMAX, wanted))
 
     @property
     def sky_lmax(self) -> int:

@@ -100,4 +100,13 @@ class EstimatorKind(Section):
 
     def facts(self) -> dict[str, Any]:
         """The settings that the results depend on. Names of `files` are not among them."""
-        return self.model_dump()
+        return self.facts_without()
+
+    def map_facts(self) -> Any:
+        """Unless it `acts_on_maps`, any settings that `pseudo_spectra` still depends on."""
+        return None
+
+    @property
+    def highest_multipole(self) -> int | None:
+        """Where its spectra end, if it has a setting of its own for that."""
+        return None

@@ -41,7 +41,7 @@ class SpiceKind(WindowSettings):
         return [find_executable(self.path, _KEY)]
 
     def facts(self) -> dict[str, Any]:
-        return self.model_dump(exclude={"path"})
+        return self.facts_without({"path"})
 
 
 class _MaskedSpice(MaskedEstimator):

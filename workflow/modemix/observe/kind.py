@@ -83,7 +83,7 @@ class ObserverKind(Section):
 
     def facts(self) -> tuple[dict[str, Any], str]:
         """The settings that its maps depend on, and the name of the function it calls, if any."""
-        return self.model_dump(exclude=self.file_keys), ""
+        return self.facts_without(self.file_keys), ""
 
     def coverage_facts(self) -> Any:
         """Those settings that its `coverage` depends on."""

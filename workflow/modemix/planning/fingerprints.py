@@ -10,9 +10,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel
-
 from modemix.errors import InputError
+from modemix.settings import Section
 
 
 def fingerprint(*facts: Any) -> str:
@@ -23,8 +22,8 @@ def fingerprint(*facts: Any) -> str:
 
 def _canonical(value: Any) -> Any:
     """A value in a form where a default of 10 and a given 10.0 are the same."""
-    if isinstance(value, BaseModel):
-        value = value.model_dump(mode="json")
+    if isinstance(value, Section):
+        value = value.facts_without()
     if isinstance(value, dict):
         return {key: _canonical(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):

@@ -58,7 +58,7 @@ class Plan:
         return self._contents.get(f"file:{setting}", setting) if is_name else setting
 
     def theory_fingerprint(self, source: parts.TheoryFile) -> str:
-        return fingerprint(self.content(source.path), source.model_dump(exclude={"path"}))
+        return fingerprint(self.content(source.path), source.facts_without({"path"}))
 
     @cached_property
     def test_families(self) -> dict[str, str]:

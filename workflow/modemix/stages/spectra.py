@@ -27,7 +27,8 @@ class SpectraStage(Stage):
     @cached_property
     def fingerprint(self) -> str:
         config, maps = self.config, self.run.coadd_weights.fingerprint
-        estimator = self.estimator_fingerprint if config.estimator.acts_on_maps else None
+        kind = config.estimator
+        estimator = self.estimator_fingerprint if kind.acts_on_maps else kind.map_facts()
         return fingerprint(self.version, maps, config.output_lmax, estimator)
 
     def jobs(self) -> Iterable[Words]:
