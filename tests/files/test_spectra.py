@@ -62,3 +62,10 @@ def test_refusals(tmp_path, saved, refused):
     newer = path.read_text().replace("format 1", "format 2")
     refused("format 2 is newer.*Upgrade", read_spectra, saved(newer))
     refused("Set quantity", read_spectra, saved("ell,BB\n20,1\n45,2\n"))
+
+
+def test_no_note_is_a_formula(tmp_path):
+    notes = ["=1+1", "a,@SUM(1);+cmd|x\t-A1", "r = 0.03, dec: (-55.0, -15.0)}, -1e-3"]
+    write_spectra(tmp_path / "a.txt", ELL, CL, notes=notes)
+    lines = (tmp_path / "a.txt").read_text().splitlines()[2:5]
+    assert lines == ["# '=1+1", "# a,'@SUM(1);'+cmd|x '-A1", f"# {notes[2]}"]

@@ -1,5 +1,6 @@
 """Measured spectra and bandpowers as text, and modemix's own format for them."""
 
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -12,6 +13,9 @@ from modemix.files.parsing.interpret import interpret
 from modemix.files.parsing.sources import FORMAT_NAME, FORMAT_VERSION
 from modemix.spectra import SPECTRA, Array
 
+# Where a spreadsheet that splits a note at spaces, commas or semicolons would find a formula.
+_FORMULA = re.compile(r'(?<![^ ,;])("*)(?=[=@]\S|[+-](?![-\d.e]*[])}]*(?:[ ,;:]|$)))')
+
 
 def read_spectra(
     path: str | Path,
@@ -20,9 +24,20 @@ def read_spectra(
     quantity: str | None = None,
     units: str | None = None,
 ) -> tuple[Array, Array]:
-    """Multipoles or bin centres in rising order, and C_ℓ in μK² of shape (6, len(ell)).
+    """Read measured spectra or bandpowers, whose rows may be any multipoles.
 
-    The formats and settings are those of `read_theory`, but the rows may be any multipoles.
+    Parameters
+    ----------
+    path, columns, quantity, units
+        As for `read_theory`. D_ℓ is converted at each row's ℓ.
+
+    Returns
+    -------
+    ell : numpy.ndarray
+        The multipoles or bin centres, in rising order.
+    cl : numpy.ndarray
+        C_ℓ in μK², of shape (6, len(ell)): TT, EE, BB, TE, EB and TB. Spectra that the file lacks
+        are zero.
     """
     return interpret(path, columns=columns, quantity=quantity, units=units, theory=False)
 
@@ -35,7 +50,21 @@ def write_spectra(
     notes: Iterable[str] = (),
     errors: ArrayLike | None = None,
 ) -> None:
-    """Write C_ℓ in μK², and perhaps their `errors`, both of shape (6, len(ell)), without loss."""
+    """Write spectra as text that `read_spectra` and `numpy.loadtxt` read without loss.
+
+    Parameters
+    ----------
+    path
+        The file to write or replace.
+    ell
+        The multipoles or bin centres.
+    cl
+        C_ℓ in μK², of shape (6, len(ell)): TT, EE, BB, TE, EB and TB.
+    notes
+        Comments for the header, one line each.
+    errors
+        The errors of `cl`, in its shape and units.
+    """
     ell = np.asarray(ell, dtype=np.float64)
     blocks = [np.asarray(block, dtype=np.float64) for block in (cl, errors) if block is not None]
     for block in blocks:
@@ -58,5 +87,5 @@ def write_spectra(
 
 
 def _one_line(note: str) -> str:
-    words = " ".join(str(note).split())
+    words = _FORMULA.sub(r"\1'", " ".join(str(note).split()))
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in words)

@@ -17,6 +17,19 @@ from modemix.transfer.validation import compare
 FORMAT_VERSION = 1
 
 
+def _as_text(name: str) -> str:
+    """A name that a spreadsheet would take for a formula gets an apostrophe before it."""
+    is_formula = name.startswith(("\t", "\r")) or name.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{name}" if is_formula else name
+
+
+def _line(cells: list[Any]) -> str:
+    line = io.StringIO()
+    # Before Python 3.13, csv quotes only the line breaks that are in its terminator.
+    csv.writer(line, delimiter="\t", lineterminator="\r\n").writerow(cells)
+    return line.getvalue().removesuffix("\r\n") + "\n"
+
+
 def _rows(results: dict[str, Any]) -> Iterator[list[Any]]:
     where = ["test", "bands", "matrix", "spectrum", "ell"]
     yield [*where, "simulated", "error", "predicted", "ratio", "ratio_error", "pull"]
@@ -32,17 +45,16 @@ def _rows(results: dict[str, Any]) -> Iterator[list[Any]]:
                         *compare(simulated, predicted),
                     ]
                 )
+                names = [_as_text(str(name)) for name in (test, pair, kind)]
                 for s, b in np.ndindex(columns.shape[1:]):
                     numbers = (f"{value:.6g}" for value in columns[:, s, b])
-                    yield [test, pair, kind, SPECTRA[s], results["ell"][b], *numbers]
+                    yield [*names, SPECTRA[s], results["ell"][b], *numbers]
 
 
 def write_validation(path: Path, results: dict[str, Any]) -> None:
     """Write `path`, and ratios.tsv beside it."""
-    table = io.StringIO()
-    table.write(f"# modemix validation, format {FORMAT_VERSION}\n")
-    csv.writer(table, delimiter="\t", lineterminator="\n").writerows(_rows(results))
-    write_text(path.with_name("ratios.tsv"), table.getvalue())
+    title = f"# modemix validation, format {FORMAT_VERSION}\n"
+    write_text(path.with_name("ratios.tsv"), title + "".join(map(_line, _rows(results))))
     write_text(
         path, json.dumps({"format_version": FORMAT_VERSION} | results, default=np.ndarray.tolist)
     )
