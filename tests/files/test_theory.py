@@ -209,3 +209,24 @@ def test_text_needs_neither_healpy_nor_astropy(saved, sky):
     )
     command = [sys.executable, "-c", code, saved(table(sky, FOUR))]
     assert subprocess.run(command, capture_output=True, text=True).stdout == "set()\n"
+
+
+@pytest.mark.parametrize("extra", ["dens[1]-dens[1]", "T-dens[2]", "lens[1]-lens[1]", "W1xW1"])
+def test_number_counts_are_left_out(saved, sky, caplog, extra):
+    header = CLASS.replace("6:phiphi", f"6:phiphi   7:{extra}")
+    found = read_theory(saved(table(sky, "TT EE TE BB PP PP", header, scale=1 / T_CMB_SQUARED)))
+    np.testing.assert_allclose(found, only(sky, FOUR), rtol=1e-12)
+    assert "not used" not in caplog.text
+
+
+@pytest.mark.parametrize("name", ["ells", "ls", "ELL_EFF", "lvals", "ell_values", "multipoles"])
+def test_spellings_of_ell(saved, sky, name):
+    path = saved(table(sky, FOUR, f"# {name} cltt clee clbb clte", dl=False))
+    np.testing.assert_allclose(read_theory(path), only(sky, FOUR), rtol=1e-12)
+
+
+def test_the_advice_for_a_table_without_ell_works(tmp_path, refused, sky):
+    np.savetxt(tmp_path / "cl.txt", sky[:4].T)
+    refused("first is not ℓ.*such as TT,EE,BB,TE", read_theory, tmp_path / "cl.txt")
+    found = read_theory(tmp_path / "cl.txt", columns="TT,EE,BB,TE")
+    np.testing.assert_array_equal(found, only(sky, FOUR))

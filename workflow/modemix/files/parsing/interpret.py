@@ -19,6 +19,7 @@ from modemix.files.parsing.labels import (
     is_unused_column,
 )
 from modemix.files.parsing.multipoles import check_multipoles
+from modemix.files.parsing.plausible import speaks_against_cl, speaks_against_dl
 from modemix.files.parsing.recognize import recognize_columns, recognize_scale
 from modemix.files.parsing.sources import Source
 from modemix.files.parsing.stream import log
@@ -44,15 +45,21 @@ def interpret(
 ) -> tuple[Array, Array]:
     """The file's multipoles, and its six spectra as C_ℓ in μK², of shape (6, rows).
 
-    A `theory` must have every multipole. Its values are also held against a header that only
-    implies what they are, which would be unfair to a filtered, measured spectrum.
+    A `theory` must have every multipole.
     """
     source = sources.read_source(path)
     ell, spectra = _columns(path, source, columns, theory=theory)
-    recognized = recognize_scale(ell, spectra) or (None, None)
-    if source.kind == sources.OURS or (source.kind == sources.OUR_COLUMNS and not theory):
-        recognized = (None, None)
-    quantity = _quantity(path, source, quantity, recognized[0])
+    shown, shown_units = recognize_scale(ell, spectra) or (None, None)
+    if source.kind == sources.OURS:
+        if (shown, shown_units, quantity) == ("dl", "uK2", None):
+            log.warning("%s: read as C_ℓ, as it says, but it looks like the CMB's D_ℓ", path)
+        shown = shown_units = None
+    # A filter and a beam can give any polarization the shape of tensor modes.
+    if not theory and not shown_units and not np.any(spectra.get("TT", 0)):
+        shown = None
+    implied = quantity is None and not source.quantities and not shown
+    present = [name for name, values in spectra.items() if values.any()]
+    quantity = _quantity(path, source, quantity, shown, lone=present in (["EE"], ["BB"]))
     cl = np.zeros((len(SPECTRA), len(ell)))
     for row, name in zip(cl, SPECTRA, strict=True):
         if both := [spectra[key] for key in {name, name[::-1]} if key in spectra]:
@@ -61,12 +68,34 @@ def interpret(
         cl = np.divide(cl, dl_factor(ell), out=np.zeros_like(cl), where=ell > 0)
     peaks = np.abs(cl * dl_factor(ell)).max(axis=1)
     peak = float(peaks[: len(MODES)].max() or peaks.max())
-    units = _units(path, source, units, recognized[1], peak=peak, theory=theory)
+    units = _units(path, source, units, shown_units, peak=peak, theory=theory)
+    if implied:
+        scaled = {name: values * UNIT_SCALES[units] for name, values in spectra.items()}
+        _check_implied(path, quantity, ell, scaled, theory=theory)
     log.info(
         "%s: read as %s: %s, as %s in %s, from ℓ = %g to %g",
         *(path, source.kind, " ".join(spectra), _SYMBOLS[quantity], units, ell[0], ell[-1]),
     )
     return ell, cl * UNIT_SCALES[units]
+
+
+def _check_implied(
+    path: str | Path, quantity: str, ell: Array, spectra: dict[str, Array], *, theory: bool
+) -> None:
+    """Refuse values, in μK², that are unlike the quantity which their header only implies."""
+    speaks_against = speaks_against_cl if quantity == "cl" else speaks_against_dl
+    if speaks_against(ell, spectra, theory=theory):
+        other = _SYMBOLS["dl" if quantity == "cl" else "cl"]
+        raise InputError(
+            f"{path}: such a header usually stands over {_SYMBOLS[quantity]}, but the size and "
+            f"slope of the values leave room for {other}. {_SET_QUANTITY}"
+        )
+    if not theory:
+        log.warning(
+            "%s: taken as %s, which the header does not state. Set quantity otherwise.",
+            path,
+            _SYMBOLS[quantity],
+        )
 
 
 def _columns(
@@ -116,6 +145,12 @@ def _names(path: str | Path, source: Source, setting: Sequence[str] | None) -> l
         names = None if source.rows_are_multipoles else recognize_columns(source.values)
         if names is None:
             rows, width = source.values.shape
+            if (source.values[:, 0] % 0.5).any() and (np.diff(source.values[:, 0]) < 0).any():
+                raise InputError(
+                    f"{path}: no header names the {width} columns, and the first is not ℓ. Set "
+                    "columns to their names in file order, such as TT,EE,BB,TE. Without ell "
+                    "among them, the first row is ℓ = 0."
+                )
             raise InputError(
                 f"{path}: no header names the {width} columns, and their {rows} rows are too few "
                 f"or do not show the order. {_SET_COLUMNS}"
@@ -139,12 +174,15 @@ def _only(mentioned: set[str]) -> str | None:
     return next(iter(mentioned)) if len(mentioned) == 1 else None
 
 
-def _quantity(path: str | Path, source: Source, setting: str | None, shown: str | None) -> str:
+def _quantity(
+    path: str | Path, source: Source, setting: str | None, shown: str | None, *, lone: bool
+) -> str:
+    """What a `lone` polarization spectrum shows can contradict a header, but not replace it."""
     stated = _only(source.quantities)
     chosen = choose(path, "quantity", setting, stated, QUANTITIES)
     if chosen and setting is not None:
         return chosen
-    if len(source.quantities) > 1 and not shown:
+    if len(source.quantities) > 1 and (lone or not shown):
         raise InputError(f"{path}: the header mentions both C_ℓ and D_ℓ. {_SET_QUANTITY}")
     # CAMB's own writer puts the same header over C_ℓ if it is handed them.
     expected = stated or (None if shown and source.kind == sources.CAMB else _custom(source))
@@ -155,7 +193,7 @@ def _quantity(path: str | Path, source: Source, setting: str | None, shown: str 
         )
     if expected:
         return expected
-    if shown is None:
+    if shown is None or (lone and source.kind != sources.CAMB):
         raise InputError(f"{path}: nothing shows whether this is C_ℓ or D_ℓ. {_SET_QUANTITY}")
     if shown != _custom(source):
         log.warning("%s: the header does not say so, but the values are %s", path, _SYMBOLS[shown])
@@ -183,6 +221,16 @@ def _units(
         mentioned = " and ".join(sorted(source.units))
         raise InputError(f"{path}: the header mentions {mentioned}. {_SET_UNITS}")
     # A measured spectrum in K², lowered by a mask, would pass for a dimensionless one.
+    if (
+        not theory
+        and source.kind == sources.OUR_COLUMNS
+        and not stated
+        and shown not in (None, "uK2")
+    ):
+        raise InputError(
+            f"{path}: no units are stated, and the values are too small for the CMB in uK2. "
+            + _SET_UNITS
+        )
     if not theory and shown == "dimensionless" and source.kind != sources.CAMB:
         shown = None
     expected = stated or ("uK2" if source.kind == sources.OUR_COLUMNS else None)

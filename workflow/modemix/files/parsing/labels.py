@@ -16,10 +16,16 @@ QUANTITIES = {"cl": "cl", "dl": "dl"}
 ELL = "ell"
 SPECTRUM_NAMES = (*SPECTRA, "ET", "BE", "BT")
 
-_ELL = re.compile(r"(?:l|multipoles?)(?:_?(?:eff|b|bin|cent(?:er|re)|mean|mid|l))?")
+_ELL = re.compile(
+    r"(?:(?:eff|effective|mean|central|binned)_?)?(?:l|ell?|multipole)s?"
+    r"(?:_?(?:eff|effective|b|bins?|binned|c|cen|cent|cent(?:er|re)s?|mean|mid|av[eg]|l"
+    r"|vals?|values?|arr|array|moments?(?:_l)?|number|index))?|bin_?cent(?:er|re)s?"
+)
 _SPECTRUM = re.compile(r"(?:[cd]_?[lb]?s?[_^]?)?([teb])[x_-]?([teb])(?:_?[cd]_?ls?)?")
 _UNUSED = re.compile(
     r"px?[pte]|[te]x?p|dd|d[te]|[te]d|[te]?phi(?:phi)?|\w+_err|skip|ignore|x|[-_]?"
+    # Number counts and galaxy lensing, as CLASS and CAMB name them.
+    r"|(?:\w+(?:\[\d+])?-)?(?:dens|lens)\[\d+]|(?:[tep]|w\d+)xw\d+|w\d+x[tep]"
 )
 _HEALPIX_NAMES = {
     **{"temperature": "TT", "gradient": "EE", "curl": "BB"},
@@ -69,11 +75,15 @@ def plain(text: str) -> str:
     return re.sub(r"(?<![a-z])(d?)ell(?![a-z])", r"\1l", text).strip()
 
 
+def _unnumbered(name: str) -> str:
+    """A plain name without the number that CLASS puts before it."""
+    return re.sub(r"^\d+\s*:\s*", "", plain(name))
+
+
 def column_role(name: str) -> str | None:
     """`ELL`, a name from `SPECTRUM_NAMES`, or None for any other column."""
-    bare = re.sub(r"^\d+\s*:\s*", "", plain(name))
-    bare = re.sub(r"[\[(]([teb]{2})[])]", r"_\1", bare)
-    bare = re.sub(r"\[.*?]|\(.*?\)|[_ /][um]?k\^?2$", "", bare).strip()
+    bare = re.sub(r"[\[(]([teb]{2})[])]", r"_\1", _unnumbered(name))
+    bare = re.sub(r"(?:\[.*?]|\(.*?\))(?:\^?2)?|[_ /][um]?k\^?2$", "", bare).strip()
     bare = re.sub(r"[\s_]+", "_", bare).replace("c_ell", "cl").replace("cell", "cl")
     if _ELL.fullmatch(bare):
         return ELL
@@ -83,8 +93,8 @@ def column_role(name: str) -> str | None:
 
 
 def is_unused_column(name: str) -> bool:
-    """Whether a name is that of a lensing spectrum, an error, or a column to skip."""
-    return _UNUSED.fullmatch(plain(name)) is not None
+    """Whether a name is that of lensing, number counts, an error, or a column to skip."""
+    return _UNUSED.fullmatch(_unnumbered(name)) is not None
 
 
 def stated_quantities(lines: Iterable[str]) -> set[str]:

@@ -5,14 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from modemix.files.parsing.labels import ELL, UNIT_SCALES
+from modemix.files.parsing.outlines import SKY, TENSOR, outline_at
 from modemix.spectra import Array, dl_factor
 
-# Rough outlines of D_ℓ^TT in μK², by ℓ: the observed sky, and tensor modes with r = 1.
-_SKY = {
-    **{2: 1050, 10: 820, 30: 1050, 50: 1420, 100: 2700, 220: 5750, 300: 4050, 410: 1730},
-    **{540: 2600, 675: 1800, 810: 2550, 1000: 1050, 1130: 1230, 1500: 680},
-}
-_TENSOR = {2: 500, 5: 370, 30: 370, 50: 310, 80: 175, 100: 97, 130: 27}
+# Outside these multipoles, the outlines depend on τ or on foregrounds.
+_TT = {ell: dl for ell, dl in SKY["TT"].items() if ell <= 1500}
+_EE = {ell: dl for ell, dl in SKY["EE"].items() if 30 <= ell <= 1000}
 
 # The orders that CAMB, CLASS, Planck, healpy and PolSpice write. P is the lensing potential.
 _LAYOUTS = (
@@ -72,30 +70,48 @@ def _is_physical(columns: Mapping[str, Array]) -> bool:
 
 def recognize_scale(ell: Array, spectra: Mapping[str, Array]) -> tuple[str, str | None] | None:
     """The quantity and, if they show, the units, when the spectra are plainly those of the CMB."""
-    if "TT" not in spectra:
-        return None
+    if "TT" not in spectra or not spectra["TT"][ell >= 2].any():
+        return _polarization_scale(ell, spectra)
     low = (ell >= 2) & (ell <= 100)
     if "EE" in spectra and (spectra["EE"][low] > 0.05 * spectra["TT"][low]).any():
         return None
     for quantity, dl in (("dl", spectra["TT"]), ("cl", spectra["TT"] * dl_factor(ell))):
-        if amplitude := _amplitude(ell, dl, _SKY):
-            # K² and dimensionless differ by 7.4, so a factor of 2 either way tells them apart.
-            for units, scale in UNIT_SCALES.items():
-                if 0.5 < amplitude * scale < 2:
-                    return quantity, units
-        could_be_tensor = "BB" in spectra and ell.max() >= max(_TENSOR)
-        if could_be_tensor and (ratio := _amplitude(ell, dl, _TENSOR)):
+        if units := _sky_units(ell, dl, _TT):
+            return quantity, units
+        could_be_tensor = "BB" in spectra and ell.max() >= max(TENSOR["TT"])
+        if could_be_tensor and (ratio := _amplitude(ell, dl, TENSOR["TT"])):
             return quantity, "uK2" if 1e-5 < ratio < 10 else None
     return None
 
 
-def _amplitude(ell: Array, dl: Array, outline: Mapping[int, int]) -> float | None:
+def _polarization_scale(ell: Array, spectra: Mapping[str, Array]) -> tuple[str, str | None] | None:
+    factors = {"dl": 1.0, "cl": dl_factor(ell)}
+    for quantity, factor in factors.items():
+        if "EE" in spectra and (units := _sky_units(ell, spectra["EE"] * factor, _EE)):
+            return quantity, units
+    # The D_ℓ of tensor EE alone is too like the C_ℓ of scalar EE.
+    present = [name for name in ("EE", "BB") if name in spectra and spectra[name].any()]
+    if "BB" in present and ell.max() >= max(TENSOR["BB"]):
+        for quantity, factor in factors.items():
+            if all(_amplitude(ell, spectra[name] * factor, TENSOR[name]) for name in present):
+                return quantity, None
+    return None
+
+
+def _sky_units(ell: Array, dl: Array, outline: Mapping[int, float]) -> str | None:
+    """The units in which these values have both the shape and the height of `outline`."""
+    amplitude = _amplitude(ell, dl, outline) or 0
+    # K² and dimensionless differ by 7.4, so a factor of 2 either way tells them apart.
+    return next((unit for unit, scale in UNIT_SCALES.items() if 0.5 < amplitude * scale < 2), None)
+
+
+def _amplitude(ell: Array, dl: Array, outline: Mapping[int, float]) -> float | None:
     """How many times `outline` these values are, if they have its shape."""
-    inside = (ell >= 2) & (ell <= max(outline))
+    inside = (ell >= min(outline)) & (ell <= max(outline))
     ell, dl = ell[inside], dl[inside]
     # Over a shorter span, C_ℓ and D_ℓ have much the same shape.
     if len(ell) < 5 or ell.max() < 4 * ell.min() or (dl <= 0).any():
         return None
-    ratio = dl / np.interp(ell, list(outline), list(outline.values()))
+    ratio = dl / outline_at(outline, ell)
     amplitude = float(np.median(ratio))
     return amplitude if np.mean(np.abs(np.log(ratio / amplitude)) < np.log(1.6)) >= 0.9 else None

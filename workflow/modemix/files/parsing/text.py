@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -114,6 +115,8 @@ def read_table(path: str | Path) -> Table:
     if not rows:
         found = "no rows of numbers" if header else "the file is empty"
         raise InputError(f"{path}: {found}. Give a table with one row for each multipole.")
+    if max(map(len, rows.values())) == 1:
+        _check_lone_column(path, lines[: max(rows)], header)
     _blank_remarks(rows)
     _check_shape(path, rows, unfinished_line=len(lines))
     return Table(tuple(header), parse_rows(path, rows))
@@ -171,6 +174,23 @@ def _is_row(cells: list[str]) -> bool:
     return 2 * sum(numeric) > len(filled) or numeric[:2] == [True, True]
 
 
+def _check_lone_column(path: str | Path, lines: list[str], header: list[str]) -> None:
+    """A bad cell that passed for a title or a blank row would shift every row after it."""
+    titles = [line for line in header if not _COMMENT.match(line)]
+    for number, line in enumerate(map(str.strip, lines), start=1):
+        bad = line == '""' or bool(re.fullmatch(rf"(?i){_CELL_ERROR}|n/?a|null|none", line))
+        if titles and line == titles[-1] == header[-1]:
+            *words, last = unicodedata.normalize("NFKC", line).split()
+            # "Band 150" is a title, unless another stands above it.
+            is_value = not words or "." in last or len(titles) > 1
+            bad = bad or (len(words) < 2 and is_number(last) and is_value)
+        if bad:
+            raise InputError(
+                f"{path}: line {number} has {line[:40]!r}, which is not a number. "
+                "Correct it, or start the line with # if it is a comment."
+            )
+
+
 def _blank_remarks(rows: dict[int, list[str]]) -> None:
     """Empty the columns that hold no number in any row, and pad rows that stop short of them."""
     width = max(map(len, rows.values()))
@@ -218,7 +238,7 @@ def split_names(line: str) -> list[str]:
             return [name.lstrip("# ") for name in _split(line, delimiter)]
     if "\t" in line and re.search(r"\S \S", outside_brackets):
         return [name for name in _split(line, "\t") if name]
-    names = re.findall(r'"[^"]*"|[^\s[(]+(?:\s*(?:\[[^]]*]|\([^)]*\)))*', line)
+    names = re.findall(r'"[^"]*"|[^\s[(]+(?:\s*(?:\[[^]]*]|\([^)]*\))[^\s[(]*)*', line)
     return [name.strip("\"'") for name in names]
 
 
