@@ -182,3 +182,18 @@ def test_a_map_larger_than_memory(written, refused, monkeypatch):
     path = written(partial=True, header={"NSIDE": 8192})
     monkeypatch.setattr("os.sysconf", {"SC_PAGE_SIZE": 4096, "SC_PHYS_PAGES": 2**20}.get)
     refused("4 GiB of memory", read_map, path)
+
+
+@pytest.mark.parametrize(("frame", "stated"), [("G", "G"), ("ecliptic", "E"), (None, None)])
+def test_the_true_frame_is_written(tmp_path, frame, stated):
+    write_map(tmp_path / "map.fits", IQU, frame=frame)
+    assert fits.getheader(tmp_path / "map.fits", 1).get("COORDSYS") == stated
+
+
+def test_the_advice_on_convention_and_units_works(written, refused):
+    path = written(header={"POLCCONV": "left"}, column_units="counts")
+    refused("Set convention to cosmo or iau", load_map, path)
+    sky = load_map(path, convention="cosmo")
+    with pytest.raises(InputError, match="set units to K, mK or uK"):
+        sky.in_microkelvin()
+    np.testing.assert_array_equal(sky.in_microkelvin("uK"), IQU)

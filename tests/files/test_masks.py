@@ -1,6 +1,7 @@
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.io import fits
 
 from modemix import InputError
 from modemix.files.masks import box_mask, read_mask
@@ -82,3 +83,33 @@ def test_bad_weights(written, refused):
 def test_the_real_wmap_mask(healpy_data):
     (path,) = (healpy_data / "test" / "data").glob("wmap_temperature_analysis_mask*")
     np.testing.assert_array_equal(read_mask(path, 32), hp.read_map(path))
+
+
+@pytest.mark.parametrize("frame", "GE")
+def test_a_box_is_the_same_sky_in_every_frame(frame):
+    directions = hp.Rotator(coord=[frame, "C"])(hp.pix2vec(32, np.arange(12288)))
+    ra, dec = hp.vec2ang(np.transpose(directions), lonlat=True)
+    expected = ((ra > 341) | (ra < 80)) & (dec > -55) & (dec < -15)
+    np.testing.assert_array_equal(box_mask(32, (341, 80), (-55, -15), frame=frame), expected)
+
+
+def test_the_ringing_of_a_smoothed_mask_is_clipped(written, caplog):
+    smoothed = hp.smoothing(1.0 * (np.arange(3072) > 2000), fwhm=np.radians(10))
+    assert smoothed.min() < -1e-4
+    np.testing.assert_array_equal(read_mask(written(smoothed), 16), smoothed.clip(0))
+    assert "slightly negative" in caplog.text
+
+
+def test_a_sky_with_a_bright_source_is_no_mask(written, refused):
+    refused(
+        "negative", read_mask, written(np.where(WEIGHTS.max() == WEIGHTS, 500, WEIGHTS - 0.5)), 8
+    )
+
+
+def test_the_advice_on_ordering_and_column_works(written, refused):
+    path = written(hp.reorder([1 - WEIGHTS, WEIGHTS], r2n=True), column_names=["GAL020", "GAL080"])
+    fits.delval(path, "ORDERING", ext=1)
+    refused("set ordering to ring or nested", read_mask, path, 8)
+    refused("Set column to one of GAL020, GAL080", read_mask, path, 8, column=3)
+    for column in ("GAL080", 2):
+        np.testing.assert_array_equal(read_mask(path, 8, column=column, ordering="nested"), WEIGHTS)

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
@@ -11,41 +12,66 @@ from numpy.typing import ArrayLike, DTypeLike
 from modemix.errors import InputError
 from modemix.files.atomic import atomic_path
 from modemix.files.parsing.fits import astropy_fits
-from modemix.files.parsing.healpix import FORMAT_KEYWORD, FORMAT_VERSION, PixelTable, open_pixels
+from modemix.files.parsing.healpix import FORMAT_KEYWORD, FORMAT_VERSION, PixelTable, known_frame
 from modemix.files.parsing.labels import choose
+from modemix.files.parsing.stokes import Column, ColumnSetting, find_stokes
 from modemix.files.parsing.stream import log
 from modemix.spectra import Array
 
 _MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0}
 _UNITS = {"k": "K", "mk": "mK", "uk": "uK"}
 _CONVENTIONS = {"cosmo": "COSMO", "iau": "IAU"}
-_STOKES = re.compile(
-    r"(?:STOKES|MAP|SIGNAL)?_?(TEMPERATURE|TEMP|INTENSITY|[TIQU])"
-    r"_?(?:STOKES|POLARI[SZ]ATION|POL|MAP|SIGNAL|CMB|ML|MEAN)?"
-)
-_NOT_SKY = re.compile(r"OBS|HIT|COV|VAR|WEIGHT|WGT|MASK|ERR|SIGMA|RMS|NOISE|SPUR|^[IQU]{2}$")
 
 
 @dataclass(frozen=True)
 class SkyMap:
-    """A map in RING order and the COSMO convention, with what its header says."""
+    """A map in RING order and the COSMO convention, with what its header says.
 
-    #: Shape (3, npix), in the file's units, and 0 where unseen.
+    Parameters
+    ----------
+    values
+        T, Q and U, of shape (3, npix), in the file's units, and 0 where unseen.
+    seen
+        Shape (npix,): whether the pixel has all of the file's Stokes parameters.
+    nside
+        The HEALPix resolution.
+    polarized
+        Whether the file has Q and U, each with a pixel that is seen.
+    unit
+        "K", "mK" or "uK", if the header gives one of them.
+    frame
+        "C" (equatorial), "G" (Galactic) or "E" (ecliptic), if the header says.
+    path
+        The file, for messages.
+    other_unit
+        The header's unit when it is not a CMB temperature, such as MJy/sr.
+    nan_count
+        How many of the file's T, Q and U values are NaN. They are unseen.
+    """
+
     values: Array
-    #: Shape (npix,): whether the pixel has all of the file's Stokes parameters.
     seen: Array
     nside: int
     polarized: bool
-    #: "K", "mK" or "uK", if the header gives one of them.
     unit: str | None
-    #: "C" (equatorial), "G" (Galactic) or "E" (ecliptic), if the header says.
     frame: str | None
     path: str = "map"
-    #: The header's unit when it is not a CMB temperature, such as MJy/sr.
     other_unit: str | None = None
+    nan_count: int = 0
 
     def in_microkelvin(self, units: str | None = None) -> Array:
-        """The values in μK. `units` says what the file holds, and overrides its header."""
+        """Convert the values to μK.
+
+        Parameters
+        ----------
+        units
+            "K", "mK" or "uK": what the file holds, whatever its header says.
+
+        Returns
+        -------
+        numpy.ndarray
+            T, Q and U in μK, of shape (3, npix).
+        """
         unit = choose(self.path, "units", units and _spelling(units), self.unit, _UNITS)
         if unit is None and self.other_unit:
             raise InputError(
@@ -66,29 +92,64 @@ def _spelling(unit: str) -> str:
 
 
 def read_map(
-    path: str | Path, *, ordering: str | None = None, convention: str | None = None
+    path: str | Path,
+    *,
+    column: ColumnSetting | None = None,
+    ordering: str | None = None,
+    convention: str | None = None,
 ) -> Array:
-    """T, Q and U of shape (3, npix): RING, COSMO, 0 where unseen, in the file's units.
+    """Read T, Q and U from a HEALPix FITS file.
 
-    `ordering` ("ring" or "nested") and `convention` ("cosmo" or "iau") say what the file holds,
-    and override its header. A file with temperature alone gives Q = U = 0.
+    The settings say what the file holds, and override its header.
+
+    Parameters
+    ----------
+    path
+        A full-sky or partial map, in one extension or in one for each of T, Q and U.
+    column
+        One column for T, or three for T, Q and U, as a list or as comma-separated text. Each is
+        a name, or a number from 1 (PIXEL counts as a column).
+    ordering
+        "ring" or "nested".
+    convention
+        "cosmo" or "iau", which differ in the sign of U.
+
+    Returns
+    -------
+    numpy.ndarray
+        Shape (3, npix), in RING order, the COSMO convention and the file's units. Unseen pixels
+        are 0, and so are Q and U if the file has temperature alone.
     """
-    return load_map(path, ordering=ordering, convention=convention).values
+    return load_map(path, column=column, ordering=ordering, convention=convention).values
 
 
 def load_map(
     path: str | Path,
     *,
+    column: ColumnSetting | None = None,
     ordering: str | None = None,
     convention: str | None = None,
     strict: bool = False,
 ) -> SkyMap:
-    """Read a map as `read_map` does. Infinities are unseen pixels, or an error if `strict`."""
-    table = open_pixels(path)
-    ordering = table.ordering(ordering)
-    columns = _stokes_columns(table)
-    convention = _convention(table, convention, polarized=1 in columns)
-    stored = table.read(list(columns.values()), ordering)
+    """Read a map, with its units, its frame and the pixels that were seen.
+
+    Parameters
+    ----------
+    path, column, ordering, convention
+        As for `read_map`.
+    strict
+        Whether infinite values are an error. Otherwise they are unseen.
+
+    Returns
+    -------
+    SkyMap
+        Its `values` are those of `read_map`.
+    """
+    columns = find_stokes(path, column)
+    sources = list(columns.values())
+    table = sources[0].table
+    convention = _convention(sources[-1].table, convention, polarized=1 in columns)
+    stored, nan_count, ordering = _read_values(sources, ordering)
     if infinite := np.count_nonzero(np.isinf(stored)):
         if strict:
             raise InputError(
@@ -101,22 +162,35 @@ def load_map(
     # Some programs fill Q and U of a temperature map with UNSEEN.
     present = np.asarray(valid.any(axis=1))
     seen = np.asarray(valid[present].all(axis=0) & present.any())
-    unit, other_unit = _common_unit(table, list(columns.values()), stored)
+    unit, other_unit = _common_unit(path, sources, stored)
     values = stored
     if len(columns) < 3:
         values = np.zeros((3, stored.shape[1]))
         values[list(columns)] = stored
-    polarized = 1 in columns and bool(present[-2:].any() or not present.any())
-    if polarized and convention == "IAU":
+    polarized = 1 in columns and bool(present[-2:].all())
+    if 1 in columns and convention == "IAU":
         np.subtract(0.0, values[2], out=values[2])
         log.warning("%s: converted from the IAU convention to COSMO, by the sign of U", path)
     log.info(
         "%s: read %s at nside %d, %s, %s, unit %s, frame %s, %.4g%% of the sky seen",
-        *(path, ", ".join(table.columns[column] for column in columns.values()), table.nside),
+        *(path, ", ".join(source.name for source in sources), table.nside),
         *(ordering, convention, unit or other_unit or "not stated", table.frame or "not stated"),
         100 * seen.mean(),
     )
-    return SkyMap(values, seen, table.nside, polarized, unit, table.frame, str(path), other_unit)
+    return SkyMap(
+        values, seen, table.nside, polarized, unit, table.frame, str(path), other_unit, nan_count
+    )
+
+
+def _read_values(columns: list[Column], setting: str | None) -> tuple[Array, int, str]:
+    """The columns' values, how many are NaN in the file, and the ordering that they had."""
+    blocks, nan_count = [], 0
+    for table, group in groupby(columns, key=lambda column: column.table):
+        ordering = table.ordering(setting)
+        block, count = table.read_and_count([column.position for column in group], ordering)
+        blocks.append(block)
+        nan_count += count
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks), nan_count, ordering
 
 
 def _convention(table: PixelTable, setting: str | None, *, polarized: bool) -> str:
@@ -128,42 +202,14 @@ def _convention(table: PixelTable, setting: str | None, *, polarized: bool) -> s
     return chosen or "COSMO"
 
 
-def _stokes_columns(table: PixelTable) -> dict[int, int]:
-    """The column of each Stokes parameter that the file has, in the order T, Q, U."""
-    path, listed = table.extension.path, ", ".join(table.columns.values())
-    named: dict[int, int] = {}
-    others = []
-    for column, name in table.columns.items():
-        if match := _STOKES.fullmatch(re.sub(r"[\s-]", "_", name.upper())):
-            named.setdefault({"Q": 1, "U": 2}.get(match[1], 0), column)
-        elif not _NOT_SKY.search(name.upper()) or len(table.columns) == 1:
-            others.append(column)
-    if 1 in named and 2 in named:
-        if 0 not in named and others and others[0] < named[1]:
-            named[0] = others[0]
-        if 0 not in named:
-            log.warning("%s: there is no temperature column, so T = 0", path)
-        return dict(sorted(named.items()))
-    if set(named) == {0}:
-        if others:
-            log.warning("%s: of the columns %s, none is named Q or U, so Q = U = 0", path, listed)
-        return named
-    if not named and len(others) in (1, 3):
-        if len(others) == 3:
-            log.warning("%s: the columns %s are taken in order as T, Q and U", path, listed)
-        return dict(enumerate(others))
-    raise InputError(
-        f"{path}: the columns {listed} are not T, or Q and U, or all three. "
-        "Name them TEMPERATURE, Q_POLARISATION and U_POLARISATION."
-    )
-
-
 def _common_unit(
-    table: PixelTable, columns: list[int], stored: Array
+    path: str | Path, columns: list[Column], stored: Array
 ) -> tuple[str | None, str | None]:
     """Bring `stored` to the first stated unit. Return it, or else the unit that is unknown."""
-    path = table.extension.path
-    texts = [table.extension.units[i] or table.extension.keywords.get("BUNIT", "") for i in columns]
+    texts = [
+        table.extension.units[position] or table.extension.keywords.get("BUNIT", "")
+        for table, position in columns
+    ]
     spellings = [_spelling(str(text)) for text in texts]
     for text, spelling in zip(texts, spellings, strict=True):
         if spelling not in (*_UNITS, "", "unknown", "none", "n/a"):
@@ -178,9 +224,30 @@ def _common_unit(
 
 
 def write_map(
-    path: str | Path, maps: ArrayLike, *, unit: str = "uK", dtype: DTypeLike = np.float32
+    path: str | Path,
+    maps: ArrayLike,
+    *,
+    unit: str = "uK",
+    dtype: DTypeLike = np.float32,
+    frame: str | None = "C",
 ) -> None:
-    """Write T, Q and U of shape (3, npix), or one map, as full-sky RING, COSMO, equatorial FITS."""
+    """Write a full-sky HEALPix FITS file.
+
+    Parameters
+    ----------
+    path
+        The file to write or replace. It is gzipped if the name ends in .gz.
+    maps
+        T, Q and U of shape (3, npix), or one map, in RING order and the COSMO convention.
+    unit
+        The unit that the values are in.
+    dtype
+        The precision in the file.
+    frame
+        The frame that the pixels are in: "C" (equatorial), "G" (Galactic) or "E" (ecliptic).
+        With None, the header states none.
+    """
+    coordinates = {} if frame is None else {"COORDSYS": known_frame(path, frame)}
     values = np.atleast_2d(np.asarray(maps))
     nside = math.isqrt(values.shape[-1] // 12)
     if nside == 0 or values.shape not in ((1, 12 * nside**2), (3, 12 * nside**2)):
@@ -199,7 +266,7 @@ def write_map(
             "LASTPIX": values.shape[1] - 1,
             "INDXSCHM": "IMPLICIT",
             "OBJECT": "FULLSKY",
-            "COORDSYS": "C",
+            **coordinates,
             "POLAR": len(values) == 3,
             "POLCCONV": "COSMO",
             FORMAT_KEYWORD: (FORMAT_VERSION, "modemix map format version"),

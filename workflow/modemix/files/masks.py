@@ -5,11 +5,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from ducc0.healpix import Healpix_Base
+from ducc0.healpix import Healpix_Base, vec2ang
 
 from modemix.errors import InputError
-from modemix.files.parsing.healpix import frame_letter, open_pixels
+from modemix.files.parsing.columns import list_columns, pick_column
+from modemix.files.parsing.healpix import known_frame, open_pixels
 from modemix.files.parsing.limits import MAX_NSIDE
+from modemix.files.parsing.sentinels import unseen_weights
 from modemix.files.parsing.stream import log
 from modemix.spectra import Array
 
@@ -21,14 +23,32 @@ _AXES = {
     "E": ((270.0, 66.560721), (0.0, 0.0)),
 }
 _CHUNK = 2**16
+# Smoothing in harmonic space rings below zero: at most this much of the largest weight in one
+# pixel, and of the total weight in all.
+_RINGING, _TOTAL_RINGING = 5e-3, 2e-2
 
 
-def box_mask(nside: int, ra: Sequence[float], dec: Sequence[float]) -> Array:
-    """1 in the RING pixels whose centres lie in a box, and 0 elsewhere.
+def box_mask(nside: int, ra: Sequence[float], dec: Sequence[float], *, frame: str = "C") -> Array:
+    """Make the mask of a box in right ascension and declination.
 
-    The limits are in degrees. RA runs east from the first to the second, through 0 if need be.
+    Parameters
+    ----------
+    nside
+        The HEALPix resolution.
+    ra, dec
+        Two limits each, in degrees (J2000). RA runs east from the first to the second, through 0
+        if need be.
+    frame
+        The frame of the pixels: "C" (equatorial), "G" (Galactic) or "E" (ecliptic). The box is
+        the same part of the sky in each.
+
+    Returns
+    -------
+    numpy.ndarray
+        Shape (npix,), in RING order: 1 where the pixel's centre is in the box, and 0 elsewhere.
     """
     _check_nside(nside)
+    frame = known_frame("mask", frame)
     if len(ra) != 2 or not all(map(math.isfinite, ra)) or ra[0] == ra[1]:
         raise InputError(f"mask: ra is {list(ra)}. Give two different angles in degrees.")
     if len(dec) != 2 or not -90 <= min(dec) < max(dec) <= 90:
@@ -39,7 +59,10 @@ def box_mask(nside: int, ra: Sequence[float], dec: Sequence[float]) -> Array:
     # Rounding must not decide for the many pixel centres that lie exactly on a round angle.
     slack = 1e-9
     for pixels in _chunks(len(mask)):
-        colatitude, longitude = np.degrees(base.pix2ang(pixels)).T
+        angles = (
+            base.pix2ang(pixels) if frame == "C" else vec2ang(base.pix2vec(pixels) @ _axes(frame))
+        )
+        colatitude, longitude = np.degrees(angles).T
         mask[pixels] = (
             ((longitude - ra[0] + slack) % 360 <= width + 2 * slack)
             & (90 - colatitude >= min(dec) - slack)
@@ -54,27 +77,41 @@ def box_mask(nside: int, ra: Sequence[float], dec: Sequence[float]) -> Array:
 
 
 def read_mask(
-    path: str | Path, nside: int, *, frame: str | None = "C", column: str | None = None
+    path: str | Path,
+    nside: int,
+    *,
+    frame: str | None = "C",
+    column: str | int | None = None,
+    ordering: str | None = None,
 ) -> Array:
-    """Weights of shape (npix,) in RING order, at `nside` and in `frame` (C, G or E).
+    """Read a map of weights from a HEALPix FITS file.
 
-    Unseen pixels weigh 0. If `frame` is None or the file states none, nothing is rotated.
-    `column` names the weights in a file that has several; the default is the first.
+    Parameters
+    ----------
+    path
+        A full-sky or partial map of weights, at any nside.
+    nside, frame
+        The pixels to return. The frame is "C" (equatorial), "G" (Galactic) or "E" (ecliptic). If
+        it is None, or the file states none, nothing is rotated.
+    column
+        The weights' name, or their number from 1 (PIXEL counts as a column). The default is the
+        first column of values.
+    ordering
+        "ring" or "nested": what the file holds, whatever its header says.
+
+    Returns
+    -------
+    numpy.ndarray
+        Weights of 0 or more, of shape (npix,), in RING order. Unseen pixels weigh 0.
     """
     _check_nside(nside)
-    target = frame and frame_letter(frame)
-    if frame and not target:
-        raise InputError(f"{path}: the frame {frame!r} is unknown. Use C, G or E.")
+    target = frame and known_frame(path, frame)
     table = open_pixels(path)
     index = _weight_column(path, table.columns, column)
-    ordering = table.ordering(None)
-    weights = table.read([index], ordering)[0]
+    ordering = table.ordering(ordering)
+    (weights,), _ = table.read_and_count([index], ordering, unseen_weights)
     weights[np.isnan(weights)] = 0
-    if bad := np.count_nonzero((weights < 0) | np.isinf(weights)):
-        raise InputError(
-            f"{path}: {bad} weights are negative or infinite (they span {weights.min():.3g} to "
-            f"{weights.max():.3g}). Give a mask with finite weights of 0 or more."
-        )
+    _clip_ringing(path, weights)
     rotation = None
     if table.frame and target and table.frame != target:
         rotation = _axes(target) @ _axes(table.frame).T
@@ -99,16 +136,36 @@ def _check_nside(nside: int) -> None:
         raise InputError(f"nside is {nside}. Give a whole number from 1 to {MAX_NSIDE}.")
 
 
-def _weight_column(path: str | Path, columns: dict[int, str], wanted: str | None) -> int:
-    listed = ", ".join(columns.values())
-    if wanted is None:
-        if len(columns) > 1:
-            log.warning("%s: of the columns %s, the first is taken as the weights", path, listed)
-        return next(iter(columns))
-    for index, name in columns.items():
-        if name.upper() == wanted.upper():
-            return index
-    raise InputError(f"{path}: there is no column {wanted!r}. Set column to one of {listed}.")
+def _weight_column(path: str | Path, columns: dict[int, str], wanted: str | int | None) -> int:
+    if wanted is not None:
+        return pick_column(path, "column", wanted, columns)
+    if len(columns) > 1:
+        log.warning(
+            "%s: of the columns %s, the first is taken as the weights. Set column otherwise.",
+            *(path, list_columns(columns)),
+        )
+    return next(iter(columns))
+
+
+def _clip_ringing(path: str | Path, weights: Array) -> None:
+    """Set the slightly negative weights that smoothing leaves to 0, and refuse any others."""
+    negative, low, high = weights < 0, weights.min(), weights.max()
+    if (
+        np.isinf(weights).any()
+        or -low > _RINGING * high
+        or -weights[negative].sum() > _TOTAL_RINGING * weights.sum()
+    ):
+        raise InputError(
+            f"{path}: {np.count_nonzero(negative | np.isinf(weights))} weights are negative or "
+            f"infinite (they span {low:.3g} to {high:.3g}). Give a mask with finite weights of "
+            "0 or more: if smoothing left these, set them to 0."
+        )
+    if negative.any():
+        count = np.count_nonzero(negative)
+        log.warning(
+            "%s: %d slightly negative weights, down to %.2g, are set to 0", path, count, low
+        )
+        weights[negative] = 0
 
 
 def _chunks(count: int) -> Iterator[Array]:

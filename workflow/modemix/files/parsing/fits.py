@@ -15,27 +15,35 @@ from typing import Any
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.files.parsing.limits import MAX_COLUMNS, MAX_HEADER_BYTES, MAX_TABLE_BYTES, size_text
+from modemix.files.parsing.limits import (
+    MAX_COLUMNS,
+    MAX_HEADER_BYTES,
+    MAX_MAP_BYTES,
+    MAX_TABLE_BYTES,
+    size_text,
+)
 from modemix.files.parsing.stream import foreign_format, open_stream
 from modemix.spectra import Array
 
 _BLOCK, _CARD, _CHUNK = 2880, 80, 2**24
-_MAX_EMPTY_HEADERS = 16
+_MAX_HEADERS = 32
 # astropy has no one exception for a malformed file.
 _ASTROPY_FAILURES = (OSError, ValueError, TypeError, LookupError, AssertionError, AttributeError)
 
 
 @dataclass(frozen=True)
 class Extension:
-    """The first part of a FITS file that holds data."""
+    """A part of a FITS file that holds data."""
 
     path: str | Path
     index: int
-    #: Its keywords, over those of the headers before it.
+    #: Its keywords, over those of the headers without data before it.
     keywords: dict[str, Any]
     #: Where its data start in the file, and their size in bytes.
     start: int
     size: int
+    #: The text of its COMMENT cards.
+    comments: tuple[str, ...] = ()
 
     @property
     def is_table(self) -> bool:
@@ -82,23 +90,45 @@ def _damage_reported(path: str | Path) -> Iterator[None]:
 
 def find_data(path: str | Path) -> Extension:
     """Read headers, and no data, up to the first table or image."""
-    keywords: dict[str, Any] = {}
-    with _damage_reported(path), open_stream(path) as stream:
-        for index in range(_MAX_EMPTY_HEADERS):
+    return next(find_extensions(path))
+
+
+def find_extensions(path: str | Path) -> Iterator[Extension]:
+    """Each table or image in turn. There is at least one, and headers are read on demand."""
+    shared: dict[str, Any] = {}
+    start, found = 0, False
+    for index in range(_MAX_HEADERS):
+        with _damage_reported(path), open_stream(path) as stream:
+            stream.seek(start)
             text = _next_header(path, stream, first=index == 0)
+            if found and not text.startswith("XTENSION"):
+                stream.seek(start)
+                if stream.read(8) != b"XTENSION":
+                    return
             if not text:
                 break
             header = astropy_fits().Header.fromstring(text)
-            keywords |= _keywords(header)
+            keywords = shared | _keywords(header)
+            comments = tuple(map(str, header.get("COMMENT", ())))
             axes = [int(header[f"NAXIS{i + 1}"]) for i in range(header["NAXIS"])]
             size = abs(int(header["BITPIX"])) // 8 * math.prod(axes) if axes else 0
             if operator.index(keywords.get("TFIELDS", 0)) > MAX_COLUMNS:
                 raise InputError(
                     f"{path}: more than the limit of {MAX_COLUMNS} columns. Keep those in use."
                 )
-            if size > 0:
-                size += max(int(header.get("PCOUNT", 0)), 0)
-                return Extension(path, index, keywords, stream.tell(), size)
+            size = size + max(int(header.get("PCOUNT", 0)), 0) if size > 0 else 0
+            start = stream.tell()
+        if not size:
+            shared = shared if found else keywords
+            continue
+        found = True
+        yield Extension(path, index, keywords, start, size, comments)
+        if size > MAX_MAP_BYTES:
+            return
+        start += size + -size % _BLOCK
+    else:
+        if found:
+            return
     raise InputError(f"{path}: the FITS file is cut off, or has no data. Copy or write it again.")
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,9 +13,21 @@ from modemix.errors import InputError
 from modemix.files.parsing.fits import Extension, find_data, open_data
 from modemix.files.parsing.labels import choose
 from modemix.files.parsing.limits import MAX_MAP_BYTES, MAX_NSIDE, check_memory
+from modemix.files.parsing.sentinels import UNSEEN, is_unseen, unseen_sky
 from modemix.spectra import Array
 
-UNSEEN = -1.6375e30
+__all__ = [
+    "FORMAT_KEYWORD",
+    "FORMAT_VERSION",
+    "UNSEEN",
+    "PixelTable",
+    "frame_letter",
+    "is_unseen",
+    "known_frame",
+    "open_pixels",
+    "pixel_table",
+]
+
 FORMAT_KEYWORD, FORMAT_VERSION = "MMXMAP", 1
 _ORDERINGS = {"ring": "RING", "nested": "NESTED", "nest": "NESTED"}
 _FRAMES = {
@@ -28,6 +40,14 @@ _FRAMES = {
 def frame_letter(name: str) -> str | None:
     """C, G or E for any usual name of a frame."""
     return next((letter for letter, names in _FRAMES.items() if name.upper() in names), None)
+
+
+def known_frame(where: str | Path, name: str) -> str:
+    """`frame_letter` of a frame that a caller asks for."""
+    letter = frame_letter(name)
+    if letter is None:
+        raise InputError(f"{where}: the frame {name!r} is unknown. Use C, G or E.")
+    return letter
 
 
 @dataclass(frozen=True)
@@ -61,12 +81,21 @@ class PixelTable:
         if ordering == "NESTED" and self.nside & (self.nside - 1):
             raise InputError(
                 f"{path}: NESTED needs a power of two, but nside is {self.nside}. "
-                "Correct the ordering."
+                "Set ordering to ring, or correct NSIDE."
             )
         return ordering
 
     def read(self, columns: Sequence[int], ordering: str) -> Array:
         """Shape (len(columns), npix), in RING order, with NaN where the file has no value."""
+        return self.read_and_count(columns, ordering)[0]
+
+    def read_and_count(
+        self,
+        columns: Sequence[int],
+        ordering: str,
+        unseen: Callable[[str | Path, Array], Array] = unseen_sky,
+    ) -> tuple[Array, int]:
+        """What `read` gives, and how many values are NaN in the file. Infinities are kept."""
         extension, npix = self.extension, 12 * self.nside**2
         check_memory(extension.path, extension.size + 8 * npix * (len(columns) + 3))
         with open_data(extension, limit=MAX_MAP_BYTES) as data:
@@ -76,10 +105,14 @@ class PixelTable:
             if ordering == "NESTED":
                 pixels = self._to_ring(np.arange(npix) if isinstance(pixels, slice) else pixels)
             maps = np.full((len(columns), npix), np.nan)
+            nan_count = 0
             for values, column in zip(maps, columns, strict=True):
-                values[pixels] = np.ravel(data.field(column))
-                values[self._is_blank(values, column)] = np.nan
-        return maps
+                stored = np.ravel(data.field(column))
+                nan_count += int(np.count_nonzero(np.isnan(stored)))
+                values[pixels] = stored
+                values[self._is_declared_blank(values, column)] = np.nan
+                values[unseen(extension.path, values) & ~np.isinf(values)] = np.nan
+        return maps, nan_count
 
     def _checked_pixels(self, numbers: Array) -> Array:
         path, npix = self.extension.path, 12 * self.nside**2
@@ -99,12 +132,13 @@ class PixelTable:
     def _to_ring(self, pixels: Array) -> Array:
         return np.asarray(Healpix_Base(self.nside, "NEST").nest2ring(pixels))
 
-    def _is_blank(self, values: Array, column: int) -> Array:
-        # Single precision rounds UNSEEN, and a careless flip of U changes its sign.
-        size = np.abs(values)
-        blank = (size > -UNSEEN * (1 - 1e-5)) & (size < -UNSEEN * (1 + 1e-5))
-        for keyword in ("BAD_DATA", f"TNULL{column + 1}"):
-            marker = self.extension.keywords.get(keyword)
+    def _is_declared_blank(self, values: Array, column: int) -> Array:
+        keywords, number = self.extension.keywords, column + 1
+        null = keywords.get(f"TNULL{number}")
+        if isinstance(null, int):
+            null = null * keywords.get(f"TSCAL{number}", 1) + keywords.get(f"TZERO{number}", 0)
+        blank = np.zeros(len(values), dtype=bool)
+        for marker in (keywords.get("BAD_DATA"), null):
             if isinstance(marker, int | float) and abs(marker) < 1e38:
                 blank |= (values == marker) | (values == float(np.float32(marker)))
         return blank
@@ -112,7 +146,12 @@ class PixelTable:
 
 def open_pixels(path: str | Path) -> PixelTable:
     """Check from the header alone that a file is a HEALPix map within the limits."""
-    extension = find_data(path)
+    return pixel_table(find_data(path))
+
+
+def pixel_table(extension: Extension) -> PixelTable:
+    """`open_pixels` for any one extension."""
+    path = extension.path
     if not extension.is_table:
         raise InputError(
             f"{path}: this is a FITS image, not a HEALPix table. "
