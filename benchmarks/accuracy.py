@@ -16,7 +16,7 @@ import modemix
 from modemix.products.validation import read_validation
 from modemix.report.summary import condition_numbers
 from modemix.spectra import SPECTRA, Array
-from modemix.stages.prepare import last_run
+from modemix.stages.history import last_run
 from modemix.stages.run import Run
 from modemix.transfer.average import stack
 from modemix.transfer.validation import compare

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from modemix.stages.prepare import last_run
+from modemix.stages.history import last_run
 from modemix.stages.run import SNAPSHOT_VARIABLE
 from modemix.stages.store import spare
 

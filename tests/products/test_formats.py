@@ -14,7 +14,7 @@ import modemix
 from modemix import InputError
 from modemix.files.spectra import read_spectra
 from modemix.products.validation import read_validation
-from modemix.stages.prepare import last_run
+from modemix.stages.history import last_run
 from modemix.stages.store import Stored
 
 FORMAT_1 = Path(__file__).parents[1] / "data/format-1"

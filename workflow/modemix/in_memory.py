@@ -26,6 +26,7 @@ from modemix.planning.calibrate import calibrate
 from modemix.planning.cost import Rates, sizes_of
 from modemix.planning.exports import Exports
 from modemix.planning.fingerprints import Digests
+from modemix.planning.origins import Origins
 from modemix.planning.plan import Plan, column_set_of, file_contents, sampling_classes
 from modemix.planning.preflight import preflight
 from modemix.simulate import ColumnAverage, sum_spectra
@@ -81,9 +82,12 @@ def measure(
     experiment = Experiment(_settings(config, observer), Path(tempfile.gettempdir()))
     settings = experiment.config
     plan = Plan(experiment, file_contents(settings, Digests()), sampling_classes(experiment))
-    if settings.observer.reads_exports:
-        Exports(plan).require_returned()
     cautions = preflight(experiment)
+    if settings.observer.reads_exports:
+        exports = Exports(plan)
+        exports.require_returned()
+        Origins(exports, Digests()).require_current()
+        cautions += exports.compare_with_skies() if settings.check_observer else []
     for caution in cautions:
         log.warning("Warning: %s", caution)
     batches = plan_batches(plan.columns, [], settings.jobs)
@@ -187,7 +191,7 @@ def _column_means(
     def band_maps(batch: Batch) -> dict[tuple[str, str, str], Coadd]:
         """By column, band and group of modes."""
         draws, pixels = list(plan.draws(batch)), experiment.pixels
-        coadds: dict[tuple[str, str, str], Coadd] = defaultdict(lambda: Coadd(pixels))
+        coadds: dict[tuple[str, str, str], Coadd] = defaultdict(experiment.new_coadd)
         for one in config.receivers:
             for modes in batch.mode_groups:
                 observed = experiment.reobserve(one, observer_of(one), draws, modes, pixels)

@@ -1,6 +1,8 @@
 """What all settings share: no unknown keys, any letter case, and a choice among kinds."""
 
 import difflib
+import glob
+import re
 from collections.abc import Callable, Mapping, Set
 from importlib import import_module
 from pathlib import Path
@@ -89,6 +91,17 @@ def locate(name: str, info: ValidationInfo) -> str:
     return str(path)
 
 
+def locate_pattern(name: str, info: ValidationInfo) -> str:
+    """As `locate`, for a name that may hold placeholders such as {receiver}."""
+    pattern = re.sub(r"\{\w+\}", "*", glob.escape(name))
+    beside = (info.context or {}).get("beside")
+
+    def is_in(folder: Any) -> bool:
+        return next(glob.iglob(pattern, root_dir=folder), None) is not None  # noqa: PTH207
+
+    return str(beside / name) if beside and not is_in(None) and is_in(beside) else name
+
+
 def _existing(name: str, info: ValidationInfo) -> str:
     path = locate(name, info)
     if (info.context or {}).get("check_files") and not Path(path).is_file():
@@ -142,6 +155,7 @@ Count = Annotated[Whole, Field(ge=1)]
 Number = Annotated[float, BeforeValidator(_not_a_switch)]
 Positive = Annotated[Number, Field(gt=0)]
 File = Annotated[str, AfterValidator(_existing)]
+FilePattern = Annotated[str, AfterValidator(locate_pattern)]
 
 
 def _dec_range(dec: tuple[float, float]) -> tuple[float, float]:

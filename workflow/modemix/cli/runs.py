@@ -15,7 +15,8 @@ from modemix.files.settings import read_settings
 from modemix.stages import shipping
 from modemix.stages.clean import unused_files
 from modemix.stages.export import export as write_exports
-from modemix.stages.prepare import checked_run, last_run, plan_run, warnings_for
+from modemix.stages.history import last_run
+from modemix.stages.prepare import checked_run, plan_run, warnings_for
 from modemix.stages.preview import preview as write_previews
 from modemix.stages.run import Run
 from modemix.stages.status import budget

@@ -1,5 +1,7 @@
 """The maps that `data` describes: the user's splits and template, or simulated ones."""
 
+import logging
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,16 +9,21 @@ import numpy as np
 from modemix.bandpowers.leakage import template_sky
 from modemix.bandpowers.simulated import observe_split, split_inverse
 from modemix.config import inputs, parts
-from modemix.config.experiment import Experiment
-from modemix.files.maps import load_map
+from modemix.config.experiment import MOST_UNSEEN, Experiment
+from modemix.errors import InputError
+from modemix.files.masks import frame_rotation
 from modemix.observe.coverage import Coverage
 from modemix.observe.interface import MapSkies
 from modemix.observe.timestream.flight import SPLITS, FlightScan
-from modemix.sky.beams import gaussian_beam
+from modemix.sky.beams import gaussian_beam, pixel_window
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.pixels import all_pixels
+from modemix.sky.pixels import all_pixels, nside_of, pixel_directions, pixels_at
+from modemix.sky.resample import resample
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 from modemix.spectra import LMIN, MIXED, Array, Spectra
+
+log = logging.getLogger("modemix")
+_NOTABLE_HOLES = 1e-3
 
 
 class DataMaps:
@@ -33,31 +40,92 @@ class DataMaps:
         settings = self.settings
         return [band for band in self._config.bands if settings.simulate or band in settings.splits]
 
-    def _read(self, path: str, units: str | None) -> Array:
-        return inputs.in_microkelvin(load_map(path), units, self._config.nside, self._config.frame)
-
-    def check(self) -> None:
-        """Read all that is named, so that a bad file is refused before any job."""
+    def check(self) -> list[str]:
+        """Refuse bad files before any job, and return warnings about what may mislead."""
         if self.settings.simulate:
             self._simulated_spectra()
-        for paths in self.settings.splits.values():
-            for path in paths:
-                self._read(path, self.settings.units)
-        if template := self.settings.template:
-            self._read(template.map, template.units)
+        warnings, fields = [], {}
+        for file in (file for band in self.settings.splits for file in self.settings.files(band)):
+            maps = self._split(file).T
+            fields[file.path] = present = bool(maps[0].any()), bool(maps[1:].any())
+            for row, seen in enumerate((maps[0] != 0, np.asarray(maps[1:].any(axis=0)))):
+                if present[row] or not any(present):
+                    warnings += self._holes(file.path, row, seen)
+        if len(set(fields.values())) > 1:
+            lacking = min(fields, key=lambda path: sum(fields[path]))
+            raise InputError(
+                f"{lacking}: it has no {'polarization' if fields[lacking][0] else 'temperature'}, "
+                "and other splits have. Give every split the same of I, Q and U."
+            )
+        if self.settings.template:
+            warnings += self._holes(self.settings.template.file.path, 1, self._template_covers())
+        warnings = warnings[:1] + [f"data.splits: so do {len(warnings) - 1} more."] * (
+            len(warnings) > 1
+        )
+        if not all(present := next(iter(fields.values()), (True, True))):
+            lacks, kept = ("polarization", "TT") if present[0] else ("temperature", "EE, BB and EB")
+            warnings.append(
+                f"data.splits: they have no {lacks}, so the bandpowers are {kept} alone."
+            )
+        return warnings
+
+    def _holes(self, path: str, row: int, seen: Array) -> list[str]:
+        """Holes lower a map's power, and the matrices know only of the observer's own."""
+        share = self._experiment.unseen_share(seen, slice(row, row + 1))
+        name = ("temperature", "polarization")[row]
+        text = f"{path}: it is unseen or zero on {share:.1%} of the {name} mask's weight"
+        if share > MOST_UNSEEN:
+            raise InputError(
+                f"{text}, and that would pass for missing power. Shrink the mask to where every "
+                "map has data, or make fewer and deeper splits."
+            )
+        warning = (
+            f"{text}. Unless the observer leaves the same holes, bandpowers are that much low."
+        )
+        return [warning] * (share > _NOTABLE_HOLES)
+
+    def _split(self, file: parts.MapFile) -> Array:
+        config = self._config
+        whole = inputs.in_microkelvin(file.load(file.path), file.units, config.nside, config.frame)
+        return whole[:, self._experiment.pixels].T
 
     def splits(self, band: str) -> Array:
         """The user's maps of a band, (splits, the mask's pixels, 3)."""
-        maps = (self._read(path, self.settings.units) for path in self.settings.splits[band])
-        return np.array([whole[:, self._experiment.pixels].T for whole in maps])
+        return np.array([self._split(file) for file in self.settings.files(band)])
+
+    @cached_property
+    def _template(self) -> tuple[Array, Array | None]:
+        """Its T on its own pixels, and the rotation into the config's frame, if one is needed."""
+        assert self.settings.template
+        file, frame = self.settings.template.file, inputs.FRAMES[self._config.frame]
+        sky = file.load(file.path)
+        rotation = frame_rotation(sky.frame, frame) if sky.frame not in (None, frame) else None
+        return sky.in_microkelvin(file.units)[0], rotation
+
+    def _template_covers(self) -> Array:
+        """Whether the template has data at each of the mask's pixels."""
+        temperature, rotation = self._template
+        directions = pixel_directions(self._config.nside, self._experiment.pixels)
+        own = pixels_at(
+            nside_of(len(temperature)), directions if rotation is None else directions @ rotation
+        )
+        return np.asarray(temperature[own] != 0)
 
     def template(self, receiver: parts.Receiver) -> MapSkies:
-        """The temperature template, as a receiver's beam sees it."""
-        template, lmax = self.settings.template, self._config.sky_lmax
-        assert template
-        temperature = self._read(template.map, template.units)[0]
-        own, wanted = gaussian_beam(template.fwhm, lmax), self._experiment.beam(receiver, lmax)
-        return template_sky(temperature, own[0], wanted[0])
+        """The temperature template, on the config's pixels and as a receiver's beam sees it."""
+        assert self.settings.template
+        config, experiment, (temperature, rotation) = self._config, self._experiment, self._template
+        own_beam = gaussian_beam(self.settings.template.fwhm, config.sky_lmax)[0]
+        beam, own = experiment.beam(receiver, config.sky_lmax)[0], nside_of(len(temperature))
+        if own == config.nside and rotation is None:
+            return template_sky(temperature, own_beam, beam)
+        log.warning(
+            "%s: resampled to the config's nside and frame", self.settings.template.file.path
+        )
+        # A template is taken to hold its pixel window if the skies hold theirs.
+        own_window = pixel_window(own, config.sky_lmax)[0] if config.pixel_window else 1
+        gain = beam * experiment.pixel_window(config.sky_lmax)[0] / (own_beam * own_window)
+        return template_sky(resample(temperature, config.nside, gain, rotation), beam, beam)
 
     def _simulated_spectra(self) -> Spectra:
         assert self.settings.simulate

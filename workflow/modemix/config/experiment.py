@@ -15,7 +15,7 @@ from modemix.errors import InputError
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.observe.check import Checkup, check_observer
-from modemix.observe.coadd import uniform_weights
+from modemix.observe.coadd import Coadd, uniform_weights
 from modemix.observe.coverage import Coverage
 from modemix.observe.kind import Setup
 from modemix.sky.beams import pixel_window
@@ -56,9 +56,9 @@ class Experiment:
         """The pixels with any weight."""
         return np.flatnonzero(self.weights.any(axis=0))
 
-    def unseen_share(self, seen: Array) -> float:
-        """The part of the mask's weight on those of its `pixels` that are not `seen`."""
-        weight = self.weights[:, self.pixels].sum(axis=0)
+    def unseen_share(self, seen: Array, rows: slice = slice(None)) -> float:
+        """The part of some `rows` of the mask's weight on those `pixels` that are not `seen`."""
+        weight = self.weights[rows, self.pixels].sum(axis=0)
         return float(weight[~seen].sum() / weight.sum())
 
     def require_covered(self, band: str, seen: Array) -> None:
@@ -96,7 +96,7 @@ class Experiment:
 
     def beam(self, receiver: parts.Receiver, lmax: int) -> Array:
         """B_ℓ, (2, lmax + 1)."""
-        return inputs.beam(receiver, lmax)
+        return inputs.beam(receiver, lmax, self.config.input_length - 1)
 
     def beam_power(self, bands: tuple[str, str], lmax: int) -> Spectra:
         """b_ℓ² for a pair of bands, (6, lmax + 1): their mean beams and the pixel window."""
@@ -112,7 +112,8 @@ class Experiment:
 
     def setup(self, receiver: parts.Receiver, **sharing: Any) -> Setup:
         """What a receiver's observer is made for. `sharing` is the rest of `Setup`'s fields."""
-        return Setup(receiver.name, self.config.nside, self.scratch, **sharing)
+        frame = inputs.FRAMES[self.config.frame]
+        return Setup(receiver.name, self.config.nside, self.scratch, frame, **sharing)
 
     def observer(self, receiver: parts.Receiver, **sharing: Any) -> Any:
         """A receiver's `Observer`."""
@@ -142,6 +143,10 @@ class Experiment:
                 weights = uniform_weights([one.weight for one in receivers], len(self.pixels))
             found |= zip(receivers, (each.astype(np.float32) for each in weights), strict=True)
         return found
+
+    def new_coadd(self) -> Coadd:
+        """Without a coverage, the maps themselves show where each receiver has data."""
+        return Coadd(self.pixels, by_footprint=not self.config.observer.has_coverage)
 
     def reobserve(
         self,

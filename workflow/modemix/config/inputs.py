@@ -1,16 +1,18 @@
 """The spectra, masks, beams and maps that sections of the config name, read and checked."""
 
+from typing import Any
+
 import numpy as np
 
 from modemix.config import parts
 from modemix.errors import InputError
-from modemix.files.beams import read_beam
+from modemix.files.beams import beam_lmax, read_beam
 from modemix.files.maps import SkyMap
 from modemix.files.masks import box_mask, read_mask
 from modemix.files.theory import read_theory
 from modemix.settings import Box
 from modemix.sky import theory as built_in
-from modemix.sky.beams import gaussian_beam
+from modemix.sky.beams import continued, gaussian_beam
 from modemix.sky.pixels import pixel_count
 from modemix.sky.skies import correlation
 from modemix.spectra import LMIN, SPECTRA, Array, Spectra
@@ -45,20 +47,30 @@ def sky_theory(source: parts.TheoryFile, length: int, key: str) -> Spectra:
     return cl
 
 
-def mask_weights(mask: Box | str, nside: int, frame: str) -> Array:
-    """The weights (npix,) of a box, a file or the full sky."""
+def mask_weights(mask: Box | str | parts.MapFile, nside: int, frame: str) -> Array:
+    """The weights (npix,) of a box, a file or the full sky, on the pixels of `frame`."""
     if mask == "full_sky":
         return np.ones(pixel_count(nside))
-    if isinstance(mask, str):
-        return read_mask(mask, nside, frame=FRAMES[frame])
-    return box_mask(nside, mask.ra, mask.dec)
+    if isinstance(mask, Box):
+        return box_mask(nside, mask.ra, mask.dec, frame=FRAMES[frame])
+    file = parts.as_map_file(mask)
+    if isinstance(file.column, list):
+        raise InputError(f"{file.path}: a mask has one column. Set column to its name or number.")
+    options: dict[str, Any] = {"column": file.column, "ordering": file.ordering}
+    return read_mask(file.path, nside, frame=FRAMES[frame], **options)
 
 
-def beam(receiver: parts.Receiver, lmax: int) -> Array:
-    """B_ℓ, (2, lmax + 1), for temperature and polarization."""
-    if receiver.beam is None:
+def beam(receiver: parts.Receiver, lmax: int, needed: int) -> Array:
+    """B_ℓ, (2, lmax + 1). A file must reach `needed`, and is continued from where it ends."""
+    if (file := receiver.beam_file) is None:
         return gaussian_beam(receiver.fwhm, lmax)
-    return read_beam(receiver.beam, lmax)
+    last = max(min(lmax, beam_lmax(file.path)), min(lmax, needed))
+    return continued(read_beam(lmax=last, **file.model_dump()), lmax)
+
+
+def frame_name(letter: str) -> str:
+    """The config's name for C, G or E."""
+    return next(name for name, own in FRAMES.items() if own == letter)
 
 
 def in_microkelvin(sky: SkyMap, units: str | None, nside: int, frame: str) -> Array:
@@ -68,9 +80,9 @@ def in_microkelvin(sky: SkyMap, units: str | None, nside: int, frame: str) -> Ar
             f"{sky.path}: nside is {sky.nside} but the config has nside: {nside}. "
             f"Set nside: {sky.nside}, or give a map of nside {nside}."
         )
-    if sky.frame not in (None, FRAMES[frame]):
+    if sky.frame and sky.frame != FRAMES[frame]:
         raise InputError(
-            f"{sky.path}: its frame is {sky.frame}, but the config has frame: {frame}. "
+            f"{sky.path}: its frame is {frame_name(sky.frame)}, but the config has frame: {frame}. "
             "Rotate the map, or change frame."
         )
     return sky.in_microkelvin(units)

@@ -1,7 +1,9 @@
 """The config's sections. Those of observers and estimators stand with their kinds."""
 
 import glob
+import os
 import re
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -15,6 +17,9 @@ from pydantic import (
     model_validator,
 )
 
+from modemix.errors import InputError
+from modemix.files.bins import edges_from_pairs, read_bin_edges
+from modemix.files.reading import MapReading
 from modemix.settings import (
     Box,
     Count,
@@ -43,15 +48,39 @@ def _band(name: str) -> str:
 
 Band = Annotated[str, AfterValidator(_band)]
 
+
+class MapFile(MapReading):
+    path: File
+
+
+def _keys(value: Any) -> set[str]:
+    return {lower(key) for key in value} if isinstance(value, dict) else set()
+
+
+#: A file is given by its name alone, or by a section that also says how to read it.
+_NAME_OR_SECTION = Discriminator(lambda value: tag("name" if isinstance(value, str) else "section"))
+_Name = Annotated[File, Tag(tag("name"))]
+Map = Annotated[_Name | Annotated[MapFile, Tag(tag("section"))], _NAME_OR_SECTION]
+
+
+def as_map_file(setting: "str | MapFile") -> MapFile:
+    """The long form of a map's setting."""
+    return MapFile(path=setting) if isinstance(setting, str) else setting
+
+
+def _weights_form(value: Any) -> str:
+    if isinstance(value, str):
+        return tag("full" if lower(value) == "full_sky" else "name")
+    is_file = isinstance(value, MapFile) or _keys(value) & set(MapFile.model_fields)
+    return tag("file" if is_file else "box")
+
+
 Weights = Annotated[
     Annotated[Box, Tag(tag("box"))]
     | Annotated[Literal["full_sky"], BeforeValidator(lower), Tag(tag("full"))]
-    | Annotated[File, Tag(tag("file"))],
-    Discriminator(
-        lambda value: tag(
-            "full" if lower(value) == "full_sky" else "file" if isinstance(value, str) else "box"
-        )
-    ),
+    | _Name
+    | Annotated[MapFile, Tag(tag("file"))],
+    Discriminator(_weights_form),
 ]
 
 
@@ -61,8 +90,7 @@ class TwoMasks(Section):
 
 
 def _mask_form(value: Any) -> str:
-    keys = {lower(key) for key in value} if isinstance(value, dict) else set()
-    two = isinstance(value, TwoMasks) or keys & set(TwoMasks.model_fields)
+    two = isinstance(value, TwoMasks) or _keys(value) & set(TwoMasks.model_fields)
     return tag("two" if two else "one")
 
 
@@ -78,17 +106,41 @@ class EvenBins(Section):
     count: Annotated[Count, Field(le=10_000)] = 12
 
 
+def _as_edges(value: Any, info: ValidationInfo) -> Any:
+    """Bins from a file or as pairs become their edges, so that no job reads the file again."""
+    if _keys(value) == {"path"}:
+        (value,) = value.values()
+    if isinstance(value, str):
+        if not Path(path := locate(value, info)).is_file():
+            if not (info.context or {}).get("check_files"):
+                return {}
+            raise ValueError(f"there is no file {value}. Give a file of bins, or a list of edges.")
+        return read_bin_edges(path)
+    if isinstance(value, list | tuple) and any(isinstance(entry, list | tuple) for entry in value):
+        try:
+            return edges_from_pairs(value, "bins")
+        except InputError as error:
+            raise ValueError(str(error).removeprefix("bins: ")) from None
+    return value
+
+
 BinEdges = Annotated[
     Annotated[list[Whole], Tag(tag("list"))] | Annotated[EvenBins, Tag(tag("even"))],
     Discriminator(lambda value: tag("list" if isinstance(value, list | tuple) else "even")),
+    BeforeValidator(_as_edges),
 ]
+
+
+def _listed(names: Any) -> Any:
+    """Messages spell columns as ell,TT,EE, and so may a config."""
+    return names.replace(",", " ").split() if isinstance(names, str) else names
 
 
 class TheoryFile(Section):
     """A spectrum file and how to read it, or the name of a built-in spectrum."""
 
     path: str
-    columns: list[str] | None = None
+    columns: Annotated[list[str] | None, BeforeValidator(_listed)] = None
     quantity: str | None = None
     units: str | None = None
 
@@ -120,11 +172,20 @@ class Interp(Section):
     method: Literal["shift", "fourier", "model"] = "shift"
 
 
+class BeamFile(Section):
+    path: File
+    column: Whole | str | None = None
+    polarization_column: Whole | str | None = None
+    quantity: str | None = None
+
+
 class Receiver(Section):
     name: str
     band: Band = "150"
     fwhm: Annotated[Number, Field(ge=0)] = 0
-    beam: File | None = None
+    beam: Annotated[_Name | Annotated[BeamFile, Tag(tag("section"))], _NAME_OR_SECTION] | None = (
+        None
+    )
     weight: Positive = 1
 
     @model_validator(mode="after")
@@ -138,6 +199,10 @@ class Receiver(Section):
             raise KeyProblem("beam", "fwhm is given too. Keep one of them.")
         return self
 
+    @property
+    def beam_file(self) -> BeamFile | None:
+        return BeamFile(path=self.beam) if isinstance(self.beam, str) else self.beam
+
 
 class Jobs(Section):
     columns: Count = 1
@@ -146,10 +211,22 @@ class Jobs(Section):
     threads: Count = 1
 
 
-class Template(Section):
-    map: File
+class Template(MapReading):
+    map: Map
     fwhm: Annotated[Number, Field(ge=0)] = 0
-    units: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tidy(cls, given: Any) -> Any:
+        """`path` is another name for `map`, as it is everywhere else."""
+        if "path" in _keys(given) and "map" not in _keys(given):
+            given = {"map" if lower(key) == "path" else key: one for key, one in given.items()}
+        return super()._tidy(given)  # type: ignore[operator]
+
+    @property
+    def file(self) -> MapFile:
+        own = as_map_file(self.map)
+        return own.model_copy(update=own.reading(self))
 
 
 class SimulatedData(Section):
@@ -159,17 +236,24 @@ class SimulatedData(Section):
     split_signal: bool = False
 
 
-def _expand(files: Any) -> Any:
+def _expand(files: Any, info: ValidationInfo) -> Any:
+    """A pattern, alone or as the `path` of a section, stands for the files that match it."""
+    if "path" in _keys(files):
+        given = {lower(key): value for key, value in files.items()}
+        return [given | {"path": path} for path in _expand(given["path"], info)]
     if not isinstance(files, str):
         return files
-    if not (found := sorted(glob.glob(files))):  # noqa: PTH207
-        raise ValueError(f"no file matches {files}. Give a pattern, or a list of paths.")
-    return found
+    beside = glob.escape(str((info.context or {}).get("beside", ".")))
+    for pattern in os.path.expanduser(files), f"{beside}/{files}":  # noqa: PTH111
+        if found := sorted(glob.glob(pattern)):  # noqa: PTH207
+            return found
+    raise ValueError(f"no file matches {files}. Give a pattern, or a list of paths.")
 
 
-class Data(Section):
-    splits: dict[Band, Annotated[list[File], BeforeValidator(_expand)]] = Field(default={})
-    units: str | None = None
+class Data(MapReading):
+    """Its own reading settings are those of every split that has none."""
+
+    splits: dict[Band, Annotated[list[Map], BeforeValidator(_expand)]] = Field(default={})
     template: Annotated[Template, shorthand("map")] | None = None
     simulate: SimulatedData | None = None
 
@@ -186,11 +270,16 @@ class Data(Section):
                 f"the bands have {sorted(counts)} maps. Give each the same number, in the same "
                 "order, and at least 4: errors come from pairs that share no split.",
             )
-        if any(len(set(files)) < len(files) for files in self.splits.values()):
+        if any(len(set(map(repr, files))) < len(files) for files in self.splits.values()):
             raise KeyProblem(
                 "splits", "a map is listed twice, which would add its noise. Remove one."
             )
         return self
+
+    def files(self, band: str) -> list[MapFile]:
+        """A band's splits, each with all that is said about how to read it."""
+        each = map(as_map_file, self.splits[band])
+        return [one.model_copy(update=one.reading(self)) for one in each]
 
     @property
     def subtracts_leakage(self) -> bool:

@@ -150,11 +150,16 @@ class Config(Section):
         return self.observer.built_in_flight is not None
 
     @property
-    def masks(self) -> list[Box | str]:
+    def masks(self) -> list[Box | str | parts.MapFile]:
         """The settings for the temperature and polarization weights."""
         if isinstance(self.mask, parts.TwoMasks):
             return [self.mask.temperature, self.mask.polarization]
         return [self.mask, self.mask]
+
+    @property
+    def mask_files(self) -> list[parts.MapFile]:
+        named = (mask for mask in self.masks if not isinstance(mask, Box) and mask != "full_sky")
+        return [parts.as_map_file(mask) for mask in named]
 
     @property
     def keeps_maps(self) -> bool:

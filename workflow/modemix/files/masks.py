@@ -114,7 +114,7 @@ def read_mask(
     _clip_ringing(path, weights)
     rotation = None
     if table.frame and target and table.frame != target:
-        rotation = _axes(target) @ _axes(table.frame).T
+        rotation = frame_rotation(table.frame, target)
         names = _FRAME_NAMES[table.frame], _FRAME_NAMES[target]
         log.warning("%s: the mask is rotated from %s to %s coordinates", path, *names)
     if table.nside != nside:
@@ -171,6 +171,11 @@ def _clip_ringing(path: str | Path, weights: Array) -> None:
 def _chunks(count: int) -> Iterator[Array]:
     for start in range(0, count, _CHUNK):
         yield np.arange(start, min(start + _CHUNK, count))
+
+
+def frame_rotation(source: str, target: str) -> Array:
+    """The matrix that takes directions in one frame (C, G or E) to those in another."""
+    return _axes(target) @ _axes(source).T
 
 
 def _axes(frame: str) -> Array:

@@ -25,17 +25,26 @@ def uniform_weights(weights: Sequence[float], count: int) -> list[Array]:
 
 
 class Coadd:
-    """A band's maps on the mask's `pixels`, to which one receiver is added at a time."""
+    """A band's maps on the mask's `pixels`, to which one receiver is added at a time.
 
-    def __init__(self, pixels: Array) -> None:
-        self._pixels = pixels
+    With `by_footprint` the weights are uniform, and each pixel is shared out among the receivers
+    that have data in it.
+    """
+
+    def __init__(self, pixels: Array, *, by_footprint: bool = False) -> None:
+        self._pixels, self._by_footprint = pixels, by_footprint
         self._total: Array | None = None
+        self._present, self._absent = np.zeros((2, len(pixels)), dtype=np.float32)
 
     def add(self, weights: Array, pixels: Array, slabs: Iterable[Array]) -> None:
-        """Add a receiver's maps (its `pixels`, 3, n), which may come a few pixels at a time."""
+        """Add a receiver's maps (the `pixels` with data, 3, n), which may come a few at a time."""
         from modemix.observe.coadd_kernel import add_weighted
 
         rows = rows_in(self._pixels, pixels)
+        # Maps that are zero throughout were filtered away, and show no footprint.
+        has_data = np.isin(self._pixels, pixels) if len(pixels) else np.True_
+        self._present += weights[:, 0, 0] * has_data
+        self._absent += weights[:, 0, 0] * ~has_data
         for maps in slabs:
             if self._total is None:
                 self._total = np.zeros((len(self._pixels), *maps.shape[1:]), dtype=np.float32)
@@ -43,6 +52,9 @@ class Coadd:
             rows = rows[len(maps) :]
 
     def maps(self) -> Array:
-        """(pixels, 3, n), float32."""
+        """(pixels, 3, n), float32. Call it once."""
         assert self._total is not None
+        if self._by_footprint:
+            shared = (self._absent > 0) & (self._present > 0)
+            self._total[shared] /= self._present[shared, None, None]
         return self._total

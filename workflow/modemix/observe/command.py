@@ -5,6 +5,7 @@ import re
 import shlex
 import sys
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 from typing import Literal
 
@@ -12,10 +13,12 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.files.programs import find_executable, run_program, scratch_folder
-from modemix.observe.interface import Observer, Skies, whole_maps
+from modemix.files.reading import MapReading
+from modemix.observe.interface import Skies, whole_maps
 from modemix.observe.kind import Setup, UsersCode
 from modemix.observe.placeholders import fill, find_placeholders
 from modemix.observe.returned import Entry, export_sky, read_observed, write_manifest
+from modemix.observe.sources import module_files, with_imports
 from modemix.spectra import Array
 
 _KEY = "observer.command"
@@ -23,12 +26,17 @@ _PLACEHOLDERS = ("input", "output", "manifest", "receiver", "nside", "python")
 _SHELL_OPERATOR = re.compile(r"\|[|&]?|&&?|;|<{1,3}|[\d&]?>>?(&\d)?")
 
 
-class CommandKind(UsersCode):
+class CommandKind(UsersCode, MapReading):
     kind: Literal["command"]
     command: str | list[str]
 
-    def observer(self, setup: Setup) -> Observer:
-        return CommandObserver(self.command, setup.receiver, setup.scratch)
+    def observer(self, setup: Setup) -> "CommandObserver":
+        return CommandObserver(
+            self.command, setup.receiver, setup.scratch, frame=setup.frame, reading=self
+        )
+
+    def indirect_files(self, setup: Setup) -> list[Path]:
+        return self.observer(setup).indirect_files(setup.nside)
 
 
 class CommandObserver:
@@ -37,8 +45,21 @@ class CommandObserver:
     A string is split once into arguments. Values fill them after that, and no shell sees them.
     """
 
-    def __init__(self, command: str | list[str], receiver: str, scratch: Path) -> None:
-        self.receiver, self.scratch = receiver, Path(scratch)
+    def __init__(
+        self,
+        command: str | list[str],
+        receiver: str,
+        scratch: Path,
+        *,
+        frame: str = "C",
+        reading: MapReading | None = None,
+    ) -> None:
+        self.receiver, self.scratch, self._frame, self._reading = (
+            receiver,
+            Path(scratch),
+            frame,
+            reading,
+        )
         program, *self._words = _split(command)
         used = find_placeholders(" ".join([program, *self._words]), _PLACEHOLDERS, _KEY)
         if used & {"input", "output", "manifest"} not in ({"input", "output"}, {"manifest"}):
@@ -55,11 +76,28 @@ class CommandObserver:
         named = [Path(word) for word in candidates if os.path.isfile(word)]  # noqa: PTH113
         self.files: list[Path] = list(dict.fromkeys([self._program, *named]))
 
+    def indirect_files(self, nside: int) -> list[Path]:
+        """Beyond `files`: those named through {nside} or within a word, and what Python imports."""
+        words = [self._fill_fixed(word, nside=nside) for word in self._words]
+        parts = (
+            part
+            for word in words
+            for part in (word, word[2:] * word.startswith("-"), *re.split("[=,:@]", word))
+        )
+        named = [Path(part) for part in parts if os.path.isfile(part)]  # noqa: PTH113
+        found = list(dict.fromkeys([*self.files, *named]))
+        for script in [path for path in found if path.suffix == ".py"]:
+            found += with_imports([script.absolute()], [script.absolute().parent])[1:]
+        for flag, module in pairwise(words):
+            if flag == "-m" and (top := module.partition(".")[0]).isidentifier():
+                found += with_imports(module_files(top, [Path.cwd()]), [Path.cwd()])
+        return [path for path in dict.fromkeys(found) if path not in self.files]
+
     def observe(self, skies: Skies, pixels: Array) -> Array:
         observed = np.empty((len(pixels), 3, len(skies.names)), dtype=np.float32)
         with scratch_folder(self.scratch) as folder:
             for index, (entry, blank) in enumerate(self._reobserve(skies, folder)):
-                observed[:, :, index] = _read(entry, pixels, blank)
+                observed[:, :, index] = self._read(entry, pixels, blank)
                 Path(entry["input"]).unlink(missing_ok=True)
                 Path(entry["output"]).unlink(missing_ok=True)
         return observed
@@ -69,7 +107,7 @@ class CommandObserver:
 
         def export(name: str, sky: Array) -> Entry:
             paths = folder / f"{name}.fits", folder / f"{name}-observed.fits"
-            return export_sky(name, sky, self.receiver, *paths)
+            return export_sky(name, sky, self.receiver, *paths, frame=self._frame)
 
         entries = (
             (export(name, sky), not sky.any())
@@ -86,14 +124,33 @@ class CommandObserver:
                 self._run(**entry)
                 yield entry, blank
 
+    def _read(self, entry: Entry, pixels: Array, blank: bool) -> Array:
+        start, output = f"{_KEY}: for the sky {entry['sky']}", Path(entry["output"])
+        if not output.is_file():
+            raise InputError(
+                f"{start}, the program ended well but {output} is missing. "
+                "Write the map to exactly the output path that is given."
+            )
+        try:
+            return read_observed(
+                output,
+                entry["nside"],
+                pixels,
+                blank=blank,
+                frame=self._frame,
+                reading=self._reading,
+            )
+        except InputError as error:
+            raise InputError(f"{start}, {error}") from error
+
     def _run(self, **values: object) -> None:
         arguments = [fill(word, self._fixed | values) for word in self._words]
         run_program([str(self._program), *arguments], _KEY)
 
-    def _fill_fixed(self, word: str) -> str:
+    def _fill_fixed(self, word: str, **more: object) -> str:
         """The word as the program will get it, or "" if that changes from call to call."""
         try:
-            return fill(word, self._fixed)
+            return fill(word, self._fixed | more)
         except KeyError:
             return ""
 
@@ -125,16 +182,3 @@ def _split(command: str | list[str]) -> list[str]:
             f"Start it with env {words[0]}."
         )
     return words
-
-
-def _read(entry: Entry, pixels: Array, blank: bool) -> Array:
-    start, output = f"{_KEY}: for the sky {entry['sky']}", Path(entry["output"])
-    if not output.is_file():
-        raise InputError(
-            f"{start}, the program ended well but {output} is missing. "
-            "Write the map to exactly the output path that is given."
-        )
-    try:
-        return read_observed(output, entry["nside"], pixels, blank=blank)
-    except InputError as error:
-        raise InputError(f"{start}, {error}") from error

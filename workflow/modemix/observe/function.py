@@ -12,12 +12,14 @@ from types import ModuleType
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import PrivateAttr
+from pydantic import PrivateAttr, ValidationInfo, field_validator
 
 from modemix.errors import InputError
-from modemix.files.parsing.healpix import UNSEEN
+from modemix.files.parsing.sentinels import is_unseen
 from modemix.observe.interface import Observer, Skies, whole_maps
 from modemix.observe.kind import Setup, UsersCode
+from modemix.observe.sources import module_files, with_imports
+from modemix.settings import locate_pattern
 from modemix.spectra import Array
 
 _KEY = "observer.function"
@@ -29,6 +31,12 @@ class PythonKind(UsersCode):
 
     file_keys: ClassVar[set[str]] = {"depends", "function"}
     _given: Callable[[Array, str], Any] | None = PrivateAttr(default=None)
+
+    @field_validator("function")
+    @classmethod
+    def _located(cls, function: str, info: ValidationInfo) -> str:
+        home, _, name = function.rpartition(":")
+        return f"{locate_pattern(home, info)}:{name}" if home.endswith(".py") else function
 
     @classmethod
     def calling(cls, function: Callable[[Array, str], Any]) -> "PythonKind":
@@ -42,6 +50,10 @@ class PythonKind(UsersCode):
         if self._given is not None:
             return CallableObserver(self._given, self.function, setup.receiver)
         return FunctionObserver(self.function, setup.receiver)
+
+    def indirect_files(self, setup: Setup) -> list[Path]:
+        observer = self.observer(setup)
+        return observer.imported_files() if isinstance(observer, FunctionObserver) else []
 
     def facts(self) -> tuple[dict[str, Any], str]:
         return super().facts()[0], self.function.rpartition(":")[2]
@@ -77,15 +89,12 @@ class CallableObserver:
             raise InputError(f"{start} a {type(result).__name__} of {maps.dtype}. {cure}")
         if maps.shape != shape:
             raise InputError(f"{start} the shape {maps.shape}. {cure}")
-        with np.errstate(over="ignore"):
-            maps = maps.astype(np.float32)
         if bad := np.count_nonzero(~np.isfinite(maps)):
             raise InputError(
                 f"{start} {bad} values that are NaN or infinite. "
                 "Set pixels that were not observed to 0 or UNSEEN."
             )
-        maps[np.isclose(np.abs(maps), -UNSEEN)] = 0
-        return maps
+        return np.where(is_unseen(maps), 0, maps).astype(np.float32)
 
 
 class FunctionObserver(CallableObserver):
@@ -107,6 +116,14 @@ class FunctionObserver(CallableObserver):
         if source and source.suffix == ".py":
             _require_name(source, self._name.partition(".")[0])
         self.files: list[Path] = [source] if source else []
+
+    def imported_files(self) -> list[Path]:
+        """The rest of the function's package, and the user's modules that its code imports."""
+        if self._is_file:
+            code = with_imports(self.files, [self.files[0].parent, Path.cwd()])
+        else:
+            code = with_imports(module_files(self._home.partition(".")[0], []), [])
+        return [path for path in code if path not in self.files]
 
     @cached_property
     def _callable(self) -> Callable[[Array, str], Any]:

@@ -27,6 +27,7 @@ class Setup:
     receiver: str
     nside: int
     scratch: Path  #: a folder for temporary files
+    frame: str = "C"  #: of the maps: C (equatorial), G (Galactic) or E (ecliptic)
     coverage: Coverage | None = None  #: the kind's own `coverage`, once it is known
     threads: int = 1
     ranks: Ranks = field(default_factory=Ranks)
@@ -80,6 +81,10 @@ class ObserverKind(Section):
     def files(self, setup: Setup) -> Sequence[str | Path]:
         """The files whose content its maps depend on: by default, the observer's `files`."""
         return getattr(self.observer(setup), "files", [])
+
+    def indirect_files(self, setup: Setup) -> Sequence[Path]:
+        """More such files, which its settings do not spell out, such as imported modules."""
+        return []
 
     def facts(self) -> tuple[dict[str, Any], str]:
         """The settings that its maps depend on, and the name of the function it calls, if any."""

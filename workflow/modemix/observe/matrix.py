@@ -14,6 +14,7 @@ import numpy as np
 from modemix.errors import InputError
 from modemix.observe.interface import Skies, chunks
 from modemix.observe.kind import ObserverKind, Setup
+from modemix.settings import FilePattern
 from modemix.spectra import Array
 
 _KEY = "observer.path"
@@ -21,7 +22,7 @@ _KEY = "observer.path"
 
 class MatrixKind(ObserverKind):
     kind: Literal["matrix"]
-    path: str
+    path: FilePattern
     ordering: Literal["nested", "ring"] = "nested"
 
     file_keys: ClassVar[set[str]] = {"path"}

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import ClassVar, Literal, TypedDict
 
@@ -9,13 +10,12 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.files.atomic import write_text
-from modemix.files.maps import load_map, write_map
-from modemix.files.parsing.fits import open_data
-from modemix.files.parsing.healpix import open_pixels
-from modemix.files.parsing.limits import MAX_MAP_BYTES
+from modemix.files.maps import write_map
+from modemix.files.reading import MapReading
 from modemix.observe.interface import Skies, whole_maps
 from modemix.observe.kind import ObserverKind, Setup
 from modemix.observe.placeholders import fill, find_placeholders
+from modemix.settings import FilePattern
 from modemix.sky.pixels import nside_of
 from modemix.spectra import Array
 
@@ -24,15 +24,15 @@ MANIFEST_VERSION = 1
 _KEY = "observer.template"
 
 
-class MapsKind(ObserverKind):
+class MapsKind(ObserverKind, MapReading):
     kind: Literal["maps"]
-    template: str
+    template: FilePattern
 
     reads_exports: ClassVar[bool] = True
     file_keys: ClassVar[set[str]] = {"template"}
 
     def observer(self, setup: Setup) -> "ReturnedMaps":
-        return ReturnedMaps(self.template, setup.receiver)
+        return ReturnedMaps(self.template, setup.receiver, frame=setup.frame, reading=self)
 
 
 class Entry(TypedDict):
@@ -48,7 +48,9 @@ class Entry(TypedDict):
 class ReturnedMaps:
     """Maps that were re-observed elsewhere, found by a file name with {sky} and {receiver}."""
 
-    def __init__(self, template: str, receiver: str) -> None:
+    def __init__(
+        self, template: str, receiver: str, *, frame: str = "C", reading: MapReading | None = None
+    ) -> None:
         if "sky" not in find_placeholders(template, ("sky", "receiver"), _KEY):
             raise InputError(
                 f"{_KEY}: {template!r} has no {{sky}}, so all maps would have one name. "
@@ -56,6 +58,7 @@ class ReturnedMaps:
             )
         self.template, self.receiver = template, receiver
         self.files: list[Path] = []
+        self.read = partial(read_observed, frame=frame, reading=reading)
 
     def path(self, name: str) -> Path:
         """Where the re-observed sky `name` is expected."""
@@ -74,42 +77,57 @@ class ReturnedMaps:
             )
         observed = np.empty((len(pixels), 3, len(skies.names)), dtype=np.float32)
         for index, name in enumerate(skies.names):
-            observed[:, :, index] = read_observed(self.path(name), skies.nside, pixels)
+            observed[:, :, index] = self.read(self.path(name), skies.nside, pixels)
         return observed
 
 
-def read_observed(path: Path, nside: int, pixels: Array, *, blank: bool = False) -> Array:
-    """One re-observed map on `pixels`: (len(pixels), 3). `blank` says that its sky was zero."""
+def read_observed(
+    path: Path,
+    nside: int,
+    pixels: Array,
+    *,
+    blank: bool = False,
+    frame: str = "C",
+    reading: MapReading | None = None,
+) -> Array:
+    """One re-observed map on `pixels`: (len(pixels), 3). `blank` says that its sky was zero.
+
+    Its numbers are in μK, as its input's were, unless `reading` gives other units.
+    """
     if not path.stat().st_size:
         raise InputError(f"{path}: the file is empty. Write the re-observed map to it.")
-    sky = load_map(path, strict=True)
+    reading = reading or MapReading()
+    sky = reading.load(path, strict=True)
     if sky.nside != nside:
         raise InputError(
             f"{path}: nside is {sky.nside} but the config has nside: {nside}. "
             "Make the map at the nside of its input."
         )
-    if not sky.polarized:
-        raise InputError(f"{path}: the map has no polarization. Write the columns I, Q and U.")
-    if not sky.seen.all() and (count := _count_nan(path)):
+    # Writers state C by default, so only another frame tells anything.
+    if sky.frame not in (None, "C", frame):
         raise InputError(
-            f"{path}: {count} values are NaN. Set pixels that were not observed to 0 or UNSEEN."
+            f"{path}: its frame is {sky.frame}, but its input's is {frame}. Make the map in the "
+            "frame of its input, which the config's frame sets."
+        )
+    if sky.nan_count:
+        raise InputError(
+            f"{path}: {sky.nan_count} values are NaN. "
+            "Set pixels that were not observed to 0 or UNSEEN."
         )
     # Many mapmakers write UNSEEN wherever the map is zero.
-    if not (blank or sky.seen.any() or sky.values.any()):
+    is_empty = not (sky.seen.any() or sky.values.any())
+    if is_empty and not blank:
         raise InputError(f"{path}: the map is empty, with every pixel unseen. Check the pipeline.")
-    return sky.values[:, pixels].T
+    if not (sky.polarized or is_empty):
+        raise InputError(f"{path}: the map has no polarization. Write the columns I, Q and U.")
+    return (sky.in_microkelvin(reading.units) if reading.units else sky.values)[:, pixels].T
 
 
-def _count_nan(path: Path) -> int:
-    """`load_map` takes NaN as unseen, but from a pipeline it may as well be a failed solve."""
-    table = open_pixels(path)
-    with open_data(table.extension, limit=MAX_MAP_BYTES) as data:
-        return sum(int(np.isnan(data.field(column)).sum()) for column in list(table.columns)[:3])
-
-
-def export_sky(name: str, sky: Array, receiver: str, source: Path, target: Path) -> Entry:
+def export_sky(
+    name: str, sky: Array, receiver: str, source: Path, target: Path, *, frame: str = "C"
+) -> Entry:
     """Write one sky (3, npix) to `source`, for a pipeline to re-observe into `target`."""
-    write_map(source, sky, dtype=np.float32)
+    write_map(source, sky, dtype=np.float32, frame=frame)
     return Entry(
         sky=name,
         receiver=receiver,
@@ -119,7 +137,9 @@ def export_sky(name: str, sky: Array, receiver: str, source: Path, target: Path)
     )
 
 
-def export_skies(skies: Skies, receiver: str, folder: Path, template: str) -> list[Entry]:
+def export_skies(
+    skies: Skies, receiver: str, folder: Path, template: str, *, frame: str = "C"
+) -> list[Entry]:
     """Write each sky to folder/receiver/<sky>.fits, and say where `template` expects it back."""
     if "/" in receiver or receiver in ("", ".", ".."):
         raise InputError(f"receivers: {receiver!r} cannot name a folder. Rename the receiver.")
@@ -132,7 +152,7 @@ def export_skies(skies: Skies, receiver: str, folder: Path, template: str) -> li
                     f"{_KEY}: it names the exported skies themselves, such as {source}. "
                     "Give the re-observed maps another folder."
                 )
-            entries.append(export_sky(name, sky, receiver, source, target))
+            entries.append(export_sky(name, sky, receiver, source, target, frame=frame))
     return entries
 
 

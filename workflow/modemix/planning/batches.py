@@ -6,11 +6,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from modemix.config.parts import Jobs
+from modemix.errors import InputError
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import sampling_named
 from modemix.transfer.columns import ELL, TEST, Column, Piece, modes_of, span
 
 BATCH_PATTERN = r"([a-z0-9-]+)_([a-z0-9]+)_([\d.+-]+)_r(\d+)-(\d+)_m(\d)"
+#: The full matrix of a 12-day flight takes about 3,000.
+MOST_JOBS = 100_000
 _LONGEST_NAME = 150
 
 
@@ -98,6 +101,42 @@ def _fits(batch: Batch, jobs: Jobs) -> bool:
     return (short or len(batch.members) <= jobs.columns) and len(batch.name) <= _LONGEST_NAME
 
 
+def _draws_per_job(column: Column, jobs: Jobs) -> int:
+    # A test sky is one map where a column's draw is three, and its family has one member.
+    return jobs.realizations * (jobs.columns * jobs.modes if column.is_test else 1)
+
+
+def count_jobs(columns: list[Column], jobs: Jobs, receivers: int) -> int:
+    """About how many jobs `plan_batches` leads to, found without making the batches."""
+    total = 0.0
+    for one in columns:
+        pieces, groups = -(-one.count // _draws_per_job(one, jobs)), -(-3 // jobs.modes)
+        total += (
+            pieces * (2 + receivers)
+            if one.is_test
+            else pieces * (2 + receivers * groups) / jobs.columns
+        )
+    return round(total)
+
+
+def require_few_jobs(columns: list[Column], jobs: Jobs, receivers: int) -> None:
+    """Refuse more than `MOST_JOBS`, and name sizes that make a fifth as many."""
+    if (count := count_jobs(columns, jobs, receivers)) <= MOST_JOBS:
+        return
+    most, better = max(column.count for column in columns), jobs.model_copy(update={"modes": 3})
+    while count_jobs(columns, better, receivers) > MOST_JOBS / 5 and better.columns < 10**6:
+        grow_columns = better.realizations >= most or better.realizations >= 100 * better.columns
+        key = "columns" if grow_columns else "realizations"
+        grown = 2 * better.columns if grow_columns else min(10 * better.realizations, most)
+        better = better.model_copy(update={key: grown})
+    raise InputError(
+        f"jobs: these sizes make about {count:,} jobs, over the limit of {MOST_JOBS:,}: Snakemake "
+        f"would take minutes to list them. Set jobs: {{columns: {better.columns}, realizations: "
+        f"{better.realizations}, modes: 3}}, which gives the same matrices in about "
+        f"{count_jobs(columns, better, receivers):,} jobs."
+    )
+
+
 def plan_batches(columns: list[Column], begun: Iterable[Batch], jobs: Jobs) -> list[Batch]:
     """Batches that hold every draw of the `columns` once, reusing those already `begun`."""
     wanted = {column.label: column.count for column in columns}
@@ -121,8 +160,7 @@ def plan_batches(columns: list[Column], begun: Iterable[Batch], jobs: Jobs) -> l
 
     waiting: dict[Batch, list[Multipoles]] = defaultdict(list)
     for one in sorted(columns):
-        # A test sky is one map where a column's draw is three, and its family has one member.
-        size = jobs.realizations * (jobs.columns * jobs.modes if one.is_test else 1)
+        size = _draws_per_job(one, jobs)
         for gap in _gaps(one.count, taken[one.label]):
             for start in range(gap.start, gap.stop, size):
                 # Exact columns of different lengths share a batch, which ends each at its own.

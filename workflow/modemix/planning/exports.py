@@ -1,39 +1,71 @@
 """The skies that an observer which runs elsewhere is given, and the maps that it must return."""
 
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
+
+import numpy as np
 
 from modemix.bandpowers.leakage import TEMPLATE
 from modemix.config import parts
 from modemix.config.data import DataMaps
 from modemix.errors import InputError
 from modemix.observe.interface import Skies
-from modemix.planning.batches import plan_batches
+from modemix.observe.ordering import correlation
+from modemix.planning.batches import Batch, plan_batches
+from modemix.planning.fingerprints import fingerprint
 from modemix.planning.plan import Plan
 from modemix.sky.skies import DrawnSkies, sky_name
 from modemix.transfer.columns import modes_of
+
+_WRONG_UNITS, _UNRELATED = 300, 0.3
 
 
 class Exports:
     """Of a plan whose observer `reads_exports`."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._experiment, self._config = plan, plan.experiment, plan.config
+        self._plan, self._experiment, self.config = plan, plan.experiment, plan.config
         self.folder = Path(plan.config.results) / "export"
         self._has_template = bool(plan.config.data and plan.config.data.template)
+        self._columns = {
+            sky_name(column.label, mode, index): column
+            for column in plan.columns
+            for mode in modes_of(column.family)
+            for index in range(column.count)
+        }
         #: The name of every sky that each receiver re-observes.
-        self.names = (
-            sorted(
-                sky_name(column.label, mode, index)
-                for column in plan.columns
-                for mode in modes_of(column.family)
-                for index in range(column.count)
+        self.names = sorted(self._columns) + [f"{TEMPLATE}0"] * self._has_template
+        self.fingerprints = cache(self._fingerprints)
+
+    def _fingerprints(self, receiver: parts.Receiver) -> dict[str, str]:
+        """For each of the `names`, a hash of what the sky depends on and its name does not say."""
+        config = self.config
+        beam = np.char.mod("%.5e", self._experiment.beam(receiver, config.sky_lmax))
+        common = config.seed, config.nside, config.pixel_window
+        own = {
+            column: fingerprint(
+                common, beam[:, column.multipoles.low : column.multipoles.high].tolist()
             )
-            + [f"{TEMPLATE}0"] * self._has_template
+            for column in self._plan.columns
+        }
+        found = {name: own[self._columns[name]] for name in self.names if name in self._columns}
+        if self._has_template:
+            found[self.names[-1]] = fingerprint(
+                config.nside, beam[0].tolist(), self._plan.template_facts()
+            )
+        return found
+
+    def is_blank(self, receiver: parts.Receiver, path: Path) -> bool:
+        """Whether a returned map is zero, as it stays for a sky that is filtered away."""
+        return (
+            not self._experiment.observer(receiver)
+            .read(path, self.config.nside, self._experiment.pixels)
+            .any()
         )
 
     def skies(self, receiver: parts.Receiver) -> Iterator[Skies]:
-        config, experiment = self._config, self._experiment
+        config, experiment = self.config, self._experiment
         for batch in plan_batches(self._plan.columns, [], config.jobs):
             beam = experiment.beam(receiver, max(member.high for member in batch.members) - 1)
             for draws in self._plan.draws(batch):
@@ -46,15 +78,52 @@ class Exports:
         return [*map(self._experiment.observer(receiver).path, self.names)]
 
     def missing(self) -> list[Path]:
-        paths = (path for one in self._config.receivers for path in self.returned(one))
+        paths = (path for one in self.config.receivers for path in self.returned(one))
         return [path for path in paths if not path.is_file()]
 
+    def require_own_maps(self) -> None:
+        """Refuse receivers that have different beams, and yet would read the same maps."""
+        first, *others = self.config.receivers
+        for other in others:
+            same_place = self.returned(other)[0] == self.returned(first)[0]
+            if same_place and self.fingerprints(other) != self.fingerprints(first):
+                raise InputError(
+                    f"observer.template: {first.name} and {other.name} have different beams, but "
+                    "it gives their maps the same names. Put {receiver} in it."
+                )
+
     def require_returned(self) -> None:
+        self.require_own_maps()
         if missing := self.missing():
             listed = "".join(f"\n  {path}" for path in missing[:10]) + "\n  …" * (len(missing) > 10)
-            count = len(self.names) * len(self._config.receivers)
+            count = len(self.names) * len(self.config.receivers)
             raise InputError(
                 f"observer.template: {len(missing)} of {count} re-observed maps are missing. "
                 "`modemix export` writes the skies to re-observe, and lists every missing map in "
                 f"{self.folder / 'missing.txt'}:{listed}"
             )
+
+    def compare_with_skies(self) -> list[str]:
+        """In place of the first check: refuse maps in other units, and warn of unrelated ones."""
+        config, pixels, warnings = self.config, self._experiment.pixels, []
+        # The highest multipoles are those that a filter spares.
+        finest = max(self._plan.columns, key=lambda one: one.multipoles.low)
+        batch = Batch(finest.family, finest.sampling, (finest.multipoles,), 0, 1, 3)
+        for receiver in config.receivers:
+            beam = self._experiment.beam(receiver, finest.multipoles.high - 1)
+            skies = DrawnSkies(config.nside, list(self._plan.draws(batch)), batch.modes, beam)
+            given = skies.render(pixels, slice(None)).ravel()
+            back = self._experiment.observer(receiver).observe(skies, pixels).ravel()
+            start = f"observer.template: the map of {skies.names[0]} for {receiver.name}"
+            gain = float(np.linalg.norm(back) / np.linalg.norm(given)) if back.any() else 1
+            if not 1 / _WRONG_UNITS < gain < _WRONG_UNITS:
+                raise InputError(
+                    f"{start} is {gain:.1g} times its sky, which was in μK. Set observer.units to "
+                    "what the maps hold. To go on regardless, set check_observer: false."
+                )
+            if back.any() and correlation(back, given) < _UNRELATED:
+                warnings.append(
+                    f"{start} hardly resembles its sky. Check that it was made from this export, "
+                    "and observer.ordering."
+                )
+        return warnings

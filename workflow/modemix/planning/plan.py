@@ -7,6 +7,7 @@ from typing import Any
 from modemix.config import Config, inputs, parts
 from modemix.config.experiment import Experiment
 from modemix.estimate.mask import longitude_span
+from modemix.files.rereading import beam_is_read_anew, theory_is_read_anew
 from modemix.planning.batches import Batch
 from modemix.planning.fingerprints import Digests, fingerprint
 from modemix.simulate import draw_skies
@@ -19,16 +20,26 @@ from modemix.transfer.columns import BIN, ELL, TEST, Column, column
 
 def file_contents(config: Config, digests: Digests) -> dict[str, str]:
     """A hash of each spectrum, mask, beam and map that a config names."""
-    data = config.data
+    data, files = config.data, config.mask_files
     theories = [config.fiducial, *(test.spectrum for test in config.validation.values())]
     theories += [data.simulate.sky] if data and data.simulate else []
-    paths = [one.path for one in theories if one.path not in parts.BUILT_IN_SPECTRA]
-    paths += [mask for mask in config.masks if isinstance(mask, str) and mask != "full_sky"]
-    paths += [receiver.beam for receiver in config.receivers if receiver.beam]
+    theories = [one for one in theories if one.path not in parts.BUILT_IN_SPECTRA]
     if data:
-        paths += [path for splits in data.splits.values() for path in splits]
-        paths += [data.template.map] if data.template else []
-    return {f"file:{path}": digests.of(path) for path in paths}
+        files += [file for band in data.splits for file in data.files(band)]
+        files += [data.template.file] if data.template else []
+    paths = [*(one.path for one in theories), *(one.path for one in files)]
+    contents = {f"file:{path}": digests.of(path) for path in paths}
+    for one in theories:
+        if theory_is_read_anew(**one.model_dump()):
+            contents[f"file:{one.path}"] = fingerprint(digests.of(one.path), "C_l")
+    for receiver in config.receivers:
+        if beam := receiver.beam_file:
+            content = contents[f"file:{beam.path}"] = digests.of(beam.path)
+            if beam_is_read_anew(lmax=config.input_length - 1, **beam.model_dump()):
+                contents[f"beam:{receiver.name}"] = fingerprint(
+                    content, beam.facts_without({"path"})
+                )
+    return contents
 
 
 def sampling_classes(experiment: Experiment) -> int | None:
@@ -53,9 +64,25 @@ class Plan:
         self._contents, self._classes = contents, classes
 
     def content(self, setting: Any) -> Any:
-        """A file's hash in place of its name. Other settings stand for themselves."""
+        """A file's hash, and how it is read, in place of its name. Other settings stay."""
+        if isinstance(setting, parts.MapFile):
+            content, reading = self.content(setting.path), setting.reading()
+            return [content, reading] if reading else content
         is_name = isinstance(setting, str)
         return self._contents.get(f"file:{setting}", setting) if is_name else setting
+
+    def beam_facts(self, receiver: parts.Receiver) -> tuple[Any, float]:
+        """What a receiver's beam depends on."""
+        file = receiver.beam_file
+        content = self._contents.get(f"beam:{receiver.name}", file and self.content(file.path))
+        return content, receiver.fwhm
+
+    def template_facts(self) -> tuple[Any, float, str | None]:
+        """What the temperature template depends on."""
+        assert self.config.data and self.config.data.template
+        template = self.config.data.template
+        file = template.file.model_copy(update={"units": None})
+        return self.content(file), template.fwhm, template.file.units
 
     def theory_fingerprint(self, source: parts.TheoryFile) -> str:
         return fingerprint(self.content(source.path), source.facts_without({"path"}))

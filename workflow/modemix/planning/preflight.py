@@ -8,6 +8,7 @@ from modemix.config import inputs
 from modemix.config.data import DataMaps
 from modemix.config.experiment import MOST_UNSEEN, Experiment
 from modemix.errors import InputError
+from modemix.files.beams import beam_lmax
 from modemix.sky.theory import mode_amplitudes
 from modemix.spectra import SPECTRA, Array
 
@@ -20,17 +21,22 @@ def preflight(experiment: Experiment) -> list[str]:
     mode_amplitudes(experiment.fiducial)
     for name in config.validation:
         experiment.test_spectra(name)
-    top = config.sky_lmax if config.validation or config.data else config.input_length - 1
     for receiver in config.receivers:
-        experiment.beam(receiver, top)
+        experiment.beam(receiver, config.sky_lmax)
     if not experiment.weights.all(axis=0).any():
         raise InputError(
             "mask: the temperature and polarization weights do not overlap. Check them."
         )
     # A copy takes the estimator's large matrices with it, and the head process stays small.
     warnings = _buffer_warnings(copy(experiment))
+    for path in dict.fromkeys(one.beam_file.path for one in config.receivers if one.beam_file):
+        if (last := beam_lmax(path)) < config.sky_lmax and (config.validation or config.data):
+            warnings.append(
+                f"{path}: it ends at ℓ = {last}. For test skies and templates, which go on to "
+                f"{config.sky_lmax}, it is continued as a Gaussian. The matrices do not use that."
+            )
     if config.data:
-        DataMaps(experiment).check()
+        warnings += DataMaps(experiment).check()
     for band in config.bands:
         _check_coverage(experiment, band)
     return warnings
@@ -59,7 +65,7 @@ def _buffer_warnings(experiment: Experiment) -> list[str]:
         powers = [experiment.beam_power((band, band), top) for band in config.bands]
         cl = inputs.theory(config.fiducial, top + 1, "fiducial") * np.max(powers, axis=0)
     except InputError:
-        return [*warnings, f"buffer: not checked, as the fiducial or a beam ends before ℓ = {top}."]
+        return [*warnings, f"buffer: not checked, as the fiducial ends before ℓ = {top}."]
     both = np.array([cl, cl * (np.arange(top + 1) >= stop)])
     whole, beyond = config.binning.average(operator.apply(experiment.mask_kernel.apply(both)))
     leak = np.abs(
@@ -73,3 +79,15 @@ def _buffer_warnings(experiment: Experiment) -> list[str]:
             "leave out. Raise buffer. A higher lmax also helps PolSpice to separate E from B."
         )
     return warnings
+
+
+def footprints_differ(experiment: Experiment) -> bool:
+    """Whether the receivers of a band, which have no coverage, are known to see other pixels."""
+    kind = experiment.config.observer
+    for receivers in map(experiment.config.receivers_in, experiment.config.bands):
+        if len(receivers) > 1 and not kind.has_coverage:
+            setups = map(experiment.setup, receivers)
+            first, *others = (kind.seen(one, experiment.pixels, lambda _: False) for one in setups)
+            if not all(np.array_equal(first, other) for other in others):  # type: ignore[arg-type]
+                return True
+    return False

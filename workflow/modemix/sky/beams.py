@@ -21,6 +21,18 @@ def gaussian_beam(fwhm: float, lmax: int) -> Array:
     return np.exp(-0.5 * variance * (ell * (ell + 1) - np.array([[0], [4]])))
 
 
+def continued(beam: Array, lmax: int) -> Array:
+    """B_ℓ (2, ℓ from 0) up to `lmax`. Past its end it falls as a Gaussian, at its last rate."""
+    last = beam.shape[1] - 1
+    if last >= lmax:
+        return beam
+    before, ell = last - max(1, last // 10), np.arange(last + 1, lmax + 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        fall = np.clip(np.nan_to_num(beam[:, [last]] / beam[:, [before]]), 0, 1)
+    steps = (ell * (ell + 1) - last * (last + 1)) / (last * (last + 1) - before * (before + 1))
+    return np.hstack([beam, beam[:, [last]] * fall**steps])
+
+
 @cache
 def pixel_window(nside: int, lmax: int) -> Array:
     """w_ℓ, computed: w_ℓ² is the mean of d^ℓ_ss(γ) over pairs of points in one pixel."""

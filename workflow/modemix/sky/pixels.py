@@ -28,6 +28,16 @@ def ring_geometry(nside: int) -> dict[str, Any]:
     return dict(ducc0.healpix.Healpix_Base(nside, "RING").sht_info())
 
 
+def pixel_directions(nside: int, pixels: Array) -> Array:
+    """The unit vectors (pixels, 3) to the centres of some pixels."""
+    return ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(pixels)
+
+
+def pixels_at(nside: int, directions: Array) -> Array:
+    """The pixel in each of some directions (n, 3)."""
+    return ducc0.healpix.Healpix_Base(nside, "RING").vec2pix(directions)
+
+
 def select(have: Array, values: Array, want: Array) -> Array:
     """`values`, given along their first axis on the sorted pixels `have`, on the pixels `want`."""
     if np.array_equal(have, want):

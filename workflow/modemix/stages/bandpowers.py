@@ -20,6 +20,7 @@ from modemix.transfer.matrix import TransferMatrix
 class BandpowersStage(ProductStage):
     rule = "bandpowers"
     path = "bandpowers/bandpowers.fits"
+    version = 2
 
     @cached_property
     def _data(self) -> DataMaps:
@@ -33,9 +34,9 @@ class BandpowersStage(ProductStage):
         if data.simulate:
             maps = run.simulate_data.fingerprint
         else:
-            splits = {band: [*map(content, paths)] for band, paths in data.splits.items()}
+            splits = {band: [*map(content, data.files(band))] for band in data.splits}
             leakage = data.template and [*map(run.leakage.fingerprint_of, self.config.receivers)]
-            facts = [splits, data.units, leakage]
+            facts = [splits, leakage]
             maps = fingerprint(self.version, run.coadd_weights.fingerprint, facts)
         subtract = data.simulate and data.simulate.subtract_leakage
         return {"bandpowers": fingerprint(run.matrix.fingerprints, maps, subtract)}
@@ -77,7 +78,8 @@ class BandpowersStage(ProductStage):
     def work(self, *words: str) -> None:
         config, settings, bands = self.config, self._data.settings, self._data.bands
         output, fiducial = self.output(), self.experiment.fiducial
-        result = self.correction(bands)(np.array([self._splits(band) for band in bands]))
+        maps = np.array([self._splits(band) for band in bands])
+        result = self.correction(bands)(maps)
         info = {
             "windows_from": config.finest_kind,
             "leakage_subtracted": settings.subtracts_leakage,

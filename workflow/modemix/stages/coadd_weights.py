@@ -5,8 +5,8 @@ from functools import cached_property
 from pathlib import Path
 
 from modemix.config import parts
-from modemix.observe.coadd import Coadd
 from modemix.planning.fingerprints import fingerprint
+from modemix.settings import Box
 from modemix.spectra import Array
 from modemix.stages.stage import Inputs, Stage, still_needed
 from modemix.stages.store import Stored, write_arrays
@@ -18,7 +18,10 @@ class CoaddWeightsStage(Stage):
 
     @cached_property
     def mask_fingerprint(self) -> str:
-        return fingerprint([*map(self.run.plan.content, self.config.masks)], self.config.frame)
+        masks, frame = self.config.masks, self.config.frame
+        # Version 0.1.0 took a box's RA and Dec for the angles of any frame.
+        rotated = frame != "equatorial" and any(isinstance(mask, Box) for mask in masks)
+        return fingerprint([*map(self.run.plan.content, masks)], frame, *["rotated"] * rotated)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -28,7 +31,9 @@ class CoaddWeightsStage(Stage):
             (band, sorted((of_maps(one), one.weight) for one in self.config.receivers_in(band)))
             for band in self.config.bands
         ]
-        return fingerprint(members, self.mask_fingerprint)
+        # Version 0.1.0 gave receivers their weight where they have no data.
+        unequal = self.run.snapshot.contents.get("footprints")
+        return fingerprint(members, self.mask_fingerprint, *filter(None, [unequal]))
 
     def inputs(self, *words: str) -> Inputs:
         coverage = self.run.coverage
@@ -43,7 +48,7 @@ class CoaddWeightsStage(Stage):
 
     def coadd(self, band: str, file_of: Callable[[parts.Receiver], Path], label: str) -> Array:
         """A band's maps of one column on the mask's pixels, from each receiver's file."""
-        total, weights = Coadd(self.experiment.pixels), Stored(self.output())
+        total, weights = self.experiment.new_coadd(), Stored(self.output())
         for receiver in self.config.receivers_in(band):
             stored = Stored(file_of(receiver))
             pixels, slabs = stored[f"{label}/pixels"], stored.slabs(f"{label}/maps")

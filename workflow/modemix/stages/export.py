@@ -2,11 +2,14 @@
 
 import logging
 
+from modemix.config.inputs import FRAMES
 from modemix.errors import InputError
 from modemix.files.atomic import write_text
 from modemix.observe.returned import export_skies, write_manifest
 from modemix.planning.exports import Exports
+from modemix.planning.fingerprints import Digests
 from modemix.planning.plan import Plan
+from modemix.stages.history import origins_of
 
 log = logging.getLogger("modemix")
 
@@ -16,13 +19,16 @@ def export(plan: Plan) -> None:
         raise InputError(
             "observer.kind: only the maps observer reads exported skies. Set kind: maps."
         )
-    exports, entries = Exports(plan), []
+    exports, entries, frame = Exports(plan), [], FRAMES[plan.config.frame]
+    exports.require_own_maps()
     for receiver in plan.config.receivers:
         template = plan.experiment.observer(receiver).template
         for skies in exports.skies(receiver):
-            entries += export_skies(skies, receiver.name, exports.folder, template)
+            entries += export_skies(skies, receiver.name, exports.folder, template, frame=frame)
     manifest, listing = exports.folder / "manifest.json", exports.folder / "missing.txt"
-    missing = exports.missing()
+    origins = origins_of(exports, Digests())
+    origins.note_export()
+    missing = [*exports.missing(), *origins.outdated()]
     write_manifest(manifest, entries)
     write_text(listing, "".join(f"{path}\n" for path in missing))
     log.info("%d skies are listed in %s.", len(entries), manifest)

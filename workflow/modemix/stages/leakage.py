@@ -19,9 +19,7 @@ class LeakageStage(ReceiverStage):
         return bool(self.config.data and self.config.data.template)
 
     def fingerprint_of(self, receiver: parts.Receiver) -> str:
-        run, template = self.run, DataMaps(self.experiment).settings.template
-        assert template
-        source = run.plan.content(template.map), template.fwhm, template.units
+        run, source = self.run, self.run.plan.template_facts()
         maps, mask = run.reobserve.fingerprint_of(receiver), run.coadd_weights.mask_fingerprint
         return fingerprint(self.version, maps, mask, source)
 

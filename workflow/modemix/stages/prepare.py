@@ -6,29 +6,17 @@ from dataclasses import asdict
 from pathlib import Path
 
 from modemix.config import Config
-from modemix.planning.batches import Batch, plan_batches
+from modemix.planning.batches import Batch, plan_batches, require_few_jobs
 from modemix.planning.cost import sizes_of
 from modemix.planning.exports import Exports
 from modemix.planning.fingerprints import Digests, fingerprint
 from modemix.planning.plan import file_contents, sampling_classes
-from modemix.planning.preflight import preflight
+from modemix.planning.preflight import footprints_differ, preflight
+from modemix.stages.history import last_run, made_from, origins_of
 from modemix.stages.run import Run, Snapshot
 from modemix.stages.store import fault, set_aside
 
 log = logging.getLogger("modemix")
-
-
-def last_run(results: str | Path) -> Run | None:
-    """The run that last started jobs in a results folder."""
-    for path in sorted((Path(results) / "work" / "runs").glob("[0-9]*.json"), reverse=True):
-        try:
-            run = Run.load(path)
-        except (ValueError, KeyError, TypeError):
-            log.warning("%s: cannot be read, and is passed over.", path)
-            continue
-        # The folder may have been moved since.
-        return Run(run.config.model_copy(update={"results": str(results)}), run.snapshot)
-    return None
 
 
 def _begun(run: Run) -> list[Batch]:
@@ -56,6 +44,7 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
     previous, snapshot = last_run(config.results), Snapshot()
     digests, contents = Digests(previous.snapshot.files if previous else None), snapshot.contents
     experiment = Run(config, snapshot).experiment
+    adopted = snapshot.adopted = dict((previous and previous.snapshot.adopted) or {})
 
     def content_of(paths: Iterable[str | Path]) -> str:
         return fingerprint([digests.of(path) for path in paths])
@@ -66,15 +55,24 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
 
     contents.update(file_contents(config, digests))
     for receiver in config.receivers:
-        files = config.observer.files(experiment.setup(receiver))
-        contents[f"observer:{receiver.name}"] = content_of(files)
+        setup, key = experiment.setup(receiver), f"observer:{receiver.name}"
+        contents[key] = direct = content_of(config.observer.files(setup))
+        if indirect := config.observer.indirect_files(setup):
+            whole = fingerprint(direct, content_of(indirect))
+            if direct not in adopted.values() and made_from(config, key, direct, indirect):
+                adopted[whole] = direct
+            contents[key] = adopted.get(whole, whole)
     if files := config.estimator.files():
         contents["estimator"] = content_of(files)
     snapshot.files = dict(digests.used)
     snapshot.classes = _classes(so_far(), previous)
+    require_few_jobs(so_far().plan.columns, config.jobs, len(config.receivers))
+    if footprints_differ(experiment):
+        contents["footprints"] = "unequal"
     if config.observer.reads_exports and returned_maps:
         exports = Exports(so_far().plan)
         exports.require_returned()
+        origins_of(exports, digests).require_current()
         for receiver in config.receivers:
             contents[f"observer:{receiver.name}"] = content_of(exports.returned(receiver))
     run = so_far()
@@ -87,6 +85,8 @@ def checked_run(config: Config, *, returned_maps: bool = True) -> Run:
     """Plan a run, and refuse it if it cannot work."""
     run = plan_run(config, returned_maps=returned_maps)
     run.snapshot.warnings = preflight(run.experiment)
+    if config.observer.reads_exports and returned_maps and config.check_observer:
+        run.snapshot.warnings += Exports(run.plan).compare_with_skies()
     run.snapshot.sizes = asdict(sizes_of(run.experiment))
     return run
 

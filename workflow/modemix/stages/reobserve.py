@@ -37,7 +37,7 @@ class ReobserveStage(Stage):
 
     def fingerprint_of(self, receiver: parts.Receiver) -> str:
         """Of a receiver's maps on every pixel that it sees."""
-        beam = self.run.plan.content(receiver.beam), receiver.fwhm
+        beam = self.run.plan.beam_facts(receiver)
         return fingerprint(self.run.synfast.fingerprint, self.observer_fingerprint(receiver), beam)
 
     @cached_property

@@ -37,7 +37,7 @@ from modemix.stages.synfast import SynfastStage
 from modemix.stages.validate import ValidateStage
 
 SNAPSHOT_VARIABLE = "MODEMIX_RUN"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Seconds per call and per map, of a user's observer that has not been timed yet.
 _UNTIMED = 60.0, 2.0
 
@@ -53,6 +53,9 @@ class Snapshot:
     batches: list[str] = field(default_factory=list)
     sizes: dict[str, Any] = field(default_factory=dict)  #: see `cost.Sizes`
     warnings: list[str] = field(default_factory=list)
+    #: For an observer whose finished work is from version 0.1.0: the hash that it had there, by
+    #: that of all its files. None in a run of that version.
+    adopted: dict[str, str] | None = None
     started: float = field(default_factory=time.time)
 
 

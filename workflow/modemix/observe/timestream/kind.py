@@ -11,7 +11,7 @@ from modemix.observe.coverage import Coverage
 from modemix.observe.kind import ObserverKind, Setup, Workload
 from modemix.observe.timestream.flight import Flight, FlightScan
 from modemix.observe.timestream.scan import Scan
-from modemix.settings import Box, Count, KeyProblem, Number, Positive, Whole
+from modemix.settings import Box, Count, FilePattern, KeyProblem, Number, Positive, Whole
 from modemix.spectra import Array
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class TimestreamKind(ObserverKind):
     abscissa: Literal["azimuth", "time"] = "azimuth"
     rcond: Annotated[Number, Field(gt=0, lt=0.5)] = 1e-3
     flight: FlightSettings = FlightSettings()
-    pointing: str | None = None
+    pointing: FilePattern | None = None
 
     built_in: ClassVar[bool] = True
     has_coverage: ClassVar[bool] = True

@@ -1,5 +1,6 @@
 """Pointing files from TOAST observations, in the conventions of TOAST's StokesWeights."""
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,11 +32,21 @@ class ToastKeys:
 
 
 def import_toast(data: Any, path: str | Path, **keys: Any) -> None:
-    """Write the pointing of a `toast.Data`, of one observation or of several, to `path`.
+    """Write the pointing of TOAST observations as one receiver's pointing file.
 
-    Keyword arguments are the fields of `ToastKeys`.
+    Parameters
+    ----------
+    data
+        A `toast.Data`, one observation or several, all in this process. Demodulated ones are
+        refused.
+    path
+        The HDF5 file to write.
+    **keys
+        Where the observations keep things, if that differs from the defaults of TOAST's
+        `FilterBin`: `view`, `boresight`, `times`, `azimuth`, `hwp_angle`, `shared_flags`,
+        `det_flags`, `noise_model`, `shared_flag_mask`, `det_flag_mask` and `det_mask`.
     """
-    chosen = ToastKeys(**keys)
+    chosen = _toast_keys(keys)
     if getattr(getattr(data, "comm", None), "world_size", 1) > 1:
         raise InputError(
             f"{path}: the TOAST data is spread over MPI ranks. "
@@ -46,14 +57,34 @@ def import_toast(data: Any, path: str | Path, **keys: Any) -> None:
 
 
 def import_toast_files(paths: Iterable[str | Path], out: str | Path, **keys: Any) -> None:
-    """Write the pointing of TOAST's HDF5 observation files to `out`, loading one at a time."""
+    """Write the pointing of TOAST's HDF5 observation files as one receiver's pointing file.
+
+    Parameters
+    ----------
+    paths
+        The files that `toast.ops.SaveHDF5` wrote. One is loaded at a time.
+    out
+        The HDF5 file to write.
+    **keys
+        As for `import_toast`.
+    """
     files = [Path(path) for path in paths]
     for path in files:
         if not path.is_file():
             raise InputError(f"{path}: not a file. Give the observation files that TOAST saved.")
         if path.resolve() == Path(out).resolve():
             raise InputError(f"{out}: it is one of the TOAST files. Give the output another name.")
-    import_toast(_load(files, ToastKeys(**keys)), out, **keys)
+    import_toast(_load(files, _toast_keys(keys)), out, **keys)
+
+
+def _toast_keys(keys: dict[str, Any]) -> ToastKeys:
+    chosen = ToastKeys(**keys)
+    if "azel" in chosen.boresight:
+        raise InputError(
+            f"boresight: {chosen.boresight} is in the horizon's frame, which no sky is fixed in. "
+            "Set the option boresight to the pointing in the maps' frame, such as boresight_radec."
+        )
+    return chosen
 
 
 def _load(paths: list[Path], keys: ToastKeys) -> Iterator[Any]:
@@ -80,6 +111,7 @@ def _load(paths: list[Path], keys: ToastKeys) -> Iterator[Any]:
 
 def _convert(observation: Any, keys: ToastKeys) -> Block:
     names = observation.select_local_detectors(flagmask=keys.det_mask)
+    _refuse_pseudo_detectors(observation, names)
     samples, shared = observation.n_local_samples, observation.shared
 
     def has(option: str, holder: Any) -> bool:
@@ -116,6 +148,16 @@ def _convert(observation: Any, keys: ToastKeys) -> Block:
         sweeps=np.array(sweeps, dtype=np.int64).reshape(-1, 2),
         flags=flags,
     )
+
+
+def _refuse_pseudo_detectors(observation: Any, names: list[str]) -> None:
+    """Their quaternions are those of real detectors, but their Stokes weights are not."""
+    if found := [name for name in names if re.match(r"demod\d[ri]?_", name)]:
+        raise InputError(
+            f"TOAST observation {observation.name}: it is demodulated, with pseudo-detectors such "
+            f"as {found[0]}, and the built-in mapmaker knows only real ones. Import the data from "
+            "before Demodulate if they are filtered there, and else use kind: python or matrix."
+        )
 
 
 def _detectors(observation: Any, names: list[str], noise: Any, has_plate: bool) -> Detectors:
