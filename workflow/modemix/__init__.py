@@ -1,30 +1,88 @@
-"""Transfer matrices for CMB power spectra, measured by simulation."""
+"""Transfer matrices for CMB power spectra, measured by simulation.
+
+Start with `measure`, or with `read_matrix` for a matrix that the workflow has built.
+"""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from modemix.errors import ConvergenceError, InputError
 from modemix.moved import keep_old_modules
 
+# Editors and type checkers read these imports and `__all__`. Python itself reads `_HOMES`.
+if TYPE_CHECKING:
+    from modemix.bandpowers.correct import Bandpowers
+    from modemix.bins import Bins
+    from modemix.files.maps import read_map
+    from modemix.files.spectra import read_spectra, write_spectra
+    from modemix.files.theory import read_theory
+    from modemix.in_memory import measure
+    from modemix.observe.timestream.pointing_file import write_pointing
+    from modemix.observe.timestream.scan import Block, Detectors
+    from modemix.observe.timestream.toast_import import import_toast, import_toast_files
+    from modemix.products.bandpowers import read_bandpowers
+    from modemix.products.matrices import read_matrix, write_matrix
+    from modemix.sky.theory import dust, lcdm
+    from modemix.spectra import SPECTRA
+    from modemix.transfer.binning import bin_matrix, binning_error
+    from modemix.transfer.matrix import TransferMatrix
+    from modemix.transfer.solve import Solution
+
 __version__ = "0.1.0"
+__all__ = [
+    "SPECTRA",
+    "Bandpowers",
+    "Bins",
+    "Block",
+    "ConvergenceError",
+    "Detectors",
+    "InputError",
+    "Solution",
+    "TransferMatrix",
+    "bin_matrix",
+    "binning_error",
+    "dust",
+    "import_toast",
+    "import_toast_files",
+    "lcdm",
+    "measure",
+    "read_bandpowers",
+    "read_map",
+    "read_matrix",
+    "read_spectra",
+    "read_theory",
+    "write_matrix",
+    "write_pointing",
+    "write_spectra",
+]
 
 keep_old_modules()
 
 # Loaded on first use, so that a job imports only what it needs.
 _HOMES = {
     "SPECTRA": "spectra",
+    "Bandpowers": "bandpowers.correct",
     "Bins": "bins",
+    "Block": "observe.timestream.scan",
+    "Detectors": "observe.timestream.scan",
+    "Solution": "transfer.solve",
     "TransferMatrix": "transfer.matrix",
     "bin_matrix": "transfer.binning",
     "binning_error": "transfer.binning",
+    "dust": "sky.theory",
+    "import_toast": "observe.timestream.toast_import",
+    "import_toast_files": "observe.timestream.toast_import",
+    "lcdm": "sky.theory",
     "measure": "in_memory",
     "read_bandpowers": "products.bandpowers",
     "read_map": "files.maps",
     "read_matrix": "products.matrices",
+    "read_spectra": "files.spectra",
     "read_theory": "files.theory",
     "write_matrix": "products.matrices",
+    "write_pointing": "observe.timestream.pointing_file",
+    "write_spectra": "files.spectra",
 }
-__all__ = ["ConvergenceError", "InputError", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

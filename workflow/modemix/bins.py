@@ -14,10 +14,19 @@ Weighting: TypeAlias = Literal["uniform", "dl"]
 
 @dataclass(frozen=True)
 class Bins:
-    """Half-open bins [edges[i], edges[i+1]).
+    """Multipole bins, over which spectra are averaged into bandpowers.
 
-    A bandpower is a weighted mean of C_ℓ: with equal weights (`uniform`), or with weights
-    ∝ ℓ(ℓ+1) (`dl`), which is the mean D_ℓ divided by the bin's mean ℓ(ℓ+1)/2π.
+    `len(bins)` is the number of bins.
+
+    Attributes
+    ----------
+    edges
+        Two or more rising whole numbers, from 2 up. Bin i holds edges[i] ≤ ℓ < edges[i+1], so
+        `(8, 20, 56)` gives the two bins 8–19 and 20–55.
+    weighting
+        "uniform" gives every C_ℓ in a bin the same weight. "dl" weights by ℓ(ℓ+1), so that a
+        bandpower is the bin's mean D_ℓ divided by its mean ℓ(ℓ+1)/2π. Either way, a bandpower
+        has the units of C_ℓ.
     """
 
     edges: tuple[int, ...]
@@ -40,23 +49,45 @@ class Bins:
 
     @property
     def ranges(self) -> list[tuple[int, int]]:
-        """Each bin's first multipole, and the one after its last."""
+        """For each bin, its first multipole and the one after its last."""
         return list(pairwise(self.edges))
 
     @property
     def centers(self) -> Array:
-        """The mean multipole of each bin."""
+        """The unweighted mean multipole of each bin, (bins,)."""
         return np.array([(low + high - 1) / 2 for low, high in self.ranges])
 
     def operator(self, length: int) -> Array:
-        """P_bℓ, of shape (bins, length). Each row sums to 1."""
+        """The binning operator P_bℓ, which turns C_ℓ into bandpowers.
+
+        Parameters
+        ----------
+        length
+            How many multipoles, from ℓ = 0, it acts on. Give at least the last edge.
+
+        Returns
+        -------
+        ndarray
+            (bins, length). Each row sums to 1.
+        """
         ell = np.arange(length)
         weight = dl_factor(ell) if self.weighting == "dl" else np.ones(length)
         rows = np.array([weight * ((low <= ell) & (ell < high)) for low, high in self.ranges])
         return rows / rows.sum(axis=1, keepdims=True)
 
     def average(self, cl: Array) -> Array:
-        """Bandpowers of an array whose last axis is ℓ, from 0."""
+        """Average spectra into bandpowers.
+
+        Parameters
+        ----------
+        cl
+            C_ℓ, (..., ℓ from 0), reaching at least the end of the last bin.
+
+        Returns
+        -------
+        ndarray
+            (..., bins), in the units of `cl`.
+        """
         stop = self.edges[-1]
         if cl.shape[-1] < stop:
             raise InputError(
@@ -66,5 +97,16 @@ class Bins:
         return cl[..., :stop] @ self.operator(stop).T
 
     def with_guards(self, stop: int) -> "Bins":
-        """These bins, and one more on each side to cover every input in [2, stop)."""
+        """Add guard bins, which hold the input multipoles below and above these bins.
+
+        Parameters
+        ----------
+        stop
+            One more than the highest input multipole.
+
+        Returns
+        -------
+        Bins
+            Bins that cover 2 ≤ ℓ < `stop`. A side with no multipoles left gets no guard bin.
+        """
         return Bins(tuple(sorted({LMIN, *self.edges, max(stop, self.edges[-1])})), self.weighting)

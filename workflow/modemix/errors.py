@@ -2,8 +2,11 @@
 
 
 class InputError(ValueError):
-    """A file or setting cannot be used. The message names it, and the cure."""
+    """A file, setting or argument cannot be used. The message says which, and how to mend it.
+
+    It is a `ValueError`.
+    """
 
 
 class ConvergenceError(InputError):
-    """An iterative solver did not reach its tolerance."""
+    """An iterative solve did not reach its tolerance. It is an `InputError`."""

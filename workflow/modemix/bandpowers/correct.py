@@ -17,25 +17,65 @@ from modemix.transfer.solve import solved_columns
 
 @dataclass(frozen=True, eq=False)
 class Bandpowers:
-    """C_b in μK². Arrays are (pairs, 6, bins) unless said otherwise."""
+    """Bandpowers of your data, corrected with J_bb′, and what a likelihood needs to use them.
+
+    Get them from `read_bandpowers`. They are averages of C_ℓ, not of D_ℓ. Axes of length 6 are in
+    the order TT, EE, BB, TE, EB, TB.
+
+    Attributes
+    ----------
+    pairs
+        The two bands of each pair, by names such as "95x150", in the order of the first axis.
+    bins
+        The `Bins` of the bandpowers.
+    cl
+        The corrected bandpowers in μK², (pairs, 6, bins).
+    covariance
+        The covariance of `cl.ravel()` in μK⁴, (cl.size, cl.size). It holds noise alone, and no
+        sample variance of the sky.
+    matrix_error
+        The error of `cl` from the Monte Carlo error of J_bb′, in μK², (pairs, 6, bins).
+    observed
+        The mean cross-spectra between splits before the correction, in μK², (pairs, 6, bins).
+    windows
+        The response of each bandpower to each true C_ℓ, dimensionless, (pairs, 6, bins, 6, ℓ from
+        0). The expected value of `cl` is `windows` · C_ℓ − `offset`.
+    offset
+        What the correction subtracted on the fiducial's word, in μK², (pairs, 6, bins): the power
+        that leaks in from the guard bins, and the binning error.
+    info
+        How the bandpowers were made, such as the number of splits.
+    """
 
     pairs: dict[str, tuple[str, str]]
     bins: Bins
     cl: Array
-    covariance: Array  #: of the flattened `cl`, from noise; it has no sample variance of the sky
-    matrix_error: Array  #: from the Monte Carlo error of J_bb′
-    observed: Array  #: the mean cross-spectra before the correction
-    #: (pairs, 6, bins, 6, ℓ from 0): the mean of `cl` is windows · C_ℓ − `offset`
+    covariance: Array
+    matrix_error: Array
+    observed: Array
     windows: Array
-    offset: Array  #: what was subtracted for the fiducial: its guard bins and binning error
+    offset: Array
     info: dict[str, Any] = field(default_factory=dict)
 
     @property
     def error(self) -> Array:
+        """The error of `cl` from noise alone, in μK², (pairs, 6, bins)."""
         return np.sqrt(np.diag(self.covariance)).reshape(self.cl.shape)
 
     def predict(self, cl: Any) -> Array:
-        """The mean of the corrected bandpowers, for a theory (6, ℓ from 0)."""
+        """The bandpowers to expect for a theory, for comparison with `cl`.
+
+        Parameters
+        ----------
+        cl
+            The theory's unbinned C_ℓ in μK², (6, ℓ from 0), at least as long as the last axis of
+            `windows`. The same theory serves for every pair of bands.
+
+        Returns
+        -------
+        ndarray
+            The expected corrected bandpowers in μK², (pairs, 6, bins).
+        """
         theory = as_spectra(cl, self.windows.shape[-1], "theory")
         return np.tensordot(self.windows, theory, 2) - self.offset
 

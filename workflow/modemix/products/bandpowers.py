@@ -21,7 +21,23 @@ def write_bandpowers(path: str | Path, bandpowers: Bandpowers) -> None:
 
 
 def read_bandpowers(path: str | Path) -> Bandpowers:
-    """Read `bandpowers.fits`."""
+    """Read the corrected bandpowers of a run whose config has `data`.
+
+    Parameters
+    ----------
+    path
+        A FITS file, such as `results/bandpowers/bandpowers.fits`.
+
+    Returns
+    -------
+    Bandpowers
+        For every pair of bands, with their covariance and windows.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, does not hold bandpowers, or is from a newer modemix.
+    """
     with open_product(path, _CONTENT) as (header, arrays, info):
         return Bandpowers(
             pairs={name: (one, two) for name, (one, two) in info.pop("pairs").items()},

@@ -14,7 +14,15 @@ _CONTENT = "transfer matrix"
 
 
 def write_matrix(path: str | Path, matrix: TransferMatrix) -> None:
-    """Write a matrix with its axes, errors and config."""
+    """Save a transfer matrix as FITS, with its axes, errors and config.
+
+    Parameters
+    ----------
+    path
+        The file to write. One that exists is replaced.
+    matrix
+        A matrix of any kind.
+    """
     arrays = {
         "MATRIX": matrix.values,
         "ERROR": matrix.uncertainty.sigma,
@@ -35,7 +43,23 @@ def write_matrix(path: str | Path, matrix: TransferMatrix) -> None:
 
 
 def read_matrix(path: str | Path) -> TransferMatrix:
-    """Read `binned.fits`, `interp.fits`, `full.fits` or `function.fits`."""
+    """Read a transfer matrix that the workflow or `write_matrix` saved.
+
+    Parameters
+    ----------
+    path
+        A FITS file, such as `results/matrices/150x150/interp.fits`.
+
+    Returns
+    -------
+    TransferMatrix
+        Of the kind that the file holds.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, is not a transfer matrix, or is from a newer modemix.
+    """
     with open_product(path, _CONTENT) as (header, arrays, info):
         kind, values = header["KIND"], arrays["MATRIX"]
         shapes = arrays.get("DEVIATIONS", np.zeros((0, *values.shape), dtype=np.int8))

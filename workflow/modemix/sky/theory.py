@@ -12,12 +12,30 @@ _DUST_SLOPE, _DUST_PIVOT = -0.28, 80
 
 
 def lcdm() -> Spectra:
-    """Lensed ΛCDM with r = 0.03, from CAMB, in μK²."""
+    """The built-in CMB spectra: lensed ΛCDM with r = 0.03, from CAMB.
+
+    Returns
+    -------
+    ndarray
+        C_ℓ in μK², (6, 3001), from ℓ = 0, in the order TT, EE, BB, TE, EB, TB. EB and TB are zero.
+    """
     return np.loadtxt(LCDM_TABLE, encoding="utf-8").T[1:]
 
 
 def dust(lmax: int) -> Spectra:
-    """D_ℓ = (ℓ/80)^−0.28 μK² in TT, EE and BB, and no correlation between them."""
+    """The built-in foreground spectra: a power law, D_ℓ = (ℓ/80)^−0.28 μK², in TT, EE and BB.
+
+    Parameters
+    ----------
+    lmax
+        The highest multipole.
+
+    Returns
+    -------
+    ndarray
+        C_ℓ in μK², (6, lmax + 1), from ℓ = 0, in the order TT, EE, BB, TE, EB, TB. The three
+        cross-spectra, and ℓ = 0 and 1, are zero.
+    """
     cl, ell = np.zeros((6, lmax + 1)), np.arange(LMIN, lmax + 1)
     cl[:3, LMIN:] = (ell / _DUST_PIVOT) ** _DUST_SLOPE / dl_factor(ell)
     return cl

@@ -27,7 +27,25 @@ def bin_responses(responses: Array, bins: Bins, input_bins: Bins, fiducial: Spec
 
 
 def bin_matrix(full: TransferMatrix, bins: Bins, *, fiducial: Any = None) -> TransferMatrix:
-    """Reduce J_ℓℓ′ to J_bb′, weighting each input bin by `fiducial`: by default, the matrix's."""
+    """Reduce an ℓ-by-ℓ matrix to J_bb′ in any bins, with no new simulation.
+
+    The formula is in the appendix of Leung et al.
+
+    Parameters
+    ----------
+    full
+        A matrix that is not binned, usually of kind "interp" or "full".
+    bins
+        The new bins. They must end within the matrix's inputs.
+    fiducial
+        C_ℓ in μK², (6, ℓ from 0), which weights the multipoles within each input bin. Choose it
+        close to the sky that you will correct. The default is the matrix's own fiducial.
+
+    Returns
+    -------
+    TransferMatrix
+        Of kind "binned", with guard bins and Monte Carlo errors.
+    """
     length = full.input_length
     if full.bins:
         raise InputError("The matrix is binned already. Rebin an interp or full matrix.")
@@ -52,5 +70,25 @@ def bin_matrix(full: TransferMatrix, bins: Bins, *, fiducial: Any = None) -> Tra
 
 
 def binning_error(full: TransferMatrix, bins: Bins, cl: Any, *, fiducial: Any = None) -> Array:
-    """δ_b, (6, bins): the true bandpowers of `cl`, less those that J_bb′ predicts."""
+    """The error δ_b that J_bb′ makes for a sky whose shape within bins is not the fiducial's.
+
+    The formula is in the appendix of Leung et al.
+
+    Parameters
+    ----------
+    full
+        A matrix that is not binned, which is taken as the truth.
+    bins
+        The bins of J_bb′.
+    cl
+        The sky's true C_ℓ in μK², (6, ℓ from 0).
+    fiducial
+        The C_ℓ that J_bb′ is weighted with, as for `bin_matrix`.
+
+    Returns
+    -------
+    ndarray
+        The observed bandpowers that `full` predicts, less those that J_bb′ predicts: (6, bins),
+        in μK².
+    """
     return bins.average(full.apply(cl)) - bin_matrix(full, bins, fiducial=fiducial).apply(cl)

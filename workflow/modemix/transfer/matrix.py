@@ -13,38 +13,63 @@ from modemix.transfer.uncertainty import Uncertainty
 
 @dataclass(frozen=True)
 class TransferFunction:
-    """The one-dimensional transfer function, as arrays (6, ℓ from 0)."""
+    """The one-dimensional transfer function F_ℓ, as held by a matrix of kind "function".
 
-    total: Array  #: F_ℓ = f_ℓ b_ℓ²
-    beam: Array  #: b_ℓ², with the pixel window
-    gain: Array  #: the fiducial's ratio of output to input power, which a direct solve divides by
+    Every array is dimensionless and (6, ℓ from 0), in the order TT, EE, BB, TE, EB, TB.
+
+    Attributes
+    ----------
+    total
+        F_ℓ = f_ℓ b_ℓ²: the effect of the filter and the beam together, without the mask's.
+    beam
+        b_ℓ², including the pixel window.
+    gain
+        The ratio of observed to true power for the fiducial, including the effect of the mask
+        and the estimator. A direct solve divides by it.
+    gain_error
+        The Monte Carlo error of `gain`.
+    """
+
+    total: Array
+    beam: Array
+    gain: Array
     gain_error: Array
 
     @property
     def filter(self) -> Array:
-        """f_ℓ."""
+        """The filter's own part, f_ℓ = F_ℓ / b_ℓ², (6, ℓ from 0). Zero where the beam is zero."""
         return np.divide(self.total, self.beam, out=np.zeros_like(self.total), where=self.beam != 0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TransferMatrix:
-    """J, with rows for outputs and columns for inputs, in the order TT, EE, BB, TE, EB, TB.
+    """The transfer matrix J, which turns true spectra into the mean spectra of a pipeline.
+
+    Get one from `measure`, `read_matrix` or `bin_matrix`. Rows are outputs (observed spectra)
+    and columns are inputs (true spectra), each in the order TT, EE, BB, TE, EB, TB.
 
     Attributes
     ----------
     kind
-        "binned", "interp", "full" or "function".
+        "binned" (J_bb′), "interp" (J^interp), "full" (J_ℓℓ′) or "function" (the mask's coupling
+        times F_ℓ).
     values
-        (6, len(ell_out), 6, len(ell_in)). By multipole, both axes start at ℓ = 0, and the
-        columns of ℓ = 0 and 1 are zero.
+        J itself, dimensionless, (6, len(ell_out), 6, len(ell_in)). Unless the matrix is binned,
+        both axes start at ℓ = 0, and the columns of ℓ = 0 and 1 are zero.
+    uncertainty
+        The Monte Carlo errors of `values`. Read them with `error` and `apply_error`.
     fiducial
-        (6, ℓ from 0): the spectra that shaped the bins or F_ℓ, and that stand in the guard bins.
+        C_ℓ in μK², (6, ℓ from 0): the model that J_bb′ and F_ℓ were measured with. A solve takes
+        the power in the guard bins from it.
     bins, input_bins
-        Only for a binned matrix. The input bins include the guards.
+        The `Bins` of a binned matrix's rows and columns, and None for other kinds. The input
+        bins include the guard bins, which hold the multipoles below and above `bins`.
     nodes
         The input multipoles that were simulated, for "interp" and "full".
+    function
+        The `TransferFunction` of a matrix of kind "function", and None for other kinds.
     info
-        What it was made from: bands, config, accuracy of the interpolation, and warnings.
+        How the matrix was made: its bands, config, interpolation errors and warnings.
     """
 
     kind: str
@@ -62,65 +87,215 @@ class TransferMatrix:
 
     @property
     def ell_out(self) -> Array:
-        """The rows' multipoles, or bin centres."""
+        """The multipole of each row, from 0. For a binned matrix, the bins' centres."""
         return self.bins.centers if self.bins else np.arange(self.values.shape[1])
 
     @property
     def ell_in(self) -> Array:
-        """The columns' multipoles, or bin centres with the guard bins'."""
+        """The multipole of each column, from 0. If binned, the centres of `input_bins`."""
         return self.input_bins.centers if self.input_bins else np.arange(self.values.shape[3])
 
     @property
     def cautions(self) -> list[str]:
-        """What a user of this matrix should know: that it is a preview, or a run's warnings."""
+        """The warnings of the run that made this matrix, and a note if it is only a preview."""
         return [*filter(None, [self.info.get("preview")]), *self.info.get("warnings", ())]
 
     @property
     def input_length(self) -> int:
-        """How many multipoles, from ℓ = 0, a theory must have."""
+        """How many multipoles, counted from ℓ = 0, a theory must have for `apply`."""
         return self.input_bins.edges[-1] if self.input_bins else self.values.shape[3]
 
     def block(self, *, input: str, output: str) -> Array:
-        """The response of one spectrum to another: (len(ell_out), len(ell_in))."""
+        """The response of one observed spectrum to one true spectrum, such as EE→BB.
+
+        Parameters
+        ----------
+        input
+            The true spectrum: "TT", "EE", "BB", "TE", "EB" or "TB".
+        output
+            The observed spectrum, named likewise.
+
+        Returns
+        -------
+        ndarray
+            A copy of the block, dimensionless, (len(ell_out), len(ell_in)).
+        """
         return self.values[spectrum_index(output), :, spectrum_index(input)].copy()
 
     def error(self, *, input: str, output: str) -> Array:
-        """The Monte Carlo error of each element of `block`."""
+        """The Monte Carlo error of each element of a `block`.
+
+        The elements of a column are strongly correlated, so do not add their errors in
+        quadrature. `apply_error` takes the correlations into account.
+
+        Parameters
+        ----------
+        input, output
+            The names of the true and the observed spectrum, as for `block`.
+
+        Returns
+        -------
+        ndarray
+            One standard deviation, dimensionless, (len(ell_out), len(ell_in)). NaN if the
+            matrix was measured from a single sky.
+        """
         sigma = self.uncertainty.sigma[spectrum_index(output), :, spectrum_index(input)]
         return sigma.astype(np.float64)
 
     def inputs(self, cl: Any) -> Array:
-        """What the columns multiply, (6, len(ell_in)), for unbinned C_ℓ from ℓ = 0."""
+        """Put a theory on the matrix's input axis: cut to length, and binned if the matrix is.
+
+        Parameters
+        ----------
+        cl
+            Unbinned C_ℓ in μK², (6, ℓ from 0), with at least `input_length` multipoles.
+
+        Returns
+        -------
+        ndarray
+            What the columns multiply, in μK², (6, len(ell_in)).
+        """
         cl = as_spectra(cl, self.input_length, "theory")
         return self.input_bins.average(cl) if self.input_bins else cl
 
     def apply(self, cl: Any) -> Array:
-        """The mean observed spectra, (6, len(ell_out)), for unbinned C_ℓ (6, ℓ from 0)."""
+        """Predict the mean spectra that the pipeline gives for a true sky.
+
+        Parameters
+        ----------
+        cl
+            The true C_ℓ in μK², (6, ℓ from 0), with no beam and at least `input_length`
+            multipoles. Higher ones are ignored. Give them unbinned, even to a binned matrix.
+
+        Returns
+        -------
+        ndarray
+            The observed C_ℓ in μK², or bandpowers if the matrix is binned: (6, len(ell_out)).
+        """
         return np.tensordot(self.values, self.inputs(cl), 2)
 
     def apply_error(self, cl: Any, *, bins: Bins | None = None) -> Array:
-        """The Monte Carlo error of `apply`, or of its bandpowers in `bins`."""
+        """The error of `apply` that comes from measuring J with a finite number of skies.
+
+        Parameters
+        ----------
+        cl
+            The true C_ℓ in μK², (6, ℓ from 0), as for `apply`.
+        bins
+            If given, the error is that of the prediction's bandpowers in these bins. A binned
+            matrix ignores them and keeps its own.
+
+        Returns
+        -------
+        ndarray
+            One standard deviation in μK², (6, len(ell_out)) or (6, bins).
+        """
         x = self.inputs(cl).astype(np.float32)
         deviations = self.uncertainty.through(lambda matrix: np.tensordot(matrix, x, 2))
         return np.sqrt((self.bandpowers(deviations, bins) ** 2).sum(axis=0))
 
     def bandpowers(self, observed: Array, bins: Bins | None) -> Array:
-        """Outputs of this matrix averaged in `bins`. A binned matrix's stay as they are."""
+        """Bin the result of `apply`, unless the matrix has binned it already.
+
+        Parameters
+        ----------
+        observed
+            Spectra on the matrix's output axis, (..., len(ell_out)).
+        bins
+            The bins to average in. With None, or for a binned matrix, nothing is averaged.
+
+        Returns
+        -------
+        ndarray
+            (..., bins), or `observed` unchanged.
+        """
         return observed if self.bins or bins is None else bins.average(observed)
 
     def solve(self, observed: Any, method: str | None = None, **options: Any) -> Array:
-        """The true spectra behind `observed`: (6, bins) if binned, and else (6, ℓ from 0).
+        """Correct observed spectra: find the true spectra that J turns into them.
 
-        `solution` takes the same arguments, and returns errors and diagnostics too.
+        J_bb′ and F_ℓ can be inverted. An ℓ-by-ℓ matrix cannot: its solve recovers only the smooth
+        part of a spectrum, and returns all finer structure from `guess`, unchanged. Use
+        `solution` to get errors and diagnostics as well.
+
+        Parameters
+        ----------
+        observed
+            C_ℓ in μK², (6, ℓ from 0), taken with the mask and estimator that J was measured with,
+            and free of noise bias. The first `input_length` multipoles are used. A binned matrix
+            takes either its own bandpowers, (6, bins), or C_ℓ up to the end of its last bin.
+        method
+            "direct" inverts the matrix, and is the default for J_bb′ and F_ℓ. "tsvd", a truncated
+            singular value decomposition, is the default for the others. "bicgstab" iterates from
+            the guess.
+        **options
+            Any of the following, by name.
+        spectra
+            The names of the spectra to solve for; all six by default. The others stay at the
+            guess.
+        guess
+            Where the solve starts: spectra in μK², shaped like the result. Zero by default.
+        cutoff
+            For "tsvd", and the preconditioner of "bicgstab": in each block XX→XX, singular values
+            are kept if they exceed this share of the largest. The default is 1e-3.
+        rank
+            In place of `cutoff`: how many singular values to keep in each block XX→XX.
+        tolerance
+            The relative residual at which "bicgstab" stops. The default is 1e-4.
+        max_iterations
+            The most iterations that "bicgstab" may take. The default is 100.
+
+        Returns
+        -------
+        ndarray
+            The true C_ℓ in μK², (6, input_length). For a binned matrix, bandpowers (6, bins),
+            found on the assumption that the guard bins hold the fiducial.
+
+        Raises
+        ------
+        InputError
+            If a shape or an option is wrong, or the matrix is too ill-conditioned for "direct".
+        ConvergenceError
+            If "bicgstab" does not reach `tolerance`.
         """
         return self.solution(observed, method, **options).cl
 
     def solution(self, observed: Any, method: str | None = None, **options: Any) -> Solution:
-        """Solve J x = `observed`; `modemix.transfer.solve.solve` describes the options."""
+        """Correct observed spectra as `solve` does, and also return errors and diagnostics.
+
+        Parameters
+        ----------
+        observed
+            C_ℓ in μK², (6, ℓ from 0). A binned matrix also takes its bandpowers, (6, bins).
+        method
+            "direct" (the default for J_bb′ and F_ℓ), "tsvd" (for the others) or "bicgstab".
+        **options
+            Any of the following, by name. `solve` says more about each.
+        spectra
+            The names of the spectra to solve for; all six by default.
+        guess
+            Where the solve starts, in μK² and shaped like the result's `cl`. Zero by default.
+        cutoff, rank
+            The singular values to keep in each block XX→XX: those above `cutoff` (1e-3) times
+            the largest, or the first `rank`.
+        tolerance, max_iterations
+            The relative residual at which "bicgstab" stops (1e-4), and its most iterations (100).
+
+        Returns
+        -------
+        Solution
+            The true spectra as `cl`, with their `error` and the quality of the solve.
+        """
         return solve(self, observed, method, **options)
 
     def without_temperature_leakage(self) -> "TransferMatrix":
-        """The matrix for maps whose T→P leakage was subtracted: T then reaches no Q or U."""
+        """The matrix for maps from which the leakage of T into Q and U has been subtracted.
+
+        Returns
+        -------
+        TransferMatrix
+            A copy in which the blocks that describe this leakage, such as TT→BB and TE→EE, are 0.
+        """
         # By output and input. An output with one T can hold an input with at most one.
         temperatures = np.array([2, 0, 0, 1, 0, 1])
         keep = (temperatures[:, None] >= temperatures)[:, None, :, None]

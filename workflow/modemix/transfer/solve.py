@@ -40,18 +40,47 @@ class Solvable(Protocol):
 
 @dataclass(frozen=True)
 class Solution:
-    """A solve's result. Arrays are (6, len(ell))."""
+    """The true spectra that `TransferMatrix.solution` found, and how well the solve went.
+
+    Attributes
+    ----------
+    ell
+        The multipoles from 0, or the bins' centres for a binned matrix.
+    cl
+        The true C_ℓ or bandpowers in μK², (6, len(ell)).
+    error
+        Their error in μK², (6, len(ell)), from the matrix's Monte Carlo error alone. It holds
+        neither noise nor sample variance.
+    method
+        "direct", "tsvd" or "bicgstab".
+    condition
+        The largest condition number of the blocks XX→XX that were solved for, before truncation.
+    rank
+        The number of singular values kept, summed over the spectra that were solved for.
+    residual
+        The relative misfit |J cl − observed| / |observed| of the spectrum that fits worst. For a
+        cross-spectrum XY, the divisor is at least √(|XX| |YY|).
+    iterations
+        How many "bicgstab" took; 0 for the other methods.
+    """
 
     ell: Array
     cl: Array
-    error: Array  #: from the matrix's Monte Carlo error alone
+    error: Array
     method: str
-    condition: float  #: the worst of the blocks XX→XX
-    rank: int  #: singular values kept, over all the spectra solved for
-    residual: float  #: the largest |J x − observed| / |observed| of any spectrum
+    condition: float
+    rank: int
+    residual: float
     iterations: int = 0
 
     def describe(self) -> str:
+        """Summarize the solve.
+
+        Returns
+        -------
+        str
+            One line with the method, condition number, rank, residual and iterations.
+        """
         return (
             f"{self.method}: condition number {self.condition:.3g}, rank {self.rank}, "
             f"residual {self.residual:.2g}, {self.iterations} iterations"

@@ -55,7 +55,21 @@ class PointingFile:
 
 
 def write_pointing(path: str | Path, blocks: Iterable[Block]) -> None:
-    """Write each `Block`, of any size, as one observation. Only one is in memory at a time."""
+    """Save one receiver's pointing as an HDF5 file, for the `timestream` observer.
+
+    Parameters
+    ----------
+    path
+        The file to write. One that exists is replaced, once the new one is complete.
+    blocks
+        A `Block` of any size for each observation. With a generator, only one is in memory at a
+        time.
+
+    Raises
+    ------
+    InputError
+        If there is no block, or if a shape, a sweep, a detector or an unflagged sample is invalid.
+    """
     with atomic_path(path) as scratch, h5py.File(scratch, "w", locking=False) as file:
         file.attrs.update(format=FORMAT, version=VERSION)
         observations = file.create_group("observations")

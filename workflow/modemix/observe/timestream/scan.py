@@ -15,25 +15,64 @@ from modemix.spectra import Array
 
 @dataclass(frozen=True)
 class Detectors:
-    """Some detectors of a focal plane. All arrays are float64."""
+    """The detectors of a focal plane, or some of them, for a `Block` of pointing.
 
-    quats: Array  #: (detectors, 4), relative to the boresight
-    angle: Array  #: radians, added to ψ
-    efficiency: Array  #: of polarization
-    weight: Array  #: inverse variance of one sample
+    With α the angle of a detector's polarization direction from south toward east, it reads
+    I + efficiency · (Q cos 2ψ + U sin 2ψ), where ψ = α + 2 · plate + angle. Arrays are float64.
+
+    Attributes
+    ----------
+    quats
+        Unit quaternions (x, y, z, w) relative to the boresight, (detectors, 4). They turn the z
+        axis into the line of sight, and the x axis into the polarization direction.
+    angle
+        An offset of the polarization angle in radians, (detectors,).
+    efficiency
+        The polarization efficiency as a fraction, (detectors,).
+    weight
+        The inverse variance of one sample, (detectors,), in the same unit for all receivers.
+    """
+
+    quats: Array
+    angle: Array
+    efficiency: Array
+    weight: Array
 
 
 @dataclass(frozen=True)
 class Block:
-    """A stretch of whole sweeps, for some detectors: small enough to hold in memory."""
+    """The pointing and flags of some detectors over a stretch of time, for `write_pointing`.
+
+    A sweep is a run of samples from which one polynomial is removed, usually from one turnaround
+    of the scan to the next. A block holds whole sweeps.
+
+    Attributes
+    ----------
+    detectors
+        The `Detectors` that observe.
+    boresight
+        Unit quaternions (x, y, z, w) from the focal plane to the frame of the maps, float64,
+        (samples, 4).
+    plate
+        The half-wave plate's angle in radians, (samples,). Zeros if there is no plate.
+    azimuth
+        In radians, (samples,). It may wrap.
+    time
+        In seconds, (samples,).
+    sweeps
+        The first sample of each sweep and the one after its last, int64, (sweeps, 2). Sweeps must
+        not overlap, and samples outside them are not used.
+    flags
+        Booleans, (detectors, samples). True leaves a sample out of both the fit and the map.
+    """
 
     detectors: Detectors
-    boresight: Array  #: (samples, 4) float64
-    plate: Array  #: (samples,) half-wave plate angle in radians; zeros if there is none
-    azimuth: Array  #: (samples,) radians; it may wrap
-    time: Array  #: (samples,) seconds
-    sweeps: Array  #: (sweeps, 2) int64, half-open sample ranges; other samples are not used
-    flags: Array  #: (detectors, samples) bool; True is left out of both the fit and the map
+    boresight: Array
+    plate: Array
+    azimuth: Array
+    time: Array
+    sweeps: Array
+    flags: Array
 
 
 class Scan(Protocol):

@@ -1,0 +1,77 @@
+"""All that users call is described, and the API reference says what the docstrings say."""
+
+import ast
+import inspect
+import runpy
+import subprocess
+import sys
+from dataclasses import is_dataclass
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from running import ROOT
+
+import modemix
+from modemix.transfer.solve import solve
+
+reference = SimpleNamespace(**runpy.run_path(str(ROOT / "docs/make_reference.py")))
+PUBLIC = reference.public() | {
+    f"{name}.{member_name}": member
+    for name, thing in reference.public().items()
+    for member_name, member in reference.members(thing).items()
+}
+
+
+def described(thing):
+    sections = reference.parse(thing)[1]
+    return {
+        name.lstrip("*")
+        for title in ("Parameters", "Other Parameters", "Attributes")
+        for names, text in reference.entries(sections.get(title, ""))
+        for name in names
+        if text
+    }
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_parameter_and_result_is_described(name):
+    thing = PUBLIC[name]
+    opening, sections = reference.parse(thing)
+    assert opening
+    if not (inspect.isfunction(thing) or is_dataclass(thing)):
+        return
+    signature = inspect.signature(thing)
+    parameters = signature.parameters.values()
+    named = {one.name for one in parameters if one.kind != one.VAR_KEYWORD} - {"self"}
+    if any(one.kind == one.VAR_KEYWORD for one in parameters):
+        assert described(thing) > named, "its keyword options too"
+    else:
+        assert described(thing) == named
+    if inspect.isfunction(thing) and signature.return_annotation is not None:
+        assert "Returns" in sections
+
+
+@pytest.mark.parametrize("method", ["solve", "solution"])
+def test_a_matrix_describes_every_option_of_the_solver(method):
+    options = set(inspect.signature(solve).parameters) - {"matrix"}
+    assert described(getattr(modemix.TransferMatrix, method)) - {"options"} == options
+
+
+def test_the_reference_is_up_to_date():
+    found = reference.PAGE.read_text(encoding="utf-8")
+    assert found == reference.page(), "Run: python docs/make_reference.py"
+
+
+def test_editors_see_the_names_that_python_loads():
+    tree = ast.parse(Path(modemix.__file__).read_text())
+    (block,) = [node for node in tree.body if isinstance(node, ast.If)]
+    seen = {one.name: line.module for line in block.body for one in line.names}
+    assert seen == {name: f"modemix.{home}" for name, home in modemix._HOMES.items()}
+    assert set(modemix.__all__) == {*seen, "InputError", "ConvergenceError"}
+
+
+def test_importing_modemix_loads_none_of_them():
+    code = "import sys, modemix; print('numpy' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout == "False\n", done.stderr
