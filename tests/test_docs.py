@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import yaml
 from running import PROGRAMS, ROOT, sections
@@ -22,7 +23,7 @@ def blocks(page):
 def test_the_tutorial_and_the_examples_that_follow_it(tmp_path):
     """A block that starts with a file's name is saved; `bash` and `python` blocks are run."""
     script = ["set -eu"]
-    for name in ("docs/tutorial.md", "docs/api.md", "docs/formats.md", "README.md"):
+    for name in ("docs/tutorial.md", "docs/api.md", "docs/formats.md"):
         snippets = []
         for language, text in blocks(ROOT / name):
             if saved := re.match(r"# (\S+\.(py|yaml))\n", text):
@@ -37,6 +38,30 @@ def test_the_tutorial_and_the_examples_that_follow_it(tmp_path):
     )
     assert done.returncode == 0, done.stderr[-5000:]
     assert "bicgstab: condition number" in done.stdout
+
+
+def test_the_readmes_example_gives_a_sensible_matrix_and_no_warning(tmp_path):
+    (example,) = [text for language, text in blocks(ROOT / "README.md") if language == "python"]
+    saving = "np.save('block.npy', J.block(input='EE', output='EE'))"
+    command = [sys.executable, "-c", example + saving]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-5000:]
+    assert "warning" not in done.stderr.lower()
+    assert [path.name for path in tmp_path.iterdir()] == ["block.npy"]
+
+    # The filter takes little, so J is nearly the beam and a pixel's near-Gaussian window.
+    ell, pixel = np.array([15.5, 31.5, 47.5]), np.sqrt(4 * np.pi / (12 * 32**2))
+    variance = np.radians(1) ** 2 / np.log(256) + pixel**2 / 12
+    without_guards = np.load(tmp_path / "block.npy")[:, 1:-1]
+    np.testing.assert_allclose(
+        without_guards[1:, 1:], np.diag(np.exp(-(ell[1:] ** 2) * variance)), atol=0.08
+    )
+    assert 0.6 < without_guards[0, 0] < np.exp(-(ell[0] ** 2) * variance)
+
+
+def test_the_readme_lists_every_page():
+    text = (ROOT / "README.md").read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text] == []
 
 
 def test_the_outlines_of_observers_compile_and_import():
