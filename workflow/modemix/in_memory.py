@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from modemix.config import Config, parse_config, parts
 from modemix.config.experiment import Experiment

@@ -41,7 +41,8 @@ class Stage(ABC):
     #: `fingerprint`, so that a change of settings never meets a stale file nor destroys an old one.
     path: ClassVar[str]
     wildcards: ClassVar[Words] = ()
-    #: Raise it when a change to the code alters the stage's results.
+    #: Raise it when a change to the code alters the stage's results. `check` and `weigh` follow
+    #: that of `reobserve`.
     version: ClassVar[int] = 1
     #: Whether a second copy of a job takes the first one's output, and does not repeat its work.
     keeps_spare: ClassVar[bool] = False
