@@ -11,7 +11,7 @@ from modemix.spectra import SPECTRA, Array, Spectra, pair_products
 from modemix.transfer.average import Estimate
 from modemix.transfer.binning import bin_responses, bin_shapes
 from modemix.transfer.cross import geometric_mean
-from modemix.transfer.function import transfer_function
+from modemix.transfer.function import SmoothFit
 from modemix.transfer.interpolate import Interpolator
 from modemix.transfer.matrix import TransferFunction, TransferMatrix
 from modemix.transfer.uncertainty import propagate
@@ -97,6 +97,9 @@ class Builder:
         # A spectrum that the fiducial lacks is calibrated on the shape that stands in for it.
         stand_in = np.vstack([shapes[:3], self.fiducial[3:]])
         inputs = (self.input_bins.average(stand_in) / self.input_bins.average(shapes)).T
+        fit = SmoothFit(kernel, shapes, beam, self.bins)
+        # Above the estimator's nlmax there is no output, and a gain of 0 cannot be divided by.
+        estimated = kernel[:, : shapes.shape[1]].any(axis=(0, 2, 3))
 
         def crossed(factors: Array) -> Array:
             guessed = pair_products(np.sqrt(np.abs(factors[:3])))
@@ -105,10 +108,12 @@ class Builder:
         def function_of(sample: Array) -> Array:
             autos, own = np.tensordot(inputs, sample, 2), np.einsum("bssl->sl", sample)
             observed = self.from_pseudo(np.vstack([autos[:3], own[3:]]))
-            return crossed(transfer_function(observed, kernel, shapes))
+            return crossed(fit(observed))
 
         def gain_of(sample: Array) -> Array:
-            output = np.tensordot(kernel, function_of(sample) * shapes, 2)[:, : shapes.shape[1]]
+            filtered = function_of(sample) * shapes
+            output = np.tensordot(kernel, filtered, 2)[:, : shapes.shape[1]]
+            output = np.where(estimated, output, filtered)
             return crossed(np.divide(output, shapes, out=np.zeros_like(shapes), where=shapes != 0))
 
         total, errors = propagate(function_of, columns)
