@@ -1,7 +1,7 @@
 """Subcommands that work on maps, spectra and matrices."""
 
 import tempfile
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from pathlib import Path
 from typing import Any
 
@@ -49,11 +49,18 @@ def register(commands: Any) -> None:
     parser.add_argument("--config", help="for its mask, lmax and estimator; the flags override it")
     parser.add_argument("--mask", help="a HEALPix file of weights, or full_sky")
     parser.add_argument("--lmax", type=int)
-    parser.add_argument("--estimator", dest="kind", help="polspice or anafast")
+    parser.add_argument("--estimator", dest="kind", help="polspice, spice or anafast")
     parser.add_argument("--window", help="taper, cosine or gaussian")
     parser.add_argument("--sigma", type=float, help="degrees")
     parser.add_argument("--theta-max", type=float, help="degrees")
     parser.add_argument("--no-decouple", dest="decouple", action="store_const", const=False)
+    parser.add_argument("--nlmax", type=int, help="PolSpice's; spectra are zero above it")
+    parser.add_argument("--beam", help="to correct for: a FWHM in arcminutes, a file, or NO")
+    parser.add_argument(
+        "--pixelfile", nargs="?", const=True, help="correct for the pixels: YES, NO or a file"
+    )
+    for name, removed in (("subav", "mean"), ("subdipole", "mean and dipole")):
+        parser.add_argument(f"--{name}", action=BooleanOptionalAction, help=f"remove T's {removed}")
     parser.add_argument("--units", help="K, mK or uK, if the maps do not say")
     parser.add_argument("--ordering", help="ring or nested, if the maps do not say")
     parser.add_argument("--convention", help="cosmo or iau, if the maps do not say")
@@ -100,6 +107,7 @@ def _estimate_settings(arguments: Namespace, nside: int, frame: str | None) -> d
         }
 
     estimator = flags("kind", "window", "sigma", "theta_max", "decouple")
+    estimator |= flags("nlmax", "beam", "pixelfile", "subav", "subdipole")
     return overlay(wanted, flags("mask", "lmax") | ({"estimator": estimator} if estimator else {}))
 
 
@@ -110,6 +118,7 @@ def estimate(arguments: Namespace) -> None:
     skies = [load_map(path, **reading) for path in (arguments.map, arguments.map2) if path]
     settings = _estimate_settings(arguments, skies[0].nside, skies[0].frame)
     config = parse_config(settings, arguments.config or "options", check_bins=False)
+    _require_new_name(arguments, *map(str, config.estimator.files()))
     maps = [
         inputs.in_microkelvin(sky, arguments.units, config.nside, config.frame) for sky in skies
     ]
@@ -140,7 +149,11 @@ def _on_rows(matrix: TransferMatrix, path: str, ell: Array, cl: Array) -> Array:
     """Measured spectra as the solver takes them: the matrix's bandpowers, or C_ℓ from ℓ = 0."""
     if matrix.bins and len(ell) == len(matrix.bins) and np.allclose(ell, matrix.ell_out, atol=0.51):
         return cl
-    last = matrix.bins.edges[-1] - 1 if matrix.bins else matrix.input_length - 1
+    length = matrix.bins.edges[-1] if matrix.bins else matrix.input_length
+    last = length - 1
+    if not matrix.bins:
+        # Spectra may end at the estimator's nlmax, above which the matrix's rows are zero.
+        last = min(last, np.flatnonzero(matrix.values.any(axis=(0, 2, 3))).max(initial=0))
     if ell[0] > 2 or ell[-1] < last or not np.array_equal(ell, np.arange(int(ell[0]), ell[-1] + 1)):
         bins = f"bandpowers at ℓ = {', '.join(f'{c:g}' for c in matrix.ell_out)}, or " * bool(
             matrix.bins
@@ -149,7 +162,7 @@ def _on_rows(matrix: TransferMatrix, path: str, ell: Array, cl: Array) -> Array:
             f"{path}: its {len(ell)} rows, from ℓ = {ell[0]:g} to {ell[-1]:g}, do not fit the "
             f"matrix. Give {bins}every multipole from 2 to {last}."
         )
-    return np.pad(cl, ((0, 0), (int(ell[0]), 0)))
+    return np.pad(cl, ((0, 0), (int(ell[0]), max(length - 1 - int(ell[-1]), 0))))
 
 
 def solve(arguments: Namespace) -> None:

@@ -1,29 +1,105 @@
 """PolSpice (Chon et al. 2004) as a linear operator. docs/method.md gives the formulas."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from numbers import Real
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationInfo
 
 from modemix.errors import InputError
+from modemix.estimate.deconvolve import Deconvolved, pixel_tables, read_window
+from modemix.estimate.dipole import SubtractingEstimator
 from modemix.estimate.interface import EstimatorKind, MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.estimate.mask import correlation_function, gauss_nodes, mode_density, supported_angle
-from modemix.settings import Positive
+from modemix.files.parsing.stream import log
+from modemix.settings import File, Positive, Whole, added, lower
+from modemix.sky.beams import gaussian_beam, pixel_window
+from modemix.sky.pixels import nside_of
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import Array
 
 _NODES_BETWEEN = 12
+_SWITCHES = {"yes": True, "true": True, "no": False, "false": False}
+
+
+def _switch_or_file(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str) and lower(value) in _SWITCHES:
+        return _SWITCHES[lower(value)]
+    if isinstance(value, str | Path):
+        return TypeAdapter(File).validate_python(str(value), context=info.context)
+    if not isinstance(value, bool | None):
+        raise ValueError(f"it is {value}. Give true, false or a file.")
+    return bool(value)
+
+
+def _fwhm_or_file(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, str):
+        with suppress(ValueError):
+            value = float(value)
+    if isinstance(value, str | Path):
+        value = _switch_or_file(value, info)
+    is_fwhm = isinstance(value, Real) and value is not True and 0 <= float(value) < np.inf
+    if not (is_fwhm or isinstance(value, str | None)):
+        raise ValueError(f"it is {lower(str(value))}. Give a FWHM in arcminutes, or a file of B_ℓ.")
+    return value or None
 
 
 class WindowSettings(EstimatorKind):
-    """What our PolSpice and the program share. Angles are in degrees."""
+    """What our PolSpice and the program share. Angles are in degrees, but for the beam's FWHM."""
 
     sigma: Positive = 10
     theta_max: Annotated[Positive, Field(le=180)] = 50
     decouple: bool = True
+    nlmax: Annotated[Whole, Field(ge=2)] | None = added(None)
+    beam: Annotated[float | str | None, BeforeValidator(_fwhm_or_file)] = added(None)
+    pixelfile: Annotated[bool | str, BeforeValidator(_switch_or_file)] = added(False)
+    subav: bool = added(False)
+    subdipole: bool = added(False)
+
+    @property
+    def _files(self) -> dict[str, Path]:
+        given = {"beam": self.beam, "pixelfile": self.pixelfile}
+        return {key: Path(value) for key, value in given.items() if isinstance(value, str)}
+
+    def files(self) -> list[Path]:
+        return [*self._files.values(), *(pixel_tables().values() if self.pixelfile is True else ())]
+
+    def facts(self) -> dict[str, Any]:
+        return self.facts_without() | dict.fromkeys(self._files, "file")
+
+    def map_facts(self) -> Any:
+        return "subdipole" if self.subdipole else "subav" if self.subav else None
+
+    @property
+    def highest_multipole(self) -> int | None:
+        return self.nlmax
+
+    def beam_window(self, nlmax: int) -> Array:
+        """The B_ℓ that spectra are corrected for, from ℓ = 0."""
+        if isinstance(self.beam, str):
+            return read_window(self.beam, nlmax, "estimator.beam")
+        return gaussian_beam(self.beam or 0, nlmax)[0]
+
+    def pixel_window(self, nside: int, nlmax: int) -> Array:
+        """The pixel window that spectra are corrected for, from ℓ = 0."""
+        if not self.pixelfile:
+            return np.ones(nlmax + 1)
+        if path := self._files.get("pixelfile") or pixel_tables().get(nside):
+            return read_window(path, nlmax, "estimator.pixelfile")
+        return self._without_pixel_table(nside, nlmax)
+
+    def _without_pixel_table(self, nside: int, nlmax: int) -> Array:
+        log.warning(
+            "estimator.pixelfile: HEALPix's pixel_window_n%04d.fits was not found, so the window "
+            "is computed. Spectra differ from PolSpice's by about 0.1%% at ℓ = 2·nside. To match "
+            "them, give that file as pixelfile, or set HEALPIXDATA to its folder.",
+            nside,
+        )
+        return pixel_window(nside, nlmax)[0]
 
 
 class PolSpiceKind(WindowSettings):
@@ -31,8 +107,12 @@ class PolSpiceKind(WindowSettings):
     window: Literal["taper", "cosine", "gaussian"] = "taper"
 
     def for_mask(self, weights: Array, lmax: int, scratch: Path) -> MaskedEstimator:
-        linear = PolSpice(self.window, self.sigma, self.theta_max, self.decouple)
-        return MaskedEstimator(linear, weights, lmax, linear.support)
+        plain = PolSpice(self.window, self.sigma, self.theta_max, self.decouple)
+        nside, nlmax = nside_of(weights.shape[1]), self.nlmax or lmax
+        linear = Deconvolved(plain, self.beam_window(nlmax) * self.pixel_window(nside, nlmax))
+        if self.subav or self.subdipole:
+            return SubtractingEstimator(linear, weights, lmax, plain.support, dipole=self.subdipole)
+        return MaskedEstimator(linear, weights, lmax, plain.support)
 
 
 @dataclass(frozen=True)
