@@ -23,6 +23,12 @@ BOX = {"ra": [200, 260], "dec": [10, 50]}
         ({"bins": [8, 60]}, "bins: .*beyond lmax = 47"),
         ({"bins": [20, 8]}, "bins: .*rising"),
         ({"lmax": 60}, "lmax: nside 16"),
+        ({"estimator": {"nlmax": 60}}, "estimator.nlmax: it is 60"),
+        ({"estimator": {"nlmax": 20}}, "bins: .*beyond estimator.nlmax"),
+        (
+            {"estimator": {"nlmax": 40}, "matrices": "interp", "interp": {"method": "fourier"}},
+            "estimator.nlmax: .*Set lmax",
+        ),
         ({"nside": 100}, "nside: .*power of 2"),
         ({"realizations": 0}, "realizations: it is 0"),
         ({"realizations": True}, "realizations: it is true"),

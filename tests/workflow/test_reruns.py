@@ -60,6 +60,7 @@ BASES = {
         "data": {"simulate": {"noise": 1}},
     },
     "kept": LEAN | {"keep_maps": True, "mask": {"temperature": BOX, "polarization": "mask.fits"}},
+    "beam": LEAN | {"receivers": [{"name": "a", "beam": "beams.txt"}]},
     "spice": LEAN | {"estimator": {"kind": "spice", "path": "./spice", "theta_max": 40}},
     "python": LEAN | {"observer": {"kind": "python", "function": "pipeline.py:reobserve"}},
     "command": UNCHECKED | {"observer": {"kind": "command", "command": COMMAND}},
@@ -75,6 +76,10 @@ def flight(**change):
 
 def receiver(**change):
     return {"receivers": [SMALL["receivers"][0] | change]}
+
+
+def beam(**change):
+    return receiver(fwhm=0, beam={"path": "beams.txt"} | change)
 
 
 def template(**change):
@@ -180,6 +185,21 @@ ROWS = {
     "WindowSettings.sigma": ("flight", {"estimator": {"sigma": 20}}, MATRICES),
     "WindowSettings.theta_max": ("flight", {"estimator": {"theta_max": 30}}, MATRICES),
     "WindowSettings.decouple": ("flight", {"estimator": {"decouple": False}}, MATRICES),
+    "WindowSettings.nlmax": ("flight", {"estimator": {"nlmax": 40}}, MATRICES),
+    "WindowSettings.beam": ("flight", {"estimator": {"beam": "beam.txt"}}, MATRICES),
+    "WindowSettings.pixelfile": ("flight", {"estimator": {"pixelfile": True}}, MATRICES),
+    "WindowSettings.subav": ("kept", {"estimator": {"subav": True}}, ANALYSIS),
+    "WindowSettings.subdipole": ("kept", {"estimator": {"subdipole": True}}, ANALYSIS),
+    "SpiceKind.timeout": ("spice", {"estimator": {"timeout": 60}}, NOTHING),
+    "MapReading.column": ("splits", {"data": {"column": [1, 3, 2]}}, DATA),
+    "MapReading.ordering": ("splits", template(ordering="nested"), f"leakage {DATA}"),
+    "MapReading.convention": ("command", {"observer": {"convention": "iau"}}, AGAIN),
+    "MapReading.units": ("splits", {"data": {"units": "mK"}}, DATA),
+    "MapFile.path": ("kept", {"mask": {"polarization": {"path": "mask.fits"}}}, NOTHING),
+    "BeamFile.path": ("beam", beam(), NOTHING),
+    "BeamFile.column": ("beam", beam(column=3), AGAIN),
+    "BeamFile.polarization_column": ("beam", beam(polarization_column=2), AGAIN),
+    "BeamFile.quantity": ("beam", beam(quantity="bl2"), AGAIN),
     "PolSpiceKind.kind": ("spice", {"estimator": {"kind": "polspice"}}, ANALYSIS),
     "PolSpiceKind.window": ("flight", {"estimator": {"window": "cosine"}}, MATRICES),
     "SpiceKind.kind": ("kept", {"estimator": BASES["spice"]["estimator"]}, ANALYSIS),
@@ -192,12 +212,10 @@ ROWS = {
     "Jobs.modes": ("flight", {"jobs": {"modes": 1}}, NOTHING),
     "Jobs.threads": ("flight", {"jobs": {"threads": 2}}, NOTHING),
     "Data.splits": ("splits", {"data": {"splits": {"150": SPLITS}}}, DATA),
-    "Data.units": ("splits", {"data": {"units": "mK"}}, DATA),
     "Data.template": ("splits", {"data": {"template": None}}, DATA),
     "Data.simulate": ("flight", {"data": {"simulate": {}}}, f"simulate_data {DATA}"),
     "Template.map": ("splits", template(map=SPLITS[1]), f"leakage {DATA}"),
     "Template.fwhm": ("splits", template(fwhm=5), f"leakage {DATA}"),
-    "Template.units": ("splits", template(units="mK"), f"leakage {DATA}"),
     "SimulatedData.sky": (
         "flight",
         {"data": {"simulate": {"sky": "dust"}}},
@@ -227,6 +245,8 @@ def write_inputs():
     for name in ("theory.txt", "copy.txt"):
         write_spectra(name, np.arange(100), lcdm()[:, :100])
     np.savetxt("beam.txt", np.column_stack([np.arange(100), hp.gauss_beam(0.01, 99)]))
+    beams = [np.arange(100), hp.gauss_beam(0.01, 99), hp.gauss_beam(0.02, 99)]
+    np.savetxt("beams.txt", np.column_stack(beams), header="ell T P")
     hp.write_map("mask.fits", box_mask(16, (18, 80), (-55, -15)), dtype=np.float32)
     for index, name in enumerate(SPLITS):
         hp.write_map(name, np.random.default_rng(index).normal(size=(3, 3072)), dtype=np.float32)

@@ -63,6 +63,7 @@ def register(commands: Any) -> None:
         parser.add_argument(f"--{name}", action=BooleanOptionalAction, help=f"remove T's {removed}")
     parser.add_argument("--units", help="K, mK or uK, if the maps do not say")
     parser.add_argument("--ordering", help="ring or nested, if the maps do not say")
+    parser.add_argument("--column", help="the maps' columns: one for T, or three as T,Q,U")
     parser.add_argument("--convention", help="cosmo or iau, if the maps do not say")
 
     parsers[apply].add_argument("theory")
@@ -114,7 +115,7 @@ def _estimate_settings(arguments: Namespace, nside: int, frame: str | None) -> d
 def estimate(arguments: Namespace) -> None:
     """Take the spectra of a map, or between two, with the estimator that the matrices hold."""
     _require_new_name(arguments, arguments.map, arguments.map2, arguments.mask, arguments.config)
-    reading = {"ordering": arguments.ordering, "convention": arguments.convention}
+    reading = {key: getattr(arguments, key) for key in ("column", "ordering", "convention")}
     skies = [load_map(path, **reading) for path in (arguments.map, arguments.map2) if path]
     settings = _estimate_settings(arguments, skies[0].nside, skies[0].frame)
     config = parse_config(settings, arguments.config or "options", check_bins=False)

@@ -136,6 +136,14 @@ class Config(Section):
                 f"they reach ℓ = {top}, beyond lmax = {self.output_lmax}. "
                 "Use fewer bins, or raise lmax and nside.",
             )
+        ends_early = (self.estimator.highest_multipole or self.input_length) < self.input_length - 1
+        fills_in_outputs = self.interp.method != "shift" or self.estimator.acts_on_maps
+        if "interp" in self.kinds and ends_early and fills_in_outputs:
+            raise KeyProblem(
+                "estimator.nlmax",
+                "it cuts off the responses that this J^interp is interpolated from. Set lmax to "
+                "the same value, or build the full matrix in place of interp.",
+            )
         beyond = [ell for ell in self.interp.nodes if ell >= self.input_length]
         if beyond and self.interp.nodes != parts.Interp().nodes and "interp" in self.kinds:
             raise KeyProblem(

@@ -33,7 +33,7 @@ class MatrixStage(ProductStage):
                 run.average.fingerprints[column_set_of(kind)],
                 common,
                 config.cross_inputs,
-                config.interp.method if kind == "interp" else None,
+                {"interp": config.interp.method, "function": "smooth"}.get(kind),
             )
             for kind in config.kinds
         }

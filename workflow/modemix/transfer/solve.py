@@ -246,6 +246,11 @@ def solve(
         condition, kept = (np.abs(gain).max(axis=1) / np.abs(gain).min(axis=1)).max(), gain.size
     else:
         system = matrix.values[chosen, rows][:, :, chosen, columns]
+        if method == "direct" and not system.any(axis=(2, 3)).all():
+            raise InputError(
+                "method: the matrix has rows of zeros, so a direct solve has no answer. "
+                "Use tsvd or bicgstab, or a binned matrix."
+            )
         inverse = Truncated(system, *((0, None) if method == "direct" else (cutoff, rank)))
         condition, kept, target = inverse.condition, inverse.rank, misfit().ravel()
         if method == "direct" and condition > _SINGULAR:
