@@ -4,13 +4,15 @@ default-resources:
   # slurm_account: "'my-allocation'"
   # slurm_partition: "'compute'"
   mem_mb: 1000
-  runtime: 10
+  runtime: 10  # the least that a job asks for, in minutes; each asks for more by its size
 
-# To share each re-observation job among MPI ranks:
+# To share each re-observation job among MPI ranks, choose the launcher by your MPI library.
+# docs/clusters.md has other launchers, and shows how to fill whole nodes.
 # set-resources:
 #   reobserve:
-#     mpi: "'srun --mpi=pmi2'"
-#     tasks: 4
+#     mpi: "'srun --mpi=pmix'"  # Open MPI, which conda installs
+#     # mpi: "'srun --mpi=pmi2'"  # MPICH, which modemix[mpich] installs
+#     tasks: 4  # ranks in all; for several nodes, give nodes and tasks_per_node instead
 
 executor: slurm
 jobs: 200  # at a time; this also bounds the temporary maps on disk

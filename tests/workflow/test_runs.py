@@ -35,7 +35,9 @@ def test_a_world_of_the_wrong_size_stops_the_job(tmp_path):
     folder = Folder(tmp_path, SMALL | {"mask": {"ra": [30, 70], "dec": [-55, -15]}})
     (tmp_path / "launch").write_text('shift 2; exec "$@"')
     ranks = ["--set-resources", "reobserve:mpi='sh launch'", "reobserve:tasks=2"]
-    assert "started a world of 1" in folder.snakemake(BINNED, *ranks, succeeds=False)
+    printed = folder.snakemake(BINNED, *ranks, succeeds=False)
+    assert "started a world of 1" in printed
+    assert "Set mpi to `srun --mpi=" in printed
 
 
 def test_a_camb_file_and_the_wmap_mask(tmp_path, healpy_data):

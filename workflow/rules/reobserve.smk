@@ -17,7 +17,7 @@ rule reobserve:
     priority: modemix.priority(1)
     threads: modemix.run.config.jobs.threads
     resources:
-        **stage.resources,
+        **stage.shared_resources,
     params:
         launcher=stage.launcher,
         ranks=stage.ranks,

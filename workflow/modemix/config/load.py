@@ -1,14 +1,16 @@
 """From a file or a mapping to a `Config`, with errors that name the key."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import yaml
 from pydantic import ValidationError
 
 from modemix.config.schema import Config
 from modemix.errors import InputError
-from modemix.files.settings import read_settings
+from modemix.files.settings import _parse_either, read_settings
 from modemix.settings import KeyProblem, closest
 
 
@@ -65,6 +67,34 @@ def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
             value = overlay(old, value) if same_kind else value
         merged[key] = value
     return merged
+
+
+def _read_value(key: str, text: str) -> Any:
+    source, text = f"--config {key}", text.strip()
+    # Snakemake drops the quotes around a whole section or list, and profiles rely on that.
+    if quoted := re.fullmatch(r"""(['"])(\{.*\}|\[.*\])\1""", text, re.DOTALL):
+        text = quoted[2]
+    try:
+        # The reader gives {} for a document that is only null, but None for such an item.
+        return _parse_either(source, "- " + text.replace("\n", "\n  "))[0]
+    except InputError:
+        raise
+    except (yaml.YAMLError, RecursionError, ValueError, KeyError, AttributeError):
+        if not text.startswith(tuple("{[\"'")):
+            return text
+        raise InputError(
+            f"{source}: {text} is not valid YAML. Check its brackets, quotes and commas, and put "
+            "quotes around any text in it that holds { or [."
+        ) from None
+
+
+def parse_changes(assignments: Iterable[str]) -> dict[str, Any]:
+    """The settings of `--config KEY=VALUE …`, with each value read as in a config file."""
+    changes: dict[str, Any] = {}
+    for assignment in assignments:
+        key, _, text = assignment.partition("=")
+        changes = overlay(changes, {key: _read_value(key, text)})
+    return changes
 
 
 def load_config(*paths: str | Path, changes: Mapping[str, Any] | None = None) -> Config:

@@ -16,6 +16,20 @@ def _messages(values: Array) -> list[Array]:
     return [flat[start : start + _MESSAGE] for start in range(0, len(flat), _MESSAGE)]
 
 
+def launcher_advice(library: str) -> str:
+    """What to set `mpi` to for an MPI library, named as by mpi4py's `get_vendor`."""
+    if library == "Open MPI":
+        return (
+            "Set mpi to `srun --mpi=pmix` on SLURM, and to `mpiexec --bind-to none` elsewhere. If "
+            "your SLURM has no PMIx, set nodes to 1, and mpi to "
+            "`env -u SLURM_JOBID mpiexec --bind-to none`."
+        )
+    return (
+        "Set mpi to `srun --mpi=pmi2` on SLURM, and to that library's own `mpiexec` elsewhere. "
+        "On a Cray, use plain `srun`."
+    )
+
+
 class Ranks:
     """A world that must have `size` ranks."""
 
@@ -34,10 +48,11 @@ class Ranks:
         self._world = MPI.COMM_WORLD
         self.rank = self._world.rank
         if self._world.size != size:
+            library, version = MPI.get_vendor()
             raise InputError(
                 f"mpi: {size} ranks were asked for, but the launcher started a world of "
-                f"{self._world.size}. Set mpi to a launcher that fits your MPI library, "
-                "such as `srun --mpi=pmi2` or `mpiexec`."
+                f"{self._world.size}, so it does not fit your MPI library, {library} "
+                f"{version[0]}. {launcher_advice(library)}"
             )
 
     def share(self, count: int, rank: int | None = None) -> range:

@@ -2,15 +2,18 @@
 
 import logging
 import os
+import re
 import shlex
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from snakemake.exceptions import WorkflowError
+from snakemake.common import dict_to_key_value_args
 
 from modemix.config import load_config
+from modemix.config.load import parse_changes
 from modemix.errors import InputError
 from modemix.stages import prepare, status
 from modemix.stages.rule import Rule
@@ -18,6 +21,59 @@ from modemix.stages.run import SNAPSHOT_VARIABLE, Run
 from modemix.stages.shipping import shipped_file
 
 log = logging.getLogger("modemix")
+_SHELL = r"""["'`$\\\n\t]"""
+
+
+@contextmanager
+def _ending_with_the_message() -> Iterator[None]:
+    """Snakemake prints a traceback after any exception that comes through the Snakefile."""
+    try:
+        yield
+    except (InputError, OSError) as error:
+        log.error("Error: %s", error)
+        raise SystemExit(1) from None
+
+
+def _config_files(snakemake: Any) -> list[Path]:
+    """Those of `--configfile`, or config.yaml in the working folder, or beside the Snakefile."""
+    if given := snakemake.config_settings.configfiles:
+        log.info("Config: %s", ", then ".join(map(str, given)))
+        return list(given)
+    here, beside = Path("config.yaml"), Path(snakemake.basedir).resolve() / "config.yaml"
+    # A broken link is an error to report, and no reason to read another file.
+    if os.path.lexists(here):
+        hides = beside.exists() and beside.resolve() != here.resolve()
+        log.info("Config: %s%s", here.absolute(), f" (and not {beside})" if hides else "")
+        return [here]
+    if os.path.lexists(beside):
+        log.info("Config: %s (the working folder has no config.yaml)", beside)
+        return [beside]
+    log.warning(
+        "Warning: there is no config.yaml in %s or beside the Snakefile, so every key that "
+        "--config does not set has its default. To read a file, give it with --configfile.",
+        Path.cwd(),
+    )
+    return []
+
+
+def _changes(settings: Any) -> Mapping[str, Any]:
+    """The settings of `--config`. Snakemake's own reading leaves `null` and the like as text."""
+    # Snakemake's Python API is given the values themselves, and derives the words from them.
+    if settings.config_args == dict_to_key_value_args(settings.config, repr_obj=True):
+        return settings.config
+    return parse_changes(settings.config_args)
+
+
+def _keep_from_jobs_what_they_cannot_take(settings: Any) -> None:
+    """Snakemake misquotes such `--config` words for SLURM. Jobs have them in the saved run."""
+    settings.config_args = [word for word in settings.config_args if not re.search(_SHELL, word)]
+
+
+def _require_folder(results: str) -> None:
+    """Snakemake would meet a file in its way later, and with a traceback."""
+    for path in (Path(results), *Path(results).parents):
+        if path.is_file():
+            raise InputError(f"results: {path} is a file. Give the path of a folder.")
 
 
 class Workflow:
@@ -25,13 +81,11 @@ class Workflow:
 
     def __init__(self, snakemake: Any) -> None:
         self._snakemake, self._dry = snakemake, bool(snakemake.output_settings.dryrun)
-        try:
+        with _ending_with_the_message():
             in_job = not snakemake.is_main_process and SNAPSHOT_VARIABLE in os.environ
             self.run = (
                 Run.load(os.environ[SNAPSHOT_VARIABLE]) if in_job else self._prepare(snakemake)
             )
-        except InputError as error:
-            raise WorkflowError(str(error)) from None
         #: The interpreter of the jobs, as it stands in a shell command.
         self.python = shlex.quote(sys.executable).replace("{", "{{").replace("}", "}}")
         #: The Snakefiles of earlier releases ask `inputs` for the `targets`.
@@ -44,10 +98,11 @@ class Workflow:
         handler = logging.StreamHandler()
         log.handlers, log.propagate = [handler], False
         log.setLevel(logging.INFO)
-        settings = snakemake.config_settings
-        # A file given with --configfile stands alone: config.yaml is then not read.
-        files = settings.configfiles or [path for path in [Path("config.yaml")] if path.exists()]
-        run = prepare.checked_run(load_config(*files, changes=settings.config))
+        files, changes = _config_files(snakemake), _changes(snakemake.config_settings)
+        _keep_from_jobs_what_they_cannot_take(snakemake.config_settings)
+        config = load_config(*files, changes=changes)
+        _require_folder(config.results)
+        run = prepare.checked_run(config)
         prepare.refuse_damaged(run, act=not self._dry)
         if self._dry:
             log.info("%s\n", status.budget(run).describe())
@@ -60,7 +115,7 @@ class Workflow:
         return str(shipped_file(f"workflow/rules/{group}.smk"))
 
     def rule(self, name: str) -> Rule:
-        return Rule(self.run.by_rule[name])
+        return Rule(self.run.by_rule[name], self._snakemake)
 
     def targets(self) -> list[str]:
         """Every product, and its stamp: Snakemake makes no missing input of an existing output."""
@@ -79,7 +134,8 @@ class Workflow:
                 "Warning: profiles/default is not in effect, so finished work may be repeated. "
                 "Copy it from a folder that `modemix init` makes."
             )
-        os.environ[SNAPSHOT_VARIABLE] = str(self.run.save().absolute())
+        with _ending_with_the_message():
+            os.environ[SNAPSHOT_VARIABLE] = str(self.run.save().absolute())
 
     def succeed(self) -> None:
         log.info("\n%s", status.where_products_are(self.run))
