@@ -10,6 +10,6 @@ from modemix.stages.prepare import plan_run
 def test_pointing_is_charged_only_when_there_is_a_filter(order, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     settings = SMALL | {"observer": SMALL["observer"] | {"order": order}}
-    rates = calibrate(plan_run(parse_config(settings, "test")).experiment)
+    rates = calibrate(plan_run(parse_config(settings, "test")).plan)
     assert (rates.merge > 0) == (order is not None)
     assert rates.synthesis > 0

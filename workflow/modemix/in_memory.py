@@ -4,21 +4,20 @@ import logging
 import os
 import tempfile
 import warnings
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from modemix.config import Config, parse_config, parts
+from modemix.config import Config, parse_config
 from modemix.config.experiment import Experiment
+from modemix.config.observing import Observing, divide
 from modemix.errors import InputError
 from modemix.files.settings import read_settings
-from modemix.observe.coadd import Coadd
 from modemix.observe.function import PythonKind
 from modemix.planning.batches import Batch, plan_batches
 from modemix.planning.budget import estimate_budget, matrices_megabytes
@@ -29,10 +28,11 @@ from modemix.planning.fingerprints import Digests
 from modemix.planning.origins import Origins
 from modemix.planning.plan import Plan, column_set_of, file_contents, sampling_classes
 from modemix.planning.preflight import preflight
-from modemix.simulate import ColumnAverage, sum_spectra
-from modemix.spectra import Array
+from modemix.settings import Section
+from modemix.simulate import steps
 from modemix.transfer.average import Estimate, stack
 from modemix.transfer.matrix import TransferMatrix
+from modemix.transfer.sums import ColumnAverage
 
 log = logging.getLogger("modemix")
 #: Work of more core-hours is better given to the workflow, which can share it out and resume it.
@@ -41,7 +41,7 @@ MOST_CORE_HOURS = 1.0
 
 def measure(
     config: Mapping[str, Any] | Config | str | os.PathLike[str],
-    observer: Callable[[Array, str], Any] | None = None,
+    observer: Callable[..., Any] | None = None,
     *,
     progress: bool = True,
 ) -> dict[str, dict[str, TransferMatrix]]:
@@ -59,7 +59,8 @@ def measure(
         Your pipeline, in place of the config's `observer`. It is called as
         `observer(maps, receiver)`, with float64 skies of shape (n, 3, npix) in μK and the
         receiver's name, and returns the maps that the experiment makes of them, in the same shape.
-        Maps are I, Q and U, in RING order and the COSMO convention.
+        Maps are I, Q and U, in RING order and the COSMO convention. If the config has
+        `observer: {splits: [...]}`, each split's name is given as a third argument.
     progress
         Whether to show a progress bar.
 
@@ -81,8 +82,10 @@ def measure(
     """
     experiment = Experiment(_settings(config, observer), Path(tempfile.gettempdir()))
     settings = experiment.config
-    plan = Plan(experiment, file_contents(settings, Digests()), sampling_classes(experiment))
-    cautions = preflight(experiment)
+    division, cautions = divide(experiment)
+    contents = file_contents(settings, Digests())
+    plan = Plan(experiment, contents, sampling_classes(experiment), division)
+    cautions += preflight(experiment, division)
     if settings.observer.reads_exports:
         exports = Exports(plan)
         exports.require_returned()
@@ -94,7 +97,11 @@ def measure(
     if advice := _too_large(plan, batches, *_first_check(experiment)):
         warnings.warn(advice, stacklevel=2)
 
-    maps = len(settings.receivers) * sum(batch.draws * len(batch.modes) for batch in batches)
+    maps = (
+        len(settings.receivers)
+        * division.count
+        * sum(batch.draws * len(batch.modes) for batch in batches)
+    )
     with tqdm(total=maps, desc="Re-observing", unit=" maps", disable=not progress) as bar:
         means = _column_means(plan, batches, bar.update)
         bar.set_description("Building the matrices")
@@ -134,9 +141,18 @@ def _settings(config: Any, observer: Any) -> Config:
                 f"observer: it is a {type(observer).__name__}. Give a function of (maps, "
                 "receiver), or describe the observer in the config."
             )
-        changes["observer"] = PythonKind.calling(observer)
+        changes["observer"] = PythonKind.calling(observer, _splits_of(config))
     given = {key: value for key, value in dict(config).items() if str(key).lower() not in changes}
     return parse_config(_plain(given) | changes, source)
+
+
+def _splits_of(config: Any) -> Any:
+    """The `splits` that the config's observer names. Those of a timestream are not a function's."""
+    settings = {str(key).lower(): value for key, value in dict(config).items()}.get("observer")
+    splits = (
+        _plain(dict(settings).get("splits")) if isinstance(settings, Mapping | Section) else None
+    )
+    return None if isinstance(splits, bool | str) else splits
 
 
 def _first_check(experiment: Experiment) -> tuple[float, float]:
@@ -145,7 +161,7 @@ def _first_check(experiment: Experiment) -> tuple[float, float]:
     for receiver in config.receivers:
         if not (config.observer.is_checked and config.check_observer):
             # A missing file or function is still refused before the first sky is drawn.
-            config.observer.files(experiment.setup(receiver))
+            config.observer.files(experiment.setups(receiver)[0])
             continue
         checkup = experiment.check(receiver)
         checkup.require_passed(receiver.name)
@@ -157,10 +173,10 @@ def _first_check(experiment: Experiment) -> tuple[float, float]:
 
 def _too_large(plan: Plan, batches: list[Batch], call: float, per_map: float) -> str | None:
     """A warning, if this is a cluster's job."""
-    sizes = sizes_of(plan.experiment)
+    sizes = sizes_of(plan)
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 1e6
     # The rates of a slow machine clear most configs, and spare them the calibration.
-    for rates in Rates, partial(calibrate, plan.experiment):
+    for rates in Rates, partial(calibrate, plan):
         own = replace(rates(), start=0, transfer=0, observer_call=call, observer_map=per_map)
         budget = estimate_budget(plan, batches, sizes, own)
         needed = budget.peak_memory_mb + matrices_megabytes(plan.config, sizes)
@@ -179,37 +195,23 @@ def _column_means(
 ) -> dict[str, Estimate]:
     """Each column's mean spectra, by its label."""
     experiment, config = plan.experiment, plan.config
-    coverages = {receiver: experiment.coverage(receiver) for receiver in config.receivers}
-    weights = experiment.coadd_weights(coverages.__getitem__)
-
-    # An observer can hold much, such as its pointing, so only the last one is kept.
-    @lru_cache(maxsize=1)
-    def observer_of(receiver: parts.Receiver) -> Any:
-        threads = config.jobs.threads
-        return experiment.observer(receiver, coverage=coverages[receiver], threads=threads)
-
-    def band_maps(batch: Batch) -> dict[tuple[str, str, str], Coadd]:
-        """By column, band and group of modes."""
-        draws, pixels = list(plan.draws(batch)), experiment.pixels
-        coadds: dict[tuple[str, str, str], Coadd] = defaultdict(experiment.new_coadd)
-        for one in config.receivers:
-            for modes in batch.mode_groups:
-                observed = experiment.reobserve(one, observer_of(one), draws, modes, pixels)
-                for label, seen, maps in observed:
-                    coadds[label, one.band, modes].add(weights[one], seen, [maps])
-                    advance(maps.shape[2])
-        return coadds
-
+    observing = Observing(experiment, plan.division, threads=config.jobs.threads)
+    coverage_of = cache(experiment.coverage)
+    weights_of = cache(partial(experiment.coadd_weights, coverage_of))
+    maps_per_sky = len(config.receivers) * plan.division.count
     averages, means = {column.label: ColumnAverage(column) for column in plan.columns}, {}
     # A column's batches follow one another, so that few averages are open at a time.
     for batch in sorted(batches, key=lambda batch: (batch.family, batch.members, batch.start)):
-        coadds = band_maps(batch)
+        for step in steps(list(batch.pieces.values())):
+            draws = list(plan.draws(step.pieces))
+            for label, sums in observing.spectra(
+                step, draws, batch.mode_groups, coverage_of, weights_of
+            ):
+                averages[label].add(*sums)
+            advance(maps_per_sky * len(batch.modes) * sum(len(part.indices) for part in draws))
         for label, piece in batch.pieces.items():
-            bands = [
-                [coadds.pop((label, band, modes)).maps() for modes in batch.mode_groups]
-                for band in config.bands
-            ]
-            averages[label].add(*sum_spectra(piece, bands, experiment.estimator))
+            for sums in plan.through_mask(piece) if plan.is_controlled(piece.sampling) else ():
+                averages[label].add(*sums, mask_alone=True)
             if averages[label].is_complete:
-                means[label] = averages.pop(label).result()
+                means[label] = averages.pop(label).result(plan.mask_mean)
     return means

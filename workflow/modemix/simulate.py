@@ -4,25 +4,29 @@ The workflow's jobs put files between these steps, and `modemix.measure` does no
 """
 
 import math
-from collections import Counter
+import zlib
 from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass, replace
+from functools import partial
 from itertools import groupby
 
 import numpy as np
 
 from modemix.estimate.interface import MaskedEstimator
-from modemix.estimate.pseudo import split_by_input
-from modemix.observe.interface import Observer
-from modemix.sky.sampling import sampling_named
+from modemix.estimate.linear import Operator
+from modemix.observe.interface import Identity, Observer, with_data
+from modemix.sky.sampling import InTurns, sampling_named
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 from modemix.sky.theory import mode_amplitudes
-from modemix.spectra import Array, Spectra
-from modemix.transfer.average import Average, Estimate
-from modemix.transfer.columns import Column, Piece
+from modemix.spectra import MODE_PAIRS, Array, Spectra
+from modemix.transfer.columns import Input, Piece, modes_of
+from modemix.transfer.sums import SpectrumSums, Sums
 
 #: Where it can, an observer is given its columns in steps of about so many draws.
 STEP_DRAWS = 64
-_ALM_BYTES, _MAP_BYTES, _MOST_DRAWS = 2**26, 2**26, 96
+_ALM_BYTES = 2**26
+#: Thinning takes larger samples for inputs below this: their columns are few, and less certain.
+LOW_MULTIPOLES = 33
 
 
 def in_runs(pieces: Sequence[Piece]) -> Iterator[tuple[Piece, range]]:
@@ -32,6 +36,13 @@ def in_runs(pieces: Sequence[Piece]) -> Iterator[tuple[Piece, range]]:
         step = max(1, fitting if piece.is_test else len(piece.indices))
         for start in range(0, len(piece.indices), step):
             yield piece, piece.indices[start : start + step]
+
+
+def _amplitude(source: Input, window: Array, spectra: Spectra | None) -> Array:
+    """What multiplies the a_ℓm of T, E and B, (3, ℓ from 0). A test sky's hold their spectra."""
+    if spectra is None or source.is_test:
+        return window[[0, 1, 1]]
+    return window[[0, 1, 1]] * mode_amplitudes(spectra[:, : window.shape[1]])
 
 
 def draw_skies(
@@ -46,9 +57,7 @@ def draw_skies(
     spectra
         C_ℓ in μK², (6, ℓ from 0): the fiducial for bins, or a test sky's. None for unit inputs.
     """
-    amplitude = window[[0, 1, 1]]
-    if spectra is not None and not pieces[0].is_test:
-        amplitude *= mode_amplitudes(spectra[:, : window.shape[1]])
+    amplitude = _amplitude(pieces[0], window, spectra)
     for piece, indices in in_runs(pieces):
         multipoles = piece.multipoles
         if piece.is_test:
@@ -61,7 +70,7 @@ def draw_skies(
         yield Draws(piece.label, multipoles, indices, amplitude, lambda alm=alm: alm)  # type: ignore[misc]
 
 
-def _steps(draws: Sequence[Draws], least: float) -> Iterator[list[Draws]]:
+def _whole_columns(draws: Sequence[Draws], least: float) -> Iterator[list[Draws]]:
     """Whole columns, in groups of at `least` so many draws."""
     step: list[Draws] = []
     for _, column in groupby(draws, lambda part: part.label):
@@ -87,84 +96,74 @@ def reobserve(
     Yields each column's label, those of the `pixels` that were observed, and its maps on them:
     (pixels, 3, modes · draws). `stepwise` takes a few columns at a time, which needs less memory.
     """
-    for step in _steps(draws, STEP_DRAWS if stepwise else math.inf):
+    for step in _whole_columns(draws, STEP_DRAWS if stepwise else math.inf):
         maps, done = observer.observe(DrawnSkies(nside, step, modes, beam), pixels), 0
         for label, parts in groupby(step, lambda part: part.label):
             size = len(modes) * sum(len(part.indices) for part in parts)
-            yield label, *observed_part(pixels, maps[:, :, done : done + size])
+            yield label, *with_data(pixels, maps[:, :, done : done + size])
             done += size
 
 
-def observed_part(pixels: Array, maps: Array) -> tuple[Array, Array]:
-    """The pixels where any of the maps (pixels, 3, n) is not zero, and the maps there."""
-    seen = np.asarray(maps[:, :, 0].any(axis=1))
-    seen[~seen] = maps[~seen].any(axis=(1, 2))
-    rows = slice(None) if seen.all() else seen
-    return pixels[rows], maps[rows]
+@dataclass(frozen=True)
+class Step:
+    """Draws that are observed together. With thinning, they share two samples of the flight."""
+
+    pieces: tuple[Piece, ...]
+    key: tuple[int, ...] = ()  #: with the seed, it fixes the samples
+    is_low: bool = False  #: whether its inputs are `LOW_MULTIPOLES`
+
+    def thin(self, thin: int) -> int:
+        """The inverse size of its samples, given that of the others'."""
+        return max(2, thin // 2) if self.is_low else thin
+
+    def cut(self, draws: Sequence[Draws]) -> list[Draws]:
+        """Those of a batch's draws that belong to this step."""
+        wanted, found = {piece.label: piece.indices for piece in self.pieces}, []
+        for part in draws:
+            own, ours = part.indices, wanted.get(part.label, range(0))
+            if both := range(max(own.start, ours.start), min(own.stop, ours.stop)):
+                which = slice(both.start - own.start, both.stop - own.start)
+                found.append(replace(part, indices=both, alm=partial(_some_alm, part, which)))
+        return found
 
 
-def _each_draw(bands: Sequence[Sequence[Array]], estimator: MaskedEstimator) -> Iterator[Array]:
-    """Each draw's spectra, (pairs of bands, inputs, 6, ℓ)."""
-    parts, count = [part for band in bands for part in band], len(bands)
-    first, second = np.triu_indices(count)
-    modes = sum(part.shape[2] for part in bands[0])
-    step = min(max(1, _MAP_BYTES // (12 * len(parts[0]) * modes * count)), _MOST_DRAWS)
-    for start in range(0, parts[0].shape[3], step):
-        maps = np.concatenate([part[..., start : start + step] for part in parts], axis=2)
-        for cl in estimator.pseudo_spectra(maps):
-            pairs = cl.reshape(count, modes, count, modes, *cl.shape[-2:])[first, :, second]
-            yield split_by_input(pairs) if modes > 1 else pairs[:, 0]
+def _some_alm(draws: Draws, which: slice) -> Array:
+    return draws.alm()[:, :, which]
 
 
-def sum_spectra(
-    piece: Piece, bands: Sequence[Sequence[Array]], estimator: MaskedEstimator
-) -> tuple[Array, Array]:
-    """Take the spectra of a piece's draws, and sum those that share a unit and a stratum.
-
-    Parameters
-    ----------
-    bands
-        For each band, its co-added maps (pixels, 3, modes · draws), in one array or in one for
-        each group of modes.
-
-    Returns
-    -------
-    cells
-        (cells, 3): the unit, the stratum and the count of draws.
-    sums
-        (cells, pairs of bands, inputs, 6, ℓ).
-    """
-    draws = len(piece.indices)
-    shaped = [[maps.reshape(len(maps), 3, -1, draws) for maps in band] for band in bands]
-    cells = [*map(sampling_named(piece.sampling).cell, piece.indices)]
-    sums: dict[tuple[int, int], Array] = {}
-    for cell, cl in zip(cells, _each_draw(shaped, estimator), strict=True):
-        sums[cell] = sums.get(cell, np.float64(0)) + cl
-    counted = np.array([(*cell, count) for cell, count in Counter(cells).items()])
-    return counted, np.array(list(sums.values()), dtype=np.float32)
+def steps(pieces: Sequence[Piece]) -> list[Step]:
+    """The pieces of one batch as one step, or if they are thinned, as a step for each turn."""
+    sampling = sampling_named(pieces[0].sampling)
+    if not isinstance(sampling, InTurns):
+        return [Step(tuple(pieces))]
+    by_turn: dict[tuple[bool, int], list[Piece]] = {}
+    for piece in pieces:
+        is_low = piece.multipoles.low < LOW_MULTIPOLES and not piece.is_test
+        for turn, run in groupby(piece.indices, sampling.turn):
+            first, *rest = run
+            indices = range(first, first + 1 + len(rest))
+            by_turn.setdefault((is_low, turn), []).append(replace(piece, indices=indices))
+    # Columns share samples only where their errors are kept as the same contrasts between turns.
+    family = zlib.crc32(f"{pieces[0].family} {sampling.name}".encode())
+    return [Step(tuple(some), (family, low, turn), low) for (low, turn), some in by_turn.items()]
 
 
-class ColumnAverage:
-    """The mean of a column's draws, from the `sum_spectra` of its pieces."""
+def through_mask(
+    piece: Piece, draws: Sequence[Draws], nside: int, beam: Array, estimator: MaskedEstimator
+) -> Sums:
+    """The sums of a piece's `draws` with a `beam`, and with no re-observation."""
+    skies = DrawnSkies(nside, draws, modes_of(piece.family), beam)
+    sums = SpectrumSums([piece], estimator)
+    sums.add([[Identity().observe(skies, estimator.pixels)]])
+    return next(sums.result())[1]
 
-    def __init__(self, column: Column) -> None:
-        self._column, cell = column, sampling_named(column.sampling).cell
-        self._last_unit = cell(column.count - 1)[0]
-        self._average = Average(1 + max(cell(i)[1] for i in range(min(column.count, 1000))))
 
-    def add(self, cells: Array, sums: Array) -> None:
-        for (unit, stratum, count), total in zip(cells, sums, strict=True):
-            # A piece made for more realizations holds more than is wanted now.
-            if unit <= self._last_unit:
-                self._average.add(unit, stratum, count, total)
-
-    @property
-    def is_complete(self) -> bool:
-        return self._average.count == self._column.count
-
-    def result(self) -> Estimate:
-        """(pairs of bands, inputs, 6, ℓ), with its Monte Carlo error."""
-        column = self._column
-        if not self.is_complete:
-            raise RuntimeError(f"{column.label} has {self._average.count} of {column.count} draws")
-        return self._average.result(exact=column.sampling == "exact")
+def mask_mean(source: Input, window: Array, spectra: Spectra | None, kernel: Operator) -> Array:
+    """The true mean of `through_mask`, (inputs, 6, ℓ). `window` holds the beam too."""
+    amplitude, (low, high) = _amplitude(source, window, spectra), astuple(source.multipoles)
+    power = np.zeros((6, next(iter(kernel.blocks.values())).shape[1]))
+    power[:, low:high] = [(amplitude[a] * amplitude[b])[low:high] for a, b in MODE_PAIRS]
+    if source.is_test:
+        assert spectra is not None
+        return kernel.apply((power * spectra[:, : power.shape[1]])[None])
+    return kernel.apply(np.eye(6)[:, :, None] * power)

@@ -5,6 +5,7 @@ rule average:
     """Average the draws of each column in a set."""
     input:
         spectra=ancient(stage.reads("work/spectra/{fingerprint}/{batch}.npz")),
+        controls=ancient(stage.reads("work/controls/{fingerprint}/{batch}.npz")),
     output:
         stage.writes("work/averages/{fingerprint}/{columns}.npz"),
     log:

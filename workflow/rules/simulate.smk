@@ -4,6 +4,15 @@
 include: "coverage.smk"
 include: "first_check.smk"
 include: "coadd_weights.smk"
-include: "synfast.smk"
-include: "reobserve.smk"
-include: "spectra.smk"
+include: "mask_alone.smk"
+
+
+if modemix.run.snapshot.in_one_step:
+
+    include: "one_step.smk"
+
+else:
+
+    include: "synfast.smk"
+    include: "reobserve.smk"
+    include: "spectra.smk"

@@ -10,11 +10,12 @@ from modemix.bandpowers.leakage import template_sky
 from modemix.bandpowers.simulated import observe_split, split_inverse
 from modemix.config import inputs, parts
 from modemix.config.experiment import MOST_UNSEEN, Experiment
+from modemix.config.observing import Division
 from modemix.errors import InputError
 from modemix.files.masks import frame_rotation
 from modemix.observe.coverage import Coverage
-from modemix.observe.interface import MapSkies
-from modemix.observe.timestream.flight import SPLITS, FlightScan
+from modemix.observe.interface import MapSkies, Part
+from modemix.observe.timestream.flight import SPLITS
 from modemix.sky.beams import gaussian_beam, pixel_window
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.pixels import all_pixels, nside_of, pixel_directions, pixels_at
@@ -132,15 +133,19 @@ class DataMaps:
         length = self._config.sky_lmax + 1
         return inputs.sky_theory(self.settings.simulate.sky, length, "data.simulate.sky")
 
-    def flight_splits(self, band: str, count: int = 1) -> tuple[Array, Array, Array]:
+    def flight_splits(
+        self, band: str, count: int = 1, division: Division | None = None
+    ) -> tuple[Array, Array, Array]:
         """Gaussian skies through each split of the built-in flight.
 
         Returns their maps and those of their T alone, (splits, pixels, 3, count), and the splits'
-        N⁻¹. Without `split_signal`, one map of the whole flight stands for all the splits.
+        N⁻¹. If the matrices are of the whole flight and there is no `split_signal`, one map of the
+        whole flight stands for all the splits. With thinning, a split is as large as one sample.
         """
         config, experiment, settings = self._config, self._experiment, self.settings.simulate
         assert settings
         kind: Any = config.observer
+        division = division or Division()
         multipoles = Multipoles(LMIN, config.sky_lmax + 1)
         alm = gaussian_alm(self._simulated_spectra(), multipoles, [config.seed, 2], range(count))
         window = experiment.pixel_window(config.sky_lmax)[[0, 1, 1]]
@@ -152,15 +157,12 @@ class DataMaps:
             skies[one] = MapSkies(drawn.render(all_pixels(config.nside), slice(None)).T)
 
         def seeing(one: parts.Receiver, split: int | None, known: Coverage | None = None) -> Any:
-            scan = FlightScan(kind.built_in_flight, one.name, split)
-            return (
-                kind.observer(experiment.setup(one, coverage=known), scan),
-                skies[one],
-                one.weight,
-            )
+            part = Part(split, division.thin.get(band, 1), key=(config.seed, 5))
+            observer = kind.part_observer(experiment.setup(one, coverage=known), part)
+            return observer, skies[one], one.weight
 
         splits = observed = [[seeing(one, split) for one in skies] for split in range(SPLITS)]
-        if not settings.split_signal:
+        if not settings.split_signal and division.count == 1:
             wholes = (
                 Coverage.of_parts([part.coverage for part, *_ in each])
                 for each in zip(*splits, strict=True)

@@ -1,6 +1,6 @@
 """The objects that a config describes: the mask, spectra, beams, observers and the estimator."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -8,19 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from modemix import simulate
 from modemix.config import inputs, parts
 from modemix.config.schema import Config
 from modemix.errors import InputError
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.observe.check import Checkup, check_observer
-from modemix.observe.coadd import Coadd, uniform_weights
+from modemix.observe.coadd import uniform_weights
 from modemix.observe.coverage import Coverage
 from modemix.observe.kind import Setup
 from modemix.sky.beams import pixel_window
 from modemix.sky.pixels import pixel_count
-from modemix.sky.skies import Draws
 from modemix.spectra import MODE_PAIRS, Array, Spectra
 from modemix.transfer.average import Estimate
 from modemix.transfer.build import Builder
@@ -115,6 +113,10 @@ class Experiment:
         frame = inputs.FRAMES[self.config.frame]
         return Setup(receiver.name, self.config.nside, self.scratch, frame, **sharing)
 
+    def setups(self, receiver: parts.Receiver) -> list[Setup]:
+        """One for each observer that a receiver needs, as for each of a user's splits."""
+        return self.config.observer.setups(self.setup(receiver))
+
     def observer(self, receiver: parts.Receiver, **sharing: Any) -> Any:
         """A receiver's `Observer`."""
         return self.config.observer.observer(self.setup(receiver, **sharing))
@@ -125,8 +127,9 @@ class Experiment:
         return kind.coverage(self.setup(receiver)) if kind.has_coverage else None
 
     def check(self, receiver: parts.Receiver) -> Checkup:
-        """The first check of a receiver's observer."""
-        return check_observer(self.observer(receiver), self.config.nside, self.pixels)
+        """The first check of a receiver's observer, or of that of its first split."""
+        observer = self.config.observer.observer(self.setups(receiver)[0])
+        return check_observer(observer, self.config.nside, self.pixels)
 
     def coadd_weights(
         self, coverage_of: Callable[[parts.Receiver], Coverage | None]
@@ -143,30 +146,6 @@ class Experiment:
                 weights = uniform_weights([one.weight for one in receivers], len(self.pixels))
             found |= zip(receivers, (each.astype(np.float32) for each in weights), strict=True)
         return found
-
-    def new_coadd(self) -> Coadd:
-        """Without a coverage, the maps themselves show where each receiver has data."""
-        return Coadd(self.pixels, by_footprint=not self.config.observer.has_coverage)
-
-    def reobserve(
-        self,
-        receiver: parts.Receiver,
-        observer: Any,
-        draws: Sequence[Draws],
-        modes: str,
-        pixels: Array,
-    ) -> Iterator[tuple[str, Array, Array]]:
-        """`simulate.reobserve`, with a receiver's beam and its `observer`."""
-        several = draws[0].label != draws[-1].label
-        return simulate.reobserve(
-            observer,
-            draws,
-            modes,
-            nside=self.config.nside,
-            beam=self.beam(receiver, max(part.multipoles.high for part in draws) - 1),
-            pixels=pixels,
-            stepwise=several and self.config.observer.takes_small_batches(observer),
-        )
 
     # Matrices
 

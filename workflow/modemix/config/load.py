@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from modemix.config.schema import Config
 from modemix.errors import InputError
-from modemix.files.settings import _parse_either, read_settings
+from modemix.files.settings import parse_settings, read_settings
 from modemix.settings import KeyProblem, closest
 
 
@@ -76,7 +76,7 @@ def _read_value(key: str, text: str) -> Any:
         text = quoted[2]
     try:
         # The reader gives {} for a document that is only null, but None for such an item.
-        return _parse_either(source, "- " + text.replace("\n", "\n  "))[0]
+        return parse_settings(source, "- " + text.replace("\n", "\n  "))[0]
     except InputError:
         raise
     except (yaml.YAMLError, RecursionError, ValueError, KeyError, AttributeError):

@@ -200,6 +200,11 @@ class Receiver(Section):
         return self
 
     @property
+    def beam_key(self) -> tuple[BeamFile | None, float]:
+        """The same for receivers that have the same beam."""
+        return self.beam_file, self.fwhm
+
+    @property
     def beam_file(self) -> BeamFile | None:
         return BeamFile(path=self.beam) if isinstance(self.beam, str) else self.beam
 
@@ -208,7 +213,13 @@ class Jobs(Section):
     columns: Count = 1
     realizations: Count = 100
     modes: Annotated[Count, Field(le=3)] = 3
+    receivers: Literal["one", "all"] = "one"
     threads: Count = 1
+
+    @field_validator("receivers", mode="before")
+    @classmethod
+    def _in_words(cls, value: Any) -> Any:
+        return "one" if value == 1 else value
 
 
 class Template(MapReading):

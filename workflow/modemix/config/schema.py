@@ -43,6 +43,7 @@ class Config(Section):
     )
     realizations: Annotated[Count, Field(le=10**6)] = 100
     sampling: Literal["gaussian", "stratified"] = "gaussian"
+    control_variate: bool = False
     cross_inputs: Literal["measured", "geometric_mean"] = "measured"
     interp: parts.Interp = parts.Interp()
     receivers: Annotated[list[parts.Receiver], Field(min_length=1)] = _RECEIVERS

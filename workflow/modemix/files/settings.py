@@ -43,7 +43,7 @@ def read_settings(path: str | Path) -> dict[str, Any]:
     # A code page cannot be known, so its characters become U+FFFD, which only comments may hold.
     text = read_text(path, limit=MAX_SETTINGS_BYTES, legacy="utf-8")
     try:
-        settings = _parse_either(path, text)
+        settings = parse_settings(path, text)
     except InputError:
         raise
     except yaml.MarkedYAMLError as error:
@@ -64,7 +64,8 @@ def read_settings(path: str | Path) -> dict[str, Any]:
     return settings
 
 
-def _parse_either(path: str | Path, text: str) -> Any:
+def parse_settings(path: str | Path, text: str) -> Any:
+    """The values of YAML or JSON text. `path` is what messages call it."""
     try:
         from_json = json.loads(text)
     except ValueError:

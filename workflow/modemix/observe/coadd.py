@@ -3,12 +3,13 @@
 A weight is a 3 × 3 matrix on I, Q and U, and a band's weights add up to 1 wherever it has data.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from modemix.observe.coverage import invert, well_conditioned
-from modemix.sky.pixels import rows_in
+from modemix.observe.interface import Observed
+from modemix.sky.pixels import rows_in, select
 from modemix.spectra import Array
 
 
@@ -22,6 +23,33 @@ def weights_by_coverage(normals: Sequence[Array], rcond: float) -> list[Array]:
 def uniform_weights(weights: Sequence[float], count: int) -> list[Array]:
     """The same weights in each of `count` pixels, for receivers that have no coverage."""
     return [np.tile(np.eye(3), (count, 1, 1)) * weight / sum(weights) for weight in weights]
+
+
+class BinnedCoadd:
+    """As `Coadd`, for maps that are still to be divided by their N: both are summed first."""
+
+    def __init__(self, pixels: Array, inverse: Callable[[Array], Array]) -> None:
+        self._pixels, self._inverse = pixels, inverse
+        self._normal = np.zeros((len(pixels), 3, 3))
+        self._total: Array | None = None
+
+    def add(self, weight: float, observed: Observed) -> None:
+        """The maps are kept and changed."""
+        assert observed.normal is not None
+        self._normal += weight * select(observed.pixels, observed.normal, self._pixels)
+        maps = select(observed.pixels, observed.maps, self._pixels)
+        if weight != 1:
+            maps *= np.float32(weight)
+        self._total = maps if self._total is None else np.add(self._total, maps, out=self._total)
+
+    def maps(self) -> tuple[Array, Array]:
+        """Which pixels are kept, and the maps (pixels, 3, n). Call it once."""
+        from modemix.observe.coadd_kernel import multiply
+
+        inverse, maps = self._inverse(self._normal).astype(np.float32), self._total
+        assert maps is not None
+        multiply(inverse, maps := np.require(maps, np.float32, ["C", "W"]))
+        return inverse[:, 0, 0] != 0, maps
 
 
 class Coadd:

@@ -1,4 +1,4 @@
-"""The compiled loop of co-adding."""
+"""The compiled loops of co-adding."""
 
 from modemix.native.compiled import compiled
 from modemix.spectra import Array
@@ -14,3 +14,14 @@ def add_weighted(weights: Array, rows: Array, maps: Array, total: Array) -> None
                 out, (a, b, c) = total[row, stokes], weights[row, stokes]
                 for k in range(len(out)):
                     out[k] += a * i[k] + b * q[k] + c * u[k]
+
+
+@compiled("void(f4[:, :, ::1], f4[:, :, ::1])")
+def multiply(matrices: Array, maps: Array) -> None:
+    """maps = matrices @ maps, pixel by pixel."""
+    for pixel in range(len(maps)):
+        (a, b, c), (d, e, f), (g, h, j) = matrices[pixel, 0], matrices[pixel, 1], matrices[pixel, 2]
+        i, q, u = maps[pixel, 0], maps[pixel, 1], maps[pixel, 2]
+        for k in range(len(i)):
+            x, y, z = i[k], q[k], u[k]
+            i[k], q[k], u[k] = a * x + b * y + c * z, d * x + e * y + f * z, g * x + h * y + j * z

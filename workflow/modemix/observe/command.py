@@ -7,22 +7,24 @@ import sys
 from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from modemix.errors import InputError
 from modemix.files.programs import find_executable, run_program, scratch_folder
 from modemix.files.reading import MapReading
-from modemix.observe.interface import Skies, whole_maps
-from modemix.observe.kind import Setup, UsersCode
+from modemix.observe.interface import Skies, Split, whole_maps
+from modemix.observe.kind import Setup
 from modemix.observe.placeholders import fill, find_placeholders
-from modemix.observe.returned import Entry, export_sky, read_observed, write_manifest
+from modemix.observe.returned import Entry, export_sky, for_split, read_observed, write_manifest
 from modemix.observe.sources import module_files, with_imports
+from modemix.observe.users import UsersCode
 from modemix.spectra import Array
 
 _KEY = "observer.command"
-_PLACEHOLDERS = ("input", "output", "manifest", "receiver", "nside", "python")
+_PLACEHOLDERS = ("input", "output", "manifest", "receiver", "split", "nside", "python")
 _SHELL_OPERATOR = re.compile(r"\|[|&]?|&&?|;|<{1,3}|[\d&]?>>?(&\d)?")
 
 
@@ -30,9 +32,22 @@ class CommandKind(UsersCode, MapReading):
     kind: Literal["command"]
     command: str | list[str]
 
+    @model_validator(mode="after")
+    def _names_splits(self) -> Self:
+        text = self.command if isinstance(self.command, str) else " ".join(self.command)
+        # A manifest names the split itself.
+        if not (self.splits and "{manifest}" in text):
+            self.require_split_in("command", text)
+        return self
+
     def observer(self, setup: Setup) -> "CommandObserver":
         return CommandObserver(
-            self.command, setup.receiver, setup.scratch, frame=setup.frame, reading=self
+            self.command,
+            setup.receiver,
+            setup.scratch,
+            split=setup.split,
+            frame=setup.frame,
+            reading=self,
         )
 
     def indirect_files(self, setup: Setup) -> list[Path]:
@@ -51,6 +66,7 @@ class CommandObserver:
         receiver: str,
         scratch: Path,
         *,
+        split: Split | None = None,
         frame: str = "C",
         reading: MapReading | None = None,
     ) -> None:
@@ -68,7 +84,8 @@ class CommandObserver:
                 "or {manifest} alone, to run once per batch."
             )
         self._batched = "manifest" in used
-        self._fixed = {"receiver": receiver, "python": sys.executable}
+        self._fixed = {"receiver": receiver, "split": split, "python": sys.executable}
+        self._split = split
         known = [self._fill_fixed(word) for word in (program, *self._words)]
         self._program = find_executable(known[0] or program, _KEY)
         # An option may be written --name=file.
@@ -107,7 +124,8 @@ class CommandObserver:
 
         def export(name: str, sky: Array) -> Entry:
             paths = folder / f"{name}.fits", folder / f"{name}-observed.fits"
-            return export_sky(name, sky, self.receiver, *paths, frame=self._frame)
+            entry = export_sky(name, sky, self.receiver, *paths, frame=self._frame)
+            return for_split(entry, self._split, paths[1])
 
         entries = (
             (export(name, sky), not sky.any())

@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import importlib.util
+import inspect
 import symtable
 import sys
 from collections.abc import Callable
@@ -16,9 +17,10 @@ from pydantic import PrivateAttr, ValidationInfo, field_validator
 
 from modemix.errors import InputError
 from modemix.files.parsing.sentinels import is_unseen
-from modemix.observe.interface import Observer, Skies, whole_maps
-from modemix.observe.kind import Setup, UsersCode
+from modemix.observe.interface import Observer, Skies, Split, whole_maps
+from modemix.observe.kind import Setup
 from modemix.observe.sources import module_files, with_imports
+from modemix.observe.users import UsersCode
 from modemix.settings import locate_pattern
 from modemix.spectra import Array
 
@@ -30,7 +32,7 @@ class PythonKind(UsersCode):
     function: str
 
     file_keys: ClassVar[set[str]] = {"depends", "function"}
-    _given: Callable[[Array, str], Any] | None = PrivateAttr(default=None)
+    _given: Callable[..., Any] | None = PrivateAttr(default=None)
 
     @field_validator("function")
     @classmethod
@@ -39,17 +41,20 @@ class PythonKind(UsersCode):
         return f"{locate_pattern(home, info)}:{name}" if home.endswith(".py") else function
 
     @classmethod
-    def calling(cls, function: Callable[[Array, str], Any]) -> "PythonKind":
+    def calling(cls, function: Callable[..., Any], splits: Any = None) -> "PythonKind":
         """For a function that is at hand, as in a notebook. No job could find it."""
         name = getattr(function, "__qualname__", type(function).__name__)
-        kind = cls(kind="python", function=f"{getattr(function, '__module__', '')}:{name}")
+        kind = cls(
+            kind="python", function=f"{getattr(function, '__module__', '')}:{name}", splits=splits
+        )
         kind._given = function
         return kind
 
     def observer(self, setup: Setup) -> Observer:
         if self._given is not None:
-            return CallableObserver(self._given, self.function, setup.receiver)
-        return FunctionObserver(self.function, setup.receiver)
+            _require_arguments(self._given, self.function, 1 + (setup.split is not None))
+            return CallableObserver(self._given, self.function, setup.receiver, setup.split)
+        return FunctionObserver(self.function, setup.receiver, setup.split)
 
     def indirect_files(self, setup: Setup) -> list[Path]:
         observer = self.observer(setup)
@@ -62,17 +67,20 @@ class PythonKind(UsersCode):
 class CallableObserver:
     """Calls `call(maps, receiver)`, with float64 maps (n, 3, npix) in and out.
 
-    `function` is what messages call it.
+    With a `split`, that is a third argument. `function` is what messages call it.
     """
 
-    def __init__(self, call: Callable[[Array, str], Any], function: str, receiver: str) -> None:
+    def __init__(
+        self, call: Callable[..., Any], function: str, receiver: str, split: Split | None = None
+    ) -> None:
         self._call, self.function, self.receiver = call, function, receiver
+        self._names = [receiver] if split is None else [receiver, split]
 
     def observe(self, skies: Skies, pixels: Array) -> Array:
         observed = np.empty((len(pixels), 3, len(skies.names)), dtype=np.float32)
         for which, maps in whole_maps(skies):
             shape = maps.shape
-            result = self._checked(self._call(maps, self.receiver), shape)
+            result = self._checked(self._call(maps, *self._names), shape)
             observed[:, :, which] = result[:, :, pixels].T
         return observed
 
@@ -103,8 +111,8 @@ class FunctionObserver(CallableObserver):
     The code is not run until the first observation, since a pipeline can take long to import.
     """
 
-    def __init__(self, function: str, receiver: str) -> None:
-        super().__init__(lambda maps, name: self._callable(maps, name), function, receiver)
+    def __init__(self, function: str, receiver: str, split: Split | None = None) -> None:
+        super().__init__(lambda *given: self._callable(*given), function, receiver, split)
         self._home, _, self._name = function.rpartition(":")
         if not self._home or not all(part.isidentifier() for part in self._name.split(".")):
             raise InputError(
@@ -126,7 +134,7 @@ class FunctionObserver(CallableObserver):
         return [path for path in code if path not in self.files]
 
     @cached_property
-    def _callable(self) -> Callable[[Array, str], Any]:
+    def _callable(self) -> Callable[..., Any]:
         try:
             module = (
                 _import_file(self.files[0])
@@ -146,7 +154,19 @@ class FunctionObserver(CallableObserver):
                 f"{_KEY}: {self._name} in {self._home} is not a function. "
                 "Name one that takes (maps, receiver)."
             )
+        _require_arguments(found, self.function, len(self._names))
         return found
+
+
+def _require_arguments(function: Callable[..., Any], name: str, names: int) -> None:
+    """Refuse a function that cannot take the maps and so many `names`."""
+    try:
+        inspect.signature(function).bind(*range(1 + names))
+    except ValueError:
+        return
+    except TypeError as error:
+        wanted = "(maps, receiver, split), as there are splits" if names > 1 else "(maps, receiver)"
+        raise InputError(f"{_KEY}: {name} must take {wanted}, but: {error}.") from None
 
 
 def _find_file(name: str) -> Path:

@@ -6,7 +6,7 @@ in the COSMO convention.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -38,6 +38,53 @@ class Observer(Protocol):
 
     def observe(self, skies: Skies, pixels: Array) -> Array:
         """The observed maps on `pixels`: (len(pixels), 3, len(skies.names)), 0 where unseen."""
+
+
+#: The name of one split of the data.
+Split: TypeAlias = int | str
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some of an experiment's data: a split, a sample of 1/`thin` of all, or a sample of a split.
+
+    A `key` fixes a sample. Of the samples of all the data, the two `side`s share no sweep.
+    """
+
+    split: Split | None = None
+    thin: int = 1
+    key: tuple[int, ...] = ()
+    side: int = 0
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Maps (pixels, 3, n) from one part of the data.
+
+    With a `normal`, N (pixels, 3, 3), they are still to be divided by it. A part is sparse, so a
+    band's receivers are summed before any pixel is dropped.
+    """
+
+    pixels: Array
+    maps: Array
+    normal: Array | None = None
+
+
+class PartsObserver(Protocol):
+    """Makes several maps of each sky, from different parts of the data."""
+
+    def observe(
+        self, parts: Sequence[Part], skies: Skies, pixels: Array | None
+    ) -> Iterator[Observed]:
+        """For each part, its maps on `pixels`, or with None on all that it sees."""
+
+
+def with_data(pixels: Array, maps: Array) -> tuple[Array, Array]:
+    """The pixels where any of the maps (pixels, 3, n) is not zero, and the maps there."""
+    seen = np.asarray(maps[:, :, 0].any(axis=1))
+    seen[~seen] = maps[~seen].any(axis=(1, 2))
+    rows = slice(None) if seen.all() else seen
+    return pixels[rows], maps[rows]
 
 
 @dataclass(frozen=True)

@@ -4,19 +4,26 @@ A new kind is a subclass of `ObserverKind` and one line in `modemix.observe.OBSE
 only its settings and `observer`; the other defaults suit a pipeline of the user's.
 """
 
+import re
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
-from pydantic import Field
-
 from modemix.observe.coverage import Coverage
-from modemix.observe.interface import Observer
+from modemix.observe.interface import (
+    Observed,
+    Observer,
+    Part,
+    PartsObserver,
+    Skies,
+    Split,
+    with_data,
+)
 from modemix.observe.ranks import Ranks
-from modemix.settings import File, Section
-from modemix.sky.pixels import pixel_count
+from modemix.settings import Section
+from modemix.sky.pixels import all_pixels, pixel_count
 from modemix.spectra import Array
 
 
@@ -28,13 +35,18 @@ class Setup:
     nside: int
     scratch: Path  #: a folder for temporary files
     frame: str = "C"  #: of the maps: C (equatorial), G (Galactic) or E (ecliptic)
-    coverage: Coverage | None = None  #: the kind's own `coverage`, once it is known
+    split: Split | None = None  #: None for all the data
+    #: The kind's own `coverage`, once it is known.
+    coverage: Coverage | None = field(default=None, compare=False)
     threads: int = 1
     ranks: Ranks = field(default_factory=Ranks)
 
     def path(self, template: str) -> Path:
-        """A file name with {receiver} filled in."""
-        return Path(template.replace("{receiver}", self.receiver)).expanduser()
+        """A file name with {receiver} and {split} filled in."""
+        values = {"{receiver}": self.receiver, "{split}": str(self.split)}
+        return Path(
+            re.sub(r"\{receiver\}|\{split\}", lambda found: values[found[0]], template)
+        ).expanduser()
 
 
 @dataclass(frozen=True)
@@ -44,6 +56,14 @@ class Workload:
     footprint: int  #: pixels that it sees
     samples: int = 0  #: detector samples, if its cost grows with them
     stepwise: bool = False  #: whether `takes_small_batches` is expected to hold
+
+
+@dataclass(frozen=True)
+class Thinning:
+    """Each sample is 1/`thin` of a band's data."""
+
+    thin: int = 1
+    warning: str | None = None
 
 
 class ObserverKind(Section):
@@ -108,28 +128,60 @@ class ObserverKind(Section):
         """Each receiver's weight (pixels, 3, 3) in its band's map, from each one's N."""
         raise TypeError(f"the {self.kind} observer has no coverage")
 
+    def inverse(self, normal: Array) -> Array:
+        """N⁻¹ (pixels, 3, 3), and zero for a dropped pixel. Only for a kind that `has_coverage`."""
+        raise TypeError(f"the {self.kind} observer has no coverage")
+
+    # Its splits and samples
+
+    def splits_offered(self, setup: Setup) -> list[Split]:
+        """The splits that it can make a map of, in the order of the data's."""
+        return []
+
+    def splits_for_matrix(self, offered: list[Split], data_splits: int) -> list[Split]:
+        """Those whose cross-spectra make J, given how many splits the data really have."""
+        return offered
+
+    def thinning(self, receivers: Mapping[Setup, float], pixels: Array, weights: Array) -> Thinning:
+        """For a band's receivers, with their weights, and a mask's `weights` on its `pixels`."""
+        return Thinning()
+
+    def parts_observer(self, receivers: Mapping[Setup, float]) -> PartsObserver:
+        """Of one receiver, or for a kind that `has_coverage`, of the weighted sum of several."""
+        (setup,) = receivers
+        return _OnePerSplit(self, setup)
+
+    def setups(self, setup: Setup) -> list[Setup]:
+        """One for each observer that a receiver needs."""
+        return [setup]
+
     # Its cost
 
     def workload(self, setups: Sequence[Setup]) -> Workload:
         """The size of the largest of these receivers."""
         return Workload(pixel_count(setups[0].nside))
 
-    def seconds_per_sample(self, setup: Setup, pixels: Array) -> tuple[float, float]:
-        """Timed on this machine: once for each job, and again for each of its maps."""
-        return 0, 0
+    def seconds_per_sample(self, setup: Setup, pixels: Array, part: Part | None) -> dict[str, Any]:
+        """Its `merge`, `kernel`, `copying` and `lanes`, as `Rates` has them, timed on this machine.
+
+        With a `part`, they are those of such parts of the data.
+        """
+        return {"merge": 0, "kernel": 0}
 
     def takes_small_batches(self, observer: Any) -> bool:
         """Whether several calls with a few maps cost no more than one call with all."""
         return False
 
 
-class UsersCode(ObserverKind):
-    """A kind that runs the user's code, which may depend on more than modemix can see."""
+@dataclass(frozen=True)
+class _OnePerSplit:
+    kind: ObserverKind
+    setup: Setup
 
-    depends: list[File] = Field(default=[])
-    version: str = ""
-
-    file_keys: ClassVar[set[str]] = {"depends"}
-
-    def files(self, setup: Setup) -> Sequence[str | Path]:
-        return [*super().files(setup), *self.depends]
+    def observe(
+        self, parts: Sequence[Part], skies: Skies, pixels: Array | None
+    ) -> Iterator[Observed]:
+        pixels = all_pixels(self.setup.nside) if pixels is None else pixels
+        for part in parts:
+            observer = self.kind.observer(replace(self.setup, split=part.split))
+            yield Observed(*with_data(pixels, observer.observe(skies, pixels)))

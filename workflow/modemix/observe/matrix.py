@@ -6,26 +6,33 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import ducc0
 import numpy as np
+from pydantic import model_validator
 
 from modemix.errors import InputError
 from modemix.observe.interface import Skies, chunks
-from modemix.observe.kind import ObserverKind, Setup
+from modemix.observe.kind import Setup
+from modemix.observe.users import NamedSplits
 from modemix.settings import FilePattern
 from modemix.spectra import Array
 
 _KEY = "observer.path"
 
 
-class MatrixKind(ObserverKind):
+class MatrixKind(NamedSplits):
     kind: Literal["matrix"]
     path: FilePattern
     ordering: Literal["nested", "ring"] = "nested"
 
     file_keys: ClassVar[set[str]] = {"path"}
+
+    @model_validator(mode="after")
+    def _names_splits(self) -> Self:
+        self.require_split_in("path", self.path)
+        return self
 
     def observer(self, setup: Setup) -> "MatrixObserver":
         return MatrixObserver(setup.path(self.path), setup.nside, self.ordering)

@@ -4,17 +4,19 @@ import json
 from collections.abc import Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import ClassVar, Literal, TypedDict
+from typing import ClassVar, Literal, NotRequired, Self, TypedDict
 
 import numpy as np
+from pydantic import model_validator
 
 from modemix.errors import InputError
 from modemix.files.atomic import write_text
 from modemix.files.maps import write_map
 from modemix.files.reading import MapReading
-from modemix.observe.interface import Skies, whole_maps
-from modemix.observe.kind import ObserverKind, Setup
+from modemix.observe.interface import Skies, Split, whole_maps
+from modemix.observe.kind import Setup
 from modemix.observe.placeholders import fill, find_placeholders
+from modemix.observe.users import NamedSplits
 from modemix.settings import FilePattern
 from modemix.sky.pixels import nside_of
 from modemix.spectra import Array
@@ -24,15 +26,22 @@ MANIFEST_VERSION = 1
 _KEY = "observer.template"
 
 
-class MapsKind(ObserverKind, MapReading):
+class MapsKind(NamedSplits, MapReading):
     kind: Literal["maps"]
     template: FilePattern
 
     reads_exports: ClassVar[bool] = True
     file_keys: ClassVar[set[str]] = {"template"}
 
+    @model_validator(mode="after")
+    def _names_splits(self) -> Self:
+        self.require_split_in("template", self.template)
+        return self
+
     def observer(self, setup: Setup) -> "ReturnedMaps":
-        return ReturnedMaps(self.template, setup.receiver, frame=setup.frame, reading=self)
+        return ReturnedMaps(
+            self.template, setup.receiver, split=setup.split, frame=setup.frame, reading=self
+        )
 
 
 class Entry(TypedDict):
@@ -43,26 +52,35 @@ class Entry(TypedDict):
     nside: int
     input: str
     output: str
+    split: NotRequired[Split]
 
 
 class ReturnedMaps:
     """Maps that were re-observed elsewhere, found by a file name with {sky} and {receiver}."""
 
     def __init__(
-        self, template: str, receiver: str, *, frame: str = "C", reading: MapReading | None = None
+        self,
+        template: str,
+        receiver: str,
+        *,
+        split: Split | None = None,
+        frame: str = "C",
+        reading: MapReading | None = None,
     ) -> None:
-        if "sky" not in find_placeholders(template, ("sky", "receiver"), _KEY):
+        if "sky" not in find_placeholders(template, ("sky", "receiver", "split"), _KEY):
             raise InputError(
                 f"{_KEY}: {template!r} has no {{sky}}, so all maps would have one name. "
                 "Write something like observed/{receiver}/{sky}.fits."
             )
-        self.template, self.receiver = template, receiver
+        self.template, self.receiver, self.split = template, receiver, split
         self.files: list[Path] = []
         self.read = partial(read_observed, frame=frame, reading=reading)
 
     def path(self, name: str) -> Path:
         """Where the re-observed sky `name` is expected."""
-        path = Path(fill(self.template, {"sky": name, "receiver": self.receiver}))
+        path = Path(
+            fill(self.template, {"sky": name, "receiver": self.receiver, "split": self.split})
+        )
         return path.expanduser() if self.template.startswith("~/") else path
 
     def missing(self, names: Iterable[str]) -> list[Path]:
@@ -137,22 +155,37 @@ def export_sky(
     )
 
 
+def for_split(entry: Entry, split: Split | None, target: Path) -> Entry:
+    """The entry for one split's map of a sky. With no split, it stays as it is."""
+    if split is None:
+        return entry
+    return Entry(**entry | {"output": str(target.absolute()), "split": split})
+
+
 def export_skies(
-    skies: Skies, receiver: str, folder: Path, template: str, *, frame: str = "C"
+    skies: Skies,
+    receiver: str,
+    folder: Path,
+    template: str,
+    *,
+    frame: str = "C",
+    splits: Sequence[Split] = (),
 ) -> list[Entry]:
     """Write each sky to folder/receiver/<sky>.fits, and say where `template` expects it back."""
     if "/" in receiver or receiver in ("", ".", ".."):
         raise InputError(f"receivers: {receiver!r} cannot name a folder. Rename the receiver.")
-    returned, entries = ReturnedMaps(template, receiver), []
+    returned = [ReturnedMaps(template, receiver, split=split) for split in splits or [None]]  # type: ignore[list-item]
+    entries = []
     for which, maps in whole_maps(skies):
         for name, sky in zip(skies.names[which], maps, strict=True):
-            source, target = Path(folder) / receiver / f"{name}.fits", returned.path(name)
+            source, target = Path(folder) / receiver / f"{name}.fits", returned[0].path(name)
             if source.resolve() == target.resolve():
                 raise InputError(
                     f"{_KEY}: it names the exported skies themselves, such as {source}. "
                     "Give the re-observed maps another folder."
                 )
-            entries.append(export_sky(name, sky, receiver, source, target, frame=frame))
+            entry = export_sky(name, sky, receiver, source, target, frame=frame)
+            entries += [for_split(entry, one.split, one.path(name)) for one in returned]
     return entries
 
 

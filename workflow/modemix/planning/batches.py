@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from modemix.config.parts import Jobs
 from modemix.errors import InputError
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.sampling import sampling_named
+from modemix.sky.sampling import is_exact, sampling_named
 from modemix.transfer.columns import ELL, TEST, Column, Piece, modes_of, span
 
 BATCH_PATTERN = r"([a-z0-9-]+)_([a-z0-9]+)_([\d.+-]+)_r(\d+)-(\d+)_m(\d)"
@@ -73,7 +73,7 @@ class Batch:
         """Each column's draws, by its label."""
         pieces = []
         for member in self.members:
-            most = member.real_coefficients if self.sampling == "exact" else self.stop
+            most = member.real_coefficients if is_exact(self.sampling) else self.stop
             indices = range(self.start, min(self.stop, most))
             pieces.append(Piece(self.family, self.sampling, member, indices))
         return {piece.label: piece for piece in pieces}
@@ -164,7 +164,7 @@ def plan_batches(columns: list[Column], begun: Iterable[Batch], jobs: Jobs) -> l
         for gap in _gaps(one.count, taken[one.label]):
             for start in range(gap.start, gap.stop, size):
                 # Exact columns of different lengths share a batch, which ends each at its own.
-                open_ended = one.sampling == "exact" and gap.stop == one.count
+                open_ended = one.is_exact and gap.stop == one.count
                 stop = start + size if open_ended else min(start + size, gap.stop)
                 waiting[Batch(one.family, one.sampling, (), start, stop, jobs.modes)].append(
                     one.multipoles

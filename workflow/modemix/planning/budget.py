@@ -1,9 +1,11 @@
 """What a whole run will simulate, and the time, memory and disk that it needs."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from modemix.config import Config
+from modemix.observe.timestream.flight import SPLITS
 from modemix.planning import cost
 from modemix.planning.batches import Batch
 from modemix.planning.plan import Plan
@@ -87,35 +89,59 @@ def estimate_budget(
     rates: cost.Rates,
     states: Sequence[bool] = (),
     at_a_time: int = AT_A_TIME,
+    *,
+    in_one_step: bool = True,
 ) -> Budget:
     """`states` says of each of the workflow's jobs whether it is done."""
-    config = plan.config
+    config, costs, parts = plan.config, cost.Costs(plan, sizes, rates), plan.division.count
     receivers, keep = len(config.receivers), config.keeps_maps
-    observing = [
-        [cost.reobserve_cost(sizes, rates, batch, modes, keep=keep) for modes in batch.mode_groups]
-        for batch in batches
-    ]
-    every = sorted((job for batch in observing for job in batch), key=lambda job: job.seconds)
-    analysing = [cost.spectra_cost(sizes, rates, batch, receivers, keep=keep) for batch in batches]
+    if in_one_step:
+        observing, analysing = [[costs.one_step(batch)] for batch in batches], []
+        maps, sums = [0.0] * len(batches), [job.disk_mb for (job,) in observing]
+    else:
+        bands = Counter(one.band for one in config.receivers).items()
+        observing = [
+            [
+                job
+                for modes in batch.mode_groups
+                for band, count in bands
+                for job in [costs.reobserve(batch, modes, band)] * count
+            ]
+            for batch in batches
+        ]
+        analysing = [costs.spectra(batch) for batch in batches]
+        maps = [sum(job.disk_mb for job in jobs) for jobs in observing]
+        sums = [job.disk_mb for job in analysing]
+    every = sorted((job for jobs in observing for job in jobs), key=lambda job: job.seconds)
+    controls = [costs.mask_alone(one) for one in batches if plan.is_controlled(one.sampling)]
+    analysing += controls
 
     matrix = cost.matrix_megabytes(sizes, config.input_length)
     products = matrices_megabytes(config, sizes)
-    averages = len(plan.columns) * len(config.pairs) * 36e-6 * sizes.multipoles * (8 + 4 * 16)
-    maps = [receivers * sum(job.disk_mb for job in batch) for batch in observing]
-    final = products + averages + sum(job.disk_mb for job in analysing) + keep * sum(maps)
+    # What is stored of a column is its mean and deviations, in the averages and again in a matrix.
+    columns = len(plan.columns) * len(config.pairs) * 36e-6 * sizes.multipoles
+    final = columns * (8 + 6 * (4 if plan.division.thin else 16)) + keep * sum(maps)
+    final += sum(sums) + sum(job.disk_mb for job in controls)
+    final += matrix * len(config.pairs) * ("full" in config.kinds)
     temporary = [
-        cost.skies_megabytes(b) + (not keep) * m for b, m in zip(batches, maps, strict=True)
+        (not in_one_step) * cost.skies_megabytes(batch) + (not keep) * megabytes
+        for batch, megabytes in zip(batches, maps, strict=True)
     ]
     in_flight = 1 + -(-at_a_time // receivers)
 
-    reobserving = receivers * sum(job.seconds for job in every)
-    passes = receivers * (1 + 3 * bool(config.data and config.data.simulate))
-    others = len(states) - receivers * len(every) - len(analysing) + _STARTS_PER_MEGABYTE * products
-    seconds = reobserving + sum(job.seconds for job in analysing)
-    seconds += others * rates.start + passes * sizes.samples * rates.merge
+    # Passes over the pointing: for the coverage, simulated data and a template.
+    data, thin = config.data, min(plan.division.thin.values(), default=1)
+    passes = (
+        (parts == 1)
+        + 3 * bool(data and data.simulate) * min(1, SPLITS / thin)
+        + bool(data and data.template)
+    )
+    others = max(0, len(states) - len(every) - len(analysing)) + _STARTS_PER_MEGABYTE * products
+    seconds = sum(job.seconds for job in every + analysing) + others * rates.start
+    seconds += receivers * passes * sizes.samples * rates.merge
     return Budget(
         columns=sum(not column.is_test for column in plan.columns),
-        maps=receivers * sum(batch.draws * len(batch.modes) for batch in batches),
+        maps=receivers * parts * sum(batch.draws * len(batch.modes) for batch in batches),
         samples=sizes.samples,
         jobs=len(states),
         jobs_done=sum(states),
@@ -129,6 +155,9 @@ def estimate_budget(
         final_disk_mb=final,
         at_a_time=at_a_time,
         advice=_advice(
-            config, len(states), every[len(every) // 2], rates.start + sizes.samples * rates.merge
+            config,
+            len(states),
+            every[len(every) // 2],
+            rates.start + sizes.samples * rates.merge / thin,
         ),
     )

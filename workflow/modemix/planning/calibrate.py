@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -11,7 +12,9 @@ from threadpoolctl import threadpool_limits
 from modemix.config.experiment import Experiment
 from modemix.estimate.pseudo import cross_spectra
 from modemix.native.timing import processor_seconds
+from modemix.observe.interface import Part
 from modemix.planning.cost import Rates
+from modemix.planning.plan import Plan
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.skies import DrawnSkies, Draws
 from modemix.sky.transform import Rings
@@ -70,19 +73,20 @@ def _transfer_rate() -> float:
     return processor_seconds(round_trip) / (2 * maps.nbytes)
 
 
-def calibrate(experiment: Experiment) -> Rates:
+def calibrate(plan: Plan) -> Rates:
     """A user's own observer is not run here: the first check times it."""
-    config = experiment.config
-    setup = experiment.setup(config.receivers[0])
+    experiment, config, division = plan.experiment, plan.config, plan.division
+    setup, part = experiment.setup(config.receivers[0]), None
+    if division.count > 1:
+        part = Part(thin=division.thin.get(config.receivers[0].band, 1))
     # BLAS's idle threads spin, and that would count as processor time.
     with threadpool_limits(1):
-        merge, kernel = config.observer.seconds_per_sample(setup, experiment.pixels)
+        timestream = config.observer.seconds_per_sample(setup, experiment.pixels, part)
         synthesis, analysis = _transform_rates(experiment)
     begun = time.perf_counter()
     child = subprocess.run(
         [sys.executable, "-c", _START], capture_output=True, text=True, check=True
     )
     start = time.perf_counter() - begun
-    return Rates(
-        start, merge, kernel, synthesis, analysis, _transfer_rate(), base_mb=float(child.stdout)
-    )
+    rates: dict[str, Any] = {"synthesis": synthesis, "analysis": analysis, "transfer": _transfer_rate()}
+    return Rates(start, base_mb=float(child.stdout), **rates, **timestream)

@@ -1,14 +1,18 @@
 """What one job costs in time, memory and disk, from its size and a machine's rates."""
 
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 
-from modemix.config.experiment import Experiment
 from modemix.planning.batches import Batch
-from modemix.simulate import STEP_DRAWS
+from modemix.planning.plan import Plan
+from modemix.simulate import STEP_DRAWS, Step, steps
 from modemix.sky.pixels import pixel_count
 from modemix.sky.sampling import sampling_named
+from modemix.transfer.columns import Piece
 
-_TILE = 32  # maps in the widest tile, since the node that runs a job is not known
+TILE = 32  # maps in the widest tile, since the node that runs a job is not known
+THREAD_MB = 160  # each thread holds its own part of the pointing
 _ANALYSIS_MB = 500
 _WORKSPACE_MB = 200  # transforms, or the merged pointing
 
@@ -26,8 +30,8 @@ class Sizes:
     stepwise: bool  #: whether the pointing is so small that a job takes a few columns at a time
 
 
-def sizes_of(experiment: Experiment) -> Sizes:
-    config = experiment.config
+def sizes_of(plan: Plan) -> Sizes:
+    experiment, config = plan.experiment, plan.config
     setups = [experiment.setup(one, threads=config.jobs.threads) for one in config.receivers]
     return Sizes(
         sphere=pixel_count(config.nside),
@@ -47,6 +51,8 @@ class Rates:
     kernel: float = 2e-9  #: per sample and map
     synthesis: float = 4e-7  #: per pixel and map
     analysis: float = 2e-6  #: per pixel and map
+    copying: float = 2e-8  #: per pixel and map, to bring a timestream's maps into shape
+    lanes: int = TILE  #: maps that the kernel takes at once
     transfer: float = 2e-8  #: per byte written or read
     observer_call: float = 0  #: per job, of a user's observer
     observer_map: float = 0  #: per map
@@ -64,63 +70,133 @@ def _megabytes(pixels: int, maps: int) -> float:
     return 12e-6 * pixels * maps
 
 
-def _widest(batch: Batch) -> int:
-    return max(len(piece.indices) for piece in batch.pieces.values())
+def _draws(pieces: Iterable[Piece]) -> int:
+    return sum(len(piece.indices) for piece in pieces)
 
 
-def _coefficients(batch: Batch) -> int:
-    """How many real numbers the a_ℓm of one field of all its draws are."""
-    pieces = batch.pieces.values()
+def _coefficients(pieces: Iterable[Piece]) -> int:
+    """How many real numbers the a_ℓm of one field of all their draws are."""
     return sum(piece.multipoles.real_coefficients * len(piece.indices) for piece in pieces)
 
 
-def reobserve_cost(sizes: Sizes, rates: Rates, batch: Batch, modes: str, *, keep: bool) -> Cost:
-    cost = observing_cost(sizes, rates, batch.draws * len(modes), keep=keep)
-    step = min(batch.draws, max(_widest(batch), STEP_DRAWS)) if sizes.stepwise else batch.draws
-    memory = observing_cost(sizes, rates, step * len(modes), keep=keep).memory_mb
-    # Each multipole of a sky is read and summed, so one with all of them costs as an analysis.
-    sums = (
-        rates.analysis * sizes.footprint * len(modes) * _coefficients(batch) / sizes.multipoles**2
-    )
-    seconds = cost.seconds + sums + rates.transfer * 1e6 * skies_megabytes(batch)
-    return Cost(seconds, memory, cost.disk_mb)
-
-
-def observing_cost(sizes: Sizes, rates: Rates, maps: int, *, keep: bool) -> Cost:
-    """Of one call of the observer."""
-    stored = _megabytes(sizes.footprint if keep else sizes.mask, maps)
-    seconds = (
-        rates.start
-        + rates.transfer * stored * 1e6
-        + rates.observer_call
-        + rates.observer_map * maps
-    )
-    seconds += rates.synthesis * sizes.footprint * maps
-    if not sizes.samples:
-        return Cost(seconds, rates.base_mb + 2 * stored + 600, stored)
-    lanes = -(-maps // _TILE) * _TILE
-    seconds += sizes.samples * (rates.merge + rates.kernel * lanes)
-    held = _megabytes(sizes.footprint, lanes + 12) + stored * lanes / maps
-    return Cost(seconds, rates.base_mb + held + _WORKSPACE_MB, stored)
-
-
-def spectra_cost(sizes: Sizes, rates: Rates, batch: Batch, receivers: int, *, keep: bool) -> Cost:
-    maps, sampling = batch.draws * len(batch.modes), sampling_named(batch.sampling)
-    read = _megabytes(sizes.footprint if keep else sizes.mask, maps)
-    seconds = rates.start + rates.transfer * read * 1e6 * receivers
-    seconds += rates.analysis * sizes.mask * maps * sizes.bands
-    cells = sum(len(set(map(sampling.cell, piece.indices))) for piece in batch.pieces.values())
-    inputs, pairs = (6 if len(batch.modes) > 1 else 1), sizes.bands * (sizes.bands + 1) // 2
-    memory = rates.base_mb + _ANALYSIS_MB
-    memory += _megabytes(sizes.mask, _widest(batch) * len(batch.modes)) * sizes.bands
-    return Cost(seconds, memory, 4e-6 * cells * pairs * inputs * 6 * sizes.multipoles)
+def _widest(pieces: Iterable[Piece]) -> int:
+    return max(len(piece.indices) for piece in pieces)
 
 
 def skies_megabytes(batch: Batch) -> float:
-    fields = 1 if len(batch.modes) > 1 else 3
-    return 4e-6 * fields * _coefficients(batch)
+    return 4e-6 * (1 if len(batch.modes) > 1 else 3) * _coefficients(batch.pieces.values())
 
 
 def matrix_megabytes(sizes: Sizes, inputs: int) -> float:
-    """The file of one ℓ-by-ℓ matrix: values, errors and 16 deviations."""
+    """One ℓ-by-ℓ matrix in memory: values, errors and 16 deviations."""
     return 36e-6 * sizes.multipoles * inputs * (8 + 4 + 16)
+
+
+class Costs:
+    """Of the jobs of one plan."""
+
+    def __init__(self, plan: Plan, sizes: Sizes, rates: Rates) -> None:
+        self._config, self._division = plan.config, plan.division
+        self._sizes, self._rates, self._parts = sizes, rates, plan.division.count
+        self._stored_pixels = sizes.footprint if plan.config.keeps_maps else sizes.mask
+
+    def _samples(self, band: str, step: Step) -> float:
+        """What one receiver reads for a step, over all its parts."""
+        if thin := self._division.thin.get(band):
+            return 2 * self._sizes.samples / step.thin(thin)
+        return self._sizes.samples
+
+    def _synthesis(self, pieces: Iterable[Piece], modes: str, pixels: int) -> float:
+        # Each multipole of a sky is read and summed, so one with all of them costs as an analysis.
+        fullness = _coefficients(pieces) / self._sizes.multipoles**2
+        rates = self._rates
+        return pixels * len(modes) * (rates.synthesis * _draws(pieces) + rates.analysis * fullness)
+
+    def _observing(self, band: str, step: Step, modes: str, receivers: int = 1) -> float:
+        """Seconds to pass a step through some receivers that share their skies."""
+        sizes, rates, maps = self._sizes, self._rates, _draws(step.pieces) * len(modes)
+        synthesis = self._synthesis(step.pieces, modes, sizes.footprint)
+        if not sizes.samples:
+            return self._parts * (synthesis + rates.observer_call + rates.observer_map * maps)
+        lanes = -(-maps // rates.lanes) * rates.lanes
+        kernel = receivers * self._samples(band, step) * (rates.merge + rates.kernel * lanes)
+        return synthesis + kernel + self._parts * rates.copying * sizes.mask * maps
+
+    def _observing_mb(self, maps: int) -> float:
+        sizes, stored = self._sizes, _megabytes(self._stored_pixels, maps)
+        if not sizes.samples:
+            return 2 * stored + 600
+        lanes, threads = -(-maps // TILE) * TILE, self._config.jobs.threads
+        held = _megabytes(sizes.footprint, lanes + 12) + stored * (lanes / maps + (self._parts > 1))
+        return held + _WORKSPACE_MB + THREAD_MB * (threads - 1)
+
+    def _analysis(self, batch: Batch) -> float:
+        """Two parts take their sum and difference; more, or exact columns, each and their total."""
+        is_exact = next(iter(batch.pieces.values())).is_exact and bool(self._division.thin)
+        sets = self._parts + (self._parts > 2 or is_exact)
+        maps = batch.draws * len(batch.modes) * self._sizes.bands * sets
+        return self._config.estimator.slowness * self._rates.analysis * self._sizes.mask * maps
+
+    def _sums_mb(self, batch: Batch, pairs: int | None = None) -> float:
+        cell, sizes = sampling_named(batch.sampling).cell, self._sizes
+        cells = sum(len(set(map(cell, piece.indices))) for piece in batch.pieces.values())
+        inputs, pairs = (6 if len(batch.modes) > 1 else 1), pairs or len(self._config.pairs)
+        return 4e-6 * cells * pairs * inputs * 6 * sizes.multipoles
+
+    def call(self, maps: int) -> Cost:
+        """Of a job that passes so many maps through all of a receiver's data."""
+        sizes, rates = self._sizes, self._rates
+        seconds = rates.start + self._parts * (rates.observer_call + rates.observer_map * maps)
+        seconds += sizes.samples * (rates.merge + rates.kernel * TILE)
+        seconds += rates.synthesis * sizes.footprint * maps
+        return Cost(seconds, rates.base_mb + self._observing_mb(maps), 0)
+
+    def reobserve(self, batch: Batch, modes: str, band: str, *, cautious: bool = False) -> Cost:
+        """Of one receiver. `cautious` does not count on its taking a few columns at a time."""
+        rates, each = self._rates, steps(list(batch.pieces.values()))
+        stored = self._parts * _megabytes(self._stored_pixels, batch.draws * len(modes))
+        seconds = rates.start + rates.transfer * 1e6 * (stored + skies_megabytes(batch))
+        seconds += sum(self._observing(band, step, modes) for step in each)
+        held = max(_draws(step.pieces) for step in each)
+        if self._sizes.stepwise and self._parts == 1 and not cautious:
+            held = min(held, max(_widest(each[0].pieces), STEP_DRAWS))
+        return Cost(seconds, rates.base_mb + self._observing_mb(held * len(modes)), stored)
+
+    def spectra(self, batch: Batch) -> Cost:
+        sizes, rates = self._sizes, self._rates
+        read = self._parts * _megabytes(self._stored_pixels, batch.draws * len(batch.modes))
+        seconds = rates.start + rates.transfer * read * 1e6 * len(self._config.receivers)
+        widest = max(_widest(step.pieces) for step in steps(list(batch.pieces.values())))
+        held = _megabytes(sizes.mask, widest * len(batch.modes)) * sizes.bands * min(self._parts, 3)
+        memory = rates.base_mb + _ANALYSIS_MB + held
+        return Cost(seconds + self._analysis(batch), memory, self._sums_mb(batch))
+
+    def one_step(self, batch: Batch) -> Cost:
+        """Of a job that takes a batch through all receivers, and on to its spectra."""
+        config, sizes, each = self._config, self._sizes, steps(list(batch.pieces.values()))
+        shares_skies = sizes.samples and self._parts > 1
+        groups = Counter(
+            (one.band, one.beam_key if shares_skies else one.name) for one in config.receivers
+        )
+        seconds = self._rates.start + self._analysis(batch)
+        seconds += sum(
+            self._observing(band, step, modes, receivers)
+            for step in each
+            for modes in batch.mode_groups
+            for (band, _), receivers in groups.items()
+        )
+        maps = len(batch.modes) * max(_draws(step.pieces) for step in each)
+        held = _megabytes(sizes.mask, maps) * sizes.bands * min(self._parts, 2)
+        if shares_skies:
+            held += _megabytes(sizes.footprint, maps) * (len(groups) - 1) - _megabytes(
+                sizes.mask, maps
+            )
+        memory = self._rates.base_mb + self._observing_mb(maps) + held + _ANALYSIS_MB / 2
+        return Cost(seconds, memory, self._sums_mb(batch))
+
+    def mask_alone(self, batch: Batch) -> Cost:
+        sizes, rates, pieces = self._sizes, self._rates, batch.pieces.values()
+        seconds = rates.start + self._synthesis(pieces, batch.modes, sizes.mask)
+        seconds += rates.analysis * sizes.mask * batch.draws * len(batch.modes)
+        held = _megabytes(sizes.mask, _widest(pieces) * len(batch.modes))
+        return Cost(seconds, rates.base_mb + _ANALYSIS_MB + held, self._sums_mb(batch, 1))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,7 @@ class Exports:
     def is_blank(self, receiver: parts.Receiver, path: Path) -> bool:
         """Whether a returned map is zero, as it stays for a sky that is filtered away."""
         return (
-            not self._experiment.observer(receiver)
+            not self._observers(receiver)[0]
             .read(path, self.config.nside, self._experiment.pixels)
             .any()
         )
@@ -68,14 +69,17 @@ class Exports:
         config, experiment = self.config, self._experiment
         for batch in plan_batches(self._plan.columns, [], config.jobs):
             beam = experiment.beam(receiver, max(member.high for member in batch.members) - 1)
-            for draws in self._plan.draws(batch):
+            for draws in self._plan.draws(batch.pieces.values()):
                 yield DrawnSkies(config.nside, [draws], batch.modes, beam)
         if self._has_template:
             yield DataMaps(experiment).template(receiver)
 
     def returned(self, receiver: parts.Receiver) -> list[Path]:
-        """Where the map of each of the `names` is expected."""
-        return [*map(self._experiment.observer(receiver).path, self.names)]
+        """Where the map of each of the `names` is expected, split by split."""
+        return [one.path(name) for one in self._observers(receiver) for name in self.names]
+
+    def _observers(self, receiver: parts.Receiver) -> list[Any]:
+        return [*map(self.config.observer.observer, self._experiment.setups(receiver))]
 
     def missing(self) -> list[Path]:
         paths = (path for one in self.config.receivers for path in self.returned(one))
@@ -96,7 +100,7 @@ class Exports:
         self.require_own_maps()
         if missing := self.missing():
             listed = "".join(f"\n  {path}" for path in missing[:10]) + "\n  …" * (len(missing) > 10)
-            count = len(self.names) * len(self.config.receivers)
+            count = len(self.returned(self.config.receivers[0])) * len(self.config.receivers)
             raise InputError(
                 f"observer.template: {len(missing)} of {count} re-observed maps are missing. "
                 "`modemix export` writes the skies to re-observe, and lists every missing map in "
@@ -111,9 +115,11 @@ class Exports:
         batch = Batch(finest.family, finest.sampling, (finest.multipoles,), 0, 1, 3)
         for receiver in config.receivers:
             beam = self._experiment.beam(receiver, finest.multipoles.high - 1)
-            skies = DrawnSkies(config.nside, list(self._plan.draws(batch)), batch.modes, beam)
+            skies = DrawnSkies(
+                config.nside, list(self._plan.draws(batch.pieces.values())), batch.modes, beam
+            )
             given = skies.render(pixels, slice(None)).ravel()
-            back = self._experiment.observer(receiver).observe(skies, pixels).ravel()
+            back = self._observers(receiver)[0].observe(skies, pixels).ravel()
             start = f"observer.template: the map of {skies.names[0]} for {receiver.name}"
             gain = float(np.linalg.norm(back) / np.linalg.norm(given)) if back.any() else 1
             if not 1 / _WRONG_UNITS < gain < _WRONG_UNITS:

@@ -7,6 +7,7 @@ the map that had come back for the old one, which is refused until it has been r
 import json
 import logging
 from collections.abc import Iterator
+from itertools import cycle
 from pathlib import Path
 
 from modemix.config import parts
@@ -45,7 +46,7 @@ class Origins:
         for receiver in self._exports.config.receivers:
             now = self._exports.fingerprints(receiver)
             then, since = self._before(receiver)
-            for name, path in zip(now, self._exports.returned(receiver), strict=True):
+            for name, path in zip(cycle(now), self._exports.returned(receiver)):
                 if path.is_file():
                     sky = f"{receiver.name}/{name}"
                     key = f"{sky}/{self._digests.of(path)[:16]}"

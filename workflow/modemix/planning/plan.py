@@ -1,21 +1,27 @@
 """What a config asks to have simulated: its columns, and the skies that each one takes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from modemix.config import Config, inputs, parts
 from modemix.config.experiment import Experiment
+from modemix.config.observing import Division
+from modemix.estimate.interface import MaskedEstimator
+from modemix.estimate.linear import Anafast
 from modemix.estimate.mask import longitude_span
 from modemix.files.rereading import beam_is_read_anew, theory_is_read_anew
-from modemix.planning.batches import Batch
 from modemix.planning.fingerprints import Digests, fingerprint
-from modemix.simulate import draw_skies
+from modemix.simulate import draw_skies, mask_mean, through_mask
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.sampling import classes_for
+from modemix.sky.sampling import classes_for, is_exact
 from modemix.sky.skies import Draws
-from modemix.spectra import LMIN
-from modemix.transfer.columns import BIN, ELL, TEST, Column, column
+from modemix.spectra import LMIN, Array, Spectra
+from modemix.transfer.columns import BIN, ELL, TEST, Column, Input, Piece, column
+from modemix.transfer.sums import Sums
 
 
 def file_contents(config: Config, digests: Digests) -> dict[str, str]:
@@ -58,10 +64,14 @@ class Plan:
     """`contents` holds the `file_contents`, and `classes` is the `sampling_classes`."""
 
     def __init__(
-        self, experiment: Experiment, contents: Mapping[str, str], classes: int | None
+        self,
+        experiment: Experiment,
+        contents: Mapping[str, str],
+        classes: int | None,
+        division: Division,
     ) -> None:
         self.experiment, self.config = experiment, experiment.config
-        self._contents, self._classes = contents, classes
+        self._contents, self._classes, self.division = contents, classes, division
 
     def content(self, setting: Any) -> Any:
         """A file's hash, and how it is read, in place of its name. Other settings stay."""
@@ -96,7 +106,7 @@ class Plan:
     @cached_property
     def column_sets(self) -> dict[str, list[Column]]:
         """The columns that are averaged together, as bins, interp, full and tests."""
-        config, budget = self.config, self.config.realizations
+        config, budget, thinned = self.config, self.config.realizations, bool(self.division.thin)
         bins = f"{BIN}-{self.theory_fingerprint(config.fiducial)[:8]}"
         ranges = {
             "bins": (bins, config.input_bins.ranges),
@@ -104,12 +114,18 @@ class Plan:
             "full": (ELL, [(ell, ell + 1) for ell in range(LMIN, config.input_length)]),
         }
         sets = {
-            name: [column(family, Multipoles(*ends), budget, self._classes) for ends in spans]
+            name: [
+                column(family, Multipoles(*ends), budget, self._classes, thinned=thinned)
+                for ends in spans
+            ]
             for name, (family, spans) in ranges.items()
             if name in map(column_set_of, config.kinds)
         }
         sky, families = Multipoles(LMIN, config.sky_lmax + 1), self.test_families
-        tests = [column(families[n], sky, one.skies, None) for n, one in config.validation.items()]
+        tests = [
+            column(families[n], sky, one.skies, None, thinned=thinned)
+            for n, one in config.validation.items()
+        ]
         return sets | ({"tests": tests} if tests else {})
 
     @property
@@ -118,14 +134,53 @@ class Plan:
         ordered = sorted(one for columns in self.column_sets.values() for one in columns)
         return list({one.label: one for one in ordered}.values())
 
-    def draws(self, batch: Batch) -> Iterator[Draws]:
-        """The a_ℓm of a batch, with the pixel window but no beam."""
-        config, length = self.config, max(member.high for member in batch.members)
-        spectra = None
-        if batch.family.startswith(BIN):
-            spectra = inputs.theory(config.fiducial, length, "fiducial")
-        elif batch.family.startswith(TEST):
-            name = next(n for n, family in self.test_families.items() if family == batch.family)
-            spectra = self.experiment.test_spectra(name)
+    def _spectra(self, source: Input, length: int) -> Spectra | None:
+        if source.is_test:
+            name = next(n for n, family in self.test_families.items() if family == source.family)
+            return self.experiment.test_spectra(name)
+        is_bin = source.family.startswith(BIN)
+        return inputs.theory(self.config.fiducial, length, "fiducial") if is_bin else None
+
+    def draws(self, pieces: Iterable[Piece]) -> Iterator[Draws]:
+        """The a_ℓm of some pieces of one batch, with the pixel window but no beam."""
+        some = list(pieces)
+        length = max(piece.multipoles.high for piece in some)
         window = self.experiment.pixel_window(length - 1)
-        return draw_skies(list(batch.pieces.values()), config.seed, window, spectra)
+        return draw_skies(some, self.config.seed, window, self._spectra(some[0], length))
+
+    # The control variate
+
+    def is_controlled(self, sampling: str) -> bool:
+        """An exact column has no scatter to take off."""
+        return self.config.control_variate and not is_exact(sampling)
+
+    @cached_property
+    def _mean_beam(self) -> Array:
+        """The gain takes up what differs between the bands, so one set of skies serves for all."""
+        config = self.config
+        return np.mean(
+            [self.experiment.beam(one, config.sky_lmax) for one in config.receivers], axis=0
+        )
+
+    @cached_property
+    def _plain_estimator(self) -> MaskedEstimator:
+        return MaskedEstimator(Anafast(), self.experiment.weights, self.config.output_lmax)
+
+    def _as_stored(self, pseudo: Array) -> Array:
+        """Pseudo-spectra, in the form in which the estimator leaves those of re-observed maps."""
+        acts_on_maps = self.config.estimator.acts_on_maps
+        return self.experiment.estimator.operator.apply(pseudo) if acts_on_maps else pseudo
+
+    def through_mask(self, piece: Piece) -> Iterator[Sums]:
+        """The sums of a piece's skies through the mask alone, a few at a time."""
+        for draws in self.draws([piece]):
+            some, nside = replace(piece, indices=draws.indices), self.config.nside
+            cells, sums = through_mask(some, [draws], nside, self._mean_beam, self._plain_estimator)
+            yield cells, self._as_stored(sums)
+
+    def mask_mean(self, source: Input) -> Array:
+        """The true mean of `through_mask`, for one draw."""
+        high = source.multipoles.high
+        window = self.experiment.pixel_window(high - 1) * self._mean_beam[:, :high]
+        kernel = self.experiment.mask_kernel
+        return self._as_stored(mask_mean(source, window, self._spectra(source, high), kernel))

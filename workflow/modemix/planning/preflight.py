@@ -7,6 +7,7 @@ import numpy as np
 from modemix.config import inputs
 from modemix.config.data import DataMaps
 from modemix.config.experiment import MOST_UNSEEN, Experiment
+from modemix.config.observing import Division, lacks_splits
 from modemix.errors import InputError
 from modemix.files.beams import beam_lmax
 from modemix.sky.theory import mode_amplitudes
@@ -15,7 +16,7 @@ from modemix.spectra import SPECTRA, Array
 _BUFFER_LEAK = 0.01
 
 
-def preflight(experiment: Experiment) -> list[str]:
+def preflight(experiment: Experiment, division: Division) -> list[str]:
     """Refuse what cannot work, and return warnings about what may mislead."""
     config = experiment.config
     mode_amplitudes(experiment.fiducial)
@@ -37,6 +38,13 @@ def preflight(experiment: Experiment) -> list[str]:
             )
     if config.data:
         warnings += DataMaps(experiment).check()
+        if lacks_splits(config.data, division):
+            warnings.append(
+                "data: the bandpowers are cross-spectra between splits, but the observer has no "
+                "splits, so leakage that differs between them is corrected for in vain, and "
+                "lowers EE and BB. The bandpowers' log and the report bound that bias. To remove "
+                "it, give the observer its splits."
+            )
     for band in config.bands:
         _check_coverage(experiment, band)
     return warnings
@@ -48,7 +56,7 @@ def _check_coverage(experiment: Experiment, band: str) -> None:
 
     kind, seen = experiment.config.observer, np.zeros(len(experiment.pixels), dtype=bool)
     for receiver in experiment.config.receivers_in(band):
-        found = kind.seen(experiment.setup(receiver), experiment.pixels, enough)
+        found = kind.seen(experiment.setups(receiver)[0], experiment.pixels, enough)
         if found is None or enough(seen := seen | found):
             return
     experiment.require_covered(band, seen)
@@ -86,7 +94,7 @@ def footprints_differ(experiment: Experiment) -> bool:
     kind = experiment.config.observer
     for receivers in map(experiment.config.receivers_in, experiment.config.bands):
         if len(receivers) > 1 and not kind.has_coverage:
-            setups = map(experiment.setup, receivers)
+            setups = (experiment.setups(one)[0] for one in receivers)
             first, *others = (kind.seen(one, experiment.pixels, lambda _: False) for one in setups)
             if not all(np.array_equal(first, other) for other in others):  # type: ignore[arg-type]
                 return True

@@ -15,6 +15,8 @@ from modemix.sky.multipoles import Multipoles
 from modemix.spectra import Array
 
 _STRATA = 8
+# Each turn makes its pointing anew, and each one more gives the errors a degree of freedom.
+_TURNS_PER_ROUND, _DRAWS_PER_TURN = 4, 8
 # Classes must lie this many coupling lengths apart, 360° over the patch's longitude span.
 _SEPARATION = 2.7
 
@@ -117,8 +119,56 @@ class Stratified:
         return round_, within // (1 + self.twins) % _STRATA
 
 
+@dataclass(frozen=True)
+class InTurns:
+    """The draws of a `base` sampling, cut into turns that each see a fresh sample of the flight.
+
+    A turn is then the smallest part of a column whose error is independent of the others'. It is
+    `size` consecutive draws, or for stratified skies one of `size` parts of a round.
+    """
+
+    base: Sampling
+    size: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.base.name}n{self.size}"
+
+    def draw(self, multipoles: Multipoles, key: list[int], indices: range) -> Array:
+        return self.base.draw(multipoles, key, indices)
+
+    def turn(self, index: int) -> int:
+        if not isinstance(base := self.base, Stratified):
+            return index // self.size
+        return index // (1 + base.twins) * self.size // base.classes
+
+    def cell(self, index: int) -> tuple[int, int]:
+        if isinstance(self.base, Stratified):
+            return divmod(self.turn(index), self.size)
+        return (0 if is_exact(self.name) else self.turn(index)), 0
+
+
+def in_turns(sampling: Sampling, count: int, *, test: bool = False) -> tuple[Sampling, int]:
+    """A sampling of `count` draws cut into turns, and the count of its whole turns."""
+    if isinstance(sampling, Stratified):
+        return InTurns(sampling, min(_TURNS_PER_ROUND, sampling.classes)), count
+    if is_exact(sampling.name):
+        return InTurns(sampling, _DRAWS_PER_TURN), count
+    # Eight turns or more, so that their scatter gives the error. A test sky is a third of a draw.
+    most = 8 * _DRAWS_PER_TURN if test else _DRAWS_PER_TURN
+    size = min(most, 2 ** max(0, (count // 8).bit_length() - 1))
+    return InTurns(sampling, size), count + -count % size if test else count - count % size
+
+
+def is_exact(name: str) -> bool:
+    """Whether the sampling of this name sums every a_ℓm."""
+    return name.startswith(Exact.name)
+
+
 def sampling_named(name: str) -> Sampling:
     """The sampling that has this `name`."""
+    if match := re.fullmatch(r"(\w+)n(\d+)", name):
+        return InTurns(sampling_named(match[1]), int(match[2]))
     if match := re.fullmatch(r"k(\d+)s(\d+)(t?)", name):
         return Stratified(int(match[1]), int(match[2]), bool(match[3]))
     samplings: dict[str, Sampling] = {"gauss": Gaussian(), "exact": Exact()}

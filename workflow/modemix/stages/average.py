@@ -6,12 +6,13 @@ from pathlib import Path
 
 from modemix.planning.batches import Batch
 from modemix.planning.fingerprints import fingerprint
-from modemix.simulate import ColumnAverage
 from modemix.spectra import Array
+from modemix.stages.spectra import read_sums
 from modemix.stages.stage import Inputs, Stage, Words, still_needed
 from modemix.stages.store import Stored, write_arrays
 from modemix.transfer.average import Estimate
 from modemix.transfer.columns import Column
+from modemix.transfer.sums import ColumnAverage
 
 
 class AverageStage(Stage):
@@ -23,6 +24,8 @@ class AverageStage(Stage):
     def fingerprints(self) -> dict[str, str]:
         """Of each set of columns, by its name."""
         spectra = self.run.spectra.fingerprint
+        if self.config.control_variate:
+            spectra = fingerprint(spectra, self.run.mask_alone.fingerprint)
         return {
             name: fingerprint(self.version, spectra, [(one.label, one.count) for one in columns])
             for name, columns in self.run.plan.column_sets.items()
@@ -37,17 +40,27 @@ class AverageStage(Stage):
     def inputs(self, *words: str) -> Inputs:
         run = self.run
         labels = {column.label for column in run.plan.column_sets[words[1]]}
-        batches = (batch for batch in run.batches if labels.intersection(batch.pieces))
-        files = [run.spectra.output(batch.name) for batch in batches]
-        return still_needed({run.spectra: files}, self.file(words[1]))
+        batches = [batch for batch in run.batches if labels.intersection(batch.pieces)]
+        controlled = (batch for batch in batches if run.plan.is_controlled(batch.sampling))
+        inputs: Inputs = {
+            run.spectra: [run.spectra.output(batch.name) for batch in batches],
+            run.mask_alone: [run.mask_alone.output(batch.name) for batch in controlled],
+        }
+        return still_needed(inputs, self.file(words[1]))
 
-    def of_column(self, column: Column, batches: Sequence[Batch]) -> Estimate:
-        """The mean over a column's draws, (pairs, inputs, 6, ℓ)."""
-        average = ColumnAverage(column)
+    def of_column(
+        self, column: Column, batches: Sequence[Batch], *, plain: bool = False
+    ) -> Estimate:
+        """The mean over a column's draws, (pairs, inputs, 6, ℓ). `plain` leaves out the control."""
+        run, label, average = self.run, column.label, ColumnAverage(column)
         for batch in batches:
-            if column.label in batch.pieces:
-                average.add(*self.run.spectra.read(batch, column.label))
-        return average.result()
+            if label in batch.pieces:
+                average.add(*read_sums(run.spectra.output(batch.name), label))
+                if run.plan.is_controlled(column.sampling) and not plain:
+                    average.add(
+                        *read_sums(run.mask_alone.output(batch.name), label), mask_alone=True
+                    )
+        return average.result(run.plan.mask_mean)
 
     def work(self, *words: str) -> None:
         def arrays() -> Iterator[tuple[str, Array]]:

@@ -47,7 +47,7 @@ class BandpowersStage(ProductStage):
             run.matrix: run.matrix.files(),
             run.simulate_data: [*run.simulate_data.intermediates()],
             run.leakage: run.leakage.files(*self.config.receivers),
-            run.coadd_weights: [run.coadd_weights.output()] * run.leakage.is_needed,
+            run.coadd_weights: run.coadd_weights.files() * run.leakage.is_needed,
             **self._stamp(),
         }
 

@@ -1,6 +1,6 @@
 """The rule `weigh`: each receiver's weight in its band's map, for each pixel of the mask."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from pathlib import Path
 
@@ -8,7 +8,7 @@ from modemix.config import parts
 from modemix.planning.fingerprints import fingerprint
 from modemix.settings import Box
 from modemix.spectra import Array
-from modemix.stages.stage import Inputs, Stage, still_needed
+from modemix.stages.stage import Inputs, Stage, Words, still_needed
 from modemix.stages.store import Stored, write_arrays
 
 
@@ -35,6 +35,13 @@ class CoaddWeightsStage(Stage):
         unequal = self.run.snapshot.contents.get("footprints")
         return fingerprint(members, self.mask_fingerprint, *filter(None, [unequal]))
 
+    def jobs(self) -> Iterable[Words]:
+        """Parts of the data are weighted as they are co-added."""
+        return [()] if self.run.plan.division.count == 1 else []
+
+    def files(self) -> list[Path]:
+        return [*self.intermediates()]
+
     def inputs(self, *words: str) -> Inputs:
         coverage = self.run.coverage
         return still_needed({coverage: coverage.files(*self.config.receivers)}, self.output())
@@ -46,9 +53,12 @@ class CoaddWeightsStage(Stage):
     def _key(self, receiver: parts.Receiver) -> str:
         return self.run.reobserve.kept_tags.of(receiver)
 
+    def read(self) -> dict[parts.Receiver, Array]:
+        return {one: Stored(self.output())[self._key(one)] for one in self.config.receivers}
+
     def coadd(self, band: str, file_of: Callable[[parts.Receiver], Path], label: str) -> Array:
         """A band's maps of one column on the mask's pixels, from each receiver's file."""
-        total, weights = self.experiment.new_coadd(), Stored(self.output())
+        total, weights = self.run.observing.new_coadd(), Stored(self.output())
         for receiver in self.config.receivers_in(band):
             stored = Stored(file_of(receiver))
             pixels, slabs = stored[f"{label}/pixels"], stored.slabs(f"{label}/maps")

@@ -13,7 +13,7 @@ class CoverageStage(ReceiverStage):
 
     @property
     def is_needed(self) -> bool:
-        return self.config.observer.has_coverage
+        return self.config.observer.has_coverage and not self.run.observing.is_binned
 
     def fingerprint_of(self, receiver: parts.Receiver) -> str:
         config, files = self.config, self.run.snapshot.contents.get(f"observer:{receiver.name}")

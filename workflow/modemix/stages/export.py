@@ -22,9 +22,11 @@ def export(plan: Plan) -> None:
     exports, entries, frame = Exports(plan), [], FRAMES[plan.config.frame]
     exports.require_own_maps()
     for receiver in plan.config.receivers:
-        template = plan.experiment.observer(receiver).template
+        template, splits = plan.experiment.observer(receiver).template, plan.division.splits
         for skies in exports.skies(receiver):
-            entries += export_skies(skies, receiver.name, exports.folder, template, frame=frame)
+            entries += export_skies(
+                skies, receiver.name, exports.folder, template, frame=frame, splits=splits
+            )
     manifest, listing = exports.folder / "manifest.json", exports.folder / "missing.txt"
     origins = origins_of(exports, Digests())
     origins.note_export()

@@ -1,13 +1,19 @@
 """The rule `leakage`: pass the temperature template through one receiver."""
 
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
 from modemix.bandpowers.leakage import TEMPLATE
 from modemix.config import parts
 from modemix.config.data import DataMaps
+from modemix.observe.interface import with_data
 from modemix.planning.fingerprints import fingerprint
-from modemix.simulate import observed_part
 from modemix.spectra import Array
+from modemix.stages.part_maps import part_arrays, read_part
 from modemix.stages.stage import Inputs, ReceiverStage, still_needed
-from modemix.stages.store import write_arrays
+from modemix.stages.store import Stored
 
 
 class LeakageStage(ReceiverStage):
@@ -21,7 +27,8 @@ class LeakageStage(ReceiverStage):
     def fingerprint_of(self, receiver: parts.Receiver) -> str:
         run, source = self.run, self.run.plan.template_facts()
         maps, mask = run.reobserve.fingerprint_of(receiver), run.coadd_weights.mask_fingerprint
-        return fingerprint(self.version, maps, mask, source)
+        splits = run.plan.division.template_splits
+        return fingerprint(self.version, maps, mask, source, *splits)
 
     def inputs(self, *words: str) -> Inputs:
         preparations = self.run.reobserve.preparations(self.tags[words[0]])
@@ -29,12 +36,27 @@ class LeakageStage(ReceiverStage):
 
     def work(self, *words: str) -> None:
         experiment, receiver = self.experiment, self.tags[words[0]]
-        observer = experiment.observer(receiver, coverage=self.run.coverage.read(receiver))
-        maps = observer.observe(DataMaps(experiment).template(receiver), experiment.pixels)
-        names = f"{TEMPLATE}/pixels", f"{TEMPLATE}/maps"
-        arrays = zip(names, observed_part(experiment.pixels, maps), strict=True)
-        write_arrays(self.output(*words), arrays)
+        sky, pixels = DataMaps(experiment).template(receiver), experiment.pixels
+        if self.run.plan.division.count == 1:
+            observer = experiment.observer(receiver, coverage=self.run.coverage.read(receiver))
+            names = f"{TEMPLATE}/pixels", f"{TEMPLATE}/maps"
+            self._write(
+                zip(names, with_data(pixels, observer.observe(sky, pixels)), strict=True), *words
+            )
+            return
+        found = self.run.observing.template_in_parts(receiver, sky)
+        each = (part_arrays(str(part), one, {TEMPLATE: 1}) for part, one in enumerate(found))
+        self._write(chain.from_iterable(each), *words)
 
     def read(self, band: str) -> Array:
-        """A band's map of the template, (the mask's pixels, 3)."""
-        return self.run.coadd_weights.coadd(band, self.file, TEMPLATE)[..., 0]
+        """A band's maps of the template, (its splits or 1, the mask's pixels, 3)."""
+        observing = self.run.observing
+        if observing.division.count == 1:
+            return self.run.coadd_weights.coadd(band, self.file, TEMPLATE)[None, ..., 0]
+        files = {one: Stored(self.file(one)) for one in self.config.receivers_in(band)}
+        read = partial(read_part, label=TEMPLATE, binned=observing.is_binned)
+        maps = [
+            observing.coadd(band, ((one, read(stored, str(part))) for one, stored in files.items()))
+            for part in range(len(observing.division.template_splits) or 1)
+        ]
+        return np.array(maps)[..., 0]

@@ -3,9 +3,11 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import asdict
+from itertools import chain
 from pathlib import Path
 
 from modemix.config import Config
+from modemix.config.observing import divide
 from modemix.planning.batches import Batch, plan_batches, require_few_jobs
 from modemix.planning.cost import sizes_of
 from modemix.planning.exports import Exports
@@ -55,9 +57,9 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
 
     contents.update(file_contents(config, digests))
     for receiver in config.receivers:
-        setup, key = experiment.setup(receiver), f"observer:{receiver.name}"
-        contents[key] = direct = content_of(config.observer.files(setup))
-        if indirect := config.observer.indirect_files(setup):
+        setups, key = experiment.setups(receiver), f"observer:{receiver.name}"
+        contents[key] = direct = content_of(chain(*map(config.observer.files, setups)))
+        if indirect := [*chain(*map(config.observer.indirect_files, setups))]:
             whole = fingerprint(direct, content_of(indirect))
             if direct not in adopted.values() and made_from(config, key, direct, indirect):
                 adopted[whole] = direct
@@ -66,6 +68,8 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
         contents["estimator"] = content_of(files)
     snapshot.files = dict(digests.used)
     snapshot.classes = _classes(so_far(), previous)
+    division, snapshot.warnings = divide(experiment)
+    snapshot.division = asdict(division)
     require_few_jobs(so_far().plan.columns, config.jobs, len(config.receivers))
     if footprints_differ(experiment):
         contents["footprints"] = "unequal"
@@ -78,16 +82,22 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
     run = so_far()
     batches = plan_batches(run.plan.columns, _begun(run), config.jobs)
     snapshot.batches = [batch.name for batch in batches]
-    return run
+    if config.jobs.receivers == "all" and not config.keeps_maps:
+        # Maps that single receivers have made already are not made again.
+        waiting = (batch for batch in batches if not run.spectra.is_done(batch.name))
+        snapshot.in_one_step = not any(
+            path.exists() for one in waiting for path in run.reobserve.files(one)
+        )
+    return so_far()
 
 
 def checked_run(config: Config, *, returned_maps: bool = True) -> Run:
     """Plan a run, and refuse it if it cannot work."""
     run = plan_run(config, returned_maps=returned_maps)
-    run.snapshot.warnings = preflight(run.experiment)
+    run.snapshot.warnings += preflight(run.experiment, run.plan.division)
     if config.observer.reads_exports and returned_maps and config.check_observer:
         run.snapshot.warnings += Exports(run.plan).compare_with_skies()
-    run.snapshot.sizes = asdict(sizes_of(run.experiment))
+    run.snapshot.sizes = asdict(sizes_of(run.plan))
     return run
 
 

@@ -20,7 +20,7 @@ def preview(run: Run) -> list[Path]:
         if empty := sum(not column.count for column in columns):
             lacking.append(f"{kind} lacks {empty} of its {len(columns)} columns")
             continue
-        means = [run.average.of_column(column, finished) for column in columns]
+        means = [run.average.of_column(column, finished, plain=True) for column in columns]
         share = sum(column.count for column in columns) / sum(column.count for column in wanted)
         for index, pair in enumerate(run.config.pairs):
             matrix = run.matrix.build(pair, kind, columns, stack([mean[index] for mean in means]))

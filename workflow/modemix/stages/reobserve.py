@@ -1,24 +1,19 @@
 """The rule `reobserve`: pass a batch of skies through one receiver."""
 
-import logging
-from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 
 from modemix.config import parts
-from modemix.errors import InputError
-from modemix.observe.ranks import Ranks
-from modemix.planning import cost
 from modemix.planning.batches import Batch
 from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
+from modemix.simulate import steps
 from modemix.sky.pixels import all_pixels
 from modemix.spectra import Array
+from modemix.stages.part_maps import part_arrays
 from modemix.stages.stage import Inputs, Stage, Tags, Words, still_needed
-from modemix.stages.store import write_arrays
 
-log = logging.getLogger("modemix")
 #: Kept maps hold every observed pixel, and temporary ones only those in the mask.
 KEPT, TEMPORARY = "kept", "maps"
 
@@ -29,8 +24,6 @@ class ReobserveStage(Stage):
     wildcards = ("receiver", "batch", "modes")
     keeps_spare = True
 
-    _threads, _ranks = 1, Ranks()
-
     def observer_fingerprint(self, receiver: parts.Receiver) -> str:
         scan = self.run.coverage.fingerprint_of(receiver)
         return fingerprint(self.version, scan, *self.config.observer.facts())
@@ -38,7 +31,8 @@ class ReobserveStage(Stage):
     def fingerprint_of(self, receiver: parts.Receiver) -> str:
         """Of a receiver's maps on every pixel that it sees."""
         beam = self.run.plan.beam_facts(receiver)
-        return fingerprint(self.run.synfast.fingerprint, self.observer_fingerprint(receiver), beam)
+        skies, division = self.run.synfast.fingerprint, self.run.plan.division.facts(receiver.band)
+        return fingerprint(skies, self.observer_fingerprint(receiver), beam, *division)
 
     @cached_property
     def kept_tags(self) -> Tags:
@@ -82,20 +76,21 @@ class ReobserveStage(Stage):
         return [(tag, name, modes) for tag in self.tags for modes in groups]
 
     def jobs(self) -> Iterable[Words]:
-        return (words for batch in self.run.batches for words in self.jobs_of(batch))
+        batches = [] if self.run.snapshot.in_one_step else self.run.batches
+        return (words for batch in batches for words in self.jobs_of(batch))
 
     def is_done(self, *words: str) -> bool:
         """Temporary maps are deleted once their spectra are taken."""
         tag, batch, modes = words
         return self.run.spectra.is_done(batch) or self.file(self.tags[tag], batch, modes).exists()
 
-    def preparations(self, receiver: parts.Receiver) -> Inputs:
-        """What must be done before a receiver observes anything."""
+    def preparations(self, *receivers: parts.Receiver) -> Inputs:
+        """What must be done before some receivers observe anything."""
         run = self.run
         return {
-            run.coadd_weights: [run.coadd_weights.output()],
-            run.coverage: run.coverage.files(receiver),
-            run.first_check: run.first_check.files(receiver),
+            run.coadd_weights: run.coadd_weights.files(),
+            run.coverage: run.coverage.files(*receivers),
+            run.first_check: run.first_check.files(*receivers),
         }
 
     def inputs(self, *words: str) -> Inputs:
@@ -104,40 +99,30 @@ class ReobserveStage(Stage):
         return still_needed(inputs, self.output(*words), run.spectra.output(batch))
 
     def cost(self, *words: str) -> Cost:
-        maps = Batch.named(words[1]).draws * len(words[2])
-        return cost.observing_cost(
-            self.run.sizes, self.run.rates, maps, keep=self.config.keeps_maps
-        )
-
-    def share_among(self, threads: int, ranks: Ranks) -> None:
-        self._threads, self._ranks = threads, ranks
+        band = self.tags[words[0]].band
+        return self.run.costs.reobserve(Batch.named(words[1]), words[2], band, cautious=True)
 
     def work(self, *words: str) -> None:
-        config, experiment, threads, ranks = (
-            self.config,
-            self.experiment,
-            self._threads,
-            self._ranks,
-        )
-        if ranks.size > 1 and not config.observer.uses_ranks:
-            raise InputError(
-                f"mpi: the {config.observer.kind} observer cannot share a job among ranks. Remove "
-                "mpi and tasks from the profile; a command can start its own ranks."
-            )
         receiver, batch, modes = self.tags[words[0]], Batch.named(words[1]), words[2]
-        count = batch.draws * len(modes)
-        log.info("%d skies, %d threads, rank %d of %d", count, threads, ranks.rank, ranks.size)
-        coverage, pixels = self.run.coverage.read(receiver), experiment.pixels
-        if config.keeps_maps:
-            pixels = coverage.pixels if coverage else all_pixels(config.nside)
-        observer = experiment.observer(receiver, coverage=coverage, threads=threads, ranks=ranks)
+        observing, draws = self._observing(batch.draws * len(modes)), self.run.synfast.read(batch)
+        keep, pixels = self.config.keeps_maps, self.experiment.pixels
 
-        def arrays() -> Iterator[tuple[str, Array]]:
-            draws = self.run.synfast.read(batch)
-            for label, seen, maps in experiment.reobserve(receiver, observer, draws, modes, pixels):
+        def whole() -> Iterator[tuple[str, Array]]:
+            coverage = self.run.coverage.read(receiver)
+            every = coverage.pixels if coverage else all_pixels(self.config.nside)
+            found = observing.whole(
+                receiver, lambda _: coverage, draws, modes, every if keep else pixels
+            )
+            for label, seen, maps in found:
                 yield from ((f"{label}/pixels", seen), (f"{label}/maps", maps))
 
-        if ranks.rank == 0:
-            write_arrays(self.output(*words), arrays())
-        else:
-            deque(arrays(), maxlen=0)
+        def in_parts() -> Iterator[tuple[str, Array]]:
+            for number, step in enumerate(steps(list(batch.pieces.values()))):
+                counts = {piece.label: len(modes) * len(piece.indices) for piece in step.pieces}
+                found = observing.in_parts(
+                    (receiver,), step, step.cut(draws), modes, None if keep else pixels
+                )
+                for part, observed in enumerate(found):
+                    yield from part_arrays(f"{number}/{part}", observed, counts)
+
+        self._write(whole() if observing.division.count == 1 else in_parts(), *words)

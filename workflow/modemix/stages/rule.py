@@ -12,14 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from modemix.planning.batches import Batch
-from modemix.planning.cost import Cost
+from modemix.planning.cost import THREAD_MB, TILE, Cost
 from modemix.stages.stage import Inputs, Stage, Words
 
 _MARGIN, _SPARE_MINUTES = 1.25, 10
 #: The share of each core's speed that a job on several cores counts on.
 _EFFICIENCY = 0.5
-#: Each thread holds its own part of the pointing, and filters whole tiles of up to so many maps.
-_THREAD_MB, _TILE_MAPS = 160, 32
 
 
 def _count_ranks(resource: Callable[[str], Any]) -> tuple[int, int]:
@@ -82,11 +80,14 @@ class Rule:
         ranks, on_a_node = _count_ranks(
             lambda name: given.get(name).evaluate(wildcards, **job).value
         )
-        threads, maps = job["threads"], Batch.named(wildcards.batch).draws * len(wildcards.modes)
-        busy_threads = 1 if run.sizes.stepwise else min(threads, -(-maps // _TILE_MAPS))
+        threads, batch = job["threads"], Batch.named(wildcards.batch)
+        maps = batch.draws * len(wildcards.get("modes") or batch.modes)
+        busy_threads = 1 if run.sizes.stepwise else min(threads, -(-maps // TILE))
         serial = min(cost.seconds, run.rates.start + run.rates.transfer * 1e6 * cost.disk_mb)
+        if run.snapshot.in_one_step:
+            serial = min(cost.seconds, run.costs.spectra(batch).seconds)
         seconds = serial + (cost.seconds - serial) / max(1, _EFFICIENCY * ranks * busy_threads)
-        memory = on_a_node * (cost.memory_mb + _THREAD_MB * (threads - 1))
+        memory = on_a_node * (cost.memory_mb + THREAD_MB * (threads - run.config.jobs.threads))
         return replace(cost, seconds=seconds, memory_mb=memory)
 
     def _requests(

@@ -14,10 +14,11 @@ from typing import Any
 
 from modemix.config import Config, parse_config
 from modemix.config.experiment import Experiment
+from modemix.config.observing import Division, Observing
 from modemix.errors import InputError
 from modemix.files.atomic import write_text
 from modemix.planning.batches import Batch
-from modemix.planning.cost import Rates, Sizes
+from modemix.planning.cost import Costs, Rates, Sizes
 from modemix.planning.fingerprints import Digests
 from modemix.planning.plan import Plan
 from modemix.stages.average import AverageStage
@@ -26,7 +27,9 @@ from modemix.stages.coadd_weights import CoaddWeightsStage
 from modemix.stages.coverage import CoverageStage
 from modemix.stages.first_check import FirstCheckStage
 from modemix.stages.leakage import LeakageStage
+from modemix.stages.mask_alone import MaskAloneStage
 from modemix.stages.matrix import MatrixStage
+from modemix.stages.one_step import OneStepStage
 from modemix.stages.reobserve import ReobserveStage
 from modemix.stages.report import ReportStage
 from modemix.stages.simulate_data import SimulateDataStage
@@ -56,6 +59,9 @@ class Snapshot:
     #: For an observer whose finished work is from version 0.1.0: the hash that it had there, by
     #: that of all its files. None in a run of that version.
     adopted: dict[str, str] | None = None
+    division: dict[str, Any] = field(default_factory=dict)  #: see `Division`
+    #: Whether each job takes its batch from the skies to their spectra, through all receivers.
+    in_one_step: bool = False
     started: float = field(default_factory=time.time)
 
 
@@ -69,7 +75,10 @@ class Run:
         self.results = Path(config.results)
         self.work = self.results / "work"
         self.experiment = experiment or Experiment(config, self.work / "scratch")
-        self.plan = Plan(self.experiment, snapshot.contents, snapshot.classes)
+        self.plan = Plan(
+            self.experiment, snapshot.contents, snapshot.classes, Division(**snapshot.division)
+        )
+        self.observing = Observing(self.experiment, self.plan.division)
 
         self.stamp = StampStage(self)
         # In an order in which they can run.
@@ -78,7 +87,8 @@ class Run:
         self.coadd_weights = CoaddWeightsStage(self)
         self.synfast = SynfastStage(self)
         self.reobserve = ReobserveStage(self)
-        self.spectra = SpectraStage(self)
+        self.spectra = (OneStepStage if snapshot.in_one_step else SpectraStage)(self)
+        self.mask_alone = MaskAloneStage(self)
         self.average = AverageStage(self)
         self.matrix = MatrixStage(self)
         self.validate = ValidateStage(self)
@@ -130,6 +140,10 @@ class Run:
             return Rates()
         call, per_map = self.first_check.seconds() or _UNTIMED
         return Rates(observer_call=3 * call, observer_map=3 * per_map)
+
+    @cached_property
+    def costs(self) -> Costs:
+        return Costs(self.plan, self.sizes, self.rates)
 
     def jobs(self) -> Iterator[tuple[Stage, Words]]:
         """Every job but the stamps, in an order in which they can run."""

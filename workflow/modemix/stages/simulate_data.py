@@ -45,7 +45,7 @@ class SimulateDataStage(Stage):
 
         def arrays() -> Iterator[tuple[str, Array]]:
             for index, band in enumerate(config.bands):
-                maps, leaked, inverses = data.flight_splits(band)
+                maps, leaked, inverses = data.flight_splits(band, 1, self.run.plan.division)
                 rng = np.random.default_rng([config.seed, 3, index])
                 noise = split_noise(inverses, settings.noise, config.nside, rng)
                 yield f"{band}/maps", (maps + noise)[..., 0]

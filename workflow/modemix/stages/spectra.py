@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
+from pathlib import Path
 
-from modemix.planning import cost
 from modemix.planning.batches import Batch
 from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
-from modemix.simulate import sum_spectra
+from modemix.simulate import steps
 from modemix.spectra import Array
+from modemix.stages.part_maps import read_part
 from modemix.stages.stage import Inputs, Stage, Words, still_needed
-from modemix.stages.store import Stored, spare, write_arrays
+from modemix.stages.store import Stored, spare
+from modemix.transfer.sums import SpectrumSums, Sums, merged
 
 
 class SpectraStage(Stage):
@@ -32,43 +34,63 @@ class SpectraStage(Stage):
         return fingerprint(self.version, maps, config.output_lmax, estimator)
 
     def jobs(self) -> Iterable[Words]:
-        return self.run.synfast.jobs()
+        return [(name,) for name in self.run.snapshot.batches]
 
     def inputs(self, *words: str) -> Inputs:
         reobserve, weights = self.run.reobserve, self.run.coadd_weights
         return {
             reobserve: reobserve.files(Batch.named(words[0])),
-            **still_needed({weights: [weights.output()]}, self.output(*words)),
+            **still_needed({weights: weights.files()}, self.output(*words)),
         }
 
     def cost(self, *words: str) -> Cost:
-        config, run, batch = self.config, self.run, Batch.named(words[0])
-        receivers, keep = len(config.receivers), config.keeps_maps
-        found = cost.spectra_cost(run.sizes, run.rates, batch, receivers, keep=keep)
-        return Cost(found.seconds * config.estimator.slowness, found.memory_mb, 0)
+        return self.run.costs.spectra(Batch.named(words[0]))
 
     def work(self, *words: str) -> None:
-        batch, reobserve = Batch.named(words[0]), self.run.reobserve
+        batch, reobserve, observing = Batch.named(words[0]), self.run.reobserve, self.run.observing
+        count, is_binned = observing.division.count, observing.is_binned
 
-        def band_maps(band: str, modes: str, label: str) -> Array:
+        def band_maps(band: str, modes: str, label: str, part: str) -> Array:
             file_of = partial(reobserve.file, batch=batch.name, modes=modes)
-            return self.run.coadd_weights.coadd(band, file_of, label)
+            if count == 1:
+                return self.run.coadd_weights.coadd(band, file_of, label)
+            files = ((one, Stored(file_of(one))) for one in self.config.receivers_in(band))
+            found = (
+                (one, read_part(stored, part, label, binned=is_binned)) for one, stored in files
+            )
+            return observing.coadd(band, found)
 
-        def arrays() -> Iterator[tuple[str, Array]]:
-            for label, piece in batch.pieces.items():
-                bands = [
-                    [band_maps(band, modes, label) for modes in batch.mode_groups]
-                    for band in self.config.bands
-                ]
-                cells, sums = sum_spectra(piece, bands, self.experiment.estimator)
-                yield from ((f"{label}/cells", cells), (f"{label}/sums", sums))
+        def each_piece() -> Iterator[tuple[str, Sums]]:
+            for number, step in enumerate(steps(list(batch.pieces.values()))):
+                for piece in step.pieces:
+                    sums = SpectrumSums([piece], self.experiment.estimator, count)
+                    for part in (f"{number}/{index}" for index in range(count)):
+                        sums.add(
+                            [
+                                [
+                                    band_maps(band, modes, piece.label, part)
+                                    for modes in batch.mode_groups
+                                ]
+                                for band in self.config.bands
+                            ]
+                        )
+                    yield from sums.result()
 
-        write_arrays(self.output(*words), arrays())
+        self._write(sums_arrays(each_piece()), *words)
         # Snakemake deletes temporary maps, but does not know of their spares.
         for job in [] if self.config.keeps_maps else reobserve.jobs_of(batch):
             spare(reobserve.output(*job)).unlink(missing_ok=True)
 
-    def read(self, batch: Batch, label: str) -> tuple[Array, Array]:
-        """The `sum_spectra` of one column's draws."""
-        stored = Stored(self.output(batch.name))
-        return stored[f"{label}/cells"], stored[f"{label}/sums"]
+
+def sums_arrays(found: Iterable[tuple[str, Sums]]) -> Iterator[tuple[str, Array]]:
+    """What is written of the sums of some columns, each of which may come in several steps."""
+    by_label: dict[str, list[Sums]] = {}
+    for label, sums in found:
+        by_label.setdefault(label, []).append(sums)
+    for label, several in by_label.items():
+        yield from zip((f"{label}/cells", f"{label}/sums"), merged(several), strict=True)
+
+
+def read_sums(path: Path, label: str) -> Sums:
+    stored = Stored(path)
+    return stored[f"{label}/cells"], stored[f"{label}/sums"]

@@ -3,21 +3,28 @@
 The rules, `modemix status`, `modemix clean`, the plan and the job's entry point all ask the stages.
 """
 
+import logging
 import re
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 from modemix.config import parts
+from modemix.config.observing import Observing
+from modemix.errors import InputError
 from modemix.observe.ranks import Ranks
 from modemix.planning import cost
 from modemix.planning.cost import Cost
+from modemix.spectra import Array
+from modemix.stages.store import write_arrays
 
 if TYPE_CHECKING:
     from modemix.stages.run import Run
 
+log = logging.getLogger("modemix")
 #: The files that a job reads, by the stage that makes them.
 Inputs: TypeAlias = dict["Stage", list[Path]]
 Words: TypeAlias = tuple[str, ...]
@@ -49,6 +56,7 @@ class Stage(ABC):
 
     def __init__(self, run: "Run") -> None:
         self.run, self.config, self.experiment = run, run.config, run.experiment
+        self._threads, self._ranks = 1, Ranks()
 
     @abstractmethod
     def work(self, *words: str) -> None:
@@ -93,8 +101,27 @@ class Stage(ABC):
         """The files in its `folders` that this run makes or may read."""
         return (self.output(*words) for words in self.jobs())
 
-    def share_among(self, threads: int, ranks: Ranks) -> None:  # noqa: B027
-        """Take note of a job's threads and MPI ranks. Most stages use one of each."""
+    def share_among(self, threads: int, ranks: Ranks) -> None:
+        """Take note of a job's threads and MPI ranks. Only re-observation uses more than one."""
+        if ranks.size > 1 and not self.config.observer.uses_ranks:
+            raise InputError(
+                f"mpi: the {self.config.observer.kind} observer cannot share a job among ranks. "
+                "Remove mpi and tasks from the profile; a command can start its own ranks."
+            )
+        self._threads, self._ranks = threads, ranks
+
+    def _observing(self, skies: int) -> Observing:
+        """For a job that re-observes so many skies, on its threads and ranks."""
+        threads, ranks = self._threads, self._ranks
+        log.info("%d skies, %d threads, rank %d of %d", skies, threads, ranks.rank, ranks.size)
+        return Observing(self.experiment, self.run.plan.division, threads=threads, ranks=ranks)
+
+    def _write(self, arrays: Iterable[tuple[str, Array]], *words: str) -> None:
+        """Every rank works through the `arrays`, and the first writes them."""
+        if self._ranks.rank == 0:
+            write_arrays(self.output(*words), arrays)
+        else:
+            deque(arrays, maxlen=0)
 
     @property
     def _whole_maps_mb(self) -> float:
@@ -103,7 +130,7 @@ class Stage(ABC):
     def _cost_of_passes(self, passes: int) -> Cost:
         """Of calling an observer so many times, on a few maps."""
         sizes = self.run.sizes
-        one = cost.observing_cost(sizes, self.run.rates, 2, keep=False)
+        one = self.run.costs.call(2)
         memory = self._whole_maps_mb + one.memory_mb + 3e-3 * sizes.mask
         return Cost(passes * one.seconds, memory, 0)
 

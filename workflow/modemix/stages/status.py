@@ -65,12 +65,20 @@ def running(run: Run) -> bool:
 
 def budget(run: Run, at_a_time: int = AT_A_TIME) -> Budget:
     """What `modemix plan` prints, from a short calibration on this machine."""
-    rates, notes = calibrate(run.experiment), []
+    rates, notes = calibrate(run.plan), []
     if run.config.observer.is_checked:
         if timed := run.first_check.seconds():
             rates = replace(rates, observer_call=timed[0], observer_map=timed[1])
         else:
             notes = ["Your observer's own time is not counted yet: `modemix check` measures it."]
     states = [stage.is_done(*words) for stage, words in run.jobs()]
-    found = estimate_budget(run.plan, run.batches, run.sizes, rates, states, at_a_time)
+    found = estimate_budget(
+        run.plan,
+        run.batches,
+        run.sizes,
+        rates,
+        states,
+        at_a_time,
+        in_one_step=run.snapshot.in_one_step,
+    )
     return replace(found, advice=notes + found.advice)

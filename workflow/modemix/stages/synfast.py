@@ -23,7 +23,8 @@ class SynfastStage(Stage):
         return fingerprint(self.version, config.seed, config.nside, config.pixel_window)
 
     def jobs(self) -> Iterable[Words]:
-        return [(name,) for name in self.run.snapshot.batches]
+        snapshot = self.run.snapshot
+        return [] if snapshot.in_one_step else [(name,) for name in snapshot.batches]
 
     def is_done(self, *words: str) -> bool:
         """The file is deleted once it has been used."""
@@ -33,7 +34,7 @@ class SynfastStage(Stage):
 
     def work(self, *words: str) -> None:
         def arrays() -> Iterator[tuple[str, Array]]:
-            for draws in self.run.plan.draws(Batch.named(words[0])):
+            for draws in self.run.plan.draws(Batch.named(words[0]).pieces.values()):
                 yield f"{draws.label}/{draws.indices.start}", draws.alm()
             yield "amplitude", draws.amplitude
 
@@ -42,7 +43,7 @@ class SynfastStage(Stage):
     def read(self, batch: Batch) -> list[Draws]:
         """A finished job that is forced to run again finds the file deleted, and draws anew."""
         if not self.output(batch.name).exists():
-            return list(self.run.plan.draws(batch))
+            return list(self.run.plan.draws(batch.pieces.values()))
         stored = Stored(self.output(batch.name), shared=True)
         read, amplitude = lru_cache(maxsize=1)(stored.__getitem__), stored["amplitude"]
         return [

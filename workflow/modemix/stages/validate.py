@@ -47,7 +47,8 @@ class ValidateStage(ProductStage):
         for pair in config.pairs:
             matrices = {kind: run.matrix.read(pair, kind) for kind in config.kinds}
             anafast, means = self._anafast_matrix(pair), run.average.read("tests", pair)
-            for (name, cl), found in zip(theories.items(), means, strict=True):
+            columns = run.plan.column_sets["tests"]
+            for (name, cl), found, column in zip(theories.items(), means, columns, strict=True):
                 compared = against_skies(matrices, anafast, cl, found[0], from_pseudo, bins)
-                tests[name][pair] = {"skies": config.validation[name].skies, **compared}
+                tests[name][pair] = {"skies": column.count, **compared}
         write_validation(self.output(), {"ell": bins.centers, "edges": bins.edges, "tests": tests})

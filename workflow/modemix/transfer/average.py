@@ -5,6 +5,7 @@ contrasts between independent groups of skies or rounds. For any linear function
 squares of its deviations sum to an unbiased estimate of its variance.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +45,11 @@ class Average:
         so_far, previous = groups.get(group, (0, np.zeros(total.shape)))
         groups[group] = so_far + count, previous + total
         self.count += count
+
+    def groups(self) -> Iterator[tuple[int, int, int, Array]]:
+        """What `add` would take to make this again: each group of units in each stratum."""
+        for stratum, groups in self._sums.items():
+            yield from ((group, stratum, *summed) for group, summed in groups.items())
 
     def result(self, *, exact: bool = False) -> Estimate:
         """The mean of all draws; `exact` says that they sum every a_ℓm and so have no error."""

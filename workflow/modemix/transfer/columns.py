@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.sampling import Gaussian, stratify
+from modemix.sky.sampling import Gaussian, in_turns, is_exact, stratify
 from modemix.spectra import MIXED, MODES
 
 #: A family is "ell" for unit δ inputs, or "bin" or "test" followed by a hash of their spectra.
@@ -37,6 +37,10 @@ class Input:
     def is_test(self) -> bool:
         return self.family.startswith(TEST)
 
+    @property
+    def is_exact(self) -> bool:
+        return is_exact(self.sampling)
+
 
 @dataclass(frozen=True, order=True)
 class Column(Input):
@@ -52,7 +56,11 @@ class Piece(Input):
     indices: range
 
 
-def column(family: str, multipoles: Multipoles, budget: int, classes: int | None) -> Column:
-    """A column of at most `budget` skies: stratified in `classes`, or else Gaussian."""
+def column(
+    family: str, multipoles: Multipoles, budget: int, classes: int | None, *, thinned: bool = False
+) -> Column:
+    """A column of about `budget` skies: stratified in `classes`, or else Gaussian."""
     sampling, count = stratify(multipoles, budget, classes) if classes else (Gaussian(), budget)
+    if thinned:
+        sampling, count = in_turns(sampling, count, test=family.startswith(TEST))
     return Column(family, sampling.name, multipoles, count)

@@ -94,10 +94,12 @@ class FlightScan:
             self._stride -= 1
         self._flown = np.arange(count)
         if split is not None:
-            segment = self._flown * self._stride // SWEEPS_PER_SEGMENT
-            self._flown = self._flown[segment % SPLITS == split]
+            self._flown = self._flown[self.labels == split]
         self._length = max(2, round(SWEEP_SECONDS * flight.sample_rate))
         self._groups = -(-flight.detectors // _DETECTORS_PER_BLOCK)
+        # Neighbours in this order draw their flags from the same few generators.
+        pairs = np.arange((flight.detectors + 1) // 2)
+        self._pairs = pairs[np.argsort(pairs % (self._groups | 1), kind="stable")]
         self._phase = (np.arange(self._length) + 0.5) / self._length
         self._swing = np.cos(np.pi * self._phase)
         self._turning = np.abs(self._phase - 0.5) > 0.5 - _TURNAROUND
@@ -112,24 +114,36 @@ class FlightScan:
         return len(self._flown) * self._length * self.flight.detectors
 
     def block(self, index: int) -> Block:
-        group, flown = divmod(index, len(self._flown))
-        flown = int(self._flown[flown])
+        group, sweep = divmod(index, len(self._flown))
+        return self._block(sweep, np.arange(group, self.flight.detectors, self._groups))
+
+    @property
+    def labels(self) -> Array:
+        return self._flown * self._stride // SWEEPS_PER_SEGMENT % SPLITS
+
+    @property
+    def sizes(self) -> Array:
+        each = len(self._pairs), self.flight.detectors, self._length
+        return np.broadcast_to(each, (len(self._flown), 3))
+
+    def sweep(self, index: int, pairs: Array) -> Block:
+        detectors = (2 * self._pairs[pairs][:, None] + [0, 1]).ravel()
+        return self._block(index, detectors[detectors < self.flight.detectors])
+
+    def _block(self, sweep: int, detectors: Array) -> Block:
+        flown = int(self._flown[sweep])
         number = flown * self._stride
         time = (number + self._phase) * SWEEP_SECONDS
         middle, throw, elevation = self._aim(flown, time[self._length // 2])
         azimuth = middle + (-1) ** number * throw * self._swing
-        plane, part = self._plane, slice(group, None, self._groups)
-        detectors = Detectors(
-            plane.quats[part], plane.angle[part], plane.efficiency[part], plane.weight[part]
-        )
         return Block(
-            detectors=detectors,
+            detectors=self._plane.some(detectors),
             boresight=self._boresight(azimuth, elevation, number * SWEEP_SECONDS),
             plate=np.full(self._length, _PLATE_STEP * (time[0] // _PLATE_SECONDS)),
             azimuth=azimuth,
             time=time,
             sweeps=np.array([[0, self._length]]),
-            flags=self._flags(number, group, len(detectors.weight)),
+            flags=self._flags(number, detectors),
         )
 
     def _aim(self, flown: int, time: float) -> tuple[float, float, float]:
@@ -162,10 +176,13 @@ class FlightScan:
         swing = np.array([np.sin(azimuth / 2), np.cos(azimuth / 2)])
         return (terms.T @ (self._drift[:, None] * swing).reshape(4, -1)).T
 
-    def _flags(self, number: int, group: int, count: int) -> Array:
+    def _flags(self, number: int, detectors: Array) -> Array:
         """The turnarounds, and short glitches at random in each detector."""
         width = max(1, round(_GLITCH_SECONDS * self.flight.sample_rate))
-        rng = np.random.default_rng([self._key, number, group])
-        hit = rng.random((count, self._length // width + 1)) < self.flight.flagged
-        flags = np.repeat(hit, width, axis=1)[:, : self._length]
-        return flags | self._turning
+        hit = np.empty((len(detectors), self._length // width + 1), dtype=bool)
+        rows, groups = np.divmod(detectors, self._groups)
+        for group in set(groups.tolist()):
+            own, rng = rows[groups == group], np.random.default_rng([self._key, number, group])
+            chance = rng.random((own.max() + 1, hit.shape[1]))[own]
+            hit[groups == group] = chance < self.flight.flagged
+        return np.repeat(hit, width, axis=1)[:, : self._length] | self._turning

@@ -36,11 +36,23 @@ ENTRIES_AT_A_TIME = 2_000_000
 _MOST_SAMPLES_PER_ENTRY = 50
 
 
-def measure_coverage(scan: Scan, nside: int) -> Coverage:
-    """One pass over the pointing."""
-    packed = np.zeros((12 * nside**2, 6))
-    for index in range(len(scan)):
-        add_coverage(scan.block(index), nside, packed)
+def measure_coverage(
+    scan: Scan, nside: int, threads: int = 1, ranks: Ranks | None = None
+) -> Coverage:
+    """One pass over the pointing, which threads and ranks share."""
+
+    def sums(indices: Array) -> Array:
+        packed = np.zeros((12 * nside**2, 6))
+        for index in indices.tolist():
+            add_coverage(scan.block(index), nside, packed)
+        return packed
+
+    ranks = ranks or Ranks()
+    with ThreadPoolExecutor(threads) as pool:
+        packed, *others = pool.map(sums, np.array_split(ranks.share(len(scan)), threads))
+    for more in others:
+        packed += more
+    ranks.sum(packed)
     return Coverage.from_packed(packed)
 
 
@@ -73,7 +85,7 @@ class Timestream:
     ) -> None:
         self.scan, self.nside, self.order, self.abscissa = scan, nside, order, abscissa
         self.rcond, self.threads, self.ranks = rcond, threads, ranks or Ranks()
-        self.coverage = coverage or measure_coverage(scan, nside)
+        self.coverage = coverage or measure_coverage(scan, nside, threads, self.ranks)
         self._held: list[list[Merged]] = []
         self._inverse: tuple[Array, Array] = np.empty(0), np.empty((0, 3, 3))
 
@@ -84,16 +96,26 @@ class Timestream:
         kept = np.eye(3) * (inverse[:, :1, :1] != 0)
         return self._combine(skies, pixels, kept, inverse)
 
-    def bin(self, skies: Skies, pixels: Array) -> Array:
-        """The filtered timestreams summed into pixels, N m_out, with no pixel dropped."""
-        return self._combine(skies, pixels, self.coverage.on(pixels), np.eye(3))
+    def bin(self, skies: Skies, pixels: Array, rendered: Array | None = None) -> Array:
+        """The filtered timestreams summed into pixels, N m_out, with no pixel dropped.
 
-    def _combine(self, skies: Skies, pixels: Array, of_sky: Array, of_removed: Array) -> Array:
+        `rendered` is the skies' `render`, if that is at hand.
+        """
+        return self._combine(skies, pixels, self.coverage.on(pixels), np.eye(3), rendered)
+
+    def _combine(
+        self,
+        skies: Skies,
+        pixels: Array,
+        of_sky: Array,
+        of_removed: Array,
+        rendered: Array | None = None,
+    ) -> Array:
         """`of_sky` m − `of_removed` Σ V Vᵀ m, for 3 × 3 matrices per pixel."""
         count, hit = len(skies.names), self.coverage.pixels
         if not len(hit):
             return np.zeros((len(pixels), 3, count), dtype=np.float32)
-        sky, tiles = self._render(skies), empty_tiles(len(pixels), count)
+        sky, tiles = self.render(skies) if rendered is None else rendered, empty_tiles(len(pixels), count)
         self.add_removed(sky, tiles, pixels)
         self.ranks.sum(tiles)
         # An unseen pixel gets row 0 of the sky, and its matrices are zero.
@@ -119,7 +141,7 @@ class Timestream:
     def _libraries(self) -> ThreadpoolController:
         return ThreadpoolController()
 
-    def _render(self, skies: Skies) -> Array:
+    def render(self, skies: Skies) -> Array:
         """The skies as tiles on the covered pixels. Each thread of each rank makes some rings."""
         hit, mine = self.coverage.pixels, self.ranks.share(len(self.coverage.pixels))
         sky = empty_tiles(len(hit), len(skies.names))

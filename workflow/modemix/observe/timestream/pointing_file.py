@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import h5py
@@ -14,10 +15,12 @@ from modemix.observe.timestream.scan import Block, Detectors
 from modemix.spectra import Array
 
 FORMAT = "modemix-pointing"
-VERSION = 1
+#: Version 2 added `splits`. A file without them is written as version 1.
+VERSION = 2
 #: Detector samples in a block, unless one detector's sweep alone has more.
 BLOCK_SAMPLES = 250_000
 _UNIT_TOLERANCE = 1e-4
+_SAME_SIGHT = np.radians(1 / 60)
 _OPTIONAL = {"plate": 0, "flags": 0, "angle": 0, "efficiency": 1, "weight": 1}
 
 
@@ -30,11 +33,15 @@ class PointingFile:
         with _reading(self.path):
             # Many cluster file systems have no locks, and nobody writes in place.
             self._file = h5py.File(self.path, "r", locking=False)
-            self._runs = [
-                run
-                for name, group in _observations(self._file, self.path).items()
-                for run in _Observation(group, f"{self.path}, observation {name}").runs()
+            groups = _observations(self._file, self.path).items()
+            every = [
+                _Observation(group, f"{self.path}, observation {name}") for name, group in groups
             ]
+        self._observations = [one for one in every if len(one.detectors.quats) and len(one.sweeps)]
+        self._runs = [run for observation in self._observations for run in observation.runs()]
+        self._first_sweeps = np.cumsum([0] + [len(one.sweeps) for one in self._observations])
+        if len({one.labels is None for one in self._observations}) > 1:
+            raise InputError(f"{self.path}: only some observations have splits. Give them for all.")
         if not self._runs:
             raise InputError(f"{self.path}: there is no sweep with a detector in it. Add sweeps.")
         self._starts = np.cumsum([0] + [run.parts for run in self._runs])
@@ -52,6 +59,28 @@ class PointingFile:
         which = int(np.searchsorted(self._starts, index, side="right")) - 1
         with _reading(self.path):
             return self._runs[which].block(index - int(self._starts[which]))
+
+    @cached_property
+    def labels(self) -> Array | None:
+        each = [one.labels for one in self._observations if one.labels is not None]
+        return np.concatenate(each) if each else None
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.array(
+            [
+                (one.pairs.max() + 1, len(one.pairs), stop - start)
+                for one in self._observations
+                for start, stop in one.sweeps
+            ]
+        )
+
+    def sweep(self, index: int, pairs: Array) -> Block:
+        which = int(np.searchsorted(self._first_sweeps, index, side="right")) - 1
+        observation, own = self._observations[which], index - self._first_sweeps[which]
+        rows = np.flatnonzero(np.isin(observation.pairs, pairs))
+        with _reading(self.path):
+            return observation.block(observation.sweeps[own : own + 1], rows)
 
 
 def write_pointing(path: str | Path, blocks: Iterable[Block]) -> None:
@@ -71,13 +100,15 @@ def write_pointing(path: str | Path, blocks: Iterable[Block]) -> None:
         If there is no block, or if a shape, a sweep, a detector or an unflagged sample is invalid.
     """
     with atomic_path(path) as scratch, h5py.File(scratch, "w", locking=False) as file:
-        file.attrs.update(format=FORMAT, version=VERSION)
+        file.attrs.update(format=FORMAT, version=1)
         observations = file.create_group("observations")
         for index, block in enumerate(blocks):
             group = observations.create_group(f"{index:06d}")
             for name, values in {**vars(block.detectors), **vars(block)}.items():
-                if name not in ("detectors", "flags"):
+                if name not in ("detectors", "flags") and values is not None:
                     group[name] = np.asarray(values)
+            if block.splits is not None:
+                file.attrs["version"] = VERSION
             flags = np.asarray(block.flags, dtype=bool).view(np.uint8)
             if flags.any():
                 chunks = tuple(np.minimum(flags.shape, (16, 4096)[-flags.ndim :]))
@@ -101,8 +132,21 @@ class _Observation:
             self._require(name, count)
         self._require("flags", count, samples)
         self._require("sweeps", None, 2)
-        self.sweeps = self._read_sweeps(samples)
+        self.sweeps, rows = self._read_sweeps(samples)
+        self.labels = self._read_labels(rows)
         self.detectors = self._read_detectors(count)
+
+    @cached_property
+    def pairs(self) -> Array:
+        """For each detector, the number of its pair: those that share its line of sight."""
+        x, y, z, w = self.detectors.quats.T
+        sights = np.column_stack([x * z + w * y, y * z - w * x, 0.5 - x * x - y * y])
+        pairs = np.full(len(sights), -1)
+        for row, sight in enumerate(sights):
+            if pairs[row] < 0:
+                near = np.linalg.norm(sights - sight, axis=1) < _SAME_SIGHT / 2
+                pairs[near & (pairs < 0)] = pairs.max() + 1
+        return pairs
 
     def runs(self) -> Iterator["_Run"]:
         """Consecutive sweeps, as many at a time as fit in a block with all detectors."""
@@ -114,10 +158,10 @@ class _Observation:
             yield _Run(self, self.sweeps[first:last])
             first = last
 
-    def block(self, sweeps: Array, rows: slice) -> Block:
+    def block(self, sweeps: Array, rows: Array | slice) -> Block:
         start, stop = int(sweeps[0, 0]), int(sweeps[-1, 1])
         span, length = slice(start, stop), stop - start
-        plane = Detectors(**{name: array[rows] for name, array in vars(self.detectors).items()})
+        plane = self.detectors.some(rows)
         flags = self._read("flags", (rows, span), (len(plane.quats), length)) != 0
         flags[plane.weight == 0] = True
         series = {
@@ -157,7 +201,24 @@ class _Observation:
         data = self._group.get(name)
         return np.full(shape, _OPTIONAL[name], dtype=np.uint8) if data is None else data[part]
 
-    def _read_sweeps(self, samples: int) -> Array:
+    def _read_labels(self, rows: Array) -> Array | None:
+        if (data := self._group.get("splits")) is None:
+            return None
+        count = len(self._group["sweeps"])
+        labels = np.asarray(data[()] if isinstance(data, h5py.Dataset) else "")
+        if (
+            labels.shape not in ((), (count,))
+            or labels.dtype.kind not in "biuf"
+            or (labels % 1).any()
+        ):
+            raise InputError(
+                f"{self._where}: splits is {labels.dtype} of shape {labels.shape}. "
+                f"Write a whole number for each of the {count} sweeps, or one for all."
+            )
+        return np.broadcast_to(labels.astype(np.int64), count)[rows]
+
+    def _read_sweeps(self, samples: int) -> tuple[Array, Array]:
+        """Those that are not empty, in order, and their rows in the file."""
         sweeps = self._group["sweeps"][:]
         starts, stops = sweeps.T
         inside = (starts >= 0) & (starts <= stops) & (stops <= samples)
@@ -166,15 +227,16 @@ class _Observation:
                 f"{self._where}: sweep {bad[0]} is {sweeps[bad[0]].tolist()}. "
                 f"Give sample indices [start, stop) from 0 to {samples}."
             )
-        sweeps = sweeps[starts < stops].astype(np.int64)
-        sweeps = sweeps[np.argsort(sweeps[:, 0])]
+        rows = np.flatnonzero(starts < stops)
+        rows = rows[np.argsort(starts[rows])]
+        sweeps = sweeps[rows].astype(np.int64)
         if len(bad := np.flatnonzero(sweeps[1:, 0] < sweeps[:-1, 1])):
             one, other = sweeps[bad[0] : bad[0] + 2].tolist()
             raise InputError(
                 f"{self._where}: the sweeps {one} and {other} overlap. Put each sample in at most "
                 "one sweep; a sweep's stop is the first sample after it."
             )
-        return sweeps
+        return sweeps, rows
 
     def _read_detectors(self, count: int) -> Detectors:
         quats, angle, efficiency, weight = (
@@ -231,9 +293,9 @@ def _observations(file: h5py.File, path: Path) -> h5py.Group:
             f"{path}: not a pointing file, which has the attribute format = {FORMAT!r} and a "
             "group observations. Convert TOAST files with `modemix import-toast`."
         )
-    if not np.array_equal(version, VERSION):
+    if not any(np.array_equal(version, known) for known in (1, VERSION)):
         raise InputError(
-            f"{path}: the format's version is {version}, and this modemix reads {VERSION}. "
+            f"{path}: the format's version is {version}, and this modemix reads up to {VERSION}. "
             "Write the file again, or update modemix."
         )
     return file["observations"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -101,7 +102,7 @@ def _merging_seconds(observer: Timestream) -> float:
     return processor_seconds(merge_all)
 
 
-def time_kernel(observer: Timestream, mask: Array) -> tuple[float, float]:
+def time_kernel(observer: Timestream, mask: Array) -> dict[str, Any]:
     """Seconds per sample to make V, and per sample and map to apply it on the `mask`'s pixels."""
     pixels, samples = np.intersect1d(mask, observer.coverage.pixels), observer.scan.samples
     sky, removed = (empty_tiles(len(some), LANES) for some in (observer.coverage.pixels, pixels))
@@ -115,4 +116,15 @@ def time_kernel(observer: Timestream, mask: Array) -> tuple[float, float]:
         once_per_job = processor_seconds(lambda: stokes_present(sky[0]))
         whole = processor_seconds(lambda: observer.add_removed(sky, removed, pixels))
         kernel += share * (whole - once_per_job)
-    return merge / samples, max(kernel, 0) / samples / LANES
+    return {"merge": merge / samples, "kernel": max(kernel, 0) / samples / LANES, "lanes": LANES}
+
+
+def time_coverage(scan: Scan, nside: int) -> float:
+    """Seconds per sample."""
+    packed = np.zeros((pixel_count(nside), 6))
+
+    def add_all() -> None:
+        for block in map(scan.block, range(len(scan))):
+            add_coverage(block, nside, packed)
+
+    return processor_seconds(add_all) / scan.samples

@@ -38,6 +38,21 @@ class Detectors:
     efficiency: Array
     weight: Array
 
+    def some(self, rows: Array | slice) -> "Detectors":
+        """Take some of the detectors.
+
+        Parameters
+        ----------
+        rows
+            Their positions.
+
+        Returns
+        -------
+        Detectors
+            Those alone.
+        """
+        return Detectors(**{name: array[rows] for name, array in vars(self).items()})
+
 
 @dataclass(frozen=True)
 class Block:
@@ -64,6 +79,9 @@ class Block:
         not overlap, and samples outside them are not used.
     flags
         Booleans, (detectors, samples). True leaves a sample out of both the fit and the map.
+    splits
+        The split of the data that each sweep belongs to, as whole numbers (sweeps,), or one number
+        for the whole block. Give it for every block, or for none.
     """
 
     detectors: Detectors
@@ -73,6 +91,7 @@ class Block:
     time: Array
     sweeps: Array
     flags: Array
+    splits: Array | int | None = None
 
 
 class Scan(Protocol):
@@ -86,3 +105,21 @@ class Scan(Protocol):
         """Detector samples in all blocks, flagged or not."""
 
     def block(self, index: int) -> Block: ...
+
+
+class DivisibleScan(Scan, Protocol):
+    """A scan from which single sweeps and detectors can be taken, without making the others.
+
+    A pair is the detectors that share one line of sight.
+    """
+
+    @property
+    def labels(self) -> Array | None:
+        """Each sweep's split, if the scan has splits."""
+
+    @property
+    def sizes(self) -> Array:
+        """(sweeps, 3), in order of time: each sweep's pairs, detectors and length."""
+
+    def sweep(self, index: int, pairs: Array) -> Block:
+        """One sweep of some pairs."""

@@ -28,6 +28,7 @@ class ToastKeys:
     noise_model: str | None = "noise_model"  #: used if present; else all weights are 1
     shared_flag_mask: int = 15
     det_flag_mask: int = 7
+    splits: int | None = None  #: deal the observations out in turn to so many splits
     det_mask: int = 7  #: detectors with any of these bits are left out
 
 
@@ -44,7 +45,8 @@ def import_toast(data: Any, path: str | Path, **keys: Any) -> None:
     **keys
         Where the observations keep things, if that differs from the defaults of TOAST's
         `FilterBin`: `view`, `boresight`, `times`, `azimuth`, `hwp_angle`, `shared_flags`,
-        `det_flags`, `noise_model`, `shared_flag_mask`, `det_flag_mask` and `det_mask`.
+        `det_flags`, `noise_model`, `shared_flag_mask`, `det_flag_mask` and `det_mask`. With
+        `splits`, a number, the observations are dealt out in turn to so many splits of the data.
     """
     chosen = _toast_keys(keys)
     if getattr(getattr(data, "comm", None), "world_size", 1) > 1:
@@ -53,7 +55,7 @@ def import_toast(data: Any, path: str | Path, **keys: Any) -> None:
             "Save it with toast.ops.SaveHDF5, and run `modemix import-toast` on the files."
         )
     observations = [data] if hasattr(data, "telescope") else getattr(data, "obs", data)
-    write_pointing(path, (_convert(observation, chosen) for observation in observations))
+    write_pointing(path, (_convert(one, chosen, i) for i, one in enumerate(observations)))
 
 
 def import_toast_files(paths: Iterable[str | Path], out: str | Path, **keys: Any) -> None:
@@ -109,7 +111,7 @@ def _load(paths: list[Path], keys: ToastKeys) -> Iterator[Any]:
         yield observation
 
 
-def _convert(observation: Any, keys: ToastKeys) -> Block:
+def _convert(observation: Any, keys: ToastKeys, index: int) -> Block:
     names = observation.select_local_detectors(flagmask=keys.det_mask)
     _refuse_pseudo_detectors(observation, names)
     samples, shared = observation.n_local_samples, observation.shared
@@ -147,6 +149,7 @@ def _convert(observation: Any, keys: ToastKeys) -> Block:
         time=series("times"),
         sweeps=np.array(sweeps, dtype=np.int64).reshape(-1, 2),
         flags=flags,
+        splits=index % keys.splits if keys.splits else None,
     )
 
 

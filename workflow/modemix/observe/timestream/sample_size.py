@@ -1,0 +1,101 @@
+"""How thin a band's samples can be, from their crossings per pixel and the pixels they drop."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from modemix.errors import InputError
+from modemix.observe.coverage import well_conditioned
+from modemix.observe.interface import Part
+from modemix.observe.kind import Thinning
+from modemix.observe.timestream.merge import Merger
+from modemix.observe.timestream.observer import measure_coverage
+from modemix.observe.timestream.scan import DivisibleScan
+from modemix.observe.timestream.thinning import part_of
+from modemix.sky.pixels import pixel_count
+from modemix.spectra import Array
+
+#: By a pair of detectors, in one sample. The bias in power is about 2.5% over the crossings.
+CROSSINGS, _FEW_CROSSINGS = 60, 20
+# Of the mask's weight. Holes that differ between the samples lower the power by twice this.
+_MOST_DROPPED = 2e-4
+_PROBE_SAMPLES, _CHEAP_SAMPLES = 3e6, 3e7
+_KEY = (0,)
+
+
+class SampleSize:
+    """Its probes do not depend on the seed, so a `thin` that works for one seed works for all."""
+
+    def __init__(
+        self,
+        scans: Mapping[str, tuple[DivisibleScan, float]],
+        nside: int,
+        rcond: float,
+        pixels: Array,
+        weights: Array,
+    ) -> None:
+        self._scans, self._nside, self._rcond = scans, nside, rcond
+        self._pixels, self._weights = pixels, weights / weights.sum()
+        self._samples = sum(scan.samples for scan, _ in scans.values())
+
+    @cached_property
+    def crossings(self) -> float:
+        """How often a pair of detectors crosses the mean pixel of the mask, in all the data."""
+        scan = part_of(
+            self._scans, Part(thin=max(2, int(self._samples / _PROBE_SAMPLES)), key=_KEY)
+        )
+        inside = np.zeros(pixel_count(self._nside), dtype=np.int32)
+        inside[self._pixels] = 1
+        merged = Merger(self._nside, inside, 0, "time").merge(
+            map(scan.block, range(len(scan))), scan.samples + 1
+        )
+        entries = int(merged.pixels.sum()) if merged else 0
+        return entries / 2 / len(self._pixels) * self._samples / max(scan.samples, 1)
+
+    def _kept(self, part: Part) -> Array:
+        coverage = measure_coverage(part_of(self._scans, part), self._nside)
+        return well_conditioned(coverage.on(self._pixels), self._rcond)
+
+    @cached_property
+    def _kept_by_all(self) -> Array:
+        """For a long flight, a sample of a thousand crossings stands in."""
+        thin = 1 if self._samples < 10 * _CHEAP_SAMPLES else int(self.crossings / 1000)
+        return self._kept(Part(thin=max(1, thin), key=_KEY))
+
+    def dropped(self, thin: int) -> float:
+        """The mask's weight on pixels that a sample drops, and that all the data keep."""
+        tries = int(np.clip(_CHEAP_SAMPLES * thin / self._samples, 1, 8))
+        kept = [self._kept(Part(thin=thin, key=(i // 2,), side=i % 2)) for i in range(tries)]
+        lost = self._weights * np.mean(np.logical_not(kept), axis=0)
+        return float(lost.sum() if lost.sum() <= _MOST_DROPPED else lost[self._kept_by_all].sum())
+
+    def largest(self, thin: int) -> int:
+        """The first value from `thin` down that drops no pixels."""
+        while thin > 1 and self.dropped(thin) > _MOST_DROPPED:
+            thin = min(_rounded(0.85 * thin), _rounded(self.crossings / 2))
+        return max(thin, 1)
+
+    def choose(self, setting: int | str) -> Thinning:
+        if isinstance(setting, str):
+            return Thinning(self.largest(max(2, _rounded(self.crossings / CROSSINGS))))
+        if (largest := self.largest(setting)) < setting:
+            raise InputError(
+                f"observer.thin: a sample of 1/{setting} of the data drops pixels that all of them "
+                f"keep, which would bias every column. The largest that works is thin: {largest}. "
+                "Or set thin: auto."
+            )
+        if (crossings := self.crossings / setting) >= _FEW_CROSSINGS:
+            return Thinning(setting)
+        return Thinning(
+            setting,
+            f"observer.thin: a sample crosses each pixel only {crossings:.0f} times, which can "
+            f"bias the matrices by {2.5 / max(crossings, 1):.1f}% or more. Lower it, or set thin: auto.",
+        )
+
+
+def _rounded(thin: float) -> int:
+    """Down to two digits, so that rounding on another machine gives the same."""
+    unit = 10 ** max(0, math.floor(math.log10(max(thin, 1))) - 1)
+    return int(thin // unit * unit)

@@ -1,0 +1,69 @@
+"""Settings that the kinds for a user's own pipeline share."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+from pydantic import Field, field_validator
+
+from modemix.observe.interface import Split
+from modemix.observe.kind import ObserverKind, Setup
+from modemix.settings import File, KeyProblem, added
+
+_MOST_SPLITS = 1000
+
+
+class NamedSplits(ObserverKind):
+    """A kind whose `observer` makes the map of `setup.split`, for each of the config's `splits`."""
+
+    splits: list[Split] | None = added(None)
+
+    @field_validator("splits", mode="before")
+    @classmethod
+    def _counted(cls, splits: Any) -> Any:
+        return list(range(min(splits, _MOST_SPLITS + 1))) if type(splits) is int else splits
+
+    @field_validator("splits")
+    @classmethod
+    def _usable(cls, splits: list[Split] | None) -> list[Split] | None:
+        names = [str(split) for split in splits or ()]
+        if (
+            splits is not None
+            and not 2 <= len(set(map(str.lower, names))) == len(names) <= _MOST_SPLITS
+        ):
+            raise ValueError(f"give from 2 to {_MOST_SPLITS} different names, or their number.")
+        for name in names:
+            if not name.isprintable() or "/" in name or not name.strip(". "):
+                raise ValueError(f"{name!r} cannot be part of a file name. Choose a plainer one.")
+        return splits
+
+    def require_split_in(self, key: str, text: str) -> None:
+        """Refuse a setting that would give all splits one map, or that names splits in vain."""
+        if bool(self.splits) != bool(re.search(r"(?<!\{)\{split\}", text)):
+            cure = "Put {split} in it." if self.splits else "List them under splits, or remove it."
+            found = (
+                "no {split}, so all splits would be alike"
+                if self.splits
+                else "{split}, but no splits are named"
+            )
+            raise KeyProblem(key, f"it has {found}. {cure}")
+
+    def splits_offered(self, setup: Setup) -> list[Split]:
+        return self.splits or []
+
+    def setups(self, setup: Setup) -> list[Setup]:
+        return [replace(setup, split=split) for split in self.splits or [None]]  # type: ignore[list-item]
+
+
+class UsersCode(NamedSplits):
+    """A kind that runs the user's code, which may depend on more than modemix can see."""
+
+    depends: list[File] = Field(default=[])
+    version: str = ""
+
+    file_keys: ClassVar[set[str]] = {"depends"}
+
+    def files(self, setup: Setup) -> Sequence[str | Path]:
+        return [*super().files(setup), *self.depends]

@@ -1,0 +1,39 @@
+"""The rule `mask_alone`: the spectra of a batch's skies with no re-observation, as a control."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+from modemix.planning.batches import Batch
+from modemix.planning.cost import Cost
+from modemix.planning.fingerprints import fingerprint
+from modemix.stages.spectra import sums_arrays
+from modemix.stages.stage import Stage, Words
+
+
+class MaskAloneStage(Stage):
+    rule = "mask_alone"
+    path = "work/controls/{fingerprint}/{batch}.npz"
+    wildcards = ("batch",)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        run, config = self.run, self.config
+        beams = [run.plan.beam_facts(one) for one in config.receivers]
+        estimator = config.estimator.acts_on_maps and run.spectra.estimator_fingerprint
+        mask, skies = run.coadd_weights.mask_fingerprint, run.synfast.fingerprint
+        return fingerprint(self.version, skies, beams, mask, config.output_lmax, estimator)
+
+    def jobs(self) -> Iterable[Words]:
+        return [
+            (batch.name,)
+            for batch in self.run.batches
+            if self.run.plan.is_controlled(batch.sampling)
+        ]
+
+    def cost(self, *words: str) -> Cost:
+        return self.run.costs.mask_alone(Batch.named(words[0]))
+
+    def work(self, *words: str) -> None:
+        pieces, plan = Batch.named(words[0]).pieces.items(), self.run.plan
+        found = ((label, sums) for label, piece in pieces for sums in plan.through_mask(piece))
+        self._write(sums_arrays(found), *words)
