@@ -14,6 +14,11 @@ __getattr__ = old_names(__name__)
 _UNPACK = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])
 
 
+def unpack(packed: Array) -> Array:
+    """N (pixels, 3, 3) from its elements (pixels, 6): II, IQ, IU, QQ, QU, UU."""
+    return packed[:, _UNPACK]
+
+
 @dataclass(frozen=True)
 class Coverage:
     """The pixels that were hit, sorted, and N of shape (pixels, 3, 3)."""
@@ -25,7 +30,7 @@ class Coverage:
     def from_packed(cls, packed: Array) -> "Coverage":
         """From full-sky sums of shape (npix, 6): II, IQ, IU, QQ, QU, UU."""
         pixels = np.flatnonzero(packed[:, 0] > 0)
-        return cls(pixels, packed[pixels][:, _UNPACK])
+        return cls(pixels, unpack(packed[pixels]))
 
     @classmethod
     def of_parts(cls, parts: Sequence["Coverage"]) -> "Coverage":

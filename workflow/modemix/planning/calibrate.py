@@ -88,5 +88,9 @@ def calibrate(plan: Plan) -> Rates:
         [sys.executable, "-c", _START], capture_output=True, text=True, check=True
     )
     start = time.perf_counter() - begun
-    rates: dict[str, Any] = {"synthesis": synthesis, "analysis": analysis, "transfer": _transfer_rate()}
+    rates: dict[str, Any] = {
+        "synthesis": synthesis,
+        "analysis": analysis,
+        "transfer": _transfer_rate(),
+    }
     return Rates(start, base_mb=float(child.stdout), **rates, **timestream)

@@ -131,9 +131,8 @@ class Costs:
         return held + _WORKSPACE_MB + THREAD_MB * (threads - 1)
 
     def _analysis(self, batch: Batch) -> float:
-        """Two parts take their sum and difference; more, or exact columns, each and their total."""
-        is_exact = next(iter(batch.pieces.values())).is_exact and bool(self._division.thin)
-        sets = self._parts + (self._parts > 2 or is_exact)
+        """Two parts take their sum and their difference; more take each, and their total."""
+        sets = self._parts + (self._parts > 2)
         maps = batch.draws * len(batch.modes) * self._sizes.bands * sets
         return self._config.estimator.slowness * self._rates.analysis * self._sizes.mask * maps
 

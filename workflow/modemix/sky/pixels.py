@@ -38,6 +38,17 @@ def pixels_at(nside: int, directions: Array) -> Array:
     return ducc0.healpix.Healpix_Base(nside, "RING").vec2pix(directions)
 
 
+def surroundings(cells: Array, coarse: int, nside: int) -> Array:
+    """The sorted pixels at `nside` within some pixels of a `coarse` nside, or next to those."""
+    base = ducc0.healpix.Healpix_Base(coarse, "RING")
+    if not len(cells):
+        return cells
+    around = np.setdiff1d(np.append(cells, base.neighbors(cells)), [-1])
+    children = (nside // coarse) ** 2
+    nested = (base.ring2nest(around)[:, None] * children + np.arange(children)).ravel()
+    return np.sort(ducc0.healpix.Healpix_Base(nside, "NEST").nest2ring(nested))
+
+
 def select(have: Array, values: Array, want: Array) -> Array:
     """`values`, given along their first axis on the sorted pixels `have`, on the pixels `want`."""
     if np.array_equal(have, want):

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -46,41 +46,49 @@ class SpectrumSums:
     def add(self, bands: BandMaps) -> None:
         """The arrays are kept and changed."""
         parts, self._added = self._parts, self._added + 1
-        by_difference = parts == 2 and not self._takes_nulls
-        if parts > 1 and not by_difference:
-            self._take(bands, -1 / (parts * (parts - 1)), null=1.5 - self._added)
-        pairs = zip(
-            *([maps for band in b for maps in band] for b in (self._total, bands)), strict=False
-        )
-        for total, maps in pairs:
-            total += maps
-            if by_difference:
-                maps *= -2
-                maps += total
+        if parts > 2:
+            self._take(bands, -1 / (parts * (parts - 1)))
+        for own, total in zip(bands, self._total, strict=False):
+            for maps, summed in zip(own, total, strict=True):
+                summed += maps
+                # Of two parts, the sum and the difference give the cross-spectrum.
+                if parts == 2:
+                    maps *= -2
+                    maps += summed
         self._total = self._total or bands
-        if self._added == parts:
-            if by_difference:
-                self._take(bands, -1 / 4)
-            self._take(self._total, 1 / 4 if by_difference else 1 / max(1, parts * (parts - 1)))
-            self._total = []
+        if self._added < parts:
+            return
+        if parts != 2:
+            self._take(self._total, 1 / max(1, parts * (parts - 1)))
+        elif self._takes_nulls:
+            self._take_with_nulls(self._total, bands)
+        else:
+            self._take(self._total, 1 / 4)
+            self._take(bands, -1 / 4)
+        self._total = []
 
-    def _take(self, bands: BandMaps, factor: float, null: float = 0) -> None:
-        draws = ((piece.label, index) for piece in self._pieces for index in piece.indices)
-        for (label, index), cl in zip(draws, self._each_draw(bands), strict=True):
-            key = label, *self._sampling.cell(index)
-            self._sums[key] = self._sums.get(key, 0) + np.float64(factor) * cl
-            if null and self._takes_nulls:
-                turn = label, self._sampling.turn(index)  # type: ignore[attr-defined]
-                self._nulls[turn] = self._nulls.get(turn, 0) + np.float64(null) * cl
+    def _take(self, bands: BandMaps, factor: float) -> None:
+        for label, index, cl in self._each_draw(bands):
+            _add(self._sums, (label, *self._sampling.cell(index)), factor, _by_input(cl))
 
-    def _each_draw(self, bands: BandMaps) -> Iterator[Array]:
-        """Each draw's spectra, (pairs of bands, inputs, 6, ℓ)."""
+    def _take_with_nulls(self, total: BandMaps, difference: BandMaps) -> None:
+        assert isinstance(self._sampling, InTurns)
+        plus, minus = slice(len(total)), slice(len(total), None)
+        for label, index, cl in self._each_draw([*total, *difference]):
+            cross, null = (
+                cl[plus, :, plus] - cl[minus, :, minus],
+                cl[plus, :, minus] + cl[minus, :, plus],
+            )
+            _add(self._sums, (label, *self._sampling.cell(index)), 1 / 4, _by_input(cross))
+            _add(self._nulls, (label, self._sampling.turn(index)), 1 / 4, _by_input(null))
+
+    def _each_draw(self, bands: BandMaps) -> Iterator[tuple[str, int, Array]]:
+        """Each draw's label, index and spectra (band, mode, band, mode, 6, ℓ)."""
         count, modes = len(bands), len(modes_of(self._pieces[0].family))
-        first, second = np.triu_indices(count)
+        draws = ((piece.label, index) for piece in self._pieces for index in piece.indices)
         for maps in self._some_draws([maps for band in bands for maps in band], count * modes):
             for cl in self._estimator.pseudo_spectra(maps):
-                pairs = cl.reshape(count, modes, count, modes, *cl.shape[-2:])[first, :, second]
-                yield split_by_input(pairs) if modes > 1 else pairs[:, 0]
+                yield *next(draws), cl.reshape(count, modes, count, modes, *cl.shape[-2:])
 
     def _some_draws(self, arrays: list[Array], width: int) -> Iterator[Array]:
         """The draws a few at a time, as (pixels, 3, `width` bands and modes, draws)."""
@@ -111,6 +119,17 @@ class SpectrumSums:
                 (turn, 0, 0): null for (own, turn), null in self._nulls.items() if own == label
             }
             yield label, (np.array(list(found)), np.array(list(found.values()), dtype=np.float32))
+
+
+def _by_input(cl: Array) -> Array:
+    """(band, mode, band, mode, 6, ℓ) becomes (pairs of bands, inputs, 6, ℓ)."""
+    first, second = np.triu_indices(len(cl))
+    pairs = cl[first, :, second]
+    return split_by_input(pairs) if cl.shape[1] > 1 else pairs[:, 0]
+
+
+def _add(sums: dict[Any, Array], key: object, factor: float, cl: Array) -> None:
+    sums[key] = sums.get(key, 0) + np.float64(factor) * cl
 
 
 def merged(several: Sequence[Sums]) -> Sums:

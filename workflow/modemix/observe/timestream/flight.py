@@ -29,6 +29,7 @@ _PLATE_STEP, _PLATE_SECONDS = math.radians(22.5), _SIDEREAL_DAY / 2
 _TURNAROUND = 0.02
 _GLITCH_SECONDS = 0.25
 _DETECTORS_PER_BLOCK = 64
+_AIMED = 256
 _ACROSS = np.linspace(-1, 1, 9)
 
 
@@ -105,6 +106,20 @@ class FlightScan:
         self._turning = np.abs(self._phase - 0.5) > 0.5 - _TURNAROUND
         drift = _SKY_RADIANS_PER_SECOND * SWEEP_SECONDS * self._phase
         self._drift = np.array([np.cos(drift / 2), np.sin(drift / 2)])
+        self._aims: dict[int, Array] = {}
+        one, k, site = (
+            np.eye(4),
+            _left_product(2, math.pi),
+            _left_product(1, math.radians(90 - flight.latitude)),
+        )
+        #: [component, drift · swing, turn · tilt], where each of these is a cosine and a sine.
+        self._terms = np.array(
+            [
+                [drift @ turn @ site @ swing @ tilt for turn in (one, k) for tilt in one[[3, 1]]]
+                for drift in (one, k)
+                for swing in (one, k)
+            ]
+        ).transpose(2, 0, 1)
 
     def __len__(self) -> int:
         return len(self._flown) * self._groups
@@ -131,10 +146,9 @@ class FlightScan:
         return self._block(index, detectors[detectors < self.flight.detectors])
 
     def _block(self, sweep: int, detectors: Array) -> Block:
-        flown = int(self._flown[sweep])
-        number = flown * self._stride
+        number = int(self._flown[sweep]) * self._stride
         time = (number + self._phase) * SWEEP_SECONDS
-        middle, throw, elevation = self._aim(flown, time[self._length // 2])
+        middle, throw, elevation = self._aim_of(sweep).tolist()
         azimuth = middle + (-1) ** number * throw * self._swing
         return Block(
             detectors=self._plane.some(detectors),
@@ -146,35 +160,40 @@ class FlightScan:
             flags=self._flags(number, detectors),
         )
 
-    def _aim(self, flown: int, time: float) -> tuple[float, float, float]:
-        """A sweep's central azimuth, half-throw and elevation."""
-        flight, sidereal = self.flight, _SKY_RADIANS_PER_SECOND * time
+    def _aim(self, flown: Array) -> Array:
+        """Some sweeps' central azimuth, half-throw and elevation, (sweeps, 3)."""
+        time = (flown * self._stride + self._phase[self._length // 2]) * SWEEP_SECONDS
+        flight, sidereal = self.flight, _SKY_RADIANS_PER_SECOND * time[:, None]
         # The raster advances by a golden fraction per cycle, so every split sees all elevations.
         turns = round(self._stride * _SWEEPS_PER_CYCLE / _SWEEPS_PER_RASTER) + _GOLDEN
-        height = abs(2 * (flown * turns / _SWEEPS_PER_CYCLE % 1) - 1)
+        height = np.abs(2 * (flown[:, None] * turns / _SWEEPS_PER_CYCLE % 1) - 1)
         low, high = flight.dec[0] - flight.margin, flight.dec[1] + flight.margin
-        dec = math.radians(min(max(low + height * (high - low), -89), 89))
+        dec = np.radians(np.clip(low + height * (high - low), -89, 89))
         width = (flight.ra[1] - flight.ra[0]) % 360 or 360
-        half = min(math.radians(width / 2 + flight.margin / math.cos(dec)), math.pi)
+        half = np.minimum(np.radians(width / 2 + flight.margin / np.cos(dec)), np.pi)
         hour = sidereal - math.radians(flight.ra[0] + width / 2) + half * _ACROSS
-        latitude, meridian = math.radians(flight.latitude), math.cos(dec) * np.cos(hour)
-        north = math.sin(dec) * math.cos(latitude) - meridian * math.sin(latitude)
-        up = math.sin(dec) * math.sin(latitude) + meridian * math.cos(latitude)
-        azimuth = np.arctan2(-math.cos(dec) * np.sin(hour), north)
-        if azimuth.max() - azimuth.min() >= math.pi:
-            azimuth = np.unwrap(azimuth)
-        least, most = azimuth.min(), azimuth.max()
-        return (most + least) / 2, (most - least) / 2, np.arcsin(up).mean()
+        latitude, meridian = math.radians(flight.latitude), np.cos(dec) * np.cos(hour)
+        north = np.sin(dec) * math.cos(latitude) - meridian * math.sin(latitude)
+        up = np.sin(dec) * math.sin(latitude) + meridian * math.cos(latitude)
+        azimuth = np.unwrap(np.arctan2(-np.cos(dec) * np.sin(hour), north))
+        least, most = azimuth.min(axis=1), azimuth.max(axis=1)
+        return np.column_stack([(most + least) / 2, (most - least) / 2, np.arcsin(up).mean(axis=1)])
+
+    def _aim_of(self, sweep: int) -> Array:
+        """Sweeps are aimed many at a time."""
+        chunk, row = divmod(sweep, _AIMED)
+        if chunk not in self._aims:
+            self._aims[chunk] = self._aim(self._flown[chunk * _AIMED : (chunk + 1) * _AIMED])
+        return self._aims[chunk][row]
 
     def _boresight(self, azimuth: Array, elevation: float, start: float) -> Array:
         """Horizon to equatorial, from time `start`. The horizon's axes are south, east and up."""
-        tilt, k = _left_product(1, math.pi / 2 - elevation)[:, 3], _left_product(2, math.pi)
-        site = _left_product(1, math.radians(90 - self.flight.latitude))
-        site = _left_product(2, _SKY_RADIANS_PER_SECOND * start) @ site
-        # A turn about z is cos + sin · k, so two turns give four constant quaternions.
-        terms = np.array([site @ tilt, site @ k @ tilt, k @ site @ tilt, k @ site @ k @ tilt])
+        # A turn about an axis is cos + sin · that axis, so each quaternion is a sum of products.
+        turn, tilt = _SKY_RADIANS_PER_SECOND * start / 2, math.pi / 4 - elevation / 2
+        of_turn, of_tilt = (math.cos(turn), math.sin(turn)), (math.cos(tilt), math.sin(tilt))
+        terms = self._terms @ [one * other for one in of_turn for other in of_tilt]
         swing = np.array([np.sin(azimuth / 2), np.cos(azimuth / 2)])
-        return (terms.T @ (self._drift[:, None] * swing).reshape(4, -1)).T
+        return (terms @ (self._drift[:, None] * swing).reshape(4, -1)).T
 
     def _flags(self, number: int, detectors: Array) -> Array:
         """The turnarounds, and short glitches at random in each detector."""

@@ -1,7 +1,6 @@
 """The timestream observer's settings. Its compiled code is loaded by the jobs that use it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
@@ -165,9 +164,7 @@ class TimestreamKind(ObserverKind):
     def parts_observer(self, receivers: Mapping[Setup, float]) -> PartsObserver:
         from modemix.observe.timestream.parts import TimestreamParts
 
-        return TimestreamParts(
-            self._scans(receivers), partial(self.observer, next(iter(receivers)))
-        )
+        return TimestreamParts(self._scans(receivers), next(iter(receivers)), self.observer)
 
     def workload(self, setups: Sequence[Setup]) -> Workload:
         from modemix.observe.timestream.probes import workload
@@ -176,15 +173,13 @@ class TimestreamKind(ObserverKind):
         return workload(scan, setups[0].nside, self.order or 0, setups[0].threads)
 
     def seconds_per_sample(self, setup: Setup, pixels: Array, part: Part | None) -> dict[str, Any]:
-        from modemix.observe.timestream.probes import excerpt, time_coverage, time_kernel
+        from modemix.observe.timestream.probes import excerpt, time_kernel
 
+        if self.order is None:
+            return super().seconds_per_sample(setup, pixels, part)
         scan = self.scan(setup)
         some = excerpt(select(scan, part, setup.receiver) if part else scan, setup.nside)
-        rates = super().seconds_per_sample(setup, pixels, part)
-        if self.order is not None:
-            rates = time_kernel(self.observer(setup, some), pixels)
-        # A part's coverage is made where it is used.
-        return rates | {"merge": rates["merge"] + (time_coverage(some, setup.nside) if part else 0)}
+        return time_kernel(self.observer(setup, some), pixels, counting=part is not None)
 
     def takes_small_batches(self, observer: Any) -> bool:
         return bool(observer.hold_pointing())

@@ -88,9 +88,31 @@ def _sum_runs(
     return entry
 
 
+@compiled("void(i4[::1], f8[::1], f8[::1], i8[::1], i4[::1], f8, f8[:, ::1])")
+def _add_runs(
+    pixel: Array, q: Array, u: Array, edges: Array, rows: Array, weight: float, normal: Array
+) -> None:
+    """Add one detector's unflagged runs to `normal`: (rows, 6), as II, IQ, IU, QQ, QU, UU."""
+    for run in range(len(edges) - 1):
+        start, stop = edges[run], edges[run + 1]
+        row = rows[pixel[start]] if pixel[start] >= 0 else -1
+        if row < 0:
+            continue
+        iq, iu, qq, qu, uu = 0.0, 0.0, 0.0, 0.0, 0.0
+        for i in range(start, stop):
+            x, y = item(q, i), item(u, i)
+            iq, iu, qq, qu, uu = iq + x, iu + y, qq + x * x, qu + x * y, uu + y * y
+        normal[row, 0] += weight * (stop - start)
+        normal[row, 1] += weight * iq
+        normal[row, 2] += weight * iu
+        normal[row, 3] += weight * qq
+        normal[row, 4] += weight * qu
+        normal[row, 5] += weight * uu
+
+
 @compiled(
     "i8(i8, f8[:, ::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], b1[:, ::1], i8, i8,"
-    " i4[::1], i8[::1], i8, i4[::1], f4[::1])"
+    " i4[::1], i8[::1], i8, i4[::1], f4[::1], f8[:, ::1])"
 )
 def _merge_sweep(
     nside: int,
@@ -108,8 +130,12 @@ def _merge_sweep(
     sweeps: int,
     pixels: Array,
     v: Array,
+    normal: Array,
 ) -> int:
-    """Append one sweep of every detector to the `sweeps` in V; return how many there are now."""
+    """Append one sweep of every detector to the `sweeps` in V; return how many there are now.
+
+    Unless `normal` is empty, the sweep is added to it too.
+    """
     n = len(abscissa)
     pixel, edges = np.empty(n, np.int32), np.empty(n + 1, np.int64)
     q, u, x = np.empty(n), np.empty(n), np.empty(n)
@@ -127,6 +153,8 @@ def _merge_sweep(
         flagged = flags[d, first : first + n]
         point(nside, frame, quats[d], angle[d], efficiency[d], pixel, q, u)
         runs, basis, found = edges[: _runs(pixel, flagged, edges) + 1], common, wanted
+        if len(normal):
+            _add_runs(pixel, q, u, runs, rows, weight[d], normal)
         if not (shared and reweigh(common, wanted, pixel, runs, mixing)):
             basis, found = own, orthonormal(abscissa, flagged, x, own, wanted)
             basis[found : -(-found // TEMPLATES) * TEMPLATES] = 0
@@ -175,7 +203,7 @@ def _sweeps(block: Block) -> Iterator[tuple[int, int, Array]]:
 
 def _detector_arrays(block: Block) -> tuple[Array, ...]:
     plane = block.detectors
-    quats = plane.quats / np.linalg.norm(plane.quats, axis=1, keepdims=True)
+    quats = plane.quats / np.sqrt(np.einsum("ij,ij->i", plane.quats, plane.quats))[:, None]
     floats = (quats, plane.angle, plane.efficiency, plane.weight)
     return (
         *(np.array(values, dtype=np.float64, order="C") for values in floats),
@@ -187,9 +215,8 @@ def _abscissa(block: Block, start: int, stop: int, name: str) -> Array:
     """Azimuth or time along a sweep, from its first usable sample and without jumps of 2π."""
     values = (block.azimuth if name == "azimuth" else block.time)[start:stop]
     used = ~block.flags[:, start:stop].all(axis=0)
-    x = np.zeros(len(values))
-    x[used] = values[used] - values[used.argmax()]
-    if name == "azimuth" and np.ptp(x) > np.pi:
+    x = np.where(used, values, first := values[used.argmax()] if used.any() else 0.0) - first
+    if name == "azimuth" and x.max() - x.min() > np.pi:
         x[used] = np.unwrap(x[used])
     return x
 
@@ -204,10 +231,14 @@ def add_coverage(block: Block, nside: int, normal: Array) -> None:
 class Merger:
     """Builds V for many blocks at a time, in buffers that the next call overwrites.
 
-    `rows` gives each pixel of the sphere its row in the maps.
+    `rows` gives each pixel of the sphere its row in the maps. With `counted` rows, it also sums
+    their N into `normal`, which spares a pass over the pointing.
     """
 
-    def __init__(self, nside: int, rows: Array, order: int, abscissa: str) -> None:
+    def __init__(
+        self, nside: int, rows: Array, order: int, abscissa: str, counted: int = 0
+    ) -> None:
+        self.normal = np.zeros((counted, 6))
         self._nside, self._rows, self._templates, self._abscissa = nside, rows, order + 1, abscissa
         self._pixels, self._v = np.empty(0, np.int32), np.empty(0, np.float32)
 
@@ -252,5 +283,6 @@ class Merger:
                 sweeps,
                 self._pixels,
                 self._v,
+                self.normal,
             )
         return starts[: sweeps + 1]

@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from modemix.errors import InputError
 from modemix.native.vectors import LANES
-from modemix.observe.coverage import Coverage, invert
+from modemix.observe.coverage import Coverage, invert, unpack
 from modemix.observe.interface import CHUNK_BYTES, Skies
 from modemix.observe.ranks import Ranks
 from modemix.observe.timestream.kernel import (
@@ -86,6 +86,7 @@ class Timestream:
         self.scan, self.nside, self.order, self.abscissa = scan, nside, order, abscissa
         self.rcond, self.threads, self.ranks = rcond, threads, ranks or Ranks()
         self.coverage = coverage or measure_coverage(scan, nside, threads, self.ranks)
+        self._counters: list[Merger] = []
         self._held: list[list[Merged]] = []
         self._inverse: tuple[Array, Array] = np.empty(0), np.empty((0, 3, 3))
 
@@ -96,27 +97,43 @@ class Timestream:
         kept = np.eye(3) * (inverse[:, :1, :1] != 0)
         return self._combine(skies, pixels, kept, inverse)
 
-    def bin(self, skies: Skies, pixels: Array, rendered: Array | None = None) -> Array:
-        """The filtered timestreams summed into pixels, N m_out, with no pixel dropped.
+    def bin(self, skies: Skies, pixels: Array) -> Array:
+        """The filtered timestreams summed into pixels, N m_out, with no pixel dropped."""
+        return self._combine(skies, pixels, self.coverage.on(pixels), np.eye(3))
 
-        `rendered` is the skies' `render`, if that is at hand.
+    def bin_and_cover(self, sky: Array, count: int, pixels: Array) -> tuple[Array, Array] | None:
+        """`bin` of `count` rendered skies, and N on the `pixels`, from one pass over the pointing.
+
+        The coverage need only name the pixels that the scan may hit. None if it hits others.
         """
-        return self._combine(skies, pixels, self.coverage.on(pixels), np.eye(3), rendered)
-
-    def _combine(
-        self,
-        skies: Skies,
-        pixels: Array,
-        of_sky: Array,
-        of_removed: Array,
-        rendered: Array | None = None,
-    ) -> Array:
-        """`of_sky` m − `of_removed` Σ V Vᵀ m, for 3 × 3 matrices per pixel."""
-        count, hit = len(skies.names), self.coverage.pixels
-        if not len(hit):
-            return np.zeros((len(pixels), 3, count), dtype=np.float32)
-        sky, tiles = self.render(skies) if rendered is None else rendered, empty_tiles(len(pixels), count)
+        hit, tiles = self.coverage.pixels, empty_tiles(len(pixels), count)
+        # The last row counts what falls outside.
+        self._counters = [self.merger(len(hit) + 1) for _ in range(self.threads)]
         self.add_removed(sky, tiles, pixels)
+        packed, self._counters = np.sum([merger.normal for merger in self._counters], axis=0), []
+        self.ranks.sum(packed)
+        if packed[-1, 0]:
+            return None
+        normal = unpack(select(hit, packed[:-1], pixels))
+        self._subtract(sky, tiles, pixels, normal, np.eye(3))
+        return join_tiles(tiles, count), normal
+
+    def _combine(self, skies: Skies, pixels: Array, of_sky: Array, of_removed: Array) -> Array:
+        """`of_sky` m − `of_removed` Σ V Vᵀ m, for 3 × 3 matrices per pixel."""
+        count = len(skies.names)
+        if not len(self.coverage.pixels):
+            return np.zeros((len(pixels), 3, count), dtype=np.float32)
+        sky, tiles = self.render(skies), empty_tiles(len(pixels), count)
+        self.add_removed(sky, tiles, pixels)
+        self._subtract(sky, tiles, pixels, of_sky, of_removed)
+        del sky
+        return join_tiles(tiles, count)
+
+    def _subtract(
+        self, sky: Array, tiles: Array, pixels: Array, of_sky: Array, of_removed: Array
+    ) -> None:
+        """Sum the ranks' `tiles`, and replace them by `of_sky` m − `of_removed` times that."""
+        hit = self.coverage.pixels
         self.ranks.sum(tiles)
         # An unseen pixel gets row 0 of the sky, and its matrices are zero.
         rows = select(hit, np.arange(len(hit)), pixels)
@@ -125,8 +142,6 @@ class Timestream:
             for matrices in (of_sky, of_removed)
         )
         self._each(lambda i: subtract_from_sky(of_sky, sky[i], rows, of_removed, tiles[i]), sky)
-        sky = sky[:0].copy()
-        return join_tiles(tiles, count)
 
     def _each(self, work: Callable[[int], object], things: Sized) -> None:
         """Do the work for each index of `things`, on this rank's threads."""
@@ -188,25 +203,28 @@ class Timestream:
             return
         mine = np.array_split(self.ranks.share(len(self.scan)), self.threads)
         streams = [map(self.scan.block, indices.tolist()) for indices in mine]
-        mergers = [self.merger() for _ in streams]
+        mergers = self._counters or [self.merger() for _ in streams]
 
         def merge(merger: Merger, blocks: Iterator[Block]) -> Merged | None:
             merged = merger.merge(blocks, ENTRIES_AT_A_TIME)
             if merged and merged.pixels.min(initial=0) < 0:
-                raise InputError(
-                    "The pointing hits pixels that its coverage does not hold. "
-                    "If a pointing file changed during the run, start the run again."
-                )
+                if not self._counters:
+                    raise InputError(
+                        "The pointing hits pixels that its coverage does not hold. "
+                        "If a pointing file changed during the run, start the run again."
+                    )
+                merger.normal[-1, 0] += 1
+                np.maximum(merged.pixels, 0, out=merged.pixels)
             return merged
 
         with ThreadPoolExecutor(self.threads) as pool:
             while parts := list(filter(None, pool.map(merge, mergers, streams))):
                 yield parts
 
-    def merger(self) -> Merger:
+    def merger(self, counted: int = 0) -> Merger:
         """A builder of V whose pixels are rows of the coverage."""
         assert self.order is not None
-        return Merger(self.nside, self._rows, self.order, self.abscissa)
+        return Merger(self.nside, self._rows, self.order, self.abscissa, counted)
 
     @cached_property
     def _rows(self) -> Array:

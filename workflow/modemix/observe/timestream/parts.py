@@ -1,15 +1,21 @@
 """Maps from several parts of some receivers' scans, which share one synthesis of the skies."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from modemix.observe.coverage import Coverage
 from modemix.observe.interface import Observed, Part, Skies
-from modemix.observe.timestream.observer import Timestream
+from modemix.observe.kind import Setup
+from modemix.observe.timestream.observer import Timestream, measure_coverage
 from modemix.observe.timestream.scan import DivisibleScan, Scan
 from modemix.observe.timestream.thinning import part_of
+from modemix.sky.pixels import surroundings
 from modemix.spectra import Array
+
+_PROBE_SAMPLES, _PROBE_SWEEPS, _COARSE_NSIDE = 2e7, 800, 64
 
 
 class TimestreamParts:
@@ -18,22 +24,40 @@ class TimestreamParts:
     def __init__(
         self,
         scans: Mapping[str, tuple[DivisibleScan, float]],
-        observer: Callable[[Scan], Timestream],
+        setup: Setup,
+        observer: Callable[[Setup, Scan], Timestream],
     ) -> None:
-        self._scans, self._observer = scans, observer
+        self._scans, self._setup, self._observer = scans, setup, observer
+
+    @cached_property
+    def _reach(self) -> Array:
+        """The pixels that a part is likely to stay within, from a small sample."""
+        scans, nside = [scan for scan, _ in self._scans.values()], self._setup.nside
+        by_size = sum(scan.samples for scan in scans) / _PROBE_SAMPLES
+        by_sweeps = sum(scan.sizes[:, 0].sum() for scan in scans) / 4 / _PROBE_SWEEPS
+        probe = part_of(self._scans, Part(thin=max(1, int(max(by_size, by_sweeps))), key=(0,)))
+        coarse = min(nside, _COARSE_NSIDE)
+        near = surroundings(measure_coverage(probe, coarse).pixels, coarse, coarse)
+        return surroundings(near, coarse, nside)
 
     def observe(
         self, parts: Sequence[Part], skies: Skies, pixels: Array | None
     ) -> Iterator[Observed]:
-        observers = [self._observer(part_of(self._scans, part)) for part in parts]
-        hit = np.unique(np.concatenate([one.coverage.pixels for one in observers]))
-        sky, pixels = None, hit if pixels is None else pixels
-        while observers:
-            observer = observers.pop(0)
-            observer.coverage = Coverage(hit, observer.coverage.on(hit))
-            if sky is None and len(hit):
-                sky = observer.render(skies)
-            maps = [observer.bin(skies, pixels, sky)]
-            if not observers:
-                sky = None
-            yield Observed(pixels, maps.pop(), observer.coverage.on(pixels))
+        rendered = None
+        for index, scan in enumerate(part_of(self._scans, part) for part in parts):
+            reach, found = self._reach, None
+            # Its N is found on the way.
+            guess = Coverage(reach, np.empty((0, 3, 3)))
+            observer = self._observer(replace(self._setup, coverage=guess), scan)
+            wanted = reach if pixels is None else pixels
+            if observer.order is not None and len(reach):
+                rendered = observer.render(skies) if rendered is None else rendered
+                found = observer.bin_and_cover(rendered, len(skies.names), wanted)
+            if found is None or index == len(parts) - 1:
+                rendered = None
+            if found is None:
+                observer = self._observer(self._setup, scan)
+                hit = observer.coverage.pixels
+                wanted, self._reach = hit if pixels is None else pixels, np.union1d(reach, hit)
+                found = observer.bin(skies, wanted), observer.coverage.on(wanted)
+            yield Observed(wanted, *found)

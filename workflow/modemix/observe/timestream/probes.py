@@ -90,9 +90,9 @@ def excerpt(scan: Scan, nside: int) -> Scan:
     return _Excerpt(scan, range(first, first + blocks))
 
 
-def _merging_seconds(observer: Timestream) -> float:
+def _merging_seconds(observer: Timestream, counted: int) -> float:
     """With buffers that are reused, as in a job: the first touch of their pages is not counted."""
-    merger, scan = observer.merger(), observer.scan
+    merger, scan = observer.merger(counted), observer.scan
 
     def merge_all() -> None:
         remaining = map(scan.block, range(len(scan)))
@@ -102,11 +102,11 @@ def _merging_seconds(observer: Timestream) -> float:
     return processor_seconds(merge_all)
 
 
-def time_kernel(observer: Timestream, mask: Array) -> dict[str, Any]:
+def time_kernel(observer: Timestream, mask: Array, *, counting: bool) -> dict[str, Any]:
     """Seconds per sample to make V, and per sample and map to apply it on the `mask`'s pixels."""
     pixels, samples = np.intersect1d(mask, observer.coverage.pixels), observer.scan.samples
     sky, removed = (empty_tiles(len(some), LANES) for some in (observer.coverage.pixels, pixels))
-    merge = _merging_seconds(observer)
+    merge = _merging_seconds(observer, counting * len(observer.coverage.pixels))
     # The kernel's time is lost in the noise of the merging's, unless V is made beforehand.
     observer.hold_pointing()
     kernel = -processor_seconds(lambda: observer.add_removed(sky[:0], removed[:0], pixels))
@@ -117,14 +117,3 @@ def time_kernel(observer: Timestream, mask: Array) -> dict[str, Any]:
         whole = processor_seconds(lambda: observer.add_removed(sky, removed, pixels))
         kernel += share * (whole - once_per_job)
     return {"merge": merge / samples, "kernel": max(kernel, 0) / samples / LANES, "lanes": LANES}
-
-
-def time_coverage(scan: Scan, nside: int) -> float:
-    """Seconds per sample."""
-    packed = np.zeros((pixel_count(nside), 6))
-
-    def add_all() -> None:
-        for block in map(scan.block, range(len(scan))):
-            add_coverage(block, nside, packed)
-
-    return processor_seconds(add_all) / scan.samples

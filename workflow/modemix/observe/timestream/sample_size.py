@@ -17,8 +17,8 @@ from modemix.observe.timestream.thinning import part_of
 from modemix.sky.pixels import pixel_count
 from modemix.spectra import Array
 
-#: By a pair of detectors, in one sample. The bias in power is about 2.5% over the crossings.
-CROSSINGS, _FEW_CROSSINGS = 60, 20
+#: By a pair of detectors, in one sample. The bias in power is about 1.2% over the crossings.
+CROSSINGS, _FEW_CROSSINGS = 30, 12
 # Of the mask's weight. Holes that differ between the samples lower the power by twice this.
 _MOST_DROPPED = 2e-4
 _PROBE_SAMPLES, _CHEAP_SAMPLES = 3e6, 3e7
@@ -91,7 +91,7 @@ class SampleSize:
         return Thinning(
             setting,
             f"observer.thin: a sample crosses each pixel only {crossings:.0f} times, which can "
-            f"bias the matrices by {2.5 / max(crossings, 1):.1f}% or more. Lower it, or set thin: auto.",
+            f"bias the matrices by {1.2 / max(crossings, 1):.1f}%. Lower it, or set thin: auto.",
         )
 
 

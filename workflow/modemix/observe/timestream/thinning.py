@@ -18,7 +18,7 @@ from modemix.spectra import Array
 #: The names of the two halves into which the splits can be merged, alternately.
 HALVES = ("even", "odd")
 # Many sweeps of few pairs sample best, but each sweep's boresight costs as much as a few pairs.
-_LEAST_PAIRS, _PAIRS_PER_BLOCK = 4, 32
+_LEAST_PAIRS, _ENOUGH_SWEEPS, _PAIRS_PER_BLOCK = 4, 600, 32
 
 
 class Selection:
@@ -89,7 +89,9 @@ def select(scan: DivisibleScan, part: Part, receiver: str) -> Selection:
         return Selection(scan, sweeps, 0 * pairs, pairs)
     own = zlib.crc32(f"{receiver} {part.split} {part.side}".encode())
     rng = np.random.default_rng([*part.key, 1, own])
-    of_pairs = min(1, max(share, _LEAST_PAIRS / np.median(pairs)))
+    of_pairs = min(
+        1, max(share, _LEAST_PAIRS / np.median(pairs), share * len(sweeps) / _ENOUGH_SWEEPS)
+    )
     count = max(1, math.floor(len(sweeps) * share / of_pairs))
     # Stretches start anywhere and wrap around, so that every sweep has the same chance.
     bounds = np.arange(count + 1) * len(sweeps) // count + rng.integers(len(sweeps))
