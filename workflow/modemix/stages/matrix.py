@@ -10,6 +10,7 @@ from modemix.products.matrices import read_matrix, write_matrix
 from modemix.stages.stage import Inputs, ProductStage
 from modemix.transfer.average import Estimate, stack
 from modemix.transfer.columns import Column
+from modemix.transfer.interpolate import METHOD_VERSIONS
 from modemix.transfer.matrix import TransferMatrix
 
 
@@ -20,7 +21,7 @@ class MatrixStage(ProductStage):
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
-        config, run = self.config, self.run
+        config, run, method = self.config, self.run, self.config.interp.method
         common = (
             run.spectra.estimator_fingerprint,
             run.plan.theory_fingerprint(config.fiducial),
@@ -33,7 +34,7 @@ class MatrixStage(ProductStage):
                 run.average.fingerprints[column_set_of(kind)],
                 common,
                 config.cross_inputs,
-                {"interp": config.interp.method, "function": "smooth"}.get(kind),
+                {"interp": (method, METHOD_VERSIONS[method]), "function": "smooth"}.get(kind),
             )
             for kind in config.kinds
         }
@@ -68,7 +69,8 @@ class MatrixStage(ProductStage):
                 self.run.plan.column_sets[name],
                 stack(self.run.average.read(name, pair)),
             )
-            write_matrix(self.file(pair, kind), self.build(pair, kind, columns, found))
+            matrix = self.build(pair, kind, columns, found)
+            write_matrix(self.file(pair, kind), matrix)
 
     def read(self, pair: str, kind: str) -> TransferMatrix:
         return read_matrix(self.file(pair, kind))

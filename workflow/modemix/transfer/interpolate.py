@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from modemix.estimate.linear import Operator
 from modemix.moved import formerly
 from modemix.spectra import LMIN, SPECTRA, Array
 from modemix.transfer import fourier
 from modemix.transfer.shift import shift
 
+#: A compact file names its method's version, and must always read as it did. To change what a
+#: method gives, raise its version, and keep the old code for the files that name the old one.
+METHOD_VERSIONS = {"shift": 2, "fourier": 1, "model": 1}
 _WORTH_A_COLUMN = 0.02
 
 
@@ -23,12 +27,17 @@ class Interpolator:
     from_pseudo: Callable[[Array], Array]  #: the estimator's linear operator
     beam: Array  #: b_ℓ², (6, ℓ′)
     cutoff: float  #: f_c, in cycles per multipole
+    kernel: Operator | None = None  #: the columns that the mask alone would give, with no beam
+
+    def is_linear(self, nodes: Array) -> bool:
+        """Whether `matrix` is a linear function of the columns."""
+        return self.method != "fourier" or len(nodes) == nodes[-1] + 1 - LMIN
 
     def at(self, nodes: Array, columns: Array, targets: Array) -> Array:
         """The columns at `targets`, which lie between nodes."""
         if self.method == "shift":
             # Pseudo-spectra are smooth where the estimator's output rings.
-            return self.from_pseudo(shift(nodes, columns, targets, self.beam))
+            return self.from_pseudo(shift(nodes, columns, targets, self.beam, self.kernel))
         return getattr(fourier, self.method)(nodes, self.from_pseudo(columns), targets, self.cutoff)
 
     def matrix(self, nodes: Array, columns: Array) -> Array:

@@ -1,87 +1,141 @@
-"""Fill in columns by sliding their neighbours along the diagonal."""
+"""Fill in columns by sliding their neighbours along the diagonal.
+
+A compact file is expanded with this code. `METHOD_VERSIONS` says what a change to it requires.
+"""
 
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from modemix.estimate.linear import Operator
 from modemix.spectra import Array
 
-# Within this many multipoles of the diagonal a response moves rigidly with its input.
+# Down to this many multipoles below the diagonal, a response moves rigidly with its input.
 _CORE = 12
+# A column is read between multipoles by a polynomial through so many of them.
+_TAPS = 4
+
+
+def _wavelength(ell: Any) -> Any:
+    """The variable to interpolate in: a filter of fixed angular size acts as a series in it."""
+    return 1 / (ell + 0.5)
 
 
 def _neighbours(nodes: Array, target: int) -> Array:
-    """The two nodes around `target`, and one more on each side. Beyond the nodes, the last.
+    """The two nodes around `target`, and one more on each side. Beyond the nodes, the nearest.
 
-    An outer node lies at least half an interval away: a closer one would amplify noise.
+    An outer node keeps its distance from the interval: a closer one would amplify noise.
     """
     right = int(np.searchsorted(nodes, target))
-    if right == len(nodes):
-        return np.array([right - 1])
-    reach = (nodes[right] - nodes[right - 1]) / 2
+    if right in (0, len(nodes)):
+        return np.array([max(right - 1, 0)])
+    reach, x = (nodes[right] - nodes[right - 1]) / 2, _wavelength(nodes)
     below = np.flatnonzero(nodes <= nodes[right - 1] - reach)[-1:]
-    above = np.flatnonzero(nodes >= nodes[right] + reach)[:1]
-    return np.concatenate([below, [right - 1, right], above])
+    far = (nodes >= nodes[right] + reach) & (x <= x[right] - (x[right - 1] - x[right]) / 4)
+    return np.concatenate([below, [right - 1, right], np.flatnonzero(far)[:1]])
 
 
-def _lagrange(x: Array, at: float) -> Array:
-    apart = x[:, None] - x + np.eye(len(x))
-    return np.prod(np.where(np.eye(len(x)), 1, (at - x) / apart), axis=1)
+def _lagrange(x: Array, at: Any) -> Array:
+    """The weights (..., len(x)) of values at `x` in their polynomial, at each of `at`."""
+    own = np.eye(len(x))
+    factors = (np.asarray(at)[..., None, None] - x) / (x[:, None] - x + own)
+    return np.prod(np.where(own, 1, factors), axis=-1)
+
+
+def _shares(near: Array, target: int) -> Array:
+    return _lagrange(_wavelength(near), _wavelength(target))
+
+
+def _shares_by_row(near: Array, target: int, length: int) -> Array:
+    """The weights (ℓ, nodes) of the nodes `near` a target.
+
+    A node above the target slides down, and has nothing to put in the last rows. Those come from
+    the other nodes, and from the nearest one alone where all the others lie below the target.
+    """
+    shares = np.tile(_shares(near, target), (length, 1))
+    for index in range(len(near) - 1, 0, -1):
+        if near[index] > target:
+            rows = shares[max(length - (near[index] - target), 0) :]
+            first = 0 if near[index - 1] > target else index - 1
+            rows[:] = 0
+            rows[:, first:index] = _shares(near[first:index], target)
+    return shares
 
 
 def _slide(length: int, node: int, target: int) -> tuple[Array, Array]:
-    """How a node's column moves its peak to `target`: two rows and weights for each output.
+    """How a node's column moves its peak to `target`: rows and their weights, both (ℓ, taps).
 
-    Its tails stretch, so that both ends stay put.
+    The tail below the core stretches, so that ℓ = 0 stays put. All the rest moves rigidly: a
+    filter leaves ripples there, whose period does not change with the input.
     """
-    last = length - 1
-    ell = np.arange(length)
-    below = min(_CORE, min(node, target) // 2)
-    above = min(_CORE, (last - max(node, target)) // 2)
-    # Near the end there is no tail to squeeze: the response just runs off.
-    end = last - max(target - node, 0) * (last - target < 2 * _CORE)
-    knots = [0, target - below, target + above, last], [0, node - below, node + above, end]
-    source = np.interp(ell, *knots)
-    left = np.minimum(source.astype(np.intp), last - 1)
+    ell, below = np.arange(length), min(_CORE, min(node, target) // 2)
+    stretched = ell * (node - below) / (target - below)
+    source = np.minimum(np.where(ell < target - below, stretched, ell - target + node), length - 1)
+    taps = np.arange(min(_TAPS, length))
+    first = np.clip(source.astype(np.intp) - 1, 0, length - len(taps))
     # A mask's kernel is (2ℓ′+1)/(ℓ+ℓ′+1) times a function of ℓ − ℓ′ alone.
     scale = (source + node + 1) / (2 * node + 1) * (2 * target + 1) / (ell + target + 1)
-    return np.array([left, left + 1]), scale * np.array([left + 1 - source, source - left])
+    return first[:, None] + taps, scale[:, None] * _lagrange(taps, source - first)
 
 
 @lru_cache(maxsize=1)
 def _interpolation(nodes: tuple[int, ...], targets: tuple[int, ...], length: int) -> Any:
-    """A sparse matrix from (node, ℓ) to (target, ℓ). A matrix's deviations all use the same."""
+    """A sparse matrix from (node, ℓ) to (target, ℓ), and each node's share, (targets, nodes).
+
+    A matrix's deviations all use the same.
+    """
     from scipy import sparse
 
-    # A node near the last output has lost part of its response.
-    whole = np.array(nodes[: max(1, int(np.searchsorted(nodes, length - _CORE)))])
-    blocks = []
-    for target in targets:
-        chosen = _neighbours(whole, target)
-        shares = _lagrange(np.log(whole[chosen]), np.log(target))
-        rows, weights = map(
-            np.array, zip(*(_slide(length, nodes[i], target) for i in chosen), strict=True)
-        )
-        rows, weights = rows + length * chosen[:, None, None], weights * shares[:, None, None]
-        starts = 2 * len(chosen) * np.arange(length + 1)
-        entries = weights.T.ravel(), rows.T.ravel(), starts
+    every, blocks, shares = np.array(nodes), [], np.zeros((len(targets), len(nodes)))
+    for target, own in zip(targets, shares, strict=True):
+        chosen = _neighbours(every, target)
+        own[chosen] = _shares(every[chosen], target)
+        slides = zip(*(_slide(length, nodes[i], target) for i in chosen), strict=True)
+        rows, weights = (np.stack(part, axis=1) for part in slides)
+        weights *= _shares_by_row(every[chosen], target, length)[..., None]
+        starts = rows[0].size * np.arange(length + 1)
+        entries = weights.ravel(), (rows + length * chosen[:, None]).ravel(), starts
         blocks.append(sparse.csr_array(entries, shape=(length, len(nodes) * length)))
-    return sparse.vstack(blocks, format="csr")
+        blocks[-1].eliminate_zeros()
+    return sparse.vstack(blocks, format="csr"), shares
 
 
-def shift(nodes: Array, columns: Array, targets: Array, beam: Array) -> Array:
-    """Cubic interpolation in log ℓ′ of pseudo-spectra (nodes, 6 inputs, 6, ℓ), beam taken out.
+def shift(
+    nodes: Array, columns: Array, targets: Array, beam: Array, kernel: Operator | None = None
+) -> Array:
+    """Cubic interpolation in 1/ℓ′ of pseudo-spectra (nodes, 6 inputs, 6, ℓ), beam taken out.
 
-    `beam` is b_ℓ², (6, ℓ′).
+    Parameters
+    ----------
+    beam
+        b_ℓ², (6, ℓ′).
+    kernel
+        The mask's K. It is known at every ℓ′, so a column is split into g K and a remainder, and
+        only the gain g and the remainder are interpolated.
     """
     length, dtype = columns.shape[-1], columns.dtype
     filled = np.empty((len(targets), *columns.shape[1:]), dtype=dtype)
-    if len(targets):
-        matrix = _interpolation(tuple(nodes), tuple(targets), length).astype(dtype, copy=False)
-        for index, gain in enumerate(beam):
-            bare = columns[:, index] / np.where(gain != 0, gain, np.inf)[nodes, None, None]
-            moved = matrix @ bare.swapaxes(1, 2).reshape(len(nodes) * length, -1).astype(dtype)
-            moved = moved.reshape(len(targets), length, -1).swapaxes(1, 2)
-            np.multiply(moved, gain[targets, None, None].astype(dtype), out=filled[:, index])
+    if not len(targets):
+        return filled
+    matrix, shares = _interpolation(tuple(nodes), tuple(targets), length)
+    matrix, blocks = matrix.astype(dtype, copy=False), kernel.blocks if kernel else {}
+    for index, power in enumerate(beam):
+        bare = columns[:, index] / np.where(power != 0, power, np.inf)[nodes, None, None]
+        known = {output: block.T for (output, input_), block in blocks.items() if input_ == index}
+        gain = _gain(bare[:, index], known[index][nodes]) if known else np.zeros((len(nodes), 1))
+        for output, block in known.items():
+            bare[:, output] -= gain * block[nodes]
+        moved = matrix @ bare.swapaxes(1, 2).reshape(len(nodes) * length, -1).astype(dtype)
+        moved = moved.reshape(len(targets), length, -1).swapaxes(1, 2)
+        for output, block in known.items():
+            moved[:, output] += (shares @ gain).astype(dtype) * block[targets]
+        np.multiply(moved, power[targets, None, None].astype(dtype), out=filled[:, index])
     return filled
+
+
+def _gain(responses: Array, kernel: Array) -> Array:
+    """The multiple (nodes, 1) of the kernel's columns (nodes, ℓ) that is nearest the responses."""
+    kernel = kernel.astype(np.float64)
+    size = (kernel**2).sum(axis=1, keepdims=True)
+    return (responses * kernel).sum(axis=1, keepdims=True) / np.where(size > 0, size, np.inf)
