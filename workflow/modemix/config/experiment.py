@@ -172,7 +172,8 @@ class Experiment:
 
     def interpolator(self, pair: str, method: str) -> Interpolator:
         beam = self.beam_power(self.config.pairs[pair], self.config.input_length - 1)
-        return Interpolator(method, self.estimator.from_pseudo, beam, self.estimator.support / 360)
+        estimator, kernel = self.estimator, self.estimator.as_simulated(self.mask_kernel)
+        return Interpolator(method, estimator.from_pseudo, beam, estimator.support / 360, kernel)
 
     def build_matrix(
         self, pair: str, kind: str, columns: Sequence[Column], found: Estimate, **notes: Any

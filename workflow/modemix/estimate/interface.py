@@ -79,6 +79,10 @@ class MaskedEstimator:
         kernel = coupling_kernel(weight_spectra(self.weights, 2 * input_lmax), input_lmax)
         return Operator({key: block[: self.lmax + 1] for key, block in kernel.blocks.items()})
 
+    def as_simulated(self, kernel: Operator) -> Operator:
+        """From true spectra to the mean of `pseudo_spectra`, given the `mask_kernel`."""
+        return kernel
+
 
 class EstimatorKind(Section):
     """The settings of one kind of estimator, and all that the rest of modemix asks about it."""

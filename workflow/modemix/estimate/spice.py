@@ -10,6 +10,7 @@ import numpy as np
 from modemix.errors import InputError
 from modemix.estimate.deconvolve import Deconvolved, healpix_data
 from modemix.estimate.interface import MaskedEstimator
+from modemix.estimate.linear import Operator
 from modemix.estimate.polspice import PolSpice, WindowSettings
 from modemix.estimate.pseudo import each_pair
 from modemix.estimate.timed import run_timed
@@ -109,6 +110,14 @@ class _MaskedSpice(MaskedEstimator):
 
     def from_pseudo(self, spectra: Array) -> Array:
         return spectra / self._power.astype(spectra.dtype)
+
+    def as_simulated(self, kernel: Operator) -> Operator:
+        blocks: dict[tuple[int, int], Array] = {}
+        for (output, middle), after in self.operator.blocks.items():
+            for input_ in (i for o, i in kernel.blocks if o == middle):
+                product = self._power[:, None] * after @ kernel.blocks[middle, input_]
+                blocks[output, input_] = blocks.get((output, input_), 0) + product
+        return Operator(blocks)
 
     def of_maps(self, map1: Array, map2: Array | None) -> Spectra:
         return np.pad(self._program.spectra(map1, map2, self.weights), ((0, 0), self._beyond))
