@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import modemix
 from modemix.cli import main
@@ -34,6 +35,15 @@ def test_rebin_and_info(capsys):
     np.testing.assert_allclose(wide.apply(cl), wide.bins.average(full.apply(cl)), rtol=1e-9)
     assert main(["info", "wide.fits"]) == 0
     assert "edges [4, 10]" in capsys.readouterr().out
+
+
+def test_expand_gives_the_documented_extensions():
+    compact = str(Path(__file__).parent / "data/format-2/shift.fits")
+    assert main(["expand", compact, "-o", "whole.fits"]) == 0
+    assert main(["expand", "whole.fits", "-o", "whole.fits"]) == 1
+    with fits.open("whole.fits") as new, fits.open(MATRICES / "interp.fits") as old:
+        assert {part.name for part in new} == {part.name for part in old}
+        np.testing.assert_array_equal(new["MATRIX"].data, modemix.read_matrix(compact).values)
 
 
 @pytest.mark.parametrize(

@@ -37,10 +37,11 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
 
 
 def register(commands: Any) -> None:
-    parsers = {one: add_command(commands, one) for one in (estimate, apply, solve, rebin, info)}
-    for one in (apply, solve, rebin, info):
+    every = (estimate, apply, solve, rebin, expand, info)
+    parsers = {one: add_command(commands, one) for one in every}
+    for one in (apply, solve, rebin, expand, info):
         parsers[one].add_argument("matrix")
-    for one in (estimate, apply, solve, rebin):
+    for one in (estimate, apply, solve, rebin, expand):
         parsers[one].add_argument("-o", "--output", required=True)
 
     parser = parsers[estimate]
@@ -203,6 +204,12 @@ def rebin(arguments: Namespace) -> None:
     )
     bins = Bins(tuple(arguments.edges), arguments.weights.lower())
     write_matrix(arguments.output, bin_matrix(matrix, bins, fiducial=fiducial))
+
+
+def expand(arguments: Namespace) -> None:
+    """Write a matrix with every element and error, for programs that read FITS without modemix."""
+    _require_new_name(arguments, arguments.matrix)
+    write_matrix(arguments.output, read_matrix(arguments.matrix))
 
 
 def info(arguments: Namespace) -> None:

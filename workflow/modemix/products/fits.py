@@ -16,6 +16,8 @@ from modemix.files.parsing.fits import astropy_fits
 from modemix.spectra import SPECTRA, Array
 
 FORMAT_VERSION = 1
+#: Of a matrix that is stored as its definition.
+COMPACT_VERSION = 2
 
 
 def write_product(
@@ -23,13 +25,15 @@ def write_product(
     content: str,
     arrays: Mapping[str, Array],
     info: Mapping[str, Any],
+    *,
+    version: int = FORMAT_VERSION,
     **cards: Any,
 ) -> None:
     """Write arrays as named image extensions, and `info` as JSON in the table INFO."""
     fits = astropy_fits()
     primary = fits.PrimaryHDU()
     primary.header["CONTENT"] = f"modemix {content}"
-    primary.header["FORMAT"] = (FORMAT_VERSION, "format version")
+    primary.header["FORMAT"] = (version, "format version")
     primary.header["CREATOR"] = f"modemix {__version__}"
     primary.header["SPECTRA"] = (",".join(SPECTRA), "order along each axis of length 6")
     primary.header.update(cards)
@@ -45,7 +49,7 @@ def write_product(
 
 @contextmanager
 def open_product(
-    path: str | Path, content: str
+    path: str | Path, content: str, *, newest: int = FORMAT_VERSION
 ) -> Iterator[tuple[Any, dict[str, Array], dict[str, Any]]]:
     """The header, arrays and info of a product. A part that is missing is an `InputError`."""
     fits = astropy_fits()
@@ -58,7 +62,7 @@ def open_product(
                 fits.open(stream, checksum=True, memmap=False) as hdus,
             ):
                 header = hdus[0].header
-                _check_header(path, header, content)
+                _check_header(path, header, content, newest)
                 info = json.loads(hdus["INFO"].data["JSON"][0])
                 arrays = {
                     hdu.name: np.asarray(hdu.data, dtype=hdu.data.dtype.newbyteorder("="))
@@ -70,20 +74,20 @@ def open_product(
         raise
     except FileNotFoundError as error:
         raise InputError(f"{path}: no such file. Check the path.") from error
-    except (OSError, KeyError, ValueError, TypeError, EOFError, UserWarning) as error:
+    except (OSError, LookupError, ValueError, TypeError, EOFError, UserWarning) as error:
         reason = " ".join(str(error).split())[:120]
         raise InputError(
             f"{path}: not a whole modemix {content} file ({reason}). Copy or build it again."
         ) from error
 
 
-def _check_header(path: str | Path, header: Any, content: str) -> None:
+def _check_header(path: str | Path, header: Any, content: str, newest: int) -> None:
     if header.get("CONTENT") != f"modemix {content}":
         raise InputError(
             f"{path}: this is not a modemix {content} file. Give one that modemix wrote."
         )
-    if header["FORMAT"] > FORMAT_VERSION:
+    if header["FORMAT"] > newest:
         raise InputError(
             f"{path}: its format version is {header['FORMAT']}, from a newer modemix. This one "
-            f"reads up to version {FORMAT_VERSION}: upgrade modemix."
+            f"reads up to version {newest}: upgrade modemix."
         )

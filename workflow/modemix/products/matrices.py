@@ -6,14 +6,26 @@ from pathlib import Path
 import numpy as np
 
 from modemix.bins import Bins
-from modemix.products.fits import open_product, write_product
+from modemix.products.compact import definition_parts, read_definition
+from modemix.products.fits import COMPACT_VERSION, FORMAT_VERSION, open_product, write_product
+from modemix.transfer.definition import Definition
 from modemix.transfer.matrix import TransferFunction, TransferMatrix
-from modemix.transfer.uncertainty import Uncertainty
+from modemix.transfer.uncertainty import DeferredUncertainty, Uncertainty
 
 _CONTENT = "transfer matrix"
 
 
-def write_matrix(path: str | Path, matrix: TransferMatrix) -> None:
+def _unchanged_definition(matrix: TransferMatrix) -> Definition | None:
+    """The matrix's definition, if its values and errors are still those that it gives."""
+    definition, errors = matrix.definition, matrix.uncertainty
+    if definition and isinstance(errors, DeferredUncertainty):
+        same_errors = errors.expand == definition.uncertainty
+        if same_errors and np.array_equal(definition.values(), matrix.values):
+            return definition
+    return None
+
+
+def write_matrix(path: str | Path, matrix: TransferMatrix, *, compact: bool = False) -> None:
     """Save a transfer matrix as FITS, with its axes, errors and config.
 
     Parameters
@@ -22,24 +34,30 @@ def write_matrix(path: str | Path, matrix: TransferMatrix) -> None:
         The file to write. One that exists is replaced.
     matrix
         A matrix of any kind.
+    compact
+        Whether to save only what defines an "interp" or "function" matrix, as the workflow does.
+        The file is then much smaller, but only `read_matrix` can expand it. A matrix with no
+        `definition`, or that has been changed since, is saved whole all the same.
     """
-    arrays = {
-        "MATRIX": matrix.values,
-        "ERROR": matrix.uncertainty.sigma,
+    if compact and (definition := _unchanged_definition(matrix)):
+        version, (arrays, cards) = COMPACT_VERSION, definition_parts(definition)
+    else:
+        errors, version, cards = matrix.uncertainty, FORMAT_VERSION, {}
+        arrays = {"MATRIX": matrix.values, "ERROR": errors.sigma, "DEVIATIONS": errors.shapes}
+    arrays |= {
         "ELL_OUT": matrix.ell_out,
         "ELL_IN": matrix.ell_in,
         "FIDUCIAL": matrix.fiducial,
         "NODES": np.array(matrix.nodes),
-        "DEVIATIONS": matrix.uncertainty.shapes,
     }
-    cards = {"KIND": matrix.kind, "PREVIEW": "preview" in matrix.info}
+    cards |= {"KIND": matrix.kind, "PREVIEW": "preview" in matrix.info}
     if matrix.bins and matrix.input_bins:
         arrays["EDGES_OUT"] = np.array(matrix.bins.edges)
         arrays["EDGES_IN"] = np.array(matrix.input_bins.edges)
         cards["WEIGHTS"] = matrix.bins.weighting
     if matrix.function:
         arrays |= {f"F_{name.upper()}": part for name, part in asdict(matrix.function).items()}
-    write_product(path, _CONTENT, arrays, matrix.info, **cards)
+    write_product(path, _CONTENT, arrays, matrix.info, version=version, **cards)
 
 
 def read_matrix(path: str | Path) -> TransferMatrix:
@@ -53,16 +71,24 @@ def read_matrix(path: str | Path) -> TransferMatrix:
     Returns
     -------
     TransferMatrix
-        Of the kind that the file holds.
+        Of the kind that the file holds. A compact file's values are expanded at once, and its
+        errors when they are first used.
 
     Raises
     ------
     InputError
         If the file is missing, is not a transfer matrix, or is from a newer modemix.
     """
-    with open_product(path, _CONTENT) as (header, arrays, info):
-        kind, values = header["KIND"], arrays["MATRIX"]
-        shapes = arrays.get("DEVIATIONS", np.zeros((0, *values.shape), dtype=np.int8))
+    with open_product(path, _CONTENT, newest=COMPACT_VERSION) as (header, arrays, info):
+        kind, definition = header["KIND"], None
+        errors: Uncertainty
+        if header["FORMAT"] == COMPACT_VERSION:
+            definition = read_definition(path, header, arrays)
+            values, errors = definition.values(), DeferredUncertainty(definition.uncertainty)
+        else:
+            values = arrays["MATRIX"]
+            shapes = arrays.get("DEVIATIONS", np.zeros((0, *values.shape), dtype=np.int8))
+            errors = Uncertainty(arrays["ERROR"], shapes)
         bins = input_bins = function = None
         if kind == "binned":
             bins = Bins(tuple(arrays["EDGES_OUT"]), header["WEIGHTS"])
@@ -71,7 +97,7 @@ def read_matrix(path: str | Path) -> TransferMatrix:
             parts = (arrays[f"F_{part.name.upper()}"] for part in fields(TransferFunction))
             function = TransferFunction(*parts)
         nodes = tuple(int(ell) for ell in arrays.get("NODES", ()))
-        errors = Uncertainty(arrays["ERROR"], shapes)
+        fiducial = arrays["FIDUCIAL"]
         return TransferMatrix(
-            kind, values, errors, arrays["FIDUCIAL"], bins, input_bins, nodes, function, info
+            kind, values, errors, fiducial, bins, input_bins, nodes, function, info, definition
         )

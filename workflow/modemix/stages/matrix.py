@@ -70,7 +70,7 @@ class MatrixStage(ProductStage):
                 stack(self.run.average.read(name, pair)),
             )
             matrix = self.build(pair, kind, columns, found)
-            write_matrix(self.file(pair, kind), matrix)
+            write_matrix(self.file(pair, kind), matrix, compact=True)
 
     def read(self, pair: str, kind: str) -> TransferMatrix:
         return read_matrix(self.file(pair, kind))

@@ -26,7 +26,7 @@ def preview(run: Run) -> list[Path]:
             matrix = run.matrix.build(pair, kind, columns, stack([mean[index] for mean in means]))
             mark = {"preview": f"PREVIEW, from {share:.0%} of the skies. Not for analysis."}
             written.append(run.results / "preview" / pair / f"{kind}.preview.fits")
-            write_matrix(written[-1], replace(matrix, info=matrix.info | mark))
+            write_matrix(written[-1], replace(matrix, info=matrix.info | mark), compact=True)
     if not written:
         raise InputError(
             f"{run.results}: too little is finished ({'; '.join(lacking)}). Try later."

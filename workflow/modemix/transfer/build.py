@@ -11,10 +11,11 @@ from modemix.spectra import SPECTRA, Array, Spectra, pair_products
 from modemix.transfer.average import Estimate
 from modemix.transfer.binning import bin_responses, bin_shapes
 from modemix.transfer.cross import geometric_mean
+from modemix.transfer.definition import FromFunction, FromNodes, blocks_of
 from modemix.transfer.function import SmoothFit
 from modemix.transfer.interpolate import Interpolator
 from modemix.transfer.matrix import TransferFunction, TransferMatrix
-from modemix.transfer.uncertainty import propagate
+from modemix.transfer.uncertainty import DeferredUncertainty, Uncertainty, propagate
 
 
 @formerly(from_pseudo="finish")
@@ -70,21 +71,23 @@ class Builder:
         self, kind: str, nodes: Array, columns: Estimate, interpolator: Interpolator
     ) -> TransferMatrix:
         """J^interp, or J_ℓℓ′ if every multipole is a node."""
-        values, errors = propagate(
-            lambda sample: self._crossed(interpolator.matrix(nodes, sample)), columns
-        )
-        measured = (
-            values if self.cross_inputs == "measured" else interpolator.matrix(nodes, columns.mean)
-        )
+        definition = FromNodes.rounded(nodes, columns, interpolator, self.cross_inputs)
+        measured = definition.measured()
         info: dict[str, object] = {
             "geometric_over_measured": self._compare_cross(
                 measured, bin_shapes(self.fiducial), self.bins.average
             )
         }
+        errors: Uncertainty
         if kind == "interp":
             info["interpolation"] = interpolator.accuracy(nodes, columns.mean)
+            errors, kept = DeferredUncertainty(definition.uncertainty), definition
+        else:
+            # With every column simulated, the definition is larger than the matrix.
+            errors, kept = definition.uncertainty(), None
+        values, simulated = self._crossed(measured), tuple(nodes.tolist())
         return TransferMatrix(
-            kind, values, errors, self.fiducial, nodes=tuple(nodes.tolist()), info=info
+            kind, values, errors, self.fiducial, nodes=simulated, info=info, definition=kept
         )
 
     def function(self, columns: Estimate, kernel: Array, beam: Spectra) -> TransferMatrix:
@@ -93,7 +96,8 @@ class Builder:
         For TT, EE and BB, F_ℓ takes in all that leaks from the fiducial's other spectra, as it does
         in MASTER. A cross-spectrum crosses zero, so its F_ℓ is from its own block alone.
         """
-        shapes = bin_shapes(self.fiducial)
+        single = kernel.astype(np.float32)
+        kernel, shapes = single.astype(np.float64), bin_shapes(self.fiducial)
         # A spectrum that the fiducial lacks is calibrated on the shape that stands in for it.
         stand_in = np.vstack([shapes[:3], self.fiducial[3:]])
         inputs = (self.input_bins.average(stand_in) / self.input_bins.average(shapes)).T
@@ -119,6 +123,12 @@ class Builder:
         total, errors = propagate(function_of, columns)
         gain, gain_errors = propagate(gain_of, columns)
         function = TransferFunction(total, beam, gain, gain_errors.sigma)
+        definition = FromFunction(blocks_of(single), total, errors)
         return TransferMatrix(
-            "function", kernel * total, errors.times(kernel), self.fiducial, function=function
+            "function",
+            definition.values(),
+            DeferredUncertainty(definition.uncertainty),
+            self.fiducial,
+            function=function,
+            definition=definition,
         )

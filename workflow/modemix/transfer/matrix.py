@@ -1,14 +1,16 @@
 """The transfer matrix: from true spectra to the mean spectra that a pipeline gives."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from modemix.bins import Bins
 from modemix.spectra import Array, Spectra, as_spectra, spectrum_index
+from modemix.transfer.definition import Definition
 from modemix.transfer.solve import Solution, solve
-from modemix.transfer.uncertainty import Uncertainty
+from modemix.transfer.uncertainty import DeferredUncertainty, Uncertainty
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,10 @@ class TransferMatrix:
         The `TransferFunction` of a matrix of kind "function", and None for other kinds.
     info
         How the matrix was made: its bands, config, interpolation errors and warnings.
+    definition
+        What a compact file holds in place of `values` and their errors, such as the simulated
+        columns. None unless this is an "interp" or "function" matrix, as it was built or as
+        it was read from such a file.
     """
 
     kind: str
@@ -81,6 +87,7 @@ class TransferMatrix:
     nodes: tuple[int, ...] = ()
     function: TransferFunction | None = None
     info: dict[str, Any] = field(default_factory=dict)
+    definition: Definition | None = None
 
     def __repr__(self) -> str:
         return f"<TransferMatrix {self.kind}: 6×{len(self.ell_out)} by 6×{len(self.ell_in)}>"
@@ -299,5 +306,5 @@ class TransferMatrix:
         # By output and input. An output with one T can hold an input with at most one.
         temperatures = np.array([2, 0, 0, 1, 0, 1])
         keep = (temperatures[:, None] >= temperatures)[:, None, :, None]
-        errors = Uncertainty(self.uncertainty.sigma * keep, self.uncertainty.shapes)
-        return replace(self, values=self.values * keep, uncertainty=errors)
+        errors = DeferredUncertainty(partial(self.uncertainty.masked, keep))
+        return replace(self, values=self.values * keep, uncertainty=errors, definition=None)

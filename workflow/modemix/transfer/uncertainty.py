@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +43,10 @@ class Uncertainty:
         sigma = np.abs(factors, dtype=np.float32) * self.sigma
         return Uncertainty(sigma, shapes * np.sign(factors).astype(np.int8))
 
+    def masked(self, keep: Array) -> "Uncertainty":
+        """With no error where `keep`, which broadcasts against the values, is false."""
+        return Uncertainty(self.sigma * keep, self.shapes)
+
     def deviations(self) -> Iterator[Array]:
         step = self.sigma / np.float32(LEVELS)
         return (shape * step for shape in self.shapes)
@@ -51,6 +56,25 @@ class Uncertainty:
         if not len(self.shapes):
             return np.zeros((0, *linear(self.sigma).shape))
         return np.array([linear(deviation) for deviation in self.deviations()])
+
+
+class DeferredUncertainty(Uncertainty):
+    """Errors that `expand` makes when they are first used. They cost far more than the values."""
+
+    def __init__(self, expand: Callable[[], Uncertainty]) -> None:
+        self.expand = expand
+
+    @cached_property
+    def _expanded(self) -> Uncertainty:
+        return self.expand()
+
+    @property
+    def sigma(self) -> Array:
+        return self._expanded.sigma
+
+    @property
+    def shapes(self) -> Array:
+        return self._expanded.shapes
 
 
 def propagate(build: Callable[[Array], Array], columns: Estimate) -> tuple[Array, Uncertainty]:

@@ -1,0 +1,63 @@
+"""The extensions and cards that hold a matrix's definition, in a compact file."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from modemix.errors import InputError
+from modemix.products.packing import pack, pack_operator, unpack, unpack_operator
+from modemix.spectra import Array
+from modemix.transfer.average import Estimate
+from modemix.transfer.definition import Definition, FromFunction, FromNodes
+from modemix.transfer.interpolate import METHOD_VERSIONS, Interpolator
+from modemix.transfer.uncertainty import Uncertainty
+
+
+def definition_parts(definition: Definition) -> tuple[dict[str, Array], dict[str, Any]]:
+    """Extensions and header cards, besides those that every matrix of its kind has."""
+    if isinstance(definition, FromFunction):
+        errors = definition.errors
+        arrays = {"F_TOTAL_ERROR": errors.sigma, "F_TOTAL_DEVIATIONS": errors.shapes}
+        return arrays | pack_operator("KERNEL", definition.kernel), {}
+    interpolator = definition.interpolator
+    arrays = {
+        "NODE_COLUMNS": pack(definition.columns.mean),
+        "NODE_DEVIATIONS": pack(definition.columns.deviations),
+        "BEAM": interpolator.beam,
+        # A header card would round it.
+        "CUTOFF": np.array([interpolator.cutoff]),
+        **pack_operator("ESTIMATOR", definition.estimator),
+    }
+    if interpolator.kernel is not None:
+        arrays |= pack_operator("KERNEL", interpolator.kernel)
+    return arrays, {
+        "METHOD": interpolator.method,
+        "METHVER": (METHOD_VERSIONS[interpolator.method], "version of the interpolation method"),
+        "CROSS": definition.cross_inputs,
+        "KERNEL": (interpolator.kernel is not None, "whether the mask's kernel is used"),
+    }
+
+
+def read_definition(path: str | Path, header: Any, arrays: Mapping[str, Array]) -> Definition:
+    """The inverse of `definition_parts`. A part that is missing is a `KeyError`."""
+    if header["KIND"] == "function":
+        sigma = arrays["F_TOTAL_ERROR"]
+        # Only a matrix with no error has no deviations.
+        exact = np.zeros((0, *sigma.shape), dtype=np.int8)
+        name = "F_TOTAL_DEVIATIONS"
+        errors = Uncertainty(sigma, arrays[name] if sigma.any() else arrays.get(name, exact))
+        return FromFunction(unpack_operator("KERNEL", arrays), arrays["F_TOTAL"], errors)
+    method, version = header["METHOD"], header["METHVER"]
+    if METHOD_VERSIONS.get(method) != version:
+        raise InputError(
+            f"{path}: its columns are filled in by version {version} of the method {method}, "
+            "from a newer modemix. Upgrade modemix, or have that one run `modemix expand` on it."
+        )
+    estimator = unpack_operator("ESTIMATOR", arrays)
+    kernel = unpack_operator("KERNEL", arrays) if header["KERNEL"] else None
+    cutoff = float(arrays["CUTOFF"][0])
+    interpolator = Interpolator(method, estimator.apply, arrays["BEAM"], cutoff, kernel)
+    columns = Estimate(unpack(arrays["NODE_COLUMNS"]), unpack(arrays["NODE_DEVIATIONS"]))
+    return FromNodes(arrays["NODES"], columns, estimator, interpolator, header["CROSS"])
