@@ -12,5 +12,5 @@ observer:
   kind: timestream
   flight: {days: 12, sweeps: null, detectors: 400, sample_rate: 119}
   thin: auto
-validation: {lcdm: 256, dust: 256}
-jobs: {columns: 8, realizations: 64, receivers: all}
+validation: {lcdm: 128, dust: 128}
+jobs: {columns: 10, realizations: 64, receivers: all}

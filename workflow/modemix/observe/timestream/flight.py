@@ -47,6 +47,7 @@ class Flight:
     field_of_view: float = 6.0
     sample_rate: float = 119.0
     flagged: float = 0.03
+    flag_pairs: bool = False
 
 
 def _euler(phi: Array, theta: Array, psi: Array) -> Array:
@@ -196,10 +197,10 @@ class FlightScan:
         return (terms @ (self._drift[:, None] * swing).reshape(4, -1)).T
 
     def _flags(self, number: int, detectors: Array) -> Array:
-        """The turnarounds, and short glitches at random in each detector."""
+        """The turnarounds, and short glitches at random in each detector, or in each pair."""
         width = max(1, round(_GLITCH_SECONDS * self.flight.sample_rate))
         hit = np.empty((len(detectors), self._length // width + 1), dtype=bool)
-        rows, groups = np.divmod(detectors, self._groups)
+        rows, groups = np.divmod(detectors - detectors % 2 * self.flight.flag_pairs, self._groups)
         for group in set(groups.tolist()):
             own, rng = rows[groups == group], np.random.default_rng([self._key, number, group])
             chance = rng.random((own.max() + 1, hit.shape[1]))[own]

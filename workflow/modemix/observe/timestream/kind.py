@@ -51,6 +51,7 @@ class FlightSettings(Box):
     field_of_view: Annotated[Number, Field(ge=0, le=90)] = Flight.field_of_view
     sample_rate: Annotated[Positive, Field(le=10_000)] = Flight.sample_rate
     flagged: Annotated[Number, Field(ge=0, lt=1)] = Flight.flagged
+    flag_pairs: bool = added(Flight.flag_pairs)
 
 
 class TimestreamKind(ObserverKind):

@@ -21,6 +21,9 @@ from modemix.spectra import Array
 CROSSINGS, _FEW_CROSSINGS = 30, 12
 # Of the mask's weight. Holes that differ between the samples lower the power by twice this.
 _MOST_DROPPED = 2e-4
+# Where only one detector of a pair has data, T leaks into P. That is noise in a sample, and falls
+# with its sweeps of pairs, whatever the pixels. `auto` takes so many, times the share of such data.
+_UNITS_PER_UNPAIRED, _MOST_UNPAIRED, _PROBE_UNITS = 1.6e5, 0.1, 200
 _PROBE_SAMPLES, _CHEAP_SAMPLES = 3e6, 3e7
 _KEY = (0,)
 
@@ -54,6 +57,15 @@ class SampleSize:
         entries = int(merged.pixels.sum()) if merged else 0
         return entries / 2 / len(self._pixels) * self._samples / max(scan.samples, 1)
 
+    def _thinnest_for_leakage(self) -> float:
+        rng, unpaired, units = np.random.default_rng(0), [], 0
+        for scan, _ in self._scans.values():
+            units += scan.sizes[:, 0].sum()
+            for sweep in rng.integers(len(scan.sizes), size=_PROBE_UNITS // len(self._scans) + 1):
+                seen = ~scan.sweep(int(sweep), rng.integers(scan.sizes[sweep, 0], size=1)).flags
+                unpaired.append(np.mean(seen.sum(axis=0) % 2))
+        return units / max(1, _UNITS_PER_UNPAIRED * min(float(np.mean(unpaired)), _MOST_UNPAIRED))
+
     def _kept(self, part: Part) -> Array:
         coverage = measure_coverage(part_of(self._scans, part), self._nside)
         return well_conditioned(coverage.on(self._pixels), self._rcond)
@@ -79,7 +91,8 @@ class SampleSize:
 
     def choose(self, setting: int | str) -> Thinning:
         if isinstance(setting, str):
-            return Thinning(self.largest(max(2, _rounded(self.crossings / CROSSINGS))))
+            thin = min(self.crossings / CROSSINGS, self._thinnest_for_leakage())
+            return Thinning(self.largest(max(2, _rounded(thin))))
         if (largest := self.largest(setting)) < setting:
             raise InputError(
                 f"observer.thin: a sample of 1/{setting} of the data drops pixels that all of them "
