@@ -35,3 +35,5 @@ bench: setup
 	.venv/bin/python benchmarks/sampling.py
 	.venv/bin/python benchmarks/planning.py
 	.venv/bin/python benchmarks/accuracy.py
+	.venv/bin/python benchmarks/thinning.py
+	.venv/bin/python benchmarks/laptop.py

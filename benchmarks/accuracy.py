@@ -31,20 +31,23 @@ def _worst(ratios: Array) -> list[float]:
 
 
 def _interpolation(run: Run) -> dict[str, Any]:
-    """Each scheme's bandpowers over the full matrix's, for TT, EE and BB from their own inputs."""
+    """Each scheme's bandpowers over the full matrix's, for TT, EE and BB through all 36 blocks."""
     config, figures = run.config, {}
     full, nodes = modemix.read_matrix(run.matrix.file(PAIR, "full")), np.array(config.nodes)
     columns = stack(run.average.read("interp", PAIR)).mean
 
     def bandpowers(values: Array, name: str) -> Array:
         cl = full.inputs(run.experiment.test_spectra(name))
-        return config.binning.average(np.einsum("slsm,sm->sl", values, cl)[:3])
+        return config.binning.average(np.tensordot(values, cl, 2)[:3])
 
     for method in ("shift", "fourier", "model"):
         values = run.experiment.interpolator(PAIR, method).matrix(nodes, columns)
         figures[method] = {
-            name: _worst(bandpowers(values, name) / bandpowers(full.values, name))
+            f"{name} {spectrum}": _worst(ratios)
             for name in ("lcdm", "dust")
+            for spectrum, ratios in zip(
+                SPECTRA, bandpowers(values, name) / bandpowers(full.values, name), strict=False
+            )
         }
     return figures
 

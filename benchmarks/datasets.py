@@ -20,8 +20,8 @@ def many_data_sets(run: Run, count: int) -> dict[str, Any]:
     config, band = run.config, run.config.bands[-1]
     assert config.data
     assert config.data.simulate
-    maps, leaked, inverses = DataMaps(run.experiment).flight_splits(band, count)
-    maps -= leaked * POLARIZED[:, None]
+    maps, leaked, inverses = DataMaps(run.experiment).flight_splits(band, count, run.plan.division)
+    maps -= config.data.simulate.subtract_leakage * leaked * POLARIZED[:, None]
     correct, rng = run.bandpowers.correction([band]), np.random.default_rng(0)
 
     def data_set(sky: int) -> Any:
@@ -37,6 +37,6 @@ def many_data_sets(run: Run, count: int) -> dict[str, Any]:
     stated = np.mean([one.error[0] ** 2 for one in noises], axis=0)
     ratios = np.sqrt((stated / np.var([one.cl[0] for one in noises], axis=0, ddof=1)).mean(axis=1))
     return {
-        "largest_bias_in_sigma": dict(zip(SPECTRA[:4], np.abs(pulls).max(axis=1), strict=False)),
+        "largest_bias_in_sigma": dict(zip(SPECTRA, np.abs(pulls).max(axis=1), strict=True)),
         "stated_over_scatter": dict(zip(SPECTRA[:4], ratios, strict=False)),
     }

@@ -24,7 +24,7 @@ RECIPES = {"gaussian": {}, "stratified": {"sampling": "stratified", "jobs": {"co
 DAYS = 0.06, 0.48
 
 
-def _plan(folder: Path) -> dict[str, Any]:
+def plan_of(folder: Path) -> dict[str, Any]:
     command = [harness.PROGRAMS / "modemix", "plan", "--json"]
     return json.loads(subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout)
 
@@ -34,7 +34,7 @@ def _plan_over_measured(folder: Path) -> dict[str, float]:
     settings |= {"receivers": settings["receivers"][2:4], "data": None}
     harness.snakemake(folder, settings)
     start = time.perf_counter()
-    plan = _plan(folder)
+    plan = plan_of(folder)
     jobs = harness.records(folder)
     seconds = sum(job["core_seconds"] for job in jobs)
     return {
@@ -74,7 +74,9 @@ def _flight_job(
         return tuple(harness.records(Path(name), rule)[0] for rule in ("reobserve", "spectra"))
 
 
-def _extrapolation(folder: Path, recipe: dict[str, Any]) -> dict[str, Any]:
+def extrapolation(
+    folder: Path, recipe: dict[str, Any], spans: tuple[float, float] = DAYS
+) -> dict[str, Any]:
     """A line through the median batch's job on a short and a longer part of the flight.
 
     A smaller batch is charged the same, a larger one in proportion, and `spectra` per receiver.
@@ -83,11 +85,11 @@ def _extrapolation(folder: Path, recipe: dict[str, Any]) -> dict[str, Any]:
         run = plan_run(parse_config(FULL | recipe, "benchmark"))
     batches = [batch for batch in run.batches if batch.family == ELL]
     typical = sorted(batches, key=lambda batch: (batch.draws, batch.members))[len(batches) // 2]
-    (short, _), (long, spectra) = (_flight_job(folder, recipe, typical, days) for days in DAYS)
-    per_day = (long["core_seconds"] - short["core_seconds"]) / (DAYS[1] - DAYS[0])
-    job = long["core_seconds"] + per_day * (FULL["observer"]["flight"]["days"] - DAYS[1])
+    (short, _), (long, spectra) = (_flight_job(folder, recipe, typical, days) for days in spans)
+    per_day = (long["core_seconds"] - short["core_seconds"]) / (spans[1] - spans[0])
+    job = long["core_seconds"] + per_day * (FULL["observer"]["flight"]["days"] - spans[1])
     (folder / "config.yaml").write_text(json.dumps(FULL | recipe))
-    plan, receivers = _plan(folder), len(run.config.receivers)
+    plan, receivers = plan_of(folder), len(run.config.receivers)
     jobs = receivers * sum(max(1, batch.draws / typical.draws) for batch in batches)
     return {
         "maps_in_job": typical.draws * len(typical.modes),
@@ -107,7 +109,7 @@ def measure() -> dict[str, Any]:
         return {
             "dry_run": _dry_run(folder),
             "plan_over_measured": _plan_over_measured(folder / "plan"),
-            **{key: _extrapolation(folder, recipe) for key, recipe in RECIPES.items()},
+            **{key: extrapolation(folder, recipe) for key, recipe in RECIPES.items()},
         }
 
 

@@ -1,4 +1,4 @@
-"""Stratified beside Gaussian skies, on one receiver of the built-in flight.
+"""Stratified beside Gaussian skies, and the control variate beside none, on the built-in flight.
 
 A gain is the ratio of error² × skies. Errors are summed over the outputs, and are taken from the
 exact column. Bins are too large to sum exactly, so there they are the scatter of whole rounds.
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+import modemix
 from modemix.config import parse_config
 from modemix.config.experiment import Experiment
 from modemix.estimate.mask import longitude_span
@@ -64,11 +65,40 @@ class Simulator:
         return dict(zip(BLOCKS, gains.tolist(), strict=True))
 
 
+def control_gains(ells: list[int]) -> dict[str, Any]:
+    """The stated variances of stratified columns without the control variate, over those with it.
+
+    They are those of the columns' bandpowers, summed over the bins.
+    """
+    settings = {
+        "matrices": ["interp"],
+        "interp": {"nodes": ells, "band_centers": False, "exact_below": 2},
+        "receivers": [{"name": "r6", "fwhm": 29}],
+        "sampling": "stratified",
+        "realizations": 8 * 32,
+    }
+    plain, controlled = (
+        modemix.measure(settings | {"control_variate": on}, progress=False)["150x150"]["interp"]
+        for on in (False, True)
+    )
+
+    def gain(ell: int, source: int, output: int) -> float:
+        cl, bins = np.zeros((6, plain.input_length)), parse_config({}).binning
+        cl[source, ell] = 1
+        before, after = (one.apply_error(cl, bins=bins)[output] for one in (plain, controlled))
+        return float((before**2).sum() / (after**2).sum())
+
+    return {f"ℓ={ell}": {name: gain(ell, *BLOCKS[name]) for name in BLOCKS} for ell in ells}
+
+
 def measure() -> dict[str, Any]:
     simulator = Simulator()
     columns = {f"ℓ={ell}": Multipoles(ell, ell + 1) for ell in (20, 70, 145, 295)}
     columns |= {f"bin {low}–{low + 24}": Multipoles(low, low + 25) for low in (8, 58, 133, 283)}
-    return {"gain": {name: simulator.gains(multipoles) for name, multipoles in columns.items()}}
+    return {
+        "gain": {name: simulator.gains(multipoles) for name, multipoles in columns.items()},
+        "control_variate_gain": control_gains([70, 145, 295]),
+    }
 
 
 if __name__ == "__main__":

@@ -172,6 +172,13 @@ def test_files_are_found_beside_the_config():
         "{150: 's?.fits'}}, observer: {kind: python, function: 'mine.py:run'}}"
     )
     assert len(checked_run(load_config("there/c.yaml")).snapshot.files) == 6
+    Path("there/c.yaml").write_text(
+        "{observer: {kind: command, command: '{python} mine.py {input} {output} mask'}, "
+        "estimator: {kind: spice, path: ./mine.py}}"
+    )
+    config = load_config("there/c.yaml")
+    assert config.observer.command == ["{python}", "there/mine.py", "{input}", "{output}", "mask"]
+    assert config.estimator.path == "there/mine.py"
 
 
 @pytest.mark.parametrize(("frame", "letter"), [("galactic", "G"), ("ecliptic", "E")])

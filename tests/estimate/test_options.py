@@ -42,7 +42,8 @@ def read(name):
 
 
 def kind_of(**settings):
-    return parse_config({"nside": 64, "bins": [2, 20], "estimator": settings}).estimator
+    config = {"nside": 64, "bins": [2, 20], "matrices": ["binned"], "estimator": settings}
+    return parse_config(config).estimator
 
 
 def on_mask(folder, polarization="weight", **settings):

@@ -122,8 +122,8 @@ def test_bad_samples_matter_only_where_they_are_used(path, name, value):
 
 def test_other_files_are_refused(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 2
-    with pytest.raises(InputError, match="version is 2"):
+        file.attrs["version"] = 3
+    with pytest.raises(InputError, match="version is 3"):
         PointingFile(path)
     other = path.with_name("other.h5")
     with pytest.raises(InputError, match="no file"):

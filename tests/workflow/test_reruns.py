@@ -7,6 +7,7 @@ from pathlib import Path
 from unittest import mock
 
 import healpy as hp
+import leaky
 import mock_spice
 import numpy as np
 import pytest
@@ -101,6 +102,11 @@ ROWS = {
     "Config.matrices": ("flight", {"matrices": ["binned", "full"]}, COLUMNS),
     "Config.realizations": ("flight", {"realizations": 3}, f"average {MATRICES}"),
     "Config.sampling": ("flight", {"sampling": "stratified"}, COLUMNS),
+    "Config.control_variate": (
+        "flight",
+        {"control_variate": True},
+        f"mask_alone average {MATRICES}",
+    ),
     "Config.cross_inputs": ("flight", {"cross_inputs": "geometric_mean"}, MATRICES),
     "Config.interp": ("kept", {"interp": {"exact_below": 5}}, NOTHING),
     "Config.receivers": ("kept", {"receivers": [*SMALL["receivers"], {"name": "b"}]}, AGAIN),
@@ -148,6 +154,14 @@ ROWS = {
     "FlightSettings.field_of_view": ("flight", flight(field_of_view=8), SCAN),
     "FlightSettings.sample_rate": ("flight", flight(sample_rate=5), SCAN),
     "FlightSettings.flagged": ("flight", flight(flagged=0), SCAN),
+    "FlightSettings.flag_pairs": ("flight", flight(flag_pairs=True), SCAN),
+    "TimestreamKind.thin": ("flight", {"observer": {"thin": 2}}, f"simulate_data {COLUMNS}"),
+    "TimestreamKind.splits": ("flight", {"observer": {"splits": True}}, f"simulate_data {COLUMNS}"),
+    "NamedSplits.splits": (
+        "python",
+        {"observer": {"function": f"{leaky.__file__}:by_split", "splits": 2}},
+        f"check synfast reobserve {ANALYSIS}",
+    ),
     "TimestreamKind.kind": (
         "flight",
         {"observer": {"kind": "timestream", "flight": FLIGHT}},
@@ -210,6 +224,7 @@ ROWS = {
     "Jobs.columns": ("flight", {"jobs": {"columns": 1}}, NOTHING),
     "Jobs.realizations": ("flight", {"jobs": {"realizations": 1}}, NOTHING),
     "Jobs.modes": ("flight", {"jobs": {"modes": 1}}, NOTHING),
+    "Jobs.receivers": ("flight", {"jobs": {"receivers": "all"}}, NOTHING),
     "Jobs.threads": ("flight", {"jobs": {"threads": 2}}, NOTHING),
     "Data.splits": ("splits", {"data": {"splits": {"150": SPLITS}}}, DATA),
     "Data.template": ("splits", {"data": {"template": None}}, DATA),
@@ -224,7 +239,7 @@ ROWS = {
     "SimulatedData.split_signal": (
         "flight",
         {"data": {"simulate": {"split_signal": True}}},
-        f"simulate_data {DATA}",
+        f"simulate_data {COLUMNS}",
     ),
     "SimulatedData.noise": (
         "flight",

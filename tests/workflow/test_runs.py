@@ -19,15 +19,18 @@ def test_the_slurm_profile_gives_the_local_result(tmp_path, slurm):
     assert {bool(json.loads(path.read_text())["slurm_job"]) for path in records} == {True}
 
 
-def test_two_ranks_and_two_threads_give_the_result_of_one(tmp_path, executor):
+@pytest.mark.parametrize("thinned", [False, True], ids=["whole", "thinned in one step"])
+def test_two_ranks_and_two_threads_give_the_result_of_one(tmp_path, executor, thinned):
     pytest.importorskip("mpi4py")
-    folder = Folder(tmp_path / "mpi", SMALL | {"jobs": {"columns": 50, "threads": 2}})
+    settings = SMALL | {"observer": SMALL["observer"] | {"thin": 1 + thinned}}
+    jobs = {"columns": 50, "threads": 2, "receivers": "all" if thinned else "one"}
+    folder = Folder(tmp_path / "mpi", settings | {"jobs": jobs})
     launcher = "srun --mpi=pmi2" if executor else PROGRAMS / "mpiexec"
     ranks = ["--set-resources", f"reobserve:mpi='{launcher}'", "reobserve:tasks=2"]
     folder.snakemake(BINNED, *ranks, *executor)
     (log,) = folder.path.glob("results/logs/reobserve/*")
     assert "2 threads, rank 1 of 2" in log.read_text()
-    assert_same_matrix(folder.matrix(), matrix_of(build(tmp_path, SMALL)))
+    assert_same_matrix(folder.matrix(), matrix_of(build(tmp_path, settings)))
 
 
 def test_a_world_of_the_wrong_size_stops_the_job(tmp_path):

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 import numpy as np
+from pydantic import ValidationInfo, field_validator
 
 from modemix.errors import InputError
 from modemix.estimate.deconvolve import Deconvolved, healpix_data
@@ -17,7 +18,7 @@ from modemix.estimate.timed import run_timed
 from modemix.files.maps import write_map
 from modemix.files.parsing.fits import astropy_fits
 from modemix.files.programs import find_executable, scratch_folder
-from modemix.settings import Positive, added
+from modemix.settings import Positive, added, locate_pattern
 from modemix.sky.pixels import nside_of
 from modemix.spectra import SPECTRA, Array, Spectra
 
@@ -44,6 +45,12 @@ class SpiceKind(WindowSettings):
     acts_on_maps: ClassVar[bool] = True
     # The program transforms the whole sphere, once for each pair of maps.
     slowness: ClassVar[float] = 100
+
+    @field_validator("path")
+    @classmethod
+    def _located(cls, path: str, info: ValidationInfo) -> str:
+        """A bare name is looked up on the PATH."""
+        return locate_pattern(path, info) if "/" in path else path
 
     def for_mask(self, weights: Array, lmax: int, scratch: Path) -> MaskedEstimator:
         shared = self.model_dump(include={"window", "sigma", "theta_max", "decouple"})

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import ValidationInfo, field_validator, model_validator
 
 from modemix.errors import InputError
 from modemix.files.programs import find_executable, run_program, scratch_folder
@@ -21,6 +21,7 @@ from modemix.observe.placeholders import fill, find_placeholders
 from modemix.observe.returned import Entry, export_sky, for_split, read_observed, write_manifest
 from modemix.observe.sources import module_files, with_imports
 from modemix.observe.users import UsersCode
+from modemix.settings import locate_pattern
 from modemix.spectra import Array
 
 _KEY = "observer.command"
@@ -31,6 +32,23 @@ _SHELL_OPERATOR = re.compile(r"\|[|&]?|&&?|;|<{1,3}|[\d&]?>>?(&\d)?")
 class CommandKind(UsersCode, MapReading):
     kind: Literal["command"]
     command: str | list[str]
+
+    @field_validator("command")
+    @classmethod
+    def _located(cls, command: str | list[str], info: ValidationInfo) -> str | list[str]:
+        """Words that name a file which is only found beside the config get its folder."""
+        try:
+            words = _split(command)
+        except InputError:
+            return command  # The observer says what is wrong with it.
+
+        def is_path(index: int, word: str) -> bool:
+            if re.search(r"^-|\{(input|output|manifest|python)\}", word):
+                return False
+            return "/" in word or (index > 0 and bool(Path(word).suffix))
+
+        found = [locate_pattern(w, info) if is_path(i, w) else w for i, w in enumerate(words)]
+        return command if found == words else found
 
     @model_validator(mode="after")
     def _names_splits(self) -> Self:

@@ -47,12 +47,15 @@ def write_sacc(path: str | Path, bandpowers: Bandpowers, fiducial: Spectra) -> N
         bandpowers.pairs.values(), values, own_windows(bandpowers), strict=True
     ):
         for name, row, window in zip(SPECTRA, cl, windows, strict=True):
+            if name not in bandpowers.spectra:
+                continue
             data_type = "cl_" + name.lower().replace("t", "0")
             file.add_ell_cl(
                 data_type, f"band{one}", f"band{two}", bandpowers.bins.centers, row,
                 window=sacc.BandpowerWindow(ell, np.ascontiguousarray(window.T)),
             )  # fmt: skip
-    file.add_covariance(bandpowers.covariance)
+    held = np.isfinite(bandpowers.cl).ravel()
+    file.add_covariance(bandpowers.covariance[np.ix_(held, held)])
     file.metadata["modemix_format"] = FORMAT_VERSION
     with atomic_path(path) as scratch:
         file.save_fits(str(scratch))

@@ -176,6 +176,7 @@ def bandpowers(results: Results) -> Figure | None:
                 label=pair,
             )
         axis.plot(ell, dl_factor(ell) * expected[-1, s], "k-", lw=0.8, label="fiducial")
-        axis.set(title=SPECTRA[s], xlabel="ℓ" * (s > 2), ylabel=_DL * (s % 3 == 0))
+        title = SPECTRA[s] + ": not in the data" * (SPECTRA[s] not in found.spectra)
+        axis.set(title=title, xlabel="ℓ" * (s > 2), ylabel=_DL * (s % 3 == 0))
     figure.axes[0].legend()
     return figure

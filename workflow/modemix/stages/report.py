@@ -3,6 +3,7 @@
 from functools import cached_property
 from pathlib import Path
 
+from modemix.bandpowers.split_bias import describe_split_bias
 from modemix.planning.fingerprints import fingerprint
 from modemix.products.bandpowers import read_bandpowers
 from modemix.products.validation import read_validation
@@ -37,14 +38,16 @@ class ReportStage(ProductStage):
         # The figures show the highest band, as the paper's do. The tables cover every pair.
         pair = list(config.pairs)[-1]
         theories = {name: self.experiment.test_spectra(name) for name in config.validation}
+        found = read_bandpowers(run.bandpowers.output()) if config.data else None
+        bounds = describe_split_bias(found, self.experiment.fiducial) if found else []
         results = Results(
             pair=pair,
             bins=config.binning,
             matrices={kind: run.matrix.read(pair, kind) for kind in config.kinds},
             theories=theories or {"fiducial": self.experiment.fiducial},
             validation=read_validation(run.validate.output()) if config.validation else None,
-            bandpowers=read_bandpowers(run.bandpowers.output()) if config.data else None,
-            warnings=run.snapshot.warnings,
+            bandpowers=found,
+            warnings=[*run.snapshot.warnings, *bounds],
             simulated_flight=config.flies,
         )
         write_report(self.output(), self.figures, results)
