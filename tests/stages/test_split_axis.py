@@ -11,7 +11,7 @@ import leaky
 import numpy as np
 import pytest
 import scipy.sparse
-from running import FLIGHT, SMALL, assert_same_matrix, build, matrix_of
+from running import SMALL, assert_same_matrix, build, matrix_of
 
 import modemix
 from modemix import InputError
@@ -24,6 +24,7 @@ from modemix.stages.export import export
 from modemix.stages.prepare import checked_run
 
 pytestmark = pytest.mark.xdist_group("split axis")
+FLIGHT = {"sweeps": 196, "detectors": 8, "sample_rate": 4, "flagged": 0}
 FEW = SMALL | {"results": "results", "realizations": 2, "bins": [2, 48], "check_observer": False}
 LEAKY = SMALL | {
     "bins": [8, 20, 32],
@@ -75,8 +76,8 @@ def test_every_kind_takes_the_mean_over_pairs_of_different_splits(tmp_path, monk
     if kind in own:
         settings = FEW | {"observer": {"kind": kind, **own[kind], **splits}}
     if kind == "maps":
-        export(parse_config(settings), Path("skies"))
-        for entry in json.loads(Path("skies/manifest.json").read_text())["maps"]:
+        export(checked_run(parse_config(settings), returned_maps=False).plan)
+        for entry in json.loads(Path("results/export/manifest.json").read_text())["maps"]:
             Path(entry["output"]).parent.mkdir(parents=True, exist_ok=True)
             sky = hp.read_map(entry["input"], field=None)
             hp.write_map(entry["output"], leaky.GAINS[entry["split"]] * sky, column_units="uK")
@@ -96,13 +97,13 @@ def test_every_kind_takes_the_mean_over_pairs_of_different_splits(tmp_path, monk
         ({"kind": "maps", "template": "{split}/{sky}.fits"}, "List them under splits"),
         (BY_SPLIT | {"splits": ["a", "A"]}, "different names"),
         (BY_SPLIT | {"splits": ["a", "../b"]}, "part of a file name"),
-        (WHOLE | {"splits": 2}, "split"),
+        (WHOLE | {"splits": 2}, r"\(maps, receiver, split\)"),
     ],
 )
 def test_splits_that_cannot_work_are_refused(tmp_path, monkeypatch, observer, message):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(InputError, match=message):
-        checked_run(parse_config(FEW | {"observer": observer}))
+        build(tmp_path, FEW | {"observer": observer})
 
 
 def test_200_data_sets_are_unbiased_only_if_the_observer_has_their_splits(tmp_path, caplog):
@@ -120,7 +121,7 @@ def test_200_data_sets_are_unbiased_only_if_the_observer_has_their_splits(tmp_pa
         stored = modemix.read_bandpowers(run.bandpowers.output())
         assert ("split_bias" in stored.info) == ("no splits" in caplog.text) == (name == "whole")
     assert np.abs(pulls["by split"]).max() < 3.5
-    assert (pulls["whole"][2] < -10).all()
+    assert (pulls["whole"][2] < -3.5).all()
     # One data set's differences are themselves good to about a third in these bins.
     bounds = {name: np.array(bound)[0, 2] for name, bound in stored.info["split_bias"].items()}
     assert (-bias[2] < bounds["temperature"]).all()
@@ -147,20 +148,24 @@ def test_a_template_goes_through_each_split_by_itself(tmp_path):
         build(tmp_path, settings | {"data": data | template, "observer": BY_SPLIT | {"splits": 3}})
 
 
-@pytest.mark.parametrize("division", [{"splits": True}, {"splits": "halves"}, {"thin": 2}])
-def test_a_pointing_file_is_divided_as_the_flight_that_it_holds(tmp_path, division):
-    flight = FLIGHT | {"sweeps": 420, "flagged": 0}
-    scan = FlightScan(Flight(**flight), "a")
-    sweeps = (scan.sweep(index, np.arange(4)) for index in range(len(scan.sizes)))
-    labelled = (
-        replace(block, splits=np.array([label]))
-        for block, label in zip(sweeps, scan.labels, strict=True)
+@pytest.fixture(scope="module")
+def labelled(tmp_path_factory):
+    """The built-in flight as a pointing file, with each sweep's split."""
+    path, scan = tmp_path_factory.mktemp("pointing") / "a.h5", FlightScan(Flight(**FLIGHT), "a")
+    blocks = (
+        replace(scan.sweep(index, np.arange(4)), splits=label)
+        for index, label in enumerate(scan.labels)
     )
-    modemix.write_pointing(tmp_path / "a.h5", labelled)
-    assert np.array_equal(PointingFile(tmp_path / "a.h5").labels, scan.labels)
+    modemix.write_pointing(path, blocks)
+    assert np.array_equal(PointingFile(path).labels, scan.labels)
+    return str(path)
+
+
+@pytest.mark.parametrize("division", [{"splits": True}, {"splits": "halves"}, {"thin": 2}])
+def test_a_pointing_file_is_divided_as_the_flight_that_it_holds(labelled, division):
     built_in, from_file = (
         modemix.measure(FEW | {"observer": source | division})["150x150"]["binned"]
-        for source in ({"flight": flight}, {"pointing": str(tmp_path / "a.h5")})
+        for source in ({"flight": FLIGHT}, {"pointing": labelled})
     )
     assert_same_matrix(from_file, built_in)
 

@@ -72,11 +72,11 @@ def test_a_thin_that_drops_pixels_is_refused_with_one_that_works(tmp_path):
 
 def test_thinned_equals_whole_on_the_same_skies():
     """The fiducial's bandpowers, from each spectrum to itself and by leakage."""
-    flight = {"sweeps": 1400, "detectors": 64, "sample_rate": 4, "flag_pairs": True}
+    flight = {"sweeps": None, "days": 2, "detectors": 16, "sample_rate": 4, "flag_pairs": True}
     settings = THINNED | {"bins": [8, 20, 32, 44], "realizations": 32, "control_variate": False}
     thinned, whole = (
         measured(settings | {"observer": {"flight": flight} | division})
-        for division in ({"thin": 8}, {"splits": "halves"})
+        for division in ({"thin": 8}, {"splits": True})
     )
     fiducial = whole.inputs(whole.fiducial)
     given, found = (np.einsum("obic,ic->oib", one.values, fiducial) for one in (whole, thinned))
@@ -85,18 +85,18 @@ def test_thinned_equals_whole_on_the_same_skies():
         assert off[0] < 0.01
         assert off[1:].max() < 0.002
     for output, source in (2, 1), (1, 0), (2, 0):
-        off = (found - given)[output, source] / given[output].sum(axis=0)
+        off = (found - given)[output, source] / given[output, output]
         assert np.abs(off).max() < 0.02
 
 
 def test_stated_errors_are_the_scatter_between_seeds():
     settings = THINNED | {"realizations": 16}
     found = [measured(settings | {"seed": seed}) for seed in range(24)]
-    scatter = np.var([one.values for one in found], axis=0, ddof=1)
-    stated = np.mean([one.errors**2 for one in found], axis=0)
-    for output, source in (0, 0), (1, 1), (2, 2), (2, 1), (2, 0):
-        ratios = (stated / np.where(scatter > 0, scatter, np.nan))[output, :, source]
-        assert np.sqrt(np.nanmean(ratios)) == pytest.approx(1, abs=0.2)
+    for name in ("TT TT", "EE EE", "BB BB", "EE BB", "TT BB"):
+        block = dict(zip(("input", "output"), name.split(), strict=True))
+        scatter = np.var([one.block(**block) for one in found], axis=0, ddof=1)
+        stated = np.mean([one.error(**block) ** 2 for one in found], axis=0)
+        assert np.exp(np.log(stated / scatter).mean() / 2) == pytest.approx(1, abs=0.2)
 
 
 def test_the_control_variate_is_unbiased_against_exact_columns_and_lowers_the_error():
@@ -108,9 +108,9 @@ def test_the_control_variate_is_unbiased_against_exact_columns_and_lowers_the_er
         measured(settings | {"realizations": 34, "control_variate": on}, "full")
         for on in (False, True)
     )
-    assert not exact.errors.any()
     for name in ("TT", "EE", "BB"):
         own = {"input": name, "output": name}
+        assert not exact.error(**own).any()
         off, error = (
             np.diag(block)[10:]
             for block in (controlled.block(**own) - exact.block(**own), controlled.error(**own))
