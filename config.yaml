@@ -1,4 +1,4 @@
-# The paper's analysis on a short, simulated SPIDER-like flight, at a quarter of its resolution.
+# The paper's analysis on a simulated SPIDER-like flight of 12 days, at a quarter of its resolution.
 # Every key has a default; docs/config.md describes them all.
 results: results
 seed: 1
@@ -9,8 +9,9 @@ buffer: 76  # up to ℓ = 383, the last that nside 128 holds
 fiducial: lcdm
 
 matrices: [binned, interp, function]  # add full for every column
-realizations: 100
+realizations: 64
 sampling: stratified
+control_variate: true
 
 receivers:
   - {name: r1, band: 95, fwhm: 41}
@@ -19,10 +20,13 @@ receivers:
   - {name: r4, band: 150, fwhm: 29}
   - {name: r5, band: 150, fwhm: 29}
   - {name: r6, band: 150, fwhm: 29}
-observer: {kind: timestream}
+observer:
+  kind: timestream
+  flight: {sweeps: null, detectors: 400, sample_rate: 30, flag_pairs: true}
+  thin: auto  # two small samples stand in for the whole flight
 estimator: {kind: polspice, window: taper, sigma: 10, theta_max: 50, decouple: true}
 
-validation: {lcdm: 500, dust: 300}
-data: {simulate: {sky: lcdm, noise: 20}}
+validation: {lcdm: 256, dust: 256}
+data: {simulate: {sky: lcdm, noise: 20, split_signal: true}}
 
-jobs: {columns: 14, realizations: 100, modes: 3}
+jobs: {columns: 14, realizations: 128, receivers: all}
