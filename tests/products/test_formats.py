@@ -1,4 +1,4 @@
-"""Stored files: those of format 1 open whole, and newer or damaged ones get a message."""
+"""Stored files: those of every format open whole, and newer or damaged ones get a message."""
 
 import json
 import shutil
@@ -12,12 +12,17 @@ from running import assert_same_matrix, build, matrix_of
 
 import modemix
 from modemix import InputError
+from modemix.config import parse_config
 from modemix.files.spectra import read_spectra
+from modemix.observe.timestream.pointing_file import PointingFile
 from modemix.products.validation import read_validation
+from modemix.stages.export import export
 from modemix.stages.history import last_run
+from modemix.stages.prepare import checked_run
 from modemix.stages.store import Stored
 
 FORMAT_1 = Path(__file__).parents[1] / "data/format-1"
+FORMAT_2 = FORMAT_1.with_name("format-2")
 MATRICES = FORMAT_1 / "results/matrices/150x150"
 KINDS = ["binned", "interp", "full", "function"]
 
@@ -83,3 +88,29 @@ def test_a_matrix_that_is_cut_short_is_refused(tmp_path, share):
     (tmp_path / "cut.fits").write_bytes(content[: int(share * len(content)) // 2880 * 2880])
     with pytest.raises(InputError, match=r"cut\.fits: "):
         modemix.read_matrix(tmp_path / "cut.fits")
+
+
+def test_finished_thinned_simulations_are_still_used(tmp_path):
+    shutil.copytree(FORMAT_2 / "results", tmp_path / "results")
+    run = build(tmp_path, last_run(tmp_path / "results").config.model_dump())
+    assert {rule for rule, _ in run.executed} == {"average", "matrix"}
+    assert_same_matrix(matrix_of(run), modemix.read_matrix(FORMAT_2 / "thinned.fits"))
+
+
+def test_a_pointing_file_with_splits_opens():
+    scan = PointingFile(FORMAT_2 / "pointing.h5")
+    assert scan.labels.tolist() == [3, 7]
+    assert scan.sizes[0].tolist() == [1, 2, 6]
+
+
+def test_the_notes_of_an_export_still_tell_which_skies_it_wrote(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    settings = {"nside": 4, "bins": [2, 12], "mask": "full_sky", "realizations": 1}
+    settings |= {"matrices": ["binned"], "receivers": [{"name": "a"}], "validation": {}}
+    settings["observer"] = {"kind": "maps", "template": "back/{receiver}/{sky}.fits"}
+    export(checked_run(parse_config(settings), returned_maps=False).plan)
+    shutil.copytree("results/export", "back")
+    shutil.copy(FORMAT_2 / "exported.json", "results/work")
+    checked_run(parse_config(settings))
+    with pytest.raises(InputError, match="made from other skies"):
+        checked_run(parse_config(settings | {"seed": 2}))
