@@ -29,4 +29,4 @@ estimator: {kind: polspice, window: taper, sigma: 10, theta_max: 50, decouple: t
 validation: {lcdm: 256, dust: 256}
 data: {simulate: {sky: lcdm, noise: 20, split_signal: true}}
 
-jobs: {columns: 14, realizations: 128, receivers: all}
+jobs: {columns: 30, realizations: 128, receivers: all}

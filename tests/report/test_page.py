@@ -27,6 +27,7 @@ def test_the_verdict_names_the_spectrum_and_the_bin_that_fail():
     right, error = np.ones((6, 3)), np.full((6, 3), 0.01)
     wrong = right.copy()
     wrong[1, 0] = 0.8
+    wrong[3, 2] = 0.7
     predicted = {"interp": right + error, "binned": wrong}
     test = {
         "simulated": {"value": right, "error": error},
@@ -34,5 +35,5 @@ def test_the_verdict_names_the_spectrum_and_the_bin_that_fail():
     }
     binned, interp = found = verdicts({"ell": [20, 45, 70], "tests": {"dust": {"pair": test}}})
     assert (binned.good, interp.good) == (False, True)
-    assert "EE by up to 25% (ℓ = 20)" in binned.text
+    assert "EE by up to 25% (ℓ = 20); TE by up to 30% of √(TT · EE) (ℓ = 70)" in binned.text
     assert recommendation(found).startswith("J^interp predicted every test sky")

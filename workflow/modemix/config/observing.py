@@ -189,6 +189,9 @@ class Observing:
                 yield self.coadd(band, ((one, next(stream)) for one, stream in streams.items()))
 
         streams = [[band_maps(band, modes) for modes in groups] for band in self._config.bands]
+        if self.division.count == 2:
+            # Both parts' maps are held in the end, so only one band's skies need be.
+            streams = [[iter([*stream]) for stream in band] for band in streams]
         for _ in range(self.division.count):
             yield [[next(stream) for stream in band] for band in streams]
 

@@ -187,9 +187,10 @@ class Costs:
         maps = len(batch.modes) * max(_draws(step.pieces) for step in each)
         held = _megabytes(sizes.mask, maps) * sizes.bands * min(self._parts, 2)
         if shares_skies:
-            held += _megabytes(sizes.footprint, maps) * (len(groups) - 1) - _megabytes(
-                sizes.mask, maps
-            )
+            # With two parts, the bands take turns to hold their skies.
+            beams = Counter(band for band, _ in groups).values()
+            others = (max(beams) if self._parts == 2 else sum(beams)) - 1
+            held += _megabytes(sizes.footprint, maps) * others - _megabytes(sizes.mask, maps)
         memory = self._rates.base_mb + self._observing_mb(maps) + held + _ANALYSIS_MB / 2
         return Cost(seconds, memory, self._sums_mb(batch))
 

@@ -7,13 +7,14 @@ import numpy as np
 from scipy.special import stdtrit
 
 from modemix.report.summary import NAMES
-from modemix.spectra import SPECTRA, Array
+from modemix.spectra import MODE_PAIRS, SPECTRA, Array
 from modemix.transfer.average import DEVIATIONS
 from modemix.transfer.validation import compare
 
 #: How often a right matrix may fail a test by chance.
 FALSE_ALARMS = 0.01
-# A difference below this is of no consequence, however significant.
+# A difference below this is of no consequence, however significant. A cross-spectrum XY can be
+# zero, so its difference is taken over √(XX · YY).
 _NEGLIGIBLE = 0.005
 
 
@@ -30,13 +31,17 @@ def threshold(bandpowers: int) -> float:
     return -float(stdtrit(DEVIATIONS, FALSE_ALARMS / 2 / bandpowers))
 
 
-def _judge(found: list[tuple[Array, Array, Array]], ell: Array) -> tuple[bool, str]:
-    """From the ratios, errors and pulls of each pair of bands."""
-    ratio, error, pull = np.array(found).swapaxes(0, 1)
-    # Cross-spectra can be zero, so only their pulls mean anything.
-    offset = np.abs(ratio[:, :3] - 1)
-    wrong = np.abs(pull) > threshold(pull.size)
-    wrong[:, :3] &= offset > _NEGLIGIBLE
+def _offset(simulated: dict[str, Any], predicted: dict[str, Any]) -> Array:
+    found, expected = (np.array(side["value"], dtype=float) for side in (simulated, predicted))
+    scale = np.sqrt(np.abs([expected[a] * expected[b] for a, b in MODE_PAIRS]))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.abs(found - expected) / scale
+
+
+def _judge(found: list[tuple[Array, ...]], ell: Array) -> tuple[bool, str]:
+    """From the ratios, errors, pulls and offsets of each pair of bands."""
+    _, error, pull, offset = np.array(found).swapaxes(0, 1)
+    wrong = (np.abs(pull) > threshold(pull.size)) & (offset > _NEGLIGIBLE)
     if not wrong.any():
         first, rest = (
             np.nanmedian(error[:, :3, part])
@@ -49,11 +54,8 @@ def _judge(found: list[tuple[Array, Array, Array]], ell: Array) -> tuple[bool, s
     faults = []
     for s in np.flatnonzero(wrong.any(axis=(0, 2))):
         where = ell[wrong[:, s].any(axis=0)]
-        size = (
-            f"{offset[:, s][wrong[:, s]].max():.0%}"
-            if s < 3
-            else f"{np.abs(pull[:, s][wrong[:, s]]).max():.0f}σ"
-        )
+        size, (one, two) = f"{offset[:, s][wrong[:, s]].max():.0%}", SPECTRA[s]
+        size += f" of √({one * 2} · {two * 2})" * (one != two)
         span = (
             f"ℓ = {where[0]:g}"
             if len(where) == 1
@@ -69,9 +71,9 @@ def verdicts(validation: dict[str, Any]) -> list[Verdict]:
     for kind, name in NAMES.items():
         for test, pairs in validation["tests"].items():
             compared = [
-                compare(p["simulated"], p["predicted"][kind])
+                (*compare(*sides), _offset(*sides))
                 for p in pairs.values()
-                if kind in p["predicted"]
+                if (sides := (p["simulated"], p["predicted"].get(kind)))[1]
             ]
             if compared:
                 found.append(Verdict(name, test, *_judge(compared, ell)))

@@ -11,7 +11,8 @@ from modemix.stages.spectra import read_sums
 from modemix.stages.stage import Inputs, Stage, Words, still_needed
 from modemix.stages.store import Stored, write_arrays
 from modemix.transfer.average import Estimate
-from modemix.transfer.columns import Column
+from modemix.transfer.columns import ELL, Column
+from modemix.transfer.definition import as_kept
 from modemix.transfer.sums import ColumnAverage
 
 
@@ -66,11 +67,12 @@ class AverageStage(Stage):
         def arrays() -> Iterator[tuple[str, Array]]:
             for column in self.run.plan.column_sets[words[1]]:
                 found = self.of_column(column, self.run.batches)
+                found = as_kept(found) if column.family == ELL else found
                 for index, pair in enumerate(self.config.pairs):
                     yield f"{_key(pair, column)}/mean", found[index].mean
                     yield f"{_key(pair, column)}/deviations", found[index].deviations
 
-        write_arrays(self.file(words[1]), arrays())
+        write_arrays(self.file(words[1]), arrays(), compress=words[1] == "interp")
 
     def read(self, name: str, pair: str) -> list[Estimate]:
         """The means of a set of columns, for one pair of bands."""

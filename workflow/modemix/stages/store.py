@@ -32,14 +32,17 @@ def identity(path: Path) -> str:
     return "/".join(path.parts[-3:])
 
 
-def write_arrays(path: Path, arrays: Iterable[tuple[str, Array]]) -> None:
+def write_arrays(
+    path: Path, arrays: Iterable[tuple[str, Array]], *, compress: bool = False
+) -> None:
     """Write named arrays one at a time, so that they need not all be in memory."""
     header = {"format_version": FORMAT_VERSION, "identity": identity(path)}
+    method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
     # The checksums catch what a crash might lose, and maps are too many to wait for the disk.
     with (
         atomic_path(path, sync=False) as scratch,
         io.BufferedWriter(Uncached(scratch, "w")) as file,
-        zipfile.ZipFile(file, "w") as archive,
+        zipfile.ZipFile(file, "w", method, compresslevel=1) as archive,
     ):
         archive.writestr(_HEADER, json.dumps(header))
         for name, values in arrays:

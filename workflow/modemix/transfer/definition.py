@@ -21,6 +21,11 @@ from modemix.transfer.uncertainty import Uncertainty, propagate
 _DROPPED_BITS = 16
 
 
+def as_kept(columns: Estimate) -> Estimate:
+    """Columns of single multipoles, at the precision at which a matrix is made from them."""
+    return Estimate(columns.mean.astype(np.float32), _coarse(columns.deviations))
+
+
 @dataclass(frozen=True, eq=False)
 class FromNodes:
     """An ℓ-by-ℓ matrix, as its simulated columns and the way to fill in the others."""
@@ -40,9 +45,8 @@ class FromNodes:
         if kernel is not None:
             inputs = nodes[-1] + 1
             kernel = _single(Operator({at: one[:, :inputs] for at, one in kernel.blocks.items()}))
-        columns = Estimate(columns.mean.astype(np.float32), _coarse(columns.deviations))
         interpolator = replace(interpolator, from_pseudo=estimator.apply, kernel=kernel)
-        return cls(nodes, columns, estimator, interpolator, cross_inputs)
+        return cls(nodes, as_kept(columns), estimator, interpolator, cross_inputs)
 
     def measured(self) -> Array:
         """The matrix with all 36 blocks as simulated, whatever `cross_inputs` says."""
