@@ -90,3 +90,18 @@ def test_pairs():
 def test_bad_pairs(pairs):
     with pytest.raises(InputError, match=r"^c\.yaml: bins: [^\n]*$"):
         edges_from_pairs(pairs, "c.yaml: bins")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "lmin,lmax\nn/a,15\n16,23\n24,39\n",
+        "#REF!,16\n16,24\n24,40\n",
+        "lmin lmax\nabout8 15\n16 23\n24 39\n",
+        "lmin,lmax\n8,\n16,\n24,\n",
+    ],
+)
+def test_a_damaged_table_never_loses_a_bin(tmp_path, text):
+    (tmp_path / "bins.csv").write_text(text)
+    with pytest.raises(InputError, match=r"bins\.csv: "):
+        read_bin_edges(tmp_path / "bins.csv")

@@ -103,9 +103,24 @@ def _role(name: str) -> str | None:
 
 def _from_text(path: str | Path) -> Array:
     table = read_table(path)
-    values = table.values
-    labels = (list(map(_role, split_names(line))) for line in reversed(table.header))
-    roles = next((r for r in labels if len(r) == values.shape[1] and any(r)), [])
+    labels = [list(map(_role, split_names(line))) for line in reversed(table.header)]
+    width = table.values.shape[1]
+    if width == 1 and any(len(roles) < 4 and {"low", "high"} <= set(roles) for roles in labels):
+        raise InputError(f"{path}: it names low and high ℓ, but has one column. Fill in the other.")
+    edges = _from_columns(
+        path, table.values, next((r for r in labels if len(r) == width and any(r)), [])
+    )
+    # A first row with a bad cell reads as a title, but its high ℓ still meets the next bin.
+    for line in (line for line in table.header[-1:] if width > 1 and not re.match("[#%!] ", line)):
+        if {f"{edges[0]:g}", f"{edges[0] - 1:g}"} & set(split_names(line)[1:]):
+            raise InputError(
+                f"{path}: {line[:40]!r} looks like a bin with a bad value. Correct it, or start "
+                "the line with '# ' if it is a comment."
+            )
+    return edges
+
+
+def _from_columns(path: str | Path, values: Array, roles: list[str | None]) -> Array:
     if roles.count("low") == roles.count("high") == 1:
         return _join(path, values[:, roles.index("low")], values[:, roles.index("high")])
     values = values[:, ~np.isnan(values).all(axis=0)]
