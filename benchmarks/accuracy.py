@@ -1,4 +1,4 @@
-"""The shipped config with its full matrix: the time, and how every method compares with it.
+"""The shipped config's 150 GHz band with its full matrix: the time, and how each method compares.
 
 It builds in results-accuracy, and a second call reuses that.
 """
@@ -73,8 +73,9 @@ def measure() -> dict[str, Any]:
     correlated[3:] = [[0.4], [0.3], [-0.3]] * np.sqrt(correlated[[0, 1, 0]] * correlated[[1, 2, 2]])
     table = np.column_stack([np.arange(400), *correlated])
     np.savetxt("correlated.txt", table, header="C_l in uK^2\nell " + " ".join(SPECTRA))
-    settings["validation"]["correlated"] = {"skies": 300, "spectrum": "correlated.txt"}
+    settings["validation"]["correlated"] = {"skies": 256, "spectrum": "correlated.txt"}
     settings["matrices"].append("full")
+    settings["receivers"] = [one for one in settings["receivers"] if one["band"] == 150]
     seconds = harness.snakemake(folder, settings, cores=2)
     run = last_run("results")
     assert run

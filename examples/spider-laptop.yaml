@@ -13,4 +13,4 @@ observer:
   flight: {days: 12, sweeps: null, detectors: 400, sample_rate: 119}
   thin: auto
 validation: {lcdm: 128, dust: 128}
-jobs: {columns: 10, realizations: 64, receivers: all}
+jobs: {columns: 8, realizations: 64, receivers: all}

@@ -37,3 +37,16 @@ def test_the_verdict_names_the_spectrum_and_the_bin_that_fail():
     assert (binned.good, interp.good) == (False, True)
     assert "EE by up to 25% (ℓ = 20); TE by up to 30% of √(TT · EE) (ℓ = 70)" in binned.text
     assert recommendation(found).startswith("J^interp predicted every test sky")
+
+
+def test_errors_from_few_groups_of_skies_allow_larger_pulls():
+    right, error = np.ones((6, 3)), np.full((6, 3), 0.01)
+    test = {
+        "simulated": {"value": right + 5 * error, "error": error},
+        "predicted": {"full": {"value": right, "error": 0 * error}},
+    }
+    many, few = (
+        verdicts({"ell": [20, 45, 70], "tests": {"dust": {"pair": test | {"deviations": count}}}})
+        for count in (16, 7)
+    )
+    assert (many[0].good, few[0].good) == (False, True)

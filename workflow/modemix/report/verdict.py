@@ -26,9 +26,9 @@ class Verdict:
     text: str
 
 
-def threshold(bandpowers: int) -> float:
+def threshold(bandpowers: int, deviations: int = DEVIATIONS) -> float:
     """The pull that none of so many should exceed. It is Student's: errors have few groups."""
-    return -float(stdtrit(DEVIATIONS, FALSE_ALARMS / 2 / bandpowers))
+    return -float(stdtrit(deviations, FALSE_ALARMS / 2 / bandpowers))
 
 
 def _offset(simulated: dict[str, Any], predicted: dict[str, Any]) -> Array:
@@ -38,10 +38,10 @@ def _offset(simulated: dict[str, Any], predicted: dict[str, Any]) -> Array:
         return np.abs(found - expected) / scale
 
 
-def _judge(found: list[tuple[Array, ...]], ell: Array) -> tuple[bool, str]:
+def _judge(found: list[tuple[Array, ...]], ell: Array, deviations: int) -> tuple[bool, str]:
     """From the ratios, errors, pulls and offsets of each pair of bands."""
     _, error, pull, offset = np.array(found).swapaxes(0, 1)
-    wrong = (np.abs(pull) > threshold(pull.size)) & (offset > _NEGLIGIBLE)
+    wrong = (np.abs(pull) > threshold(pull.size, deviations)) & (offset > _NEGLIGIBLE)
     if not wrong.any():
         first, rest = (
             np.nanmedian(error[:, :3, part])
@@ -76,7 +76,8 @@ def verdicts(validation: dict[str, Any]) -> list[Verdict]:
                 if (sides := (p["simulated"], p["predicted"].get(kind)))[1]
             ]
             if compared:
-                found.append(Verdict(name, test, *_judge(compared, ell)))
+                deviations = min(p.get("deviations", DEVIATIONS) for p in pairs.values())
+                found.append(Verdict(name, test, *_judge(compared, ell, max(1, deviations))))
     return found
 
 

@@ -60,6 +60,7 @@ def against_skies(
     estimated = Estimate(from_pseudo(pseudo.mean), from_pseudo(pseudo.deviations))
     compared: dict[str, Any] = {
         "simulated": bandpowers(estimated, bins),
+        "deviations": len(pseudo.deviations),
         "predicted": {kind: prediction(one, cl, bins) for kind, one in matrices.items()},
     }
     if anafast is not None:
