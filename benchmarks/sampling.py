@@ -6,6 +6,7 @@ exact column. Bins are too large to sum exactly, so there they are the scatter o
 
 import harness  # isort: skip
 
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from modemix.sky.theory import mode_amplitudes
 from modemix.spectra import MODES, Array
 
 BLOCKS = {"TT→TT": (0, 0), "EE→EE": (1, 1), "BB→BB": (2, 2), "EE→BB": (1, 2)}
-BUDGET, GAUSSIAN_SKIES, ROUNDS = 100, 600, 24
+BUDGET, GAUSSIAN_SKIES, ROUNDS, CONTROL_SEEDS = 100, 600, 24, 3
 
 
 class Simulator:
@@ -68,27 +69,30 @@ class Simulator:
 def control_gains(ells: list[int]) -> dict[str, Any]:
     """The stated variances of stratified columns without the control variate, over those with it.
 
-    They are those of the columns' bandpowers, summed over the bins.
+    They are summed over the output multipoles, and then again over the output's bandpowers.
     """
     settings = {
         "matrices": ["interp"],
         "interp": {"nodes": ells, "band_centers": False, "exact_below": 2},
         "receivers": [{"name": "r6", "fwhm": 29}],
         "sampling": "stratified",
-        "realizations": 8 * 32,
+        "realizations": 128,
     }
-    plain, controlled = (
-        modemix.measure(settings | {"control_variate": on}, progress=False)["150x150"]["interp"]
-        for on in (False, True)
-    )
-
-    def gain(ell: int, source: int, output: int) -> float:
-        cl, bins = np.zeros((6, plain.input_length)), parse_config({}).binning
-        cl[source, ell] = 1
-        before, after = (one.apply_error(cl, bins=bins)[output] for one in (plain, controlled))
-        return float((before**2).sum() / (after**2).sum())
-
-    return {f"ℓ={ell}": {name: gain(ell, *BLOCKS[name]) for name in BLOCKS} for ell in ells}
+    bins, variances = parse_config({}).binning, np.zeros((2, len(ells), len(BLOCKS), 2))
+    for seed, on in product(range(CONTROL_SEEDS), (False, True)):
+        changed = settings | {"seed": seed, "control_variate": on}
+        matrix = modemix.measure(changed, progress=False)["150x150"]["interp"]
+        for (row, ell), (index, (source, output)) in product(
+            enumerate(ells), enumerate(BLOCKS.values())
+        ):
+            cl = np.zeros((6, matrix.input_length))
+            cl[source, ell] = 1
+            errors = (matrix.apply_error(cl, bins=one)[output] for one in (None, bins))
+            variances[int(on), row, index] += [(error**2).sum() for error in errors]
+    return {
+        f"ℓ={ell}": dict(zip(BLOCKS, gains.tolist(), strict=True))
+        for ell, gains in zip(ells, variances[0] / variances[1], strict=True)
+    }
 
 
 def measure() -> dict[str, Any]:
