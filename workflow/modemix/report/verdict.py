@@ -1,5 +1,6 @@
 """Which matrix is good to what accuracy, in plain words."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,7 +39,7 @@ def _offset(simulated: dict[str, Any], predicted: dict[str, Any]) -> Array:
         return np.abs(found - expected) / scale
 
 
-def _judge(found: list[tuple[Array, ...]], ell: Array, deviations: int) -> tuple[bool, str]:
+def _judge(found: Sequence[Sequence[Array]], ell: Array, deviations: int) -> tuple[bool, str]:
     """From the ratios, errors, pulls and offsets of each pair of bands."""
     _, error, pull, offset = np.array(found).swapaxes(0, 1)
     wrong = (np.abs(pull) > threshold(pull.size, deviations)) & (offset > _NEGLIGIBLE)
@@ -54,7 +55,7 @@ def _judge(found: list[tuple[Array, ...]], ell: Array, deviations: int) -> tuple
     faults = []
     for s in np.flatnonzero(wrong.any(axis=(0, 2))):
         where = ell[wrong[:, s].any(axis=0)]
-        size, (one, two) = f"{offset[:, s][wrong[:, s]].max():.0%}", SPECTRA[s]
+        size, one, two = f"{offset[:, s][wrong[:, s]].max():.0%}", SPECTRA[s][0], SPECTRA[s][1]
         size += f" of √({one * 2} · {two * 2})" * (one != two)
         span = (
             f"ℓ = {where[0]:g}"
