@@ -262,7 +262,7 @@ def write_inputs():
     np.savetxt("beam.txt", np.column_stack([np.arange(100), hp.gauss_beam(0.01, 99)]))
     beams = [np.arange(100), hp.gauss_beam(0.01, 99), hp.gauss_beam(0.02, 99)]
     np.savetxt("beams.txt", np.column_stack(beams), header="ell T P")
-    hp.write_map("mask.fits", box_mask(16, (18, 80), (-55, -15)), dtype=np.float32)
+    hp.write_map("mask.fits", box_mask(16, (18, 80), (-55, -15)), dtype=np.float32, coord="C")
     for index, name in enumerate(SPLITS):
         hp.write_map(name, np.random.default_rng(index).normal(size=(3, 3072)), dtype=np.float32)
     for name, gain in (("one", 1.0), ("two", 2.0)):
