@@ -1,4 +1,4 @@
-"""The plan beside a measured run, and the cost of the full matrix at flight size."""
+"""The dry run at flight size, and the cost of the full matrix there without thinning."""
 
 import harness  # isort: skip
 
@@ -27,22 +27,6 @@ DAYS = 0.06, 0.48
 def plan_of(folder: Path) -> dict[str, Any]:
     command = [harness.PROGRAMS / "modemix", "plan", "--json"]
     return json.loads(subprocess.run(command, cwd=folder, capture_output=True, check=True).stdout)
-
-
-def _plan_over_measured(folder: Path) -> dict[str, float]:
-    settings = yaml.safe_load((harness.ROOT / "config.yaml").read_text())
-    settings |= {"receivers": settings["receivers"][2:4], "data": None}
-    harness.snakemake(folder, settings)
-    start = time.perf_counter()
-    plan = plan_of(folder)
-    jobs = harness.records(folder)
-    seconds = sum(job["core_seconds"] for job in jobs)
-    return {
-        "core_hours": 3600 * plan["core_hours"] / seconds,
-        "memory": plan["peak_memory_mb"] / max(job["peak_mb"] for job in jobs),
-        "run_seconds": seconds,
-        "plan_seconds": time.perf_counter() - start,
-    }
 
 
 def _dry_run(folder: Path) -> dict[str, float]:
@@ -108,7 +92,6 @@ def measure() -> dict[str, Any]:
         folder = Path(name)
         return {
             "dry_run": _dry_run(folder),
-            "plan_over_measured": _plan_over_measured(folder / "plan"),
             **{key: extrapolation(folder, recipe) for key, recipe in RECIPES.items()},
         }
 
