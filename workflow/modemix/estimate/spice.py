@@ -14,10 +14,9 @@ from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.estimate.polspice import PolSpice, WindowSettings
 from modemix.estimate.pseudo import each_pair
-from modemix.estimate.timed import run_timed
 from modemix.files.maps import write_map
 from modemix.files.parsing.fits import astropy_fits
-from modemix.files.programs import find_executable, scratch_folder
+from modemix.files.programs import exit_status, find_executable, scratch_folder
 from modemix.settings import Positive, added, locate_pattern
 from modemix.sky.pixels import nside_of
 from modemix.spectra import SPECTRA, Array, Spectra
@@ -265,7 +264,7 @@ class Spice:
         for option, value in options.items():
             arguments += [f"-{option}", str(value)]
         try:
-            status = run_timed(arguments, folder, self._timeout)
+            status = exit_status(arguments, folder, self._timeout)
         except OSError as error:
             raise InputError(
                 f"{_KEY}: {self.executable} cannot be started ({error.strerror}). Check that it "

@@ -36,12 +36,35 @@ def scratch_folder(parent: Path) -> Iterator[Path]:
         yield Path(folder).absolute()
 
 
-def run_program(arguments: Sequence[str], key: str, *, folder: Path | None = None) -> None:
-    """Run a program in `folder`. What it prints goes where our own output goes."""
+def exit_status(
+    arguments: Sequence[str], folder: Path | None, seconds: float | None = None
+) -> int | None:
+    """A program's exit status, or None if it was ended after `seconds`.
+
+    It runs in `folder`, with no shell, and prints where we do.
+    """
     sys.stdout.flush()
     sys.stderr.flush()
+    if seconds is None:
+        return subprocess.call(arguments, stdin=subprocess.DEVNULL, cwd=folder)
+    # In a group of its own, so that ending it also ends what a wrapper script started.
+    child = subprocess.Popen(
+        arguments, stdin=subprocess.DEVNULL, cwd=folder, start_new_session=True
+    )
     try:
-        status = subprocess.call(arguments, stdin=subprocess.DEVNULL, cwd=folder)
+        return child.wait(seconds)
+    except subprocess.TimeoutExpired:
+        return None
+    finally:
+        if child.returncode is None:
+            os.killpg(child.pid, signal.SIGKILL)
+            child.wait()
+
+
+def run_program(arguments: Sequence[str], key: str, *, folder: Path | None = None) -> None:
+    """Run a program in `folder`. What it prints goes where our own output goes."""
+    try:
+        status = exit_status(arguments, folder)
     except OSError as error:
         raise InputError(
             f"{key}: {arguments[0]} cannot be started ({error.strerror}). "

@@ -64,8 +64,9 @@ class BandpowersStage(ProductStage):
             return np.array([*map(self.run.simulate_data.read, bands)]), SPECTRA
         maps, leakage = np.array([*map(self._data.splits, bands)]), self.run.leakage
         spectra = spectra_in(maps)
-        for index, band in enumerate(bands * leakage.is_needed):
-            maps[index] = subtract_leakage(maps[index], leakage.read(band))
+        if leakage.is_needed:
+            for index, band in enumerate(bands):
+                maps[index] = subtract_leakage(maps[index], leakage.read(band))
         return maps, spectra
 
     def correction(self, bands: list[str], spectra: Sequence[str] = SPECTRA) -> Correction:
