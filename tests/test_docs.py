@@ -91,7 +91,9 @@ def test_configs_are_valid_and_links_lead_somewhere(page, tmp_path, monkeypatch)
 
 
 def test_every_config_key_is_described():
-    text = (ROOT / "docs/config.md").read_text()
+    text = "".join(
+        page.read_text() for page in PAGES if page.stem in ("config", "filters", "master")
+    )
     assert {
         key for one in sections() for key in one.model_fields if f"`{key}`" not in text
     } == set()

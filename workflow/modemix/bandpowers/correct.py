@@ -113,8 +113,7 @@ def windows_of(
 ) -> Array:
     """J_bb′⁻¹ P J_ℓℓ′, (6, bins, 6, ℓ′). The `fine` matrix is ℓ-by-ℓ."""
     assert binned.bins
-    rows = np.tensordot(binned.bins.operator(fine.values.shape[1]), fine.values, (1, 1))
-    return unmix(binned, rows.swapaxes(0, 1), spectra)
+    return unmix(binned, fine.binned_rows(binned.bins), spectra)
 
 
 def correct(
@@ -200,6 +199,6 @@ class Correction:
         """Bandpowers between each two splits, (splits, splits, pairs, 6, bins)."""
         each = maps.astype(np.float32).reshape(-1, *maps.shape[2:]).transpose(1, 2, 0)
         pseudo = self._estimator.pseudo_spectra(each[..., None])[0].astype(np.float64)
-        binned = self._bins.average(self._estimator.from_pseudo(pseudo))
+        binned = self._estimator.bandpowers(pseudo, self._bins)
         by_band, place = binned.reshape(*maps.shape[:2] * 2, len(SPECTRA), -1), self._bands.index
         return np.stack([by_band[place(a), :, place(b)] for a, b in self._pairs.values()], axis=2)

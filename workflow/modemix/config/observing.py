@@ -7,6 +7,7 @@ from typing import Any
 
 from modemix import simulate
 from modemix.config import parts
+from modemix.config.data_settings import Data
 from modemix.config.experiment import MOST_UNSEEN, Experiment
 from modemix.errors import InputError
 from modemix.observe.coadd import BinnedCoadd, Coadd
@@ -74,7 +75,7 @@ def divide(experiment: Experiment) -> tuple[Division, list[str]]:
     return Division(splits, thin, for_template), warnings[:1]
 
 
-def lacks_splits(data: parts.Data, division: Division) -> bool:
+def lacks_splits(data: Data, division: Division) -> bool:
     """Whether the data are split, and the matrices or the template are not."""
     if data.simulate:
         return data.simulate.split_signal and division.count == 1

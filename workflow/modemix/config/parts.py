@@ -1,7 +1,6 @@
 """The config's sections. Those of observers and estimators stand with their kinds."""
 
 import glob
-import os
 import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -29,6 +28,7 @@ from modemix.settings import (
     Positive,
     Section,
     Whole,
+    added,
     closest,
     locate,
     lower,
@@ -53,7 +53,7 @@ class MapFile(MapReading):
     path: File
 
 
-def _keys(value: Any) -> set[str]:
+def keys_of(value: Any) -> set[str]:
     return {lower(key) for key in value} if isinstance(value, dict) else set()
 
 
@@ -71,7 +71,7 @@ def as_map_file(setting: "str | MapFile") -> MapFile:
 def _weights_form(value: Any) -> str:
     if isinstance(value, str):
         return tag("full" if lower(value) == "full_sky" else "name")
-    is_file = isinstance(value, MapFile) or _keys(value) & set(MapFile.model_fields)
+    is_file = isinstance(value, MapFile) or keys_of(value) & set(MapFile.model_fields)
     return tag("file" if is_file else "box")
 
 
@@ -90,7 +90,7 @@ class TwoMasks(Section):
 
 
 def _mask_form(value: Any) -> str:
-    two = isinstance(value, TwoMasks) or _keys(value) & set(TwoMasks.model_fields)
+    two = isinstance(value, TwoMasks) or keys_of(value) & set(TwoMasks.model_fields)
     return tag("two" if two else "one")
 
 
@@ -108,7 +108,7 @@ class EvenBins(Section):
 
 def _as_edges(value: Any, info: ValidationInfo) -> Any:
     """Bins from a file or as pairs become their edges, so that no job reads the file again."""
-    if _keys(value) == {"path"}:
+    if keys_of(value) == {"path"}:
         (value,) = value.values()
     if isinstance(value, str):
         if not Path(path := locate(value, info)).is_file():
@@ -187,6 +187,7 @@ class Receiver(Section):
         None
     )
     weight: Positive = 1
+    frequency: Positive | None = added(None)
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
@@ -220,78 +221,3 @@ class Jobs(Section):
     @classmethod
     def _in_words(cls, value: Any) -> Any:
         return "one" if value == 1 else value
-
-
-class Template(MapReading):
-    map: Map
-    fwhm: Annotated[Number, Field(ge=0)] = 0
-
-    @model_validator(mode="before")
-    @classmethod
-    def _tidy(cls, given: Any) -> Any:
-        """`path` is another name for `map`, as it is everywhere else."""
-        if "path" in _keys(given) and "map" not in _keys(given):
-            given = {"map" if lower(key) == "path" else key: one for key, one in given.items()}
-        return super()._tidy(given)  # type: ignore[operator]
-
-    @property
-    def file(self) -> MapFile:
-        own = as_map_file(self.map)
-        return own.model_copy(update=own.reading(self))
-
-
-class SimulatedData(Section):
-    sky: Theory = TheoryFile(path="lcdm")
-    noise: Annotated[Number, Field(ge=0)] = 20
-    subtract_leakage: bool = True
-    split_signal: bool = False
-
-
-def _expand(files: Any, info: ValidationInfo) -> Any:
-    """A pattern, alone or as the `path` of a section, stands for the files that match it."""
-    if "path" in _keys(files):
-        given = {lower(key): value for key, value in files.items()}
-        return [given | {"path": path} for path in _expand(given["path"], info)]
-    if not isinstance(files, str):
-        return files
-    beside = glob.escape(str((info.context or {}).get("beside", ".")))
-    for pattern in os.path.expanduser(files), f"{beside}/{files}":  # noqa: PTH111
-        if found := sorted(glob.glob(pattern)):  # noqa: PTH207
-            return found
-    raise ValueError(f"no file matches {files}. Give a pattern, or a list of paths.")
-
-
-class Data(MapReading):
-    """Its own reading settings are those of every split that has none."""
-
-    splits: dict[Band, Annotated[list[Map], BeforeValidator(_expand)]] = Field(default={})
-    template: Annotated[Template, shorthand("map")] | None = None
-    simulate: SimulatedData | None = None
-
-    @model_validator(mode="after")
-    def _usable(self) -> Self:
-        if bool(self.splits) == bool(self.simulate):
-            raise ValueError("give either splits, or simulate.")
-        if self.simulate and self.template:
-            raise KeyProblem("template", "simulated data use their own T. Remove this key.")
-        counts = {len(files) for files in self.splits.values()}
-        if len(counts) > 1 or min(counts, default=4) < 4:
-            raise KeyProblem(
-                "splits",
-                f"the bands have {sorted(counts)} maps. Give each the same number, in the same "
-                "order, and at least 4: errors come from pairs that share no split.",
-            )
-        if any(len(set(map(repr, files))) < len(files) for files in self.splits.values()):
-            raise KeyProblem(
-                "splits", "a map is listed twice, which would add its noise. Remove one."
-            )
-        return self
-
-    def files(self, band: str) -> list[MapFile]:
-        """A band's splits, each with all that is said about how to read it."""
-        each = map(as_map_file, self.splits[band])
-        return [one.model_copy(update=one.reading(self)) for one in each]
-
-    @property
-    def subtracts_leakage(self) -> bool:
-        return bool(self.template or (self.simulate and self.simulate.subtract_leakage))

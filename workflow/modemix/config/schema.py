@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, mo
 
 from modemix.bins import Bins
 from modemix.config import parts
+from modemix.config.data_settings import Data
 from modemix.estimate import ESTIMATORS
 from modemix.estimate.interface import EstimatorKind
 from modemix.observe import OBSERVERS
@@ -56,7 +57,7 @@ class Config(Section):
     validation: dict[str, parts.TestSkies] = Field(
         default={"lcdm": 500, "dust": 300}, validate_default=True
     )
-    data: parts.Data | None = None
+    data: Data | None = None
 
     @field_validator("validation", mode="before")
     @classmethod

@@ -1,5 +1,6 @@
 """PolSpice's `subav` and `subdipole`: fit the lowest multipoles of temperature, and remove them."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import ducc0
@@ -44,10 +45,16 @@ class SubtractingEstimator(MaskedEstimator):
     def _best_fit(self, temperature: Array) -> Array:
         return np.tensordot(self._templates, np.tensordot(self._fit, temperature, 1), 1)
 
-    def pseudo_spectra(self, maps: Array) -> Array:
+    def _subtracted(self, maps: Array) -> Array:
         maps = maps.copy()
         maps[:, 0] -= self._best_fit(maps[:, 0])
-        return super().pseudo_spectra(maps)
+        return maps
+
+    def pseudo_spectra(self, maps: Array) -> Array:
+        return super().pseudo_spectra(self._subtracted(maps))
+
+    def harmonics(self, maps: Array, lmax: int) -> Iterator[tuple[int, Array]]:
+        return super().harmonics(self._subtracted(maps), lmax)
 
     def of_maps(self, map1: Array, map2: Array | None) -> Spectra:
         def subtracted(iqu: Array) -> Array:

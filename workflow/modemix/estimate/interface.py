@@ -1,16 +1,18 @@
 """What a kind of estimator declares, and what it does once it has a mask."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 
+from modemix.bins import Bins
 from modemix.estimate.linear import Estimator, Operator
 from modemix.estimate.maps import estimate_maps, weight_spectra
 from modemix.estimate.mask import coupling_kernel, supported_angle
-from modemix.estimate.pseudo import cross_spectra
+from modemix.estimate.pseudo import cross_spectra, each_order
 from modemix.settings import Section
 from modemix.sky.pixels import nside_of
 from modemix.sky.transform import Rings
@@ -69,6 +71,26 @@ class MaskedEstimator:
     def from_pseudo(self, spectra: Array) -> Array:
         """The estimator's spectra from those of `pseudo_spectra`, along the last two axes."""
         return self.operator.apply(spectra)
+
+    def bandpowers(self, spectra: Array, bins: Bins) -> Array:
+        """The estimator's bandpowers (..., 6, bins), from the result of `pseudo_spectra`."""
+        return bins.average(self.from_pseudo(spectra))
+
+    def harmonics(self, maps: Array, lmax: int) -> Iterator[tuple[int, Array]]:
+        """The pseudo-a_ℓm of maps (pixels, 3, n), whose products are their pseudo-spectra.
+
+        Yields each m, and complex64 (T | E | B, ℓ from m to `lmax`, n).
+        """
+        return each_order(maps, self._rings, self.weights[:, self.pixels], lmax)
+
+    def bandpower_weights(self, bins: Bins) -> Array:
+        """(6, bins, 6, ℓ): what turns the pseudo-spectra of `harmonics` into bandpowers."""
+        size = self.lmax + 1
+        blocks = self.operator.blocks or {(s, s): np.eye(size) for s in range(6)}
+        weights = np.zeros((6, len(bins), 6, size))
+        for (output, input_), block in blocks.items():
+            weights[output, :, input_] = bins.operator(len(block)) @ block
+        return weights
 
     def of_maps(self, map1: Array, map2: Array | None) -> Spectra:
         """Both steps in double precision, for one whole map (3, npix) or between two."""

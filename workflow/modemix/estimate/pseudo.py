@@ -1,6 +1,6 @@
 """Pseudo-spectra of batches of weighted maps, with every cross-spectrum within a draw."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -11,7 +11,7 @@ from modemix.spectra import MODE_PAIRS, Array
 
 __getattr__ = old_names(__name__)
 
-_MOST_MAPS = 200
+_MOST_MAPS, _ORDERS = 200, 16
 
 
 def cross_spectra(maps: Array, rings: Rings, weights: Array, lmax: int) -> Array:
@@ -55,6 +55,15 @@ def cross_spectra(maps: Array, rings: Rings, weights: Array, lmax: int) -> Array
         products = products.reshape(-1, *products.shape[2:])[:count]
         spectra[start : start + step] = (products[:, one] + products[:, other]) / norm
     return spectra
+
+
+def each_order(maps: Array, rings: Rings, weights: Array, lmax: int) -> Iterator[tuple[int, Array]]:
+    """Each m, and the a_ℓm (T | E | B, ℓ from m, n) of maps (pixels, 3, n) times `weights`."""
+    stokes = weights[[0, 1, 1]].T.astype(np.float32)
+    for first, alm in rings.analyze(maps, lmax, _ORDERS, stokes):
+        for offset, (t, plus, minus) in enumerate(alm):
+            t, plus, minus = t[offset:], plus[offset:], minus[offset:]
+            yield first + offset, np.array([t, (plus + minus) / 2, (minus - plus) * 0.5j])
 
 
 def each_pair(

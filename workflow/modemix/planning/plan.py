@@ -28,11 +28,9 @@ def file_contents(config: Config, digests: Digests) -> dict[str, str]:
     """A hash of each spectrum, mask, beam and map that a config names."""
     data, files = config.data, config.mask_files
     theories = [config.fiducial, *(test.spectrum for test in config.validation.values())]
-    theories += [data.simulate.sky] if data and data.simulate else []
+    theories += data.theories if data else []
     theories = [one for one in theories if one.path not in parts.BUILT_IN_SPECTRA]
-    if data:
-        files += [file for band in data.splits for file in data.files(band)]
-        files += [data.template.file] if data.template else []
+    files += data.map_files if data else []
     paths = [*(one.path for one in theories), *(one.path for one in files)]
     contents = {f"file:{path}": digests.of(path) for path in paths}
     for one in theories:

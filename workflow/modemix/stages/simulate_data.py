@@ -7,8 +7,8 @@ import numpy as np
 
 from modemix.bandpowers.leakage import POLARIZED
 from modemix.bandpowers.simulated import split_noise
-from modemix.config import parts
 from modemix.config.data import DataMaps
+from modemix.config.data_settings import SimulatedData
 from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
 from modemix.spectra import Array
@@ -21,7 +21,7 @@ class SimulateDataStage(Stage):
     path = "work/splits/{fingerprint}/splits.npz"
 
     @property
-    def settings(self) -> parts.SimulatedData | None:
+    def settings(self) -> SimulatedData | None:
         return self.config.data.simulate if self.config.data else None
 
     @cached_property

@@ -218,6 +218,21 @@ class TransferMatrix:
         """
         return observed if self.bins or bins is None else bins.average(observed)
 
+    def binned_rows(self, bins: Bins) -> Array:
+        """The response of bandpowers to each input: J with its rows averaged in bins.
+
+        Parameters
+        ----------
+        bins
+            The bins to average in. A matrix whose rows are bandpowers keeps its own.
+
+        Returns
+        -------
+        ndarray
+            Dimensionless, (6, bins, 6, len(ell_in)).
+        """
+        return np.moveaxis(self.bandpowers(np.moveaxis(self.values, 1, -1), bins), -1, 1)
+
     def solve(self, observed: Any, method: str | None = None, **options: Any) -> Array:
         """Correct observed spectra: find the true spectra that J turns into them.
 
