@@ -22,7 +22,7 @@ def many_data_sets(run: Run, count: int) -> dict[str, Any]:
     assert config.data.simulate
     maps, leaked, inverses = DataMaps(run.experiment).flight_splits(band, count, run.plan.division)
     maps -= config.data.simulate.subtract_leakage * leaked * POLARIZED[:, None]
-    correct, rng = run.bandpowers.correction([band]), np.random.default_rng(0)
+    correct, rng = run.bandpowers.analysis([band]), np.random.default_rng(0)
 
     def data_set(sky: int) -> Any:
         noise = split_noise(inverses, depth, config.nside, rng)[..., 0]

@@ -112,7 +112,7 @@ def test_200_data_sets_are_unbiased_only_if_the_observer_has_their_splits(tmp_pa
     for name, observer in {"by split": BY_SPLIT, "whole": WHOLE}.items():
         with caplog.at_level(logging.WARNING):
             run = build(tmp_path / name, LEAKY | {"observer": observer, "data": data})
-        correct = run.bandpowers.correction(["150"])
+        correct = run.bandpowers.analysis(["150"])
         on_mask = splits[..., run.experiment.pixels].transpose(1, 0, 3, 2)
         found = [correct(maps[None]) for maps in on_mask]
         cl, first = np.array([one.cl[0] for one in found]), found[0]

@@ -11,12 +11,14 @@ from modemix.moved import keep_old_modules
 
 # Editors and type checkers read these imports and `__all__`. Python itself reads `_HOMES`.
 if TYPE_CHECKING:
-    from modemix.bandpowers.correct import Bandpowers
+    from modemix.bandpowers.nulls import NullTest
+    from modemix.bandpowers.result import Bandpowers
     from modemix.bins import Bins
     from modemix.files.maps import read_map
     from modemix.files.spectra import read_spectra, write_spectra
     from modemix.files.theory import read_theory
     from modemix.in_memory import measure
+    from modemix.likelihood.fit import Fit, fit
     from modemix.observe.timestream.pointing_file import write_pointing
     from modemix.observe.timestream.scan import Block, Detectors
     from modemix.observe.timestream.toast_import import import_toast, import_toast_files
@@ -36,12 +38,15 @@ __all__ = [
     "Block",
     "ConvergenceError",
     "Detectors",
+    "Fit",
     "InputError",
+    "NullTest",
     "Solution",
     "TransferMatrix",
     "bin_matrix",
     "binning_error",
     "dust",
+    "fit",
     "import_toast",
     "import_toast_files",
     "lcdm",
@@ -61,15 +66,18 @@ keep_old_modules()
 # Loaded on first use, so that a job imports only what it needs.
 _HOMES = {
     "SPECTRA": "spectra",
-    "Bandpowers": "bandpowers.correct",
+    "Bandpowers": "bandpowers.result",
     "Bins": "bins",
     "Block": "observe.timestream.scan",
     "Detectors": "observe.timestream.scan",
+    "Fit": "likelihood.fit",
+    "NullTest": "bandpowers.nulls",
     "Solution": "transfer.solve",
     "TransferMatrix": "transfer.matrix",
     "bin_matrix": "transfer.binning",
     "binning_error": "transfer.binning",
     "dust": "sky.theory",
+    "fit": "likelihood.fit",
     "import_toast": "observe.timestream.toast_import",
     "import_toast_files": "observe.timestream.toast_import",
     "lcdm": "sky.theory",

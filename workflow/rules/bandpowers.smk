@@ -2,9 +2,10 @@ stage = modemix.rule("bandpowers")
 
 
 rule bandpowers:
-    """Take the cross-spectra between splits, and correct their mean."""
+    """Take the cross-spectra between splits, correct their mean, and find its errors."""
     input:
         matrices=stage.reads("matrices/{pair}/{kind}.fits"),
+        test_skies=stage.reads("work/spectra/{fingerprint}/{batch}.npz"),
         simulated_splits=stage.reads("work/splits/{fingerprint}/splits.npz"),
         leakage=stage.reads("work/leakage/{receiver}/leakage.npz"),
         coadd_weights=stage.reads("work/shares/{fingerprint}/shares.npz"),

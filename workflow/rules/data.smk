@@ -1,7 +1,8 @@
-# From split maps to corrected bandpowers.
+# From split maps to corrected bandpowers, and files for likelihood codes.
 
 if modemix.run.config.data:
 
     include: "simulate_data.smk"
     include: "leakage.smk"
     include: "bandpowers.smk"
+    include: "likelihood.smk"

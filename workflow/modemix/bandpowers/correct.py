@@ -1,91 +1,18 @@
 """Corrected bandpowers from split cross-spectra, and the windows that relate them to theory."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from modemix.bandpowers.covariance import mean_and_covariance
+from modemix.bandpowers.result import Bandpowers
 from modemix.bins import Bins
 from modemix.estimate.interface import MaskedEstimator
-from modemix.spectra import SPECTRA, Array, as_spectra
+from modemix.spectra import SPECTRA, Array
 from modemix.transfer.binning import binning_error
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.solve import solved_columns
-
-
-@dataclass(frozen=True, eq=False)
-class Bandpowers:
-    """Bandpowers of your data, corrected with J_bb′, and what a likelihood needs to use them.
-
-    Get them from `read_bandpowers`. They are averages of C_ℓ, not of D_ℓ. Axes of length 6 are in
-    the order TT, EE, BB, TE, EB, TB. Spectra that the data do not hold, such as EE for maps of
-    temperature alone, are NaN throughout.
-
-    Attributes
-    ----------
-    pairs
-        The two bands of each pair, by names such as "95x150", in the order of the first axis.
-    bins
-        The `Bins` of the bandpowers.
-    cl
-        The corrected bandpowers in μK², (pairs, 6, bins).
-    covariance
-        The covariance of `cl.ravel()` in μK⁴, (cl.size, cl.size). It holds noise alone, and no
-        sample variance of the sky.
-    matrix_error
-        The error of `cl` from the Monte Carlo error of J_bb′, in μK², (pairs, 6, bins).
-    observed
-        The mean cross-spectra between splits before the correction, in μK², (pairs, 6, bins).
-    windows
-        The response of each bandpower to each true C_ℓ, dimensionless, (pairs, 6, bins, 6, ℓ from
-        0). The expected value of `cl` is `windows` · C_ℓ − `offset`.
-    offset
-        What the correction subtracted on the fiducial's word, in μK², (pairs, 6, bins): the power
-        that leaks in from the guard bins, and the binning error.
-    info
-        How the bandpowers were made, such as the number of splits. If the observer had no splits,
-        "split_bias" bounds the bias that this causes.
-    """
-
-    pairs: dict[str, tuple[str, str]]
-    bins: Bins
-    cl: Array
-    covariance: Array
-    matrix_error: Array
-    observed: Array
-    windows: Array
-    offset: Array
-    info: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def spectra(self) -> tuple[str, ...]:
-        """The names of the spectra that the data hold: all six, unless I or Q and U are absent."""
-        return tuple(self.info.get("spectra", SPECTRA))
-
-    @property
-    def error(self) -> Array:
-        """The error of `cl` from noise alone, in μK², (pairs, 6, bins)."""
-        return np.sqrt(np.diag(self.covariance)).reshape(self.cl.shape)
-
-    def predict(self, cl: Any) -> Array:
-        """The bandpowers to expect for a theory, for comparison with `cl`.
-
-        Parameters
-        ----------
-        cl
-            The theory's unbinned C_ℓ in μK², (6, ℓ from 0), at least as long as the last axis of
-            `windows`. The same theory serves for every pair of bands.
-
-        Returns
-        -------
-        ndarray
-            The expected corrected bandpowers in μK², (pairs, 6, bins).
-        """
-        theory = as_spectra(cl, self.windows.shape[-1], "theory")
-        return np.tensordot(self.windows, theory, 2) - self.offset
 
 
 def unmix(binned: TransferMatrix, values: Array, spectra: Sequence[str] = SPECTRA) -> Array:
@@ -155,7 +82,7 @@ def correct(
 
 
 class Correction:
-    """From split maps to corrected bandpowers.
+    """From split maps to corrected bandpowers. `Analysis` adds their proper errors.
 
     Parameters
     ----------
@@ -167,6 +94,8 @@ class Correction:
         Gives a pair's J_bb′, and the ℓ-by-ℓ matrix that its windows come from.
     spectra
         Those that the maps hold.
+    sky
+        Each pair's fiducial C_ℓ, (pairs, 6, ℓ).
     """
 
     def __init__(
@@ -175,30 +104,51 @@ class Correction:
         bands: Sequence[str],
         pairs: dict[str, tuple[str, str]],
         matrices: Callable[[str], tuple[TransferMatrix, TransferMatrix]],
-        spectra: Sequence[str] = SPECTRA,
+        spectra: Sequence[str],
+        sky: Array,
     ) -> None:
-        self._spectra = spectra
-        self._estimator, self._bands, self._pairs = estimator, list(bands), pairs
-        self._binned, windows, deltas = {}, [], []
-        for pair in pairs:
+        self.estimator, self.bands, self.pairs = estimator, list(bands), pairs
+        self.spectra, self.sky = spectra, sky
+        self.binned, rows, deltas, deviations = {}, [], [], []
+        for pair, cl in zip(pairs, sky, strict=True):
             binned, fine = matrices(pair)
             assert binned.bins
-            self._binned[pair], self._bins = binned, binned.bins
-            windows.append(windows_of(binned, fine, spectra))
+            self.binned[pair], self.bins = binned, binned.bins
+            rows.append(fine.binned_rows(binned.bins))
             deltas.append(binning_error(fine, binned.bins, fine.fiducial))
-        self._windows, self._deltas = np.array(windows), np.array(deltas)
+            deviations.append([_deviations(one, cl, binned.bins) for one in (binned, fine)])
+        #: (pairs, 6, bins, 6, ℓ′): the response of observed bandpowers to true spectra
+        self.rows, self._deltas = np.array(rows), np.array(deltas)
+        #: (deviations, pairs, 6, bins): the Monte Carlo errors of both matrices' predictions
+        self.deviations = np.stack([np.concatenate(both) for both in deviations], axis=1)
+        self._windows = self.unmixed(self.rows)
 
-    def __call__(self, maps: Array) -> Bandpowers:
-        """For maps (bands, splits, the mask's pixels, 3) in μK."""
-        return self.of_spectra(self.cross_spectra(maps))
+    def unmixed(self, values: Array) -> Array:
+        """Each pair's J_bb′⁻¹ on `values`, (pairs, 6, bins, ...)."""
+        both = zip(self.binned.values(), values, strict=True)
+        return np.array([unmix(matrix, own, self.spectra) for matrix, own in both])
 
     def of_spectra(self, cross: Array) -> Bandpowers:
-        return correct(cross, self._pairs, self._binned, self._windows, self._deltas, self._spectra)
+        return correct(cross, self.pairs, self.binned, self._windows, self._deltas, self.spectra)
 
     def cross_spectra(self, maps: Array) -> Array:
-        """Bandpowers between each two splits, (splits, splits, pairs, 6, bins)."""
-        each = maps.astype(np.float32).reshape(-1, *maps.shape[2:]).transpose(1, 2, 0)
-        pseudo = self._estimator.pseudo_spectra(each[..., None])[0].astype(np.float64)
-        binned = self._estimator.bandpowers(pseudo, self._bins)
-        by_band, place = binned.reshape(*maps.shape[:2] * 2, len(SPECTRA), -1), self._bands.index
-        return np.stack([by_band[place(a), :, place(b)] for a, b in self._pairs.values()], axis=2)
+        """Bandpowers between each two splits, (splits, splits, pairs, 6, bins).
+
+        The maps are (bands, splits, the mask's pixels, 3), in μK. Their mean is transformed by
+        itself, so that single precision does not lose the noise beside a bright sky.
+        """
+        mean = maps.mean(axis=1, keepdims=True, dtype=np.float64)
+        parts = np.concatenate([maps - mean, mean], axis=1, dtype=np.float32)
+        each = parts.reshape(-1, *parts.shape[2:]).transpose(1, 2, 0)
+        pseudo = self.estimator.pseudo_spectra(each[..., None])[0].astype(np.float64)
+        binned = self.estimator.bandpowers(pseudo, self.bins)
+        by_band, place = binned.reshape(*parts.shape[:2] * 2, len(SPECTRA), -1), self.bands.index
+        found = np.stack([by_band[place(a), :, place(b)] for a, b in self.pairs.values()], axis=2)
+        return found[:-1, :-1] + found[:-1, -1:] + found[-1:, :-1] + found[-1, -1]
+
+
+def _deviations(matrix: TransferMatrix, cl: Array, bins: Bins) -> Array:
+    """Of its bandpowers for `cl`, (deviations, 6, bins). An error that is unknown counts as 0."""
+    inputs = matrix.inputs(cl).astype(np.float32)
+    found = matrix.uncertainty.through(lambda values: np.tensordot(values, inputs, 2))
+    return np.nan_to_num(matrix.bandpowers(found, bins))

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from modemix import __version__
-from modemix.cli import runs, spectra
+from modemix.cli import fit, runs, spectra
 from modemix.errors import InputError
 
 
@@ -16,6 +16,7 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(required=True, metavar="COMMAND")
     runs.register(commands)
     spectra.register(commands)
+    fit.register(commands)
     return top
 
 

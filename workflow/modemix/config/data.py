@@ -1,7 +1,10 @@
 """The maps that `data` describes: the user's splits and template, or simulated ones."""
 
 import logging
+import re
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -17,6 +20,7 @@ from modemix.observe.coverage import Coverage
 from modemix.observe.interface import MapSkies, Part
 from modemix.observe.timestream.flight import SPLITS
 from modemix.sky.beams import gaussian_beam, pixel_window
+from modemix.sky.models import Dust, frequency_of, lacks_frequency, lcdm_with
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.pixels import all_pixels, nside_of, pixel_directions, pixels_at
 from modemix.sky.resample import resample
@@ -25,6 +29,43 @@ from modemix.spectra import LMIN, MIXED, Array, Spectra
 
 log = logging.getLogger("modemix")
 _NOTABLE_HOLES = 1e-3
+# Splits are compared on about so many pixels. A copy may differ from its original by rounding.
+_COMPARED, _ROUNDING = 20_000, 3e-7
+# A number outside this range of GHz, such as band 1, is a label.
+_FREQUENCIES = 10, 1500
+
+
+def _frequency(band: str, receivers: Sequence[parts.Receiver]) -> float | None:
+    """The mean of those that its receivers give, or else that of a name such as f090 or 90GHz."""
+    if given := [(one.frequency, one.weight) for one in receivers if one.frequency]:
+        values, weights = np.array(given).T
+        return float(np.average(values, weights=weights))
+    plain = re.fullmatch(r"f?(\d+\.?\d*)([_-]?ghz)?", band, re.IGNORECASE)
+    low, high = _FREQUENCIES
+    return float(plain[1]) if plain and low <= float(plain[1]) <= high else None
+
+
+def _copies(paths: Sequence[str], maps: Sequence[Array]) -> list[str]:
+    """Refuse splits (3, pixels) that share their noise. If all are one map, it may have none."""
+    same = [
+        (one, two)
+        for (one, first), (two, second) in combinations(zip(paths, maps, strict=True), 2)
+        if (
+            np.linalg.norm(first - second, axis=1) <= _ROUNDING * np.linalg.norm(first, axis=1)
+        ).all()
+    ]
+    if len(same) == len(paths) * (len(paths) - 1) // 2:
+        return [
+            f"data.splits: {paths[0]} and the other splits are all identical copies of one map. "
+            "Any noise in it passes for sky, and has no error bar or null test. Unless the map is "
+            "free of noise, give splits with independent noise."
+        ]
+    if same:
+        raise InputError(
+            f"data.splits: {same[0][1]} is an identical copy of {same[0][0]}, so their noise would "
+            "pass for sky. Give splits with independent noise."
+        )
+    return []
 
 
 class DataMaps:
@@ -41,13 +82,42 @@ class DataMaps:
         settings = self.settings
         return [band for band in self._config.bands if settings.simulate or band in settings.splits]
 
+    @property
+    def pairs(self) -> dict[str, tuple[str, str]]:
+        """The pairs of those bands, by name."""
+        return {name: two for name, two in self._config.pairs.items() if set(two) <= {*self.bands}}
+
+    @property
+    def frequencies(self) -> dict[str, float | None]:
+        """Of each band in GHz, where it is known."""
+        return {band: _frequency(band, self._config.receivers_in(band)) for band in self.bands}
+
+    def fiducial(self, pairs: Iterable[tuple[str, str]]) -> Array:
+        """The C_ℓ that the sample variance is of, (pairs, 6, ℓ)."""
+        cmb = self._experiment.fiducial
+        return cmb + self.settings.fiducial_dust.between(pairs, self.frequencies, cmb.shape[1])
+
     def check(self) -> list[str]:
         """Refuse bad files before any job, and return warnings about what may mislead."""
         if self.settings.simulate:
             self._simulated_spectra()
-        warnings, fields = [], {}
+            self._simulated_dust().between(self.pairs.values(), self.frequencies, LMIN)
+        self.fiducial(self.pairs.values())
+        unknown = [band for band, frequency in self.frequencies.items() if frequency is None]
+        return self._check_maps() + [
+            f"receivers: {lacks_frequency(band)} Until then there are no files for BBPower, and "
+            "dust cannot be fitted across bands."
+            for band in unknown[:1]
+        ]
+
+    def _check_maps(self) -> list[str]:
+        warnings, fields, samples = [], {}, {}
+        for index, band in product(range(self.settings.simulation_count), self.settings.splits):
+            for file in self.settings.files(band, index):
+                self._split(file)
         for file in (file for band in self.settings.splits for file in self.settings.files(band)):
             maps = self._split(file).T
+            samples[repr(file)] = maps[:, :: 1 + maps.shape[1] // _COMPARED].copy()
             fields[file.path] = present = bool(maps[0].any()), bool(maps[1:].any())
             for row, seen in enumerate((maps[0] != 0, np.asarray(maps[1:].any(axis=0)))):
                 if present[row] or not any(present):
@@ -68,6 +138,8 @@ class DataMaps:
             warnings.append(
                 f"data.splits: they have no {lacks}, so the bandpowers are {kept} alone."
             )
+        for files in map(self.settings.files, self.settings.splits):
+            warnings += _copies([one.path for one in files], [samples[repr(one)] for one in files])
         return warnings
 
     def _holes(self, path: str, row: int, seen: Array) -> list[str]:
@@ -90,9 +162,9 @@ class DataMaps:
         whole = inputs.in_microkelvin(file.load(file.path), file.units, config.nside, config.frame)
         return whole[:, self._experiment.pixels].T
 
-    def splits(self, band: str) -> Array:
-        """The user's maps of a band, (splits, the mask's pixels, 3)."""
-        return np.array([self._split(file) for file in self.settings.files(band)])
+    def splits(self, band: str, simulation: int | None = None) -> Array:
+        """The user's maps of a band, or of a noise `simulation`: (splits, the mask's pixels, 3)."""
+        return np.array([self._split(file) for file in self.settings.files(band, simulation)])
 
     @cached_property
     def _template(self) -> tuple[Array, Array | None]:
@@ -131,7 +203,14 @@ class DataMaps:
     def _simulated_spectra(self) -> Spectra:
         assert self.settings.simulate
         length = self._config.sky_lmax + 1
+        if self.settings.simulate.r is not None:
+            return lcdm_with(self.settings.simulate.r, length)
         return inputs.sky_theory(self.settings.simulate.sky, length, "data.simulate.sky")
+
+    def _simulated_dust(self) -> Dust:
+        assert self.settings.simulate
+        settings = self.settings.simulate.dust
+        return Dust(**settings.model_dump()) if settings else Dust()
 
     def flight_splits(
         self, band: str, count: int = 1, division: Division | None = None
@@ -148,6 +227,10 @@ class DataMaps:
         division = division or Division()
         multipoles = Multipoles(LMIN, config.sky_lmax + 1)
         alm = gaussian_alm(self._simulated_spectra(), multipoles, [config.seed, 2], range(count))
+        if (dust := self._simulated_dust()).amplitude:
+            cl = dust.spectra(multipoles.high)
+            scale = np.float32(dust.scale(frequency_of(band, self.frequencies)))
+            alm += scale * gaussian_alm(cl, multipoles, [config.seed, 7], range(count))
         window = experiment.pixel_window(config.sky_lmax)[[0, 1, 1]]
         draws, skies = [Draws("data", multipoles, range(count), window, lambda: alm)], {}
         for one in config.receivers_in(band):

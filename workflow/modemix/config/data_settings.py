@@ -2,13 +2,18 @@
 
 import glob
 import os
+import re
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from modemix.config.parts import Band, Map, MapFile, Theory, TheoryFile, as_map_file, keys_of
 from modemix.files.reading import MapReading
-from modemix.settings import KeyProblem, Number, Section, lower, shorthand
+from modemix.observe.timestream.flight import SPLITS
+from modemix.settings import KeyProblem, Number, Section, Whole, added, lower, shorthand
+from modemix.sky.models import Dust
+
+_SIMULATION = "{simulation}"
 
 
 class Template(MapReading):
@@ -29,11 +34,36 @@ class Template(MapReading):
         return own.model_copy(update=own.reading(self))
 
 
+class DustSettings(Section):
+    """The fields of `Dust`."""
+
+    amplitude: Annotated[Number, Field(ge=0)] = Dust.amplitude
+    slope: Annotated[Number, Field(ge=-4, le=4)] = Dust.slope
+    ee_ratio: Annotated[Number, Field(ge=0)] = Dust.ee_ratio
+    beta: Annotated[Number, Field(ge=0, le=4)] = Dust.beta
+    temperature: Annotated[Number, Field(ge=1)] = Dust.temperature
+
+
+def _amplitude_alone(value: Any) -> Any:
+    return {"amplitude": value} if isinstance(value, int | float | str) else value
+
+
+Dusty = Annotated[DustSettings | None, BeforeValidator(_amplitude_alone)]
+
+
 class SimulatedData(Section):
     sky: Theory = TheoryFile(path="lcdm")
+    r: Annotated[Number, Field(ge=0)] | None = added(None)
+    dust: Dusty = added(None)
     noise: Annotated[Number, Field(ge=0)] = 20
     subtract_leakage: bool = True
     split_signal: bool = False
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        if self.r is not None and self.sky.path != "lcdm":
+            raise KeyProblem("r", "it is set in the built-in lcdm alone. Remove it, or `sky`.")
+        return self
 
 
 def _expand(files: Any, info: ValidationInfo) -> Any:
@@ -50,12 +80,39 @@ def _expand(files: Any, info: ValidationInfo) -> Any:
     raise ValueError(f"no file matches {files}. Give a pattern, or a list of paths.")
 
 
+def _expand_sets(sets: Any, info: ValidationInfo) -> Any:
+    """A pattern with {simulation} in it stands for one list of files for each value of that."""
+    if not isinstance(sets, str):
+        return sets
+    if sets.count(_SIMULATION) != 1:
+        raise ValueError(
+            f"{sets} must hold {_SIMULATION} once, as in noise/{_SIMULATION}/split*.fits."
+        )
+    halves = (
+        re.escape(half).replace(r"\*", "[^/]*").replace(r"\?", ".").replace(r"\[", "[")
+        .replace(r"\]", "]").replace(r"\-", "-")
+        for half in os.path.expanduser(sets).split(_SIMULATION)  # noqa: PTH111
+    )  # fmt: skip
+    pattern, found = re.compile("([^/]*?)".join(halves) + "$"), dict[str, list[str]]()
+    for path in _expand(sets.replace(_SIMULATION, "*"), info):
+        found.setdefault(match[1] if (match := pattern.search(path)) else "", []).append(path)
+    return list(found.values())
+
+
+Splits = Annotated[list[Map], BeforeValidator(_expand)]
+
+
 class Data(MapReading):
     """Its own reading settings are those of every split that has none."""
 
-    splits: dict[Band, Annotated[list[Map], BeforeValidator(_expand)]] = Field(default={})
+    splits: dict[Band, Splits] = Field(default={})
     template: Annotated[Template, shorthand("map")] | None = None
     simulate: SimulatedData | None = None
+    dust: Dusty = added(None)
+    noise_simulations: dict[Band, Annotated[list[Splits], BeforeValidator(_expand_sets)]] = added(
+        {}
+    )
+    null_tests: dict[str, list[Annotated[Whole, Field(ge=0)]]] | None = added(None)
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
@@ -74,11 +131,53 @@ class Data(MapReading):
             raise KeyProblem(
                 "splits", "a map is listed twice, which would add its noise. Remove one."
             )
+        self._check_simulations(min(counts, default=0))
+        for name, group in (self.null_tests or {}).items():
+            count = min(counts, default=SPLITS)
+            if not 2 <= len(set(group)) == len(group) <= count - 2 or max(group) >= count:
+                raise KeyProblem(
+                    f"null_tests.{name}",
+                    f"it is {group}. List the splits of one half, each once and counted from 0 to "
+                    f"{count - 1}, so that both halves have two or more.",
+                )
         return self
 
-    def files(self, band: str) -> list[MapFile]:
-        """A band's splits, each with all that is said about how to read it."""
-        each = map(as_map_file, self.splits[band])
+    def _check_simulations(self, splits: int) -> None:
+        if not (given := self.noise_simulations):
+            return
+        if set(given) != set(self.splits):
+            raise KeyProblem(
+                "noise_simulations", "give them for each band of `splits`, and for no other."
+            )
+        if len(counts := {len(sets) for sets in given.values()}) > 1 or not min(counts):
+            raise KeyProblem(
+                "noise_simulations",
+                f"the bands have {sorted(counts)} simulations. Give each the same number.",
+            )
+        for files in (files for sets in given.values() for files in sets if len(files) != splits):
+            first = f" with {as_map_file(files[0]).path}" if files else ""
+            raise KeyProblem(
+                "noise_simulations",
+                f"the simulation{first} has {len(files)} maps, and the data have {splits} splits. "
+                "Give one noise map for each split.",
+            )
+
+    @property
+    def fiducial_dust(self) -> Dust:
+        """The dust that the sample variance allows for: by default, any that is simulated."""
+        settings = self.dust or (self.simulate and self.simulate.dust)
+        return Dust(**settings.model_dump()) if settings else Dust()
+
+    @property
+    def simulation_count(self) -> int:
+        return max(map(len, self.noise_simulations.values()), default=0)
+
+    def files(self, band: str, simulation: int | None = None) -> list[MapFile]:
+        """A band's splits, or those of a noise `simulation`, with all about how to read them."""
+        named = (
+            self.splits[band] if simulation is None else self.noise_simulations[band][simulation]
+        )
+        each = map(as_map_file, named)
         return [one.model_copy(update=one.reading(self)) for one in each]
 
     @property
@@ -93,5 +192,6 @@ class Data(MapReading):
     @property
     def map_files(self) -> list[MapFile]:
         """The maps that it names."""
-        files = [file for band in self.splits for file in self.files(band)]
+        sets = [None, *range(self.simulation_count)]
+        files = [file for band in self.splits for one in sets for file in self.files(band, one)]
         return files + ([self.template.file] if self.template else [])

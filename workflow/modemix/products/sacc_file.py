@@ -5,15 +5,21 @@ XY→XY of the true windows, and bandpowers from which the other blocks' share i
 the fiducial gives it. Its windows times the theory are then the prediction, with no offset.
 """
 
-import re
 from pathlib import Path
 
 import numpy as np
 
-from modemix.bandpowers.correct import Bandpowers
+from modemix.bandpowers.fields import FieldPairs, Fields
+from modemix.bandpowers.result import Bandpowers
 from modemix.files.atomic import atomic_path
-from modemix.products.fits import FORMAT_VERSION
-from modemix.spectra import SPECTRA, Array, Spectra
+from modemix.spectra import Array
+
+#: In version 1, TE, EB and TB between two bands were the mean of their two orders.
+FORMAT_VERSION = 2
+_LEAKAGE_NOTE = (
+    "SACC windows cannot mix spectra, so the fiducial's leakage between spectra, such as EE to BB, "
+    "has been subtracted from the bandpowers."
+)
 
 
 def own_windows(bandpowers: Bandpowers) -> Array:
@@ -21,41 +27,71 @@ def own_windows(bandpowers: Bandpowers) -> Array:
     return np.einsum("psbsl->psbl", bandpowers.windows)
 
 
-def left_out(bandpowers: Bandpowers, cl: Spectra) -> Array:
+def through_own_windows(bandpowers: Bandpowers, cl: Array) -> Array:
+    """(pairs, 6, bins), for the theory `cl`: (6, ℓ), or (pairs, 6, ℓ)."""
+    return (own_windows(bandpowers) @ cl[..., : bandpowers.windows.shape[-1], None])[..., 0]
+
+
+def left_out(bandpowers: Bandpowers, cl: Array) -> Array:
     """What other spectra add to each bandpower for the theory `cl`, (pairs, 6, bins)."""
-    cl = cl[:, : bandpowers.windows.shape[-1]]
-    return np.tensordot(bandpowers.windows, cl, 2) - np.einsum(
-        "psbl,sl->psb", own_windows(bandpowers), cl
-    )
+    return bandpowers.predict(cl) + bandpowers.offset - through_own_windows(bandpowers, cl)
 
 
-def write_sacc(path: str | Path, bandpowers: Bandpowers, fiducial: Spectra) -> None:
+def without_leakage(bandpowers: Bandpowers, fiducial: Array) -> Array:
+    """The bandpowers that the `own_windows` predict, as (bins, fields, fields)."""
+    values = bandpowers.cl + bandpowers.offset - left_out(bandpowers, fiducial)
+    return Fields(bandpowers).matrices(values, asymmetric=True)
+
+
+def tracer_name(band: str) -> str:
+    return f"band{band}"
+
+
+def write_spectra_as_sacc(
+    path: str | Path,
+    bandpowers: Bandpowers,
+    pairs: FieldPairs,
+    matrices: Array,
+    covariance: Array | None,
+    note: str,
+) -> None:
+    """Write these `pairs` of the fields' `matrices`, with the windows of the `bandpowers`."""
     import sacc
 
-    file, ell = sacc.Sacc(), np.arange(bandpowers.windows.shape[-1])
-    for band in dict.fromkeys(band for pair in bandpowers.pairs.values() for band in pair):
-        # Only the band's name is known: a narrow bandpass at that frequency, and a beam that the
-        # windows already hold.
-        frequency = float(band) if re.fullmatch(r"\d+\.?\d*", band) else np.nan
+    fields, windows = Fields(bandpowers), own_windows(bandpowers)
+    file, ell = sacc.Sacc(), np.arange(windows.shape[-1])
+    for band in bandpowers.bands:
+        # A narrow bandpass at the band's frequency, and a beam that the windows already hold.
+        frequency = bandpowers.info.get("frequencies", {}).get(band) or np.nan
         nu, bandpass = frequency + np.array([-0.5, 0, 0.5]), np.array([0.0, 1.0, 0.0])
         file.add_tracer(
-            "NuMap", f"band{band}", quantity="cmb_polarization", spin=2, nu=nu, bandpass=bandpass,
-            ell=ell, beam=np.ones(len(ell)), nu_unit="GHz", map_unit="uK_CMB",
+            "NuMap", tracer_name(band), quantity="cmb_polarization", spin=2, nu=nu,
+            bandpass=bandpass, ell=ell, beam=np.ones(len(ell)), nu_unit="GHz", map_unit="uK_CMB",
         )  # fmt: skip
-    values = bandpowers.cl + bandpowers.offset - left_out(bandpowers, fiducial)
-    for (one, two), cl, windows in zip(
-        bandpowers.pairs.values(), values, own_windows(bandpowers), strict=True
-    ):
-        for name, row, window in zip(SPECTRA, cl, windows, strict=True):
-            if name not in bandpowers.spectra:
-                continue
-            data_type = "cl_" + name.lower().replace("t", "0")
-            file.add_ell_cl(
-                data_type, f"band{one}", f"band{two}", bandpowers.bins.centers, row,
-                window=sacc.BandpowerWindow(ell, np.ascontiguousarray(window.T)),
-            )  # fmt: skip
-    held = np.isfinite(bandpowers.cl).ravel()
-    file.add_covariance(bandpowers.covariance[np.ix_(held, held)])
-    file.metadata["modemix_format"] = FORMAT_VERSION
+    for (one, two), row in zip(pairs, fields.rows(matrices, pairs), strict=True):
+        data_type = "cl_" + (one[1] + two[1]).lower().replace("t", "0")
+        window = np.ascontiguousarray(windows[fields.place(one, two)].T)
+        file.add_ell_cl(
+            data_type, tracer_name(one[0]), tracer_name(two[0]), bandpowers.bins.centers, row,
+            window=sacc.BandpowerWindow(ell, window),
+        )  # fmt: skip
+    if covariance is not None:
+        file.add_covariance(covariance)
+    file.metadata.update(modemix_format=FORMAT_VERSION, content=note, leakage=_LEAKAGE_NOTE)
     with atomic_path(path) as scratch:
         file.save_fits(str(scratch))
+
+
+def write_sacc(
+    path: str | Path, bandpowers: Bandpowers, fiducial: Array, *, total: bool = False
+) -> None:
+    """Every spectrum, with the covariance of the noise or the `total` one."""
+    bands, names = bandpowers.pairs.values(), bandpowers.spectra
+    pairs = [((one, x), (two, y)) for one, two in bands for x, y in map(tuple, names)]
+    if bandpowers.asymmetry:
+        pairs += [((a, y), (b, x)) for (a, x), (b, y) in pairs if a != b and x != y]
+    covariance = Fields(bandpowers).covariance(pairs, total=total)
+    holds = "noise, sample variance and the matrices' error" if total else "noise alone"
+    note = f"Corrected C_l in uK^2. The covariance holds {holds}."
+    values = without_leakage(bandpowers, fiducial)
+    write_spectra_as_sacc(path, bandpowers, pairs, values, covariance, note)

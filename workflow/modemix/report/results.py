@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from modemix.bandpowers.correct import Bandpowers
+from modemix.bandpowers.result import Bandpowers
 from modemix.bins import Bins
 from modemix.errors import InputError
 from modemix.spectra import Spectra

@@ -8,7 +8,9 @@ from modemix.errors import InputError
 from modemix.spectra import LMIN, SPECTRA, Array, Spectra, dl_factor
 
 LCDM_TABLE = Path(__file__).with_name("lcdm_r0.03.txt")
-_DUST_SLOPE, _DUST_PIVOT = -0.28, 80
+TENSOR_TABLE = Path(__file__).with_name("tensor_r1.txt")
+LCDM_R = 0.03
+DUST_SLOPE, DUST_PIVOT = -0.28, 80
 
 
 def lcdm() -> Spectra:
@@ -37,7 +39,7 @@ def dust(lmax: int) -> Spectra:
         cross-spectra, and ℓ = 0 and 1, are zero.
     """
     cl, ell = np.zeros((6, lmax + 1)), np.arange(LMIN, lmax + 1)
-    cl[:3, LMIN:] = (ell / _DUST_PIVOT) ** _DUST_SLOPE / dl_factor(ell)
+    cl[:3, LMIN:] = (ell / DUST_PIVOT) ** DUST_SLOPE / dl_factor(ell)
     return cl
 
 

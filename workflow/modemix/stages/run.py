@@ -27,6 +27,7 @@ from modemix.stages.coadd_weights import CoaddWeightsStage
 from modemix.stages.coverage import CoverageStage
 from modemix.stages.first_check import FirstCheckStage
 from modemix.stages.leakage import LeakageStage
+from modemix.stages.likelihood import LikelihoodStage
 from modemix.stages.mask_alone import MaskAloneStage
 from modemix.stages.matrix import MatrixStage
 from modemix.stages.one_step import OneStepStage
@@ -95,6 +96,7 @@ class Run:
         self.leakage = LeakageStage(self)
         self.simulate_data = SimulateDataStage(self)
         self.bandpowers = BandpowersStage(self)
+        self.likelihood = LikelihoodStage(self)
         self.report = ReportStage(self)
 
         every = [stage for stage in vars(self).values() if isinstance(stage, Stage)]

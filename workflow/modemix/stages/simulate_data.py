@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,10 @@ class SimulateDataStage(Stage):
         if not self.settings:
             return "unused"
         sky = self.run.plan.theory_fingerprint(self.settings.sky)
-        facts = [sky, self.settings.model_dump(include={"noise", "split_signal"})]
+        facts: list[Any] = [sky, self.settings.model_dump(include={"noise", "split_signal"})]
+        if self.settings.r is not None or self.settings.dust:
+            dusty = self.settings.dust and DataMaps(self.experiment).frequencies
+            facts += [self.settings.r, self.settings.dust, dusty]
         maps = self.run.coadd_weights.fingerprint
         return fingerprint(self.version, maps, [*facts, self.config.sky_lmax])
 

@@ -1,0 +1,74 @@
+"""The order of all the spectra between the T, E and B fields of several bands."""
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from modemix.spectra import MODE_PAIRS, Array
+
+#: TE, EB and TB, whose two orders differ between two bands.
+SWAPPABLE = (3, 4, 5)
+
+
+class Layout:
+    """Field 3i + x is mode x of band i. A *slot* is one spectrum between those fields.
+
+    The first 6 × pairs slots are the symmetrized spectra (X₁Y₂ + Y₁X₂)/2, pair by pair. Then come
+    the asymmetries (X₁Y₂ − Y₁X₂)/2 in TE, EB and TB, for each pair of different bands. A vector of
+    bandpowers runs over slots and then over bins.
+    """
+
+    def __init__(self, bands: int) -> None:
+        self.bands, self.pairs = bands, list(combinations_with_replacement(range(bands), 2))
+        self.crossed = [index for index, (i, j) in enumerate(self.pairs) if i != j]
+        self.autos = [index for index, (i, j) in enumerate(self.pairs) if i == j]
+        self.symmetric = 6 * len(self.pairs)
+        slots = [(pair, s, 1) for pair in range(len(self.pairs)) for s in range(6)]
+        slots += [(pair, s, -1) for pair in self.crossed for s in SWAPPABLE]
+        #: Of each slot: its pair of bands, its spectrum, and −1 for an asymmetry.
+        self.pair, self.spectrum, self.sign = np.array(slots).T
+        #: (slots, fields, fields): a slot is the sum of these weights times the fields' spectra.
+        self.weights = np.zeros((len(slots), 3 * bands, 3 * bands))
+        for weights, (pair, s, sign) in zip(self.weights, slots, strict=True):
+            (i, j), (x, y) = self.pairs[pair], MODE_PAIRS[s]
+            weights[3 * i + x, 3 * j + y] += 1 / 4
+            weights[3 * i + y, 3 * j + x] += sign / 4
+            weights += weights.T
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def slots(self, fields: Array) -> Array:
+        """From spectra (n, fields, fields) to (slots, n)."""
+        return np.tensordot(self.weights, fields, ((1, 2), (1, 2)))
+
+    def fields(self, spectra: Array, asymmetry: Array | None = None) -> Array:
+        """From (pairs, 6, n), and asymmetries (crossed pairs, 3, n), to (n, fields, fields)."""
+        slots = np.zeros((len(self), spectra.shape[-1]))
+        slots[: self.symmetric] = spectra.reshape(self.symmetric, -1)
+        if asymmetry is not None:
+            slots[self.symmetric :] = asymmetry.reshape(-1, slots.shape[1])
+        dual = self.weights / (self.weights**2).sum(axis=(1, 2), keepdims=True)
+        return np.tensordot(slots, dual, (0, 0))
+
+    def split(self, slots: Array) -> tuple[Array, Array]:
+        """From (slots, n) to the spectra (pairs, 6, n) and asymmetries (crossed pairs, 3, n)."""
+        size = slots.shape[-1]
+        spectra, asymmetry = slots[: self.symmetric], slots[self.symmetric :]
+        return spectra.reshape(-1, 6, size), asymmetry.reshape(-1, len(SWAPPABLE), size)
+
+    def ordered(self, pairs: Sequence[tuple[int, int]]) -> Array:
+        """(len(pairs), slots): what gives the spectrum between each two fields, from the slots."""
+        dual = self.weights / (self.weights**2).sum(axis=(1, 2), keepdims=True)
+        return np.array([dual[:, one, two] for one, two in pairs])
+
+    def gaussian(self, one: Array, two: Array) -> Array:
+        """The covariance (n, slots, slots) of the spectra of one mode of a Gaussian field.
+
+        It is bilinear in the field's covariance, and this is the term of two parts of that,
+        each (n, fields, fields).
+        """
+        left, right = (self.weights @ part[:, None] for part in (one, two))
+        product = np.einsum("nsab,ntba->nst", left, right)
+        return product + product.swapaxes(1, 2)

@@ -1,0 +1,137 @@
+"""Corrected bandpowers, with all that a likelihood needs."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from modemix.bandpowers.nulls import NullTest
+from modemix.bins import Bins
+from modemix.errors import InputError
+from modemix.spectra import SPECTRA, Array, as_spectra
+
+
+@dataclass(frozen=True, eq=False)
+class Asymmetry:
+    """(X₁Y₂ − Y₁X₂)/2 in TE, EB and TB, for each pair of different bands.
+
+    `values` is (such pairs, 3, bins). The covariances are those of `values.ravel()` with
+    `cl.ravel()` and then with itself.
+    """
+
+    values: Array
+    covariance: Array
+    total_covariance: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Bandpowers:
+    """Bandpowers of your data, corrected with J_bb′, and what a likelihood needs to use them.
+
+    Get them from `read_bandpowers`. They are averages of C_ℓ, not of D_ℓ. Axes of length 6 are in
+    the order TT, EE, BB, TE, EB, TB. Spectra that the data do not hold, such as EE for maps of
+    temperature alone, are NaN throughout.
+
+    Attributes
+    ----------
+    pairs
+        The two bands of each pair, by names such as "95x150", in the order of the first axis.
+    bins
+        The `Bins` of the bandpowers.
+    cl
+        The corrected bandpowers in μK², (pairs, 6, bins).
+    covariance
+        The covariance of `cl.ravel()` in μK⁴, (cl.size, cl.size). It holds noise alone, and no
+        sample variance of the sky.
+    matrix_error
+        The error of `cl` from the Monte Carlo error of J_bb′, in μK², (pairs, 6, bins).
+    observed
+        The mean cross-spectra between splits before the correction, in μK², (pairs, 6, bins).
+    windows
+        The response of each bandpower to each true C_ℓ, dimensionless, (pairs, 6, bins, 6, ℓ from
+        0). The expected value of `cl` is `windows` · C_ℓ − `offset`.
+    offset
+        What the correction subtracted on the fiducial's word, in μK², (pairs, 6, bins): the power
+        that leaks in from the guard bins, and the binning error.
+    info
+        How the bandpowers were made, such as the number of splits. If the observer had no splits,
+        "split_bias" bounds the bias that this causes.
+    total_covariance
+        As `covariance`, with the sample variance of the `fiducial` and the Monte Carlo error of
+        the matrices as well. Fit with this one. It and all that follows are None, or empty, for a
+        file of format 1.
+    noise
+        The noise power of the mean of the splits, corrected as `cl` is: μK², (pairs, 6, bins).
+        `cl` is free of it.
+    leaked
+        The power that leaks into B and adds to its variance, though not to `cl`: μK², (pairs,
+        bins).
+    fiducial
+        The C_ℓ that the sample variance is of, with any dust: μK², (pairs, 6, ℓ from 0).
+    nulls
+        Each `NullTest`, by its name.
+    asymmetry
+        What tells T₁E₂ from E₁T₂, and so on, between two bands. `cl` holds their mean.
+    function_windows
+        As `windows`, if the transfer function F_ℓ were the whole truth.
+    """
+
+    pairs: dict[str, tuple[str, str]]
+    bins: Bins
+    cl: Array
+    covariance: Array
+    matrix_error: Array
+    observed: Array
+    windows: Array
+    offset: Array
+    info: dict[str, Any] = field(default_factory=dict)
+    total_covariance: Array | None = None
+    noise: Array | None = None
+    leaked: Array | None = None
+    fiducial: Array | None = None
+    nulls: dict[str, NullTest] = field(default_factory=dict)
+    asymmetry: Asymmetry | None = None
+    function_windows: Array | None = None
+
+    @property
+    def bands(self) -> list[str]:
+        """The names of the bands, in the order that `pairs` combines them in."""
+        return list(dict.fromkeys(band for pair in self.pairs.values() for band in pair))
+
+    @property
+    def spectra(self) -> tuple[str, ...]:
+        """The names of the spectra that the data hold: all six, unless I or Q and U are absent."""
+        return tuple(self.info.get("spectra", SPECTRA))
+
+    @property
+    def error(self) -> Array:
+        """The error of `cl` from noise alone, in μK², (pairs, 6, bins)."""
+        return np.sqrt(np.diag(self.covariance)).reshape(self.cl.shape)
+
+    @property
+    def total_error(self) -> Array:
+        """The error of `cl` from noise, sample variance and the matrices, in μK², as `cl`."""
+        if self.total_covariance is None:
+            raise InputError(
+                "These bandpowers are of format 1, which has no total covariance. Run the "
+                "workflow again in their folder: it keeps the finished re-observation."
+            )
+        return np.sqrt(np.diag(self.total_covariance)).reshape(self.cl.shape)
+
+    def predict(self, cl: Any) -> Array:
+        """The bandpowers to expect for a theory, for comparison with `cl`.
+
+        Parameters
+        ----------
+        cl
+            The theory's unbinned C_ℓ in μK², (6, ℓ from 0), at least as long as the last axis of
+            `windows`. If it differs between the pairs of bands, give (pairs, 6, ℓ).
+
+        Returns
+        -------
+        ndarray
+            The expected corrected bandpowers in μK², (pairs, 6, bins).
+        """
+        each = cl if np.shape(cl)[:-2] == (len(self.pairs),) else [cl] * len(self.pairs)
+        theory = np.array([as_spectra(one, self.windows.shape[-1], "theory") for one in each])
+        return np.einsum("psbtl,ptl->psb", self.windows, theory) - self.offset

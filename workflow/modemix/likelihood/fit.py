@@ -1,0 +1,179 @@
+"""A quick fit of r and the dust's amplitude to the BB bandpowers, by least squares."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from modemix.bandpowers.fields import Fields
+from modemix.bandpowers.nulls import chi_squared_probability
+from modemix.bandpowers.positive import of_eigenvalues, outer, solve, standardized
+from modemix.bandpowers.result import Bandpowers
+from modemix.errors import InputError
+from modemix.likelihood.model import Templates, frequencies_for_dust
+from modemix.spectra import Array
+
+#: What bandpowers can be predicted with, and how the manual calls each.
+MATRICES = {"full": "the full windows", "binned": "J_bb′ alone", "function": "F_ℓ alone"}
+_ROUNDS, _SETTLED = 30, 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The best fit of r and dust to the BB bandpowers of all pairs of bands.
+
+    Attributes
+    ----------
+    r, r_error
+        The tensor-to-scalar ratio, which is free to be negative, and one standard deviation.
+    dust, dust_error
+        The dust's D_ℓ of BB at ℓ = 80 and 353 GHz, in μK². Both are 0 if dust was not fitted. For
+        a single band of unknown frequency, it is that in the band itself.
+    chi2, degrees_of_freedom, probability
+        The fit's χ², the bandpowers less the parameters, and the chance of a larger χ².
+    model
+        The bandpowers that the fit predicts, in μK², (pairs, 6, bins).
+    """
+
+    r: float
+    r_error: float
+    dust: float
+    dust_error: float
+    chi2: float
+    degrees_of_freedom: int
+    probability: float
+    model: Array
+
+
+def _windows(bandpowers: Bandpowers, matrix: str) -> Bandpowers:
+    """The bandpowers, with the windows that an analyst who had only this `matrix` would assume."""
+    if matrix not in MATRICES:
+        raise InputError(f"matrix: {matrix!r} is unknown. Use one of {', '.join(MATRICES)}.")
+    if matrix == "function":
+        if bandpowers.function_windows is None:
+            raise InputError("matrix: these bandpowers were made without F_ℓ. Use full or binned.")
+        return replace(bandpowers, windows=bandpowers.function_windows)
+    if matrix == "binned":
+        rows = bandpowers.bins.operator(bandpowers.windows.shape[-1])
+        windows = np.broadcast_to(
+            np.einsum("st,bl->sbtl", np.eye(6), rows), bandpowers.windows.shape
+        )
+        return replace(bandpowers, windows=windows, offset=np.zeros_like(bandpowers.offset))
+    return bandpowers
+
+
+def _covariance_at(bandpowers: Bandpowers, sky: Array) -> Array:
+    """The total covariance of BB, (pairs · bins)², moved from the fiducial to another `sky`.
+
+    In each bin it goes as the square of the bands' matrix of sky and noise power.
+    """
+    assert bandpowers.total_covariance is not None and bandpowers.fiducial is not None
+    fields, (count, _, bins) = Fields(bandpowers), bandpowers.cl.shape
+    noise = fields.effective_noise()[:, 2::3, 2::3]
+
+    def power(cl: Array) -> Array:
+        each = np.broadcast_to(bandpowers.bins.average(cl), bandpowers.cl.shape)
+        return fields.matrices(each)[:, 2::3, 2::3] + noise
+
+    before, after = power(bandpowers.fiducial), power(sky)
+    sigma = standardized(np.abs(before))[0]
+    roots = [
+        of_eigenvalues(lambda values: np.sqrt(np.maximum(values, 1e-3)), one / outer(sigma))
+        for one in (before, after)
+    ]
+    change = sigma[..., None] * (roots[1] @ np.linalg.inv(roots[0])) / sigma[:, None]
+    i, j = np.array(fields.layout.pairs).T
+    both = (
+        change[:, i][:, :, i] * change[:, j][:, :, j]
+        + change[:, i][:, :, j] * change[:, j][:, :, i]
+    )
+    moved = np.einsum("bpq,bc->pbqc", both / (1 + (i == j)), np.eye(bins)).reshape(count * bins, -1)
+    own = bandpowers.total_covariance.reshape(bandpowers.cl.shape * 2)[:, 2, :, :, 2]
+    return moved @ own.reshape(moved.shape) @ moved.T
+
+
+def fit(
+    bandpowers: Bandpowers,
+    *,
+    dust: bool = True,
+    lmin: float = 0,
+    lmax: float = np.inf,
+    matrix: str = "full",
+) -> Fit:
+    """Fit r and a dust amplitude to the BB bandpowers, in a moment and with no sampler.
+
+    Lensing is that of the built-in ΛCDM, and the spectra that leak into BB are the fiducial's.
+    The sample variance follows the best fit. This is a quick look, with Gaussian errors: for a
+    limit on r, use a likelihood code.
+
+    Parameters
+    ----------
+    bandpowers
+        From `read_bandpowers`.
+    dust
+        Whether to fit dust. Its shape and its scaling between bands are fixed by `data.dust`.
+    lmin, lmax
+        Only the bins whose centres lie between these are used.
+    matrix
+        "full" predicts the bandpowers through their windows. "binned" and "function" show what
+        J_bb′ alone and F_ℓ alone would have given.
+
+    Returns
+    -------
+    Fit
+        The parameters, their errors, and the goodness of the fit.
+
+    Raises
+    ------
+    InputError
+        If there is no BB, too few bins are left, or dust needs a frequency that a band lacks.
+    """
+    templates, assumed = Templates.of(bandpowers, dust=dust), _windows(bandpowers, matrix)
+    centers, count = bandpowers.bins.centers, 1 + dust
+    used = np.tile((lmin <= centers) & (centers <= lmax), len(bandpowers.pairs))
+    if used.sum() < count:
+        raise InputError(
+            f"lmin, lmax: they leave {used.sum()} bandpowers for {count} parameters. Widen them: "
+            f"the bins' centres run from {centers[0]:g} to {centers[-1]:g}."
+        )
+
+    def predicted(*values: float) -> Array:
+        return assumed.predict(templates.spectra(*values))
+
+    base = predicted(0)[:, 2].ravel()[used]
+    design = np.array([predicted(*unit)[:, 2].ravel()[used] - base for unit in np.eye(count)]).T
+    data, sky = bandpowers.cl[:, 2].ravel()[used] - base, bandpowers.fiducial
+    assert sky is not None
+    previous = np.full(count, np.inf)
+    for _ in range(_ROUNDS):
+        covariance = _covariance_at(bandpowers, sky)[np.ix_(used, used)]
+        weighted = solve(covariance, design)
+        errors = np.linalg.inv(design.T @ weighted)
+        best, sigma = errors @ weighted.T @ data, np.sqrt(np.diag(errors))
+        if (np.abs(best - previous) < _SETTLED * sigma).all():
+            break
+        # Half steps, since whole ones can swing between two fits.
+        sky, previous = (sky + templates.spectra(*np.maximum(best, 0))) / 2, best
+    residual, freedom = data - design @ best, len(data) - count
+    chi2 = float(residual @ solve(covariance, residual))
+    (r, amplitude), (r_error, amplitude_error) = np.pad([best, sigma], ((0, 0), (0, 2 - count)))
+    return Fit(
+        r=float(r),
+        r_error=float(r_error),
+        dust=float(amplitude),
+        dust_error=float(amplitude_error),
+        chi2=chi2,
+        degrees_of_freedom=freedom,
+        probability=chi_squared_probability(chi2, freedom) if freedom else np.nan,
+        model=predicted(*best),
+    )
+
+
+def fit_each_way(bandpowers: Bandpowers, **options: float | bool) -> dict[str, Fit]:
+    """The `fit` with each of the `MATRICES` that the bandpowers have."""
+    ways = [way for way in MATRICES if way != "function" or bandpowers.function_windows is not None]
+    return {way: fit(bandpowers, matrix=way, **options) for way in ways}  # type: ignore[arg-type]
+
+
+def can_fit_dust(bandpowers: Bandpowers) -> bool:
+    """Whether every band has the frequency that it needs, and there is more than one bandpower."""
+    return all(frequencies_for_dust(bandpowers).values()) and bandpowers.cl[:, 2].size > 1
