@@ -35,5 +35,6 @@ bench: setup
 	.venv/bin/python benchmarks/sampling.py
 	.venv/bin/python benchmarks/planning.py
 	.venv/bin/python benchmarks/accuracy.py
+	.venv/bin/python benchmarks/covariance.py
 	.venv/bin/python benchmarks/thinning.py
 	.venv/bin/python benchmarks/laptop.py

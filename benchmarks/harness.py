@@ -40,6 +40,14 @@ def snakemake(folder: Path, settings: dict[str, Any], *options: str, cores: int 
     return time.perf_counter() - start
 
 
+def finished(folder: Path, settings: dict[str, Any]) -> Any:
+    """The `Run` of these settings, after doing its jobs in this process, as the tests do."""
+    sys.path.append(str(ROOT / "tests"))
+    from running import build
+
+    return build(folder, settings)
+
+
 def records(folder: Path, rule: str = "*") -> list[dict[str, Any]]:
     """The core-seconds and peak memory that finished jobs recorded."""
     paths = (folder / "results" / "work" / "jobs").glob(f"{rule}/*.json")

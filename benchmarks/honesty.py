@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.spatial.transform import Rotation
 from scipy.stats import kstest
 
 import modemix
 from modemix.bandpowers.positive import solve
 from modemix.bandpowers.simulated import split_noise
 from modemix.config.data import DataMaps
+from modemix.observe.coverage import invert
 from modemix.observe.timestream.flight import FlightScan
 from modemix.sky.pixels import pixels_at, rows_in
 from modemix.spectra import SPECTRA
@@ -33,8 +35,6 @@ class Stripes:
     """White and 1/f noise in one receiver's timestreams, filtered and binned for each split."""
 
     def __init__(self, run: Run, receiver: str, splits: int) -> None:
-        from scipy.spatial.transform import Rotation
-
         scan, pixels = (
             FlightScan(run.config.observer.built_in_flight, receiver),
             run.experiment.pixels,
@@ -60,7 +60,7 @@ class Stripes:
         shape = 3 * splits * len(pixels), len(row)
         self._binning = scipy.sparse.csr_array((weight[:, used].ravel(), where), shape, np.float32)
         normal = (self._binning @ weight.T).reshape(splits, len(pixels), 3, 3)
-        self.inverses = np.linalg.pinv(normal, 1e-3, hermitian=True)
+        self.inverses = invert(normal.reshape(-1, 3, 3), 1e-3).reshape(normal.shape)
         length = self._bases.shape[1]
         cycles = np.arange(length) / 2
         cosines = np.cos(np.pi * np.outer(range(length), np.arange(length) + 0.5) / length)

@@ -1,26 +1,78 @@
 import re
 
 import numpy as np
+import pytest
+from browser import browser, show
 from running import SMALL, build
 
-from modemix.report.page import FIGURES
+from modemix.report import page
+from modemix.report.typeset import as_html
 from modemix.report.verdict import recommendation, verdicts
 
+pytestmark = pytest.mark.xdist_group("report")
+NAME = "<script>$a^$"
 
-def test_the_page_stands_alone_and_keeps_users_text_as_text(tmp_path):
-    name = "<script>$a^$"
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
     settings = {
         "matrices": ["binned", "interp", "function"],
-        "validation": {name: {"skies": 20, "spectrum": "lcdm"}},
-        "data": {"simulate": {}},
+        "interp": {"exact_below": 4},
+        "receivers": [{"name": "a", "band": 95}, {"name": "$b^$", "band": "f150"}],
+        "validation": {NAME: {"skies": 20, "spectrum": "lcdm"}},
+        "data": {"simulate": {}, "null_tests": {NAME: [0, 1, 2]}},
     }
-    run = build(tmp_path, SMALL | settings, skip=lambda *_: False)
-    page = run.report.output().read_text()
-    assert "<script>" not in page
-    assert "&lt;script&gt;$a^$" in page
-    assert {link[:1] for link in re.findall(r'href="([^"]*)', page)} == {"#"}
-    assert re.findall(r'src="(\w+)', page) == ["data"] * len(FIGURES)
-    assert len(list(run.results.glob("figures/*.png"))) == len(FIGURES)
+    return build(tmp_path_factory.mktemp("report"), SMALL | settings, skip=lambda *_: False)
+
+
+def test_the_page_stands_alone_and_keeps_users_text_as_text(run):
+    text = run.report.output().read_text()
+    assert "<script>" not in text
+    assert "&lt;script&gt;$a^$" in text
+    links = re.findall(r'href="([^"]*)', text)
+    assert {link[:1] for link in links} == {"#"}
+    assert {link[1:] for link in links} == set(re.findall(r' id="([^"]*)', text))
+    # Two of the sky and four of the data.
+    count = 6 + 3 * len(page.FOR_EACH_PAIR) + len(page.OF_THE_METHOD)
+    assert re.findall(r'src="(\w+)', text) == ["data"] * count
+    assert len(list(run.results.glob("figures/*.png"))) == count
+
+
+def test_the_page_in_a_browser_on_a_desktop_and_a_phone(run):
+    with browser() as opened:
+        for width in (1280, 375):
+            show(opened, run.report.output(), width)
+            ask = opened.execute_script
+            assert ask("return document.documentElement.scrollWidth") <= width
+            sizes = ask("return [...document.images].map(i => [i.naturalWidth, i.width])")
+            assert all(shown >= 0.59 * natural > 0 for natural, shown in sizes)
+            assert not ask("return performance.getEntriesByType('resource').length")
+            text = ask("return document.body.innerText")
+            assert not re.findall(r"\w_(?:ℓ|bb|b\b)|J\^", text)
+            assert all(f"Matrices of {pair}" in text for pair in run.config.pairs)
+            opened.find_element("link text", "Null tests").click()
+            assert (
+                abs(ask("return document.getElementById('nulls').getBoundingClientRect().top")) < 2
+            )
+
+
+def test_figures_beyond_the_pages_size_stay_in_their_files():
+    image = "x" * (page.IMAGE_BYTES // 5)
+    chapters = [
+        page.Chapter("", "", [page.Section("", f"{c}{rank}", "", image) for rank in range(3)])
+        for c in "abc"
+    ]
+    page._fit_within_budget(chapters)
+    kept = [one.name for chapter in chapters for one in chapter.sections if one.image]
+    assert kept == ["a0", "a1", "b0", "b1", "c0"]
+    assert "figures/c2.png" in chapters[2].sections[2].caption
+
+
+def test_symbols_are_typeset_and_config_keys_are_not():
+    assert as_html("J_bb′ < J^interp, b_ℓ², purify_b, l_bins") == (
+        "<i>J</i><sub>bb′</sub> &lt; <i>J</i><sup>interp</sup>, <i>b</i><sub>ℓ</sub><sup>2</sup>, "
+        "purify_b, l_bins"
+    )
 
 
 def test_the_verdict_names_the_spectrum_and_the_bin_that_fail():

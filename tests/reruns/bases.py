@@ -4,7 +4,7 @@ from running import SMALL
 
 NOTHING = ""
 # With the "flight" base, which makes every product.
-DATA = "bandpowers report"
+DATA = "bandpowers likelihood report"
 MATRICES = f"matrix validate {DATA}"
 SKIES = "synfast reobserve spectra average"
 COLUMNS = f"{SKIES} {MATRICES}"

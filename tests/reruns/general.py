@@ -119,6 +119,19 @@ ROWS = {
     "Data.simulate": ("flight", {"data": {"simulate": {}}}, f"simulate_data {DATA}"),
     "Template.map": ("splits", template(map=SPLITS[1]), f"leakage {DATA}"),
     "Template.fwhm": ("splits", template(fwhm=5), f"leakage {DATA}"),
+    "Data.dust": ("splits", {"data": {"dust": 1}}, DATA),
+    "Data.noise_simulations": (
+        "splits",
+        {"data": {"noise_simulations": {"150": [SPLITS[1:]]}}},
+        DATA,
+    ),
+    "Data.null_tests": ("splits", {"data": {"null_tests": {"day": [0, 2]}}}, DATA),
+    **{
+        f"DustSettings.{key}": ("splits", {"data": {"dust": {key: 1.1}}}, DATA)
+        for key in ("amplitude", "slope", "ee_ratio", "beta", "temperature")
+    },
+    "SimulatedData.r": ("flight", {"data": {"simulate": {"r": 0}}}, f"simulate_data {DATA}"),
+    "SimulatedData.dust": ("flight", {"data": {"simulate": {"dust": 1}}}, f"simulate_data {DATA}"),
     "SimulatedData.sky": (
         "flight",
         {"data": {"simulate": {"sky": "dust"}}},

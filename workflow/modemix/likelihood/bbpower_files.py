@@ -63,9 +63,10 @@ def write_bbpower(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
 def _write_config(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
     dust, edges = dust_of(bandpowers), bandpowers.bins.edges
 
-    def flat(name: str, value: float, error: float, *, signed: bool = False) -> list[object]:
-        top = prior_range(abs(value), error)
-        return [name, "tophat", [-top if signed else 0.0, float(f"{max(value, error):.3g}"), top]]
+    # A negative amplitude can leave the model with no logarithm, and its minimizer is then lost.
+    def flat(name: str, value: float, error: float) -> list[object]:
+        top = prior_range(value, error)
+        return [name, "tophat", [0.0, float(f"{max(value, error):.3g}"), top]]
 
     def fixed(name: str, value: float) -> list[object]:
         return [name, "fixed", [float(value)]]
@@ -100,7 +101,7 @@ def _write_config(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
         "cmb_model": {
             "cmb_templates": [str(folder / name) for name in _TEMPLATES],
             "params": {
-                "r_tensor": flat("r_tensor", quick.r, quick.r_error, signed=True),
+                "r_tensor": flat("r_tensor", quick.r, quick.r_error),
                 "A_lens": fixed("A_lens", 1),
             },
         },

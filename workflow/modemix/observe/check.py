@@ -46,6 +46,8 @@ class Checkup:
     findings: list[Finding]
     seconds_per_call: float
     seconds_per_map: float
+    #: A sky in I and one in Q, before and after the observer: (2, the mask's pixels, 2).
+    picture: Array | None = None
 
     @property
     def passed(self) -> bool:
@@ -116,7 +118,8 @@ def check_observer(observer: Observer, nside: int, pixels: Array) -> Checkup:
     findings.insert(
         0, Finding("ordering", not sign, "warning" if sign and not fault else "error", text)
     )
-    return Checkup(findings, max(first - per_map, 0), per_map)
+    picture = [fields[[0, 0]][:, pixels].T, np.column_stack([out["i"][:, 0], out["q"][:, 1]])]
+    return Checkup(findings, max(first - per_map, 0), per_map, np.array(picture, dtype=np.float32))
 
 
 def _field(nside: int, lmax: int, seed: int) -> Array:

@@ -17,7 +17,8 @@ from modemix.planning.batches import Batch, plan_batches
 from modemix.planning.fingerprints import fingerprint
 from modemix.planning.plan import Plan
 from modemix.sky.skies import DrawnSkies, sky_name
-from modemix.transfer.columns import modes_of
+from modemix.spectra import Array
+from modemix.transfer.columns import Column, modes_of
 
 _WRONG_UNITS, _UNRELATED = 300, 0.3
 
@@ -107,19 +108,34 @@ class Exports:
                 f"{self.folder / 'missing.txt'}:{listed}"
             )
 
+    def _first_draw(self, column: Column, receiver: parts.Receiver) -> tuple[Skies, Array, Array]:
+        """A column's first skies, and on the mask's pixels their maps and those returned."""
+        batch, pixels = (
+            Batch(column.family, column.sampling, (column.multipoles,), 0, 1, 3),
+            self._experiment.pixels,
+        )
+        beam = self._experiment.beam(receiver, column.multipoles.high - 1)
+        draws = list(self._plan.draws(batch.pieces.values()))
+        skies = DrawnSkies(self.config.nside, draws, batch.modes, beam)
+        return (
+            skies,
+            skies.render(pixels, slice(None)),
+            self._observers(receiver)[0].observe(skies, pixels),
+        )
+
+    def picture(self, receiver: parts.Receiver) -> Array:
+        """I and Q of the broadest sky, as given and as returned: (2, the mask's pixels, 2)."""
+        broadest = max(self._plan.columns, key=lambda one: one.multipoles.high - one.multipoles.low)
+        return np.array(self._first_draw(broadest, receiver)[1:])[:, :, :2].sum(axis=3)
+
     def compare_with_skies(self) -> list[str]:
         """In place of the first check: refuse maps in other units, and warn of unrelated ones."""
-        config, pixels, warnings = self.config, self._experiment.pixels, []
+        warnings = []
         # The highest multipoles are those that a filter spares.
         finest = max(self._plan.columns, key=lambda one: one.multipoles.low)
-        batch = Batch(finest.family, finest.sampling, (finest.multipoles,), 0, 1, 3)
-        for receiver in config.receivers:
-            beam = self._experiment.beam(receiver, finest.multipoles.high - 1)
-            skies = DrawnSkies(
-                config.nside, list(self._plan.draws(batch.pieces.values())), batch.modes, beam
-            )
-            given = skies.render(pixels, slice(None)).ravel()
-            back = self._observers(receiver)[0].observe(skies, pixels).ravel()
+        for receiver in self.config.receivers:
+            skies, *maps = self._first_draw(finest, receiver)
+            given, back = (one.ravel() for one in maps)
             start = f"observer.template: the map of {skies.names[0]} for {receiver.name}"
             gain = float(np.linalg.norm(back) / np.linalg.norm(given)) if back.any() else 1
             if not 1 / _WRONG_UNITS < gain < _WRONG_UNITS:

@@ -1,4 +1,4 @@
-"""Figures of spectra and bandpowers. Each returns None if the run lacks what it shows."""
+"""Figures of spectra. Each returns None if the run lacks what it shows."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from modemix.report.matrix_figures import new_figure
 from modemix.report.results import Results
 from modemix.report.summary import NAMES
+from modemix.report.typeset import literal
 from modemix.spectra import LMIN, SPECTRA, dl_factor
 from modemix.transfer.binning import binning_error
 from modemix.transfer.validation import compare
@@ -13,11 +14,6 @@ from modemix.transfer.validation import compare
 _MARKERS = {"function": "v", "binned": "s", "interp": "o", "full": "D"}
 _DL = "ℓ(ℓ+1) C_ℓ / 2π (μK²)"
 _RATIO_RANGE = 0.5
-
-
-def _literal(text: str) -> str:
-    """A user's text, safe from being read as mathematics."""
-    return text.replace("$", r"\$")
 
 
 def ratios(results: Results) -> Figure | None:
@@ -68,7 +64,7 @@ def ratios(results: Results) -> Figure | None:
                             va="center",
                         )
             axis.set(ylim=(1 - limit, 1 + limit), ylabel=f"{SPECTRA[s]}: simulated / predicted")
-        column[0].set_title(_literal(f"{name}, {test['skies']} skies, {results.pair}"))
+        column[0].set_title(literal(f"{name}, {test['skies']} skies, {results.pair}"))
         column[-1].set_xlabel("ℓ")
     axes[0, 0].legend(ncols=4, fontsize="small")
     return figure
@@ -80,7 +76,7 @@ def inputs(results: Results) -> Figure:
     for s, axis in enumerate(figure.subplots(1, 3)):
         for name, cl in results.theories.items():
             ell = LMIN + np.flatnonzero(cl[s, LMIN:] > 0)
-            axis.plot(ell, dl_factor(ell) * cl[s, ell], label=_literal(name))
+            axis.plot(ell, dl_factor(ell) * cl[s, ell], label=literal(name))
         axis.set(
             title=SPECTRA[s],
             xlabel="ℓ",
@@ -109,7 +105,7 @@ def e_to_b(results: Results) -> Figure | None:
     for cut, predicted in found["predicted"].items():
         top.plot(ell, dl_factor(ell) * predicted, label=f"ℓmax = {cut}")
         bottom.plot(ell, predicted / value)
-    top.set(ylabel=f"pseudo-BB, {_DL}", title=_literal(f"{name}, {results.pair}"))
+    top.set(ylabel=f"pseudo-BB, {_DL}", title=literal(f"{name}, {results.pair}"))
     bottom.set(xlabel="ℓ", ylabel="predicted / simulated")
     top.legend()
     return figure
@@ -125,7 +121,7 @@ def binning(results: Results) -> Figure | None:
         with np.errstate(divide="ignore", invalid="ignore"):
             share = binning_error(matrix, bins, cl) / bins.average(matrix.apply(cl))
         for s, axis in enumerate(axes):
-            axis.plot(bins.centers, 100 * share[s], "o-", ms=4, label=_literal(name))
+            axis.plot(bins.centers, 100 * share[s], "o-", ms=4, label=literal(name))
             axis.set(title=SPECTRA[s], xlabel="ℓ")
     axes[0].set_ylabel("δ_b, % of the bandpower")
     axes[0].legend()
@@ -149,34 +145,6 @@ def solves(results: Results) -> Figure | None:
                 axis.plot(ell, dl_factor(ell) * solution.cl[1, ell], lw=0.8, label=method)
         axis.plot(ell, true, "k--", lw=1, label="true")
         peak = true.max() or 1
-        axis.set(title=_literal(name), xlabel="ℓ", ylabel=_DL, ylim=(-0.2 * peak, 1.4 * peak))
+        axis.set(title=literal(name), xlabel="ℓ", ylabel=_DL, ylim=(-0.2 * peak, 1.4 * peak))
     axes[0].legend()
-    return figure
-
-
-def bandpowers(results: Results) -> Figure | None:
-    """Corrected bandpowers, and the fiducial through their windows.
-
-    The error bars are from noise, without the sky's sample variance.
-    """
-    if (found := results.bandpowers) is None:
-        return None
-    figure, ell = new_figure(12, 6), found.bins.centers
-    expected = found.predict(results.matrices["binned"].fiducial)
-    for s, axis in enumerate(figure.subplots(2, 3, sharex=True).flat):
-        for index, pair in enumerate(found.pairs):
-            x = ell + (index - len(found.pairs) / 2 + 0.5) * ell[-1] / 90
-            axis.errorbar(
-                x,
-                dl_factor(ell) * found.cl[index, s],
-                dl_factor(ell) * found.error[index, s],
-                fmt="o",
-                ms=3,
-                lw=1,
-                label=pair,
-            )
-        axis.plot(ell, dl_factor(ell) * expected[-1, s], "k-", lw=0.8, label="fiducial")
-        title = SPECTRA[s] + ": not in the data" * (SPECTRA[s] not in found.spectra)
-        axis.set(title=title, xlabel="ℓ" * (s > 2), ylabel=_DL * (s % 3 == 0))
-    figure.axes[0].legend()
     return figure

@@ -38,7 +38,7 @@ def advice(matrix: TransferMatrix) -> str:
     return f"{found['method']}; {typical}, {worst}; {more}"
 
 
-def describe_matrix(matrix: TransferMatrix) -> str:
+def matrix_facts(matrix: TransferMatrix) -> dict[str, str]:
     info, config = matrix.info, matrix.info.get("config", {})
     outputs = (
         f"bins with edges {list(matrix.bins.edges)}"
@@ -73,6 +73,11 @@ def describe_matrix(matrix: TransferMatrix) -> str:
         ),
         "interpolation": advice(matrix) if "interpolation" in info else None,
     }
-    return "\n".join(
-        [*(f"{name:15}{text}" for name, text in rows.items() if text), *matrix.cautions]
-    )
+    if isinstance(settings := rows["estimator"], dict):
+        rows["estimator"] = ", ".join(f"{key} {value}" for key, value in settings.items() if value)
+    return {name: str(text) for name, text in rows.items() if text}
+
+
+def describe_matrix(matrix: TransferMatrix) -> str:
+    lines = (f"{name:15}{text}" for name, text in matrix_facts(matrix).items())
+    return "\n".join([*lines, *matrix.cautions])

@@ -8,6 +8,8 @@ import numpy as np
 
 from modemix.config import parts
 from modemix.planning.cost import Cost
+from modemix.sky.pixels import rows_in
+from modemix.spectra import Array
 from modemix.stages.stage import ReceiverStage
 from modemix.stages.store import Stored, write_arrays
 
@@ -39,7 +41,17 @@ class FirstCheckStage(ReceiverStage):
         checkup.require_passed(receiver.name)
         seconds = np.array([checkup.seconds_per_call, checkup.seconds_per_map])
         problems = np.array(checkup.problems, dtype=str)
-        write_arrays(self.output(*words), [("seconds", seconds), ("warnings", problems)])
+        assert checkup.picture is not None
+        arrays = {"seconds": seconds, "warnings": problems, "picture": checkup.picture}
+        write_arrays(self.output(*words), [*arrays.items(), ("pixels", self.experiment.pixels)])
+
+    def picture(self, receiver: parts.Receiver) -> Array | None:
+        """See `Checkup`. It is NaN outside the mask that the check was made on."""
+        stored = self._finished().get(receiver.name)
+        if stored is None or "picture" not in stored:
+            return None
+        rows = rows_in(stored["pixels"], self.experiment.pixels)
+        return np.where(rows[:, None] >= 0, stored["picture"][:, rows], np.nan)
 
     def _finished(self) -> dict[str, Stored]:
         paths = {receiver.name: self.output(tag) for tag, receiver in self.tags.items()}

@@ -3,7 +3,7 @@
 from functools import cached_property
 from pathlib import Path
 
-from modemix.bandpowers.split_bias import describe_split_bias
+from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
 from modemix.products.bandpowers import read_bandpowers
 from modemix.products.validation import read_validation
@@ -14,6 +14,7 @@ from modemix.stages.stage import Inputs, ProductStage
 class ReportStage(ProductStage):
     rule = "report"
     path = "report.html"
+    version = 2
 
     @property
     def figures(self) -> Path:
@@ -21,7 +22,7 @@ class ReportStage(ProductStage):
 
     @property
     def _shown(self) -> list[ProductStage]:
-        return [stage for stage in self.run.product_stages if stage is not self]
+        return [self.run.matrix, self.run.validate, self.run.bandpowers]
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
@@ -31,23 +32,33 @@ class ReportStage(ProductStage):
     def inputs(self, *words: str) -> Inputs:
         return {**{stage: stage.files() for stage in self._shown}, **self._stamp()}
 
+    def cost(self, *words: str) -> Cost:
+        own, picture = super().cost(), self._cost_of_passes(self.config.observer.built_in)
+        seconds = len(self.config.pairs) * own.seconds + picture.seconds
+        return Cost(seconds, max(own.memory_mb, picture.memory_mb), 0)
+
     def work(self, *words: str) -> None:
         from modemix.report.page import write_report
+        from modemix.stages.pictures import pictures_of
 
         config, run = self.config, self.run
-        # The figures show the highest band, as the paper's do. The tables cover every pair.
-        pair = list(config.pairs)[-1]
         theories = {name: self.experiment.test_spectra(name) for name in config.validation}
         found = read_bandpowers(run.bandpowers.output()) if config.data else None
-        bounds = describe_split_bias(found, self.experiment.fiducial) if found else []
-        results = Results(
-            pair=pair,
-            bins=config.binning,
-            matrices={kind: run.matrix.read(pair, kind) for kind in config.kinds},
-            theories=theories or {"fiducial": self.experiment.fiducial},
-            validation=read_validation(run.validate.output()) if config.validation else None,
-            bandpowers=found,
-            warnings=[*run.snapshot.warnings, *bounds],
-            simulated_flight=config.flies,
+        validation = read_validation(run.validate.output()) if config.validation else None
+        each = (
+            Results(
+                pair=pair,
+                bins=config.binning,
+                matrices={kind: run.matrix.read(pair, kind) for kind in config.kinds},
+                theories=theories or {"fiducial": self.experiment.fiducial},
+                validation=validation,
+                bandpowers=found,
+                warnings=[
+                    *run.snapshot.warnings,
+                    *(run.bandpowers.cautions(found) if found else []),
+                ],
+                simulated_flight=config.flies,
+            )
+            for pair in config.pairs
         )
-        write_report(self.output(), self.figures, results)
+        write_report(self.output(), self.figures, each, pictures_of(run), len(config.pairs))

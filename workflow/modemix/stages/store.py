@@ -74,6 +74,10 @@ class Stored:
         with self._member(name) as member:
             return np.lib.format.read_array(member)
 
+    def __contains__(self, name: str) -> bool:
+        with _opened(self.path) as archive:
+            return f"{name}.npy" in archive.namelist()
+
     def slabs(self, name: str) -> Iterator[Array]:
         """An array a few rows at a time. Its checksum is tested when the last are read."""
         with self._member(name) as member:

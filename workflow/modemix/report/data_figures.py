@@ -1,0 +1,139 @@
+"""Figures of the data: bandpowers, their correlations, the null tests and the fit."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from modemix.bandpowers.positive import standardized
+from modemix.bandpowers.result import Bandpowers
+from modemix.likelihood.fit import Fit
+from modemix.report.matrix_figures import new_figure
+from modemix.report.typeset import literal
+from modemix.spectra import SPECTRA, Array, dl_factor
+
+_DL = "D_ℓ (μK²)"
+_MOST_COLUMNS, _LABELLED_BLOCKS = 3, 36
+
+
+def _spread(centers: Array, index: int, count: int) -> Array:
+    """Points of several series, side by side."""
+    step = np.diff(centers).min() if len(centers) > 1 else 1
+    return centers + (index - (count - 1) / 2) * 0.6 * step / count
+
+
+def _with_residuals(
+    found: Bandpowers, panels: list[tuple[str, list[tuple[int, int]]]], model: Array, name: str
+) -> Figure:
+    """Each panel has a title and some (pair, spectrum), above their residuals from `model`."""
+    columns = min(len(panels), _MOST_COLUMNS)
+    rows, ell = -(-len(panels) // columns), found.bins.centers
+    figure, scale = new_figure(max(4 * columns, 6), 3.7 * rows), dl_factor(ell)
+    axes = figure.subplots(2 * rows, columns, squeeze=False, height_ratios=[2.4, 1] * rows)
+    for axis in axes.flat:
+        axis.set_visible(False)
+    for place, (title, series) in enumerate(panels):
+        row, column = divmod(place, columns)
+        top, bottom = axes[2 * row : 2 * row + 2, column]
+        bottom.sharex(top)
+        bottom.axhspan(-1, 1, color="0.9")
+        reach = 3.5
+        for index, at in enumerate(series):
+            x, color, error = _spread(ell, index, len(series)), f"C{at[0]}", found.total_error[at]
+            label = literal(list(found.pairs)[at[0]])
+            top.errorbar(
+                x,
+                scale * found.cl[at],
+                scale * error,
+                fmt="o",
+                ms=3,
+                lw=1,
+                color=color,
+                label=label,
+            )
+            top.plot(
+                ell,
+                scale * model[at],
+                color=color,
+                lw=0.8,
+                alpha=0.6,
+                label=name * (index == len(series) - 1),
+            )
+            pulls = (found.cl[at] - model[at]) / error
+            bottom.plot(x, pulls, "o", ms=3, color=color)
+            reach = max(reach, 1.15 * np.nan_to_num(np.abs(pulls)).max())
+        top.set(title=literal(title), ylabel=_DL * (column == 0), visible=True)
+        top.tick_params(labelbottom=False)
+        bottom.set(
+            xlabel="ℓ", ylabel="residual / σ" * (column == 0), ylim=(-reach, reach), visible=True
+        )
+    axes[0, 0].legend(fontsize="small", ncols=1 + len(panels[0][1]) // 6)
+    return figure
+
+
+def bandpowers(found: Bandpowers) -> Figure:
+    """Corrected bandpowers with their total errors, and the fiducial through their windows.
+
+    The errors hold noise, sample variance and the matrices' own error. Bands share their sky, so
+    their residuals move together.
+    """
+    panels = [
+        (name, [(pair, SPECTRA.index(name)) for pair in range(len(found.pairs))])
+        for name in found.spectra
+    ]
+    return _with_residuals(found, panels, found.predict(found.fiducial), "fiducial")
+
+
+def fit(found: Bandpowers, best: Fit) -> Figure:
+    """The BB bandpowers and the best fit, for each pair of bands."""
+    panels = [(f"BB, {name}", [(pair, 2)]) for pair, name in enumerate(found.pairs)]
+    return _with_residuals(found, panels, best.model, "best fit")
+
+
+def correlation(found: Bandpowers) -> Figure:
+    """The correlation matrix of the total covariance, by spectrum, then pair of bands, then bin."""
+    assert found.total_covariance is not None
+    held = [SPECTRA.index(name) for name in found.spectra]
+    order = np.arange(found.cl.size).reshape(found.cl.shape)[:, held].swapaxes(0, 1).ravel()
+    matrix = standardized(found.total_covariance[np.ix_(order, order)])[1]
+    figure, labels = new_figure(8.5, 7.2), list(found.spectra)
+    axis = figure.subplots()
+    figure.colorbar(axis.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.7)
+    for edge in np.linspace(0, len(order), len(held) + 1)[1:-1] - 0.5:
+        axis.axhline(edge, color="0.3", lw=0.5)
+        axis.axvline(edge, color="0.3", lw=0.5)
+    if 1 < len(found.pairs) * len(held) <= _LABELLED_BLOCKS:
+        labels = [literal(f"{name} {pair}") for name in found.spectra for pair in found.pairs]
+    places = (np.arange(len(labels)) + 0.5) * len(order) / len(labels) - 0.5
+    axis.set_xticks(places, labels, rotation=90, size="small")
+    axis.set_yticks(places, labels, size="small")
+    return figure
+
+
+def nulls(found: Bandpowers) -> Figure | None:
+    """Null bandpowers over their errors: spectra of half the difference of two groups of splits.
+
+    The table gives χ², and the probability of a larger χ² by chance.
+    """
+    if not found.nulls:
+        return None
+    figure, ell = (
+        new_figure(max(2 * len(found.spectra), 6), 0.7 + 1.9 * len(found.nulls)),
+        found.bins.centers,
+    )
+    axes = figure.subplots(
+        len(found.nulls), len(found.spectra), sharex=True, sharey=True, squeeze=False
+    )
+    for row, (name, null) in zip(axes, found.nulls.items(), strict=True):
+        pulls = null.cl / np.where(null.error > 0, null.error, np.nan)
+        for axis, spectrum in zip(row, found.spectra, strict=True):
+            axis.axhspan(-1, 1, color="0.9")
+            for index, pair in enumerate(found.pairs):
+                x = _spread(ell, index, len(found.pairs))
+                axis.plot(
+                    x, pulls[index, SPECTRA.index(spectrum)], "o", ms=2.5, label=literal(pair)
+                )
+        row[0].set_ylabel(f"{literal(name)}\nnull / σ")
+    for top, bottom, spectrum in zip(axes[0], axes[-1], found.spectra, strict=True):
+        top.set_title(spectrum)
+        bottom.set_xlabel("ℓ")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    return figure

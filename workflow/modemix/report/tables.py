@@ -1,0 +1,123 @@
+"""The report's tables, as rows of text. The first row is the heading."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from modemix.bandpowers.nulls import chi_squared_probability
+from modemix.bandpowers.positive import solve
+from modemix.bandpowers.result import Bandpowers
+from modemix.likelihood.fit import MATRICES, Fit
+from modemix.report.results import Results
+from modemix.report.summary import NAMES
+from modemix.spectra import SPECTRA
+from modemix.transfer.validation import compare
+
+Table: TypeAlias = list[list[str]]
+#: How often all the null tests of sound data may be called a failure by chance.
+NULL_ALARMS = 0.01
+
+
+def ratios(results: Results) -> Table:
+    rows = [["Sky", "Spectrum", "Matrix", *(f"{ell:g}" for ell in results.bins.centers)]]
+    for name, test in results.tests.items():
+        for s, spectrum in enumerate(SPECTRA[:3]):
+            for kind in (kind for kind in NAMES if kind in test["predicted"]):
+                ratio, error, _ = compare(test["simulated"], test["predicted"][kind])
+                cells = (
+                    f"{value:.3f} ±{sigma:.3f}"
+                    for value, sigma in zip(ratio[s], error[s], strict=True)
+                )
+                rows.append([name, spectrum, NAMES[kind], *cells])
+    return rows
+
+
+def solves(results: Results) -> Table:
+    return [["Sky", "Result"]] + [
+        [name, found if isinstance(found, str) else found.describe()]
+        for name, methods in results.solves.items()
+        for found in methods.values()
+    ]
+
+
+def _chance(probability: float) -> str:
+    digits = 2 + (probability < 0.01) + (probability < 0.001)
+    return f"{probability:.{digits}f}" if probability >= 1e-4 else "< 0.0001"
+
+
+def goodness(found: Bandpowers) -> Table:
+    """χ² against the fiducial, for each spectrum over all pairs of bands, and for all."""
+    assert found.total_covariance is not None
+    residual = (found.cl - found.predict(found.fiducial)).ravel()
+    of_spectrum = np.broadcast_to(np.array(SPECTRA)[:, None], found.cl.shape).ravel()
+    rows = [["Against the fiducial"], ["χ²"], ["Bandpowers"], ["Probability"]]
+    for title, names in {**{name: [name] for name in found.spectra}, "All": found.spectra}.items():
+        used = np.isin(of_spectrum, names) & (found.total_error.ravel() > 0)
+        own = residual[used]
+        chi2 = float(own @ solve(found.total_covariance[np.ix_(used, used)], own))
+        cells = (
+            title,
+            f"{chi2:.1f}",
+            str(len(own)),
+            _chance(chi_squared_probability(chi2, len(own))),
+        )
+        for row, cell in zip(rows, cells, strict=True):
+            row.append(cell)
+    return rows
+
+
+def sacc_leakage(found: Bandpowers) -> Table:
+    sigmas = np.abs(found.info["left_out_of_sacc"]) / np.where(
+        found.total_error > 0, found.total_error, np.inf
+    )
+    return [["Leakage taken off for SACC and BBPower, in σ", *SPECTRA]] + [
+        [f"{pair}, at most", *(f"{value:.2f}" for value in values)]
+        for pair, values in zip(found.pairs, sigmas.max(axis=2), strict=True)
+    ]
+
+
+def nulls(found: Bandpowers) -> Table:
+    rows = [
+        ["Test", "Bands", "χ² / bandpowers", "Probability", *(f"for {s}" for s in found.spectra)]
+    ]
+    for name, null in found.nulls.items():
+        for index, pair in enumerate(found.pairs):
+            chi2, freedom, probability = null.chi_squared(index)
+            each = (_chance(null.chi_squared(index, [s])[2]) for s in found.spectra)
+            rows.append([name, pair, f"{chi2:.1f} / {freedom}", _chance(probability), *each])
+    return rows
+
+
+def null_verdict(found: Bandpowers) -> tuple[bool, str]:
+    """Whether the null tests pass, and a sentence that says so."""
+    chances = {
+        f"{name} of {pair}": null.chi_squared(index)[2]
+        for name, null in found.nulls.items()
+        for index, pair in enumerate(found.pairs)
+    }
+    worst = min(chances, key=chances.__getitem__)
+    if chances[worst] >= NULL_ALARMS / len(chances):
+        lowest = _chance(chances[worst])
+        return True, f"All {len(chances)} null tests pass. The lowest probability is {lowest}."
+    return False, (
+        f"The null test {worst} fails, with a probability of {_chance(chances[worst])}: those "
+        "splits differ by more than their noise."
+    )
+
+
+def fits(found: Mapping[str, Fit]) -> Table:
+    best = found["full"]
+    return [
+        ["Predicted with", "r", "Shift", "Dust (μK²)", "χ² / degrees of freedom", "Probability"]
+    ] + [
+        [
+            MATRICES[way],
+            f"{one.r:.4f} ± {one.r_error:.4f}",
+            f"{(one.r - best.r) / best.r_error:+.2f}σ" * (one is not best),
+            f"{one.dust:.3g} ± {one.dust_error:.2g}" if one.dust_error else "not fitted",
+            f"{one.chi2:.1f} / {one.degrees_of_freedom}",
+            _chance(one.probability),
+        ]
+        for way, one in found.items()
+    ]
