@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from modemix.config import inputs, parts
+from modemix.config import inputs, masks, parts
 from modemix.config.schema import Config
 from modemix.errors import InputError
 from modemix.estimate.interface import MaskedEstimator
@@ -19,13 +19,13 @@ from modemix.observe.coverage import Coverage
 from modemix.observe.kind import Setup
 from modemix.sky.beams import pixel_window
 from modemix.sky.pixels import pixel_count
-from modemix.spectra import MODE_PAIRS, Array, Spectra
+from modemix.spectra import LMIN, MODE_PAIRS, Array, Spectra
 from modemix.transfer.average import Estimate
 from modemix.transfer.build import Builder
 from modemix.transfer.columns import Column
 from modemix.transfer.function import dense_kernel
 from modemix.transfer.interpolate import Interpolator
-from modemix.transfer.matrix import TransferMatrix
+from modemix.transfer.matrix import MaskCoupling, TransferMatrix
 
 #: Holes in the maps are measured like any other effect. More than this is taken for a mistake.
 MOST_UNSEEN = 0.02
@@ -44,10 +44,12 @@ class Experiment:
         """The mask, (2, npix), for temperature and polarization. Do not write to it."""
         nside, frame = self.config.nside, self.config.frame
         first, second = self.config.masks
-        weights = inputs.mask_weights(first, nside, frame)
+        receivers = {self.setup(one): one.weight for one in self.config.receivers}
+        scanned = cache(lambda: masks.scanned_hits(self.config.observer, receivers))
+        weights = masks.weights_of(first, nside, frame, scanned)
         if first == second:
             return np.broadcast_to(weights, (2, pixel_count(nside)))
-        return np.array([weights, inputs.mask_weights(second, nside, frame)])
+        return np.array([weights, masks.weights_of(second, nside, frame, scanned)])
 
     @cached_property
     def pixels(self) -> Array:
@@ -70,7 +72,10 @@ class Experiment:
 
     @cached_property
     def estimator(self) -> MaskedEstimator:
-        return self.config.estimator.for_mask(self.weights, self.config.output_lmax, self.scratch)
+        config = self.config
+        return config.estimator.for_bins(
+            self.weights, config.output_lmax, self.scratch, config.binning
+        )
 
     @cached_property
     def mask_kernel(self) -> Operator:
@@ -152,24 +157,43 @@ class Experiment:
     def interpolator(self, pair: str, method: str) -> Interpolator:
         beam = self.beam_power(self.config.pairs[pair], self.config.input_length - 1)
         estimator, kernel = self.estimator, self.estimator.as_simulated(self.mask_kernel)
-        return Interpolator(method, estimator.from_pseudo, beam, estimator.support / 360, kernel)
+        cutoff, decoupled = estimator.support / 360, bool(estimator.bins)
+        return Interpolator(method, estimator.from_pseudo, beam, cutoff, kernel, decoupled)
+
+    def _coupling(self, beam: Spectra) -> MaskCoupling:
+        """For an estimator that decouples its bins, and b_ℓ² as long as the inputs."""
+        bins, length = self.config.binning, beam.shape[1]
+        weights = self.estimator.bandpower_weights(bins)
+        # A pseudo-spectrum that is 1 within a bin has a mean of 1 there, whatever its weights.
+        inverse = weights @ (bins.operator(weights.shape[-1]).T > 0)
+        binned = np.linalg.inv(inverse.reshape(6 * len(bins), -1)).reshape(inverse.shape)
+        unfiltered = np.zeros((6, len(bins), 6, length))
+        for (output, input_), block in self.mask_kernel.blocks.items():
+            unfiltered[:, :, input_, LMIN:] += weights[:, :, output] @ block[:, LMIN:length]
+        return MaskCoupling(binned, unfiltered * beam)
 
     def build_matrix(
         self, pair: str, kind: str, columns: Sequence[Column], found: Estimate, **notes: Any
     ) -> TransferMatrix:
         """One kind of matrix, from the means `found` for its columns. `notes` join its `info`."""
         config, estimator = self.config, self.estimator
-        builder = Builder(estimator.from_pseudo, config.binning, self.fiducial, config.cross_inputs)
+        decoupled = bool(estimator.bins)
+        builder = Builder(
+            estimator.from_pseudo, config.binning, self.fiducial, config.cross_inputs, decoupled
+        )
         if kind == "binned":
             built = builder.binned(found)
         elif kind == "function":
-            kernel = dense_kernel(self.mask_kernel, estimator.operator, config.input_length)
+            fitted = Operator({}) if decoupled else estimator.operator
+            kernel = dense_kernel(self.mask_kernel, fitted, config.input_length)
             beam = self.beam_power(config.pairs[pair], config.input_length - 1)
             built = builder.function(found, kernel, beam)
         else:
             nodes = np.array([column.multipoles.low for column in columns])
             interpolator = self.interpolator(pair, config.interp.method)
             built = builder.by_multipole(kind, nodes, found, interpolator)
+            if decoupled:
+                built = replace(built, coupling=self._coupling(interpolator.beam))
         info = {
             "bands": config.pairs[pair],
             "skies": 3 * sum(column.count for column in columns),

@@ -37,6 +37,8 @@ from modemix.settings import (
 )
 
 BUILT_IN_SPECTRA = ("lcdm", "dust")
+#: In place of a file of hits: those of the observer's own scan.
+OBSERVER = "observer"
 
 
 def _band(name: str) -> str:
@@ -68,18 +70,78 @@ def as_map_file(setting: "str | MapFile") -> MapFile:
     return MapFile(path=setting) if isinstance(setting, str) else setting
 
 
+def _hits_form(value: Any) -> str:
+    if isinstance(value, str):
+        return tag("observer" if lower(value) == OBSERVER else "name")
+    return tag("section")
+
+
+Hits = Annotated[
+    Annotated[Literal["observer"], BeforeValidator(lower), Tag(tag("observer"))]
+    | _Name
+    | Annotated[MapFile, Tag(tag("section"))],
+    Discriminator(_hits_form),
+]
+_Degrees = Annotated[Number, Field(ge=0, le=90)]
+
+
+class Shaping(Section):
+    """What is done to a mask's weights: they are multiplied by the hits, and tapered."""
+
+    apodize: _Degrees = added(0)
+    taper: Annotated[Literal["C1", "C2"], BeforeValidator(lambda name: str(name).upper())] = added(
+        "C1"
+    )
+    hits: Hits | None = added(None)
+    smooth_hits: _Degrees = added(0)
+
+    @model_validator(mode="after")
+    def _used(self) -> Self:
+        if self.smooth_hits and not self.hits:
+            raise KeyProblem("smooth_hits", "there are no hits to smooth. Give hits, or remove it.")
+        if self.taper != "C1" and not self.apodize:
+            raise KeyProblem("taper", "it has no width. Give apodize, in degrees.")
+        return self
+
+    @property
+    def hits_file(self) -> MapFile | None:
+        return as_map_file(self.hits) if self.hits and self.hits != OBSERVER else None
+
+
+class MaskBox(Shaping, Box):
+    """A box as a mask."""
+
+
+class MaskFile(Shaping, MapFile):
+    """A file as a mask."""
+
+
+class Footprint(Shaping):
+    """The hits by themselves as a mask."""
+
+    @model_validator(mode="after")
+    def _has_hits(self) -> Self:
+        if not self.hits:
+            raise KeyProblem("hits", "it is empty. Give a file or observer, or remove the key.")
+        return self
+
+
 def _weights_form(value: Any) -> str:
     if isinstance(value, str):
         return tag("full" if lower(value) == "full_sky" else "name")
-    is_file = isinstance(value, MapFile) or keys_of(value) & set(MapFile.model_fields)
-    return tag("file" if is_file else "box")
+    keys = set(type(value).model_fields) if isinstance(value, Section) else keys_of(value)
+    if keys & set(MapFile.model_fields):
+        return tag("file")
+    return tag("footprint" if "hits" in keys and not keys & set(Box.model_fields) else "box")
 
 
+OneMask = MaskBox | MaskFile | Footprint | str
 Weights = Annotated[
-    Annotated[Box, Tag(tag("box"))]
+    Annotated[MaskBox, Tag(tag("box"))]
     | Annotated[Literal["full_sky"], BeforeValidator(lower), Tag(tag("full"))]
     | _Name
-    | Annotated[MapFile, Tag(tag("file"))],
+    | Annotated[MaskFile, Tag(tag("file"))]
+    | Annotated[Footprint, Tag(tag("footprint"))],
     Discriminator(_weights_form),
 ]
 

@@ -13,7 +13,8 @@ from modemix.estimate import ESTIMATORS
 from modemix.estimate.interface import EstimatorKind
 from modemix.observe import OBSERVERS
 from modemix.observe.kind import ObserverKind
-from modemix.settings import Box, Count, KeyProblem, Section, Whole, lower
+from modemix.settings import Count, KeyProblem, Section, Whole, lower
+from modemix.sky.pixels import pixel_side
 from modemix.spectra import LMIN
 
 Observer = Annotated[SerializeAsAny[ObserverKind], BeforeValidator(OBSERVERS.parse)]
@@ -34,7 +35,7 @@ class Config(Section):
     nside: Annotated[Whole, Field(ge=4, le=4096)] = 128
     lmax: Annotated[Whole, Field(ge=2)] | None = None
     frame: Literal["equatorial", "galactic", "ecliptic"] = "equatorial"
-    mask: parts.Mask = Box()
+    mask: parts.Mask = parts.MaskBox()
     bins: parts.BinEdges = parts.EvenBins()
     bin_weights: Literal["uniform", "dl"] = "uniform"
     buffer: Annotated[Whole, Field(ge=0)] = 50
@@ -123,6 +124,24 @@ class Config(Section):
             )
         return self
 
+    @model_validator(mode="after")
+    def _masks_can_be_made(self) -> Self:
+        if self.uses_observer_hits and not self.observer.has_coverage:
+            raise KeyProblem(
+                "mask.hits",
+                f"the {self.observer.kind} observer does not tell its hits. Give a file of them.",
+            )
+        side = pixel_side(self.nside)
+        for mask in self.shapings:
+            for key, least in (("apodize", side), ("smooth_hits", 2 * side)):
+                if 0 < (width := getattr(mask, key)) < least:
+                    raise KeyProblem(
+                        f"mask.{key}",
+                        f"it is {width:g}°, but the pixels are {side:.2g}° wide. Give more than "
+                        f"{least:.2g}, in degrees, or raise nside.",
+                    )
+        return self
+
     def require_fitting_bins(self) -> None:
         """Refuse bins or nodes beyond the multipoles. Estimating a map's spectra needs neither."""
         top = self.binning.edges[-1] - 1
@@ -139,7 +158,8 @@ class Config(Section):
                 "Use fewer bins, or raise lmax and nside.",
             )
         ends_early = (self.estimator.highest_multipole or self.input_length) < self.input_length - 1
-        fills_in_outputs = self.interp.method != "shift" or self.estimator.acts_on_maps
+        by_fourier = self.interp.method != "shift" and not self.estimator.needs_bins
+        fills_in_outputs = by_fourier or self.estimator.acts_on_maps
         if "interp" in self.kinds and ends_early and fills_in_outputs:
             raise KeyProblem(
                 "estimator.nlmax",
@@ -160,16 +180,26 @@ class Config(Section):
         return self.observer.built_in_flight is not None
 
     @property
-    def masks(self) -> list[Box | str | parts.MapFile]:
+    def masks(self) -> list[parts.OneMask]:
         """The settings for the temperature and polarization weights."""
         if isinstance(self.mask, parts.TwoMasks):
             return [self.mask.temperature, self.mask.polarization]
         return [self.mask, self.mask]
 
     @property
+    def shapings(self) -> list[parts.Shaping]:
+        """Those of the `masks` that can have hits or a taper."""
+        return [mask for mask in self.masks if isinstance(mask, parts.Shaping)]
+
+    @property
     def mask_files(self) -> list[parts.MapFile]:
-        named = (mask for mask in self.masks if not isinstance(mask, Box) and mask != "full_sky")
-        return [parts.as_map_file(mask) for mask in named]
+        named = (mask for mask in self.masks if isinstance(mask, str | parts.MapFile))
+        files = [parts.as_map_file(mask) for mask in named if mask != "full_sky"]
+        return files + [mask.hits_file for mask in self.shapings if mask.hits_file]
+
+    @property
+    def uses_observer_hits(self) -> bool:
+        return any(mask.hits == parts.OBSERVER for mask in self.shapings)
 
     @property
     def keeps_maps(self) -> bool:

@@ -8,5 +8,6 @@ ESTIMATORS = Kinds(
         "polspice": "polspice:PolSpiceKind",
         "spice": "spice:SpiceKind",
         "anafast": "anafast:AnafastKind",
+        "master": "master:MasterKind",
     },
 )

@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from modemix.bins import Bins
-from modemix.estimate.linear import Estimator, Operator
+from modemix.errors import InputError
+from modemix.estimate.linear import Anafast, Estimator, Operator
 from modemix.estimate.maps import estimate_maps, weight_spectra
 from modemix.estimate.mask import coupling_kernel, supported_angle
 from modemix.estimate.pseudo import cross_spectra, each_order
@@ -34,6 +35,9 @@ class MaskedEstimator:
     support
         The angle in degrees beyond which the estimator uses no pairs of pixels, if it has one.
     """
+
+    #: If its spectra are bandpowers, and not one value for each ℓ: their bins.
+    bins: Bins | None = None
 
     def __init__(
         self, linear: Estimator, weights: Array, lmax: int, support: float | None = None
@@ -74,7 +78,14 @@ class MaskedEstimator:
 
     def bandpowers(self, spectra: Array, bins: Bins) -> Array:
         """The estimator's bandpowers (..., 6, bins), from the result of `pseudo_spectra`."""
-        return bins.average(self.from_pseudo(spectra))
+        return self._binned(self.from_pseudo(spectra), bins)
+
+    def _binned(self, estimated: Array, bins: Bins) -> Array:
+        if self.bins and self.bins != bins:
+            raise InputError(
+                f"bins: this estimator gives bandpowers only in its own, {self.bins}. Use those."
+            )
+        return estimated if self.bins else bins.average(estimated)
 
     def harmonics(self, maps: Array, lmax: int) -> Iterator[tuple[int, Array]]:
         """The pseudo-a_ℓm of maps (pixels, 3, n), whose products are their pseudo-spectra.
@@ -89,7 +100,7 @@ class MaskedEstimator:
         blocks = self.operator.blocks or {(s, s): np.eye(size) for s in range(6)}
         weights = np.zeros((6, len(bins), 6, size))
         for (output, input_), block in blocks.items():
-            weights[output, :, input_] = bins.operator(len(block)) @ block
+            weights[output, :, input_] = self._binned(block.T, bins).T
         return weights
 
     def of_maps(self, map1: Array, map2: Array | None) -> Spectra:
@@ -100,6 +111,15 @@ class MaskedEstimator:
         """K, the mask's coupling of true spectra up to `input_lmax` into pseudo-spectra."""
         kernel = coupling_kernel(weight_spectra(self.weights, 2 * input_lmax), input_lmax)
         return Operator({key: block[: self.lmax + 1] for key, block in kernel.blocks.items()})
+
+    @cached_property
+    def control(self) -> "MaskedEstimator":
+        """For the control variate: one whose `pseudo_spectra` have `mask_kernel` as exact mean."""
+        return MaskedEstimator(Anafast(), self.weights, self.lmax)
+
+    def cautions(self) -> list[str]:
+        """Warnings about what may mislead on this mask."""
+        return []
 
     def as_simulated(self, kernel: Operator) -> Operator:
         """From true spectra to the mean of `pseudo_spectra`, given the `mask_kernel`."""
@@ -113,12 +133,26 @@ class EstimatorKind(Section):
 
     #: Whether `pseudo_spectra` depends on the settings. Maps are then kept for a later change.
     acts_on_maps: ClassVar[bool] = False
-    #: Its time per map, in units of the batched transform's.
-    slowness: ClassVar[float] = 1
+    #: Whether its spectra are bandpowers, which it can give only `for_bins`.
+    needs_bins: ClassVar[bool] = False
 
     @abstractmethod
     def for_mask(self, weights: Array, lmax: int, scratch: Path) -> MaskedEstimator:
         """The estimator for `weights` (2, npix). `scratch` is a folder for temporary files."""
+
+    def for_bins(self, weights: Array, lmax: int, scratch: Path, bins: Bins) -> MaskedEstimator:
+        """As `for_mask`, for an analysis in these `bins`."""
+        return self.for_mask(weights, lmax, scratch)
+
+    @property
+    def slowness(self) -> float:
+        """Its time per map, in units of the batched transform's."""
+        return 1
+
+    @property
+    def purifies(self) -> bool:
+        """Whether its `pseudo_spectra` are of pure E or B."""
+        return False
 
     def files(self) -> list[Path]:
         """The files whose content the results depend on."""
@@ -130,6 +164,10 @@ class EstimatorKind(Section):
 
     def map_facts(self) -> Any:
         """Unless it `acts_on_maps`, any settings that `pseudo_spectra` still depends on."""
+        return None
+
+    def control_facts(self) -> Any:
+        """Any settings that the estimator's `control` depends on."""
         return None
 
     @property

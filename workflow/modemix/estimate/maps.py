@@ -1,36 +1,23 @@
 """Spectra of single maps, in double precision."""
 
-from typing import Any
-
 import ducc0
 import numpy as np
 
 from modemix.estimate.linear import Estimator
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.pixels import nside_of, ring_geometry
+from modemix.sky.single import analyze, cross_power
 from modemix.spectra import MODE_PAIRS, Array, Spectra
-
-
-def _geometry(npix: int, used: Array | None = None) -> dict[str, Any]:
-    """ducc0's description of the rings, or of those that hold a `used` pixel."""
-    info = ring_geometry(nside_of(npix))
-    if used is None or not used.any():
-        return info
-    touched = np.logical_or.reduceat(used, info["ringstart"].astype(np.intp))
-    return {name: values[touched] for name, values in info.items()}
 
 
 def quadrature(maps: Array, lmax: int) -> Array:
     """a_ℓm of one scalar map (1, npix) or of Q and U (2, npix), with no iterations."""
-    maps = np.asarray(maps, dtype=np.float64)
-    rings = _geometry(maps.shape[1], np.asarray(maps.any(axis=0)))
-    alm = ducc0.sht.adjoint_synthesis(map=maps, lmax=lmax, spin=2 * (len(maps) - 1), **rings)
-    return alm * (4 * np.pi / maps.shape[1])
+    return analyze(maps, lmax, 2 * (len(maps) - 1))
 
 
 def change_beam(temperature: Array, ratio: Array) -> Array:
     """A temperature map with its a_ℓm times `ratio`. Finer structure is left as it is."""
-    lmax, rings = len(ratio) - 1, _geometry(len(temperature))
+    lmax, rings = len(ratio) - 1, ring_geometry(nside_of(len(temperature)))
     alm = ducc0.sht.pseudo_analysis(
         map=temperature[None], lmax=lmax, spin=0, maxiter=30, epsilon=1e-8, **rings
     )[0]
@@ -38,18 +25,17 @@ def change_beam(temperature: Array, ratio: Array) -> Array:
     return temperature + ducc0.sht.synthesis(alm=change, lmax=lmax, spin=0, **rings)[0]
 
 
-def _power(first: Array, second: Array, lmax: int) -> Array:
-    starts, power = Multipoles(0, lmax + 1).starts, np.zeros(lmax + 1)
-    for m, part in enumerate(map(slice, starts[:-1], starts[1:])):
-        power[m:] += (first[part] * second[part].conj()).real * (2 if m else 1)
-    return power / (2 * np.arange(lmax + 1) + 1)
+def spectra_between(one: Array, two: Array, lmax: int) -> Spectra:
+    """The six symmetrized spectra between two sets of T, E and B coefficients."""
+    power = cross_power(one, two, lmax)
+    return np.array([(power[a, b] + power[b, a]) / 2 for a, b in MODE_PAIRS])
 
 
 def weight_spectra(weights: Array, lmax: int) -> Array:
     """W_ℓ of the weights (2, npix): T×T, P×P and T×P."""
-    t = quadrature(weights[:1], lmax)[0]
-    p = t if np.array_equal(*weights) else quadrature(weights[1:], lmax)[0]
-    return np.array([_power(a, b, lmax) for a, b in ((t, t), (p, p), (t, p))])
+    masks = weights[: 1 if np.array_equal(*weights) else 2]
+    alm = np.vstack([quadrature(mask[None], lmax) for mask in masks])
+    return cross_power(alm, alm, lmax)[[0, -1, 0], [0, -1, -1]]
 
 
 def pseudo_spectra(map1: Array, map2: Array | None, weights: Array, lmax: int) -> Spectra:
@@ -60,10 +46,7 @@ def pseudo_spectra(map1: Array, map2: Array | None, weights: Array, lmax: int) -
         return np.vstack([quadrature(part, lmax) for part in parts])
 
     one = transform(map1)
-    two = one if map2 is None else transform(map2)
-    return np.array(
-        [(_power(one[a], two[b], lmax) + _power(one[b], two[a], lmax)) / 2 for a, b in MODE_PAIRS]
-    )
+    return spectra_between(one, one if map2 is None else transform(map2), lmax)
 
 
 def estimate_maps(

@@ -10,6 +10,8 @@ from modemix.spectra import Array
 
 # Below this share of the pairs at zero separation, dividing by ξ_W only amplifies its ringing.
 _FEW_PAIRS = 1e-3
+#: The groups of spectra within which a mask moves power.
+COUPLED = ([0], [1, 2], [3], [4], [5])
 
 
 def gauss_nodes(count: int, theta_max: float = np.pi) -> tuple[Array, Array]:

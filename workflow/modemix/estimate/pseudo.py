@@ -1,6 +1,7 @@
 """Pseudo-spectra of batches of weighted maps, with every cross-spectrum within a draw."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -12,6 +13,12 @@ from modemix.spectra import MODE_PAIRS, Array
 __getattr__ = old_names(__name__)
 
 _MOST_MAPS, _ORDERS = 200, 16
+#: As `Rings.analyze`: from maps (pixels, 3, n), lmax and so many orders at a time to their a_ℓm.
+Analysis = Callable[[Array, int, int], Iterator[tuple[int, Array]]]
+
+
+def _plain(rings: Rings, weights: Array) -> Analysis:
+    return partial(rings.analyze, weights=weights[[0, 1, 1]].T.astype(np.float32))
 
 
 def cross_spectra(maps: Array, rings: Rings, weights: Array, lmax: int) -> Array:
@@ -28,6 +35,11 @@ def cross_spectra(maps: Array, rings: Rings, weights: Array, lmax: int) -> Array
     -------
     (draws, k, k, 6, lmax + 1), float32.
     """
+    return summed_products(maps, _plain(rings, weights), lmax, _MOST_MAPS)
+
+
+def summed_products(maps: Array, analyze: Analysis, lmax: int, most_maps: int) -> Array:
+    """As `cross_spectra`, for any analysis, which gets about `most_maps` at a time."""
     from modemix.estimate.pair_sums import ORDERS, WIDTH, add_products
 
     _, _, k, draws = maps.shape
@@ -39,9 +51,8 @@ def cross_spectra(maps: Array, rings: Rings, weights: Array, lmax: int) -> Array
         np.stack([pair[:, modes[side], :, modes[1 - side]] for modes in MODE_PAIRS], axis=-1)
         for side in (0, 1)
     )
-    stokes = weights[[0, 1, 1]].T.astype(np.float32)
     norm = (2 * (2 * np.arange(lmax + 1) + 1)).astype(np.float32)
-    fitting = _MOST_MAPS // k
+    fitting = most_maps // k
     step = max(1, fitting - fitting % (WIDTH // 2) or fitting)
     spectra = np.empty((draws, k, k, 6, lmax + 1), dtype=np.float32)
     for start in range(0, draws, step):
@@ -49,7 +60,7 @@ def cross_spectra(maps: Array, rings: Rings, weights: Array, lmax: int) -> Array
         count = some.shape[3]
         groups = -(-2 * count // WIDTH)
         sums = np.zeros((lmax + 1, groups, 9 * k * (k + 1) // 2, WIDTH), dtype=np.float32)
-        for first, alm in rings.analyze(some.reshape(len(some), 3, -1), lmax, ORDERS, stokes):
+        for first, alm in analyze(some.reshape(len(some), 3, -1), lmax, ORDERS):
             add_products(alm.view(np.float32), first, k, sums)
         products = (sums[..., ::2] + sums[..., 1::2]).transpose(1, 3, 2, 0)
         products = products.reshape(-1, *products.shape[2:])[:count]
@@ -59,8 +70,12 @@ def cross_spectra(maps: Array, rings: Rings, weights: Array, lmax: int) -> Array
 
 def each_order(maps: Array, rings: Rings, weights: Array, lmax: int) -> Iterator[tuple[int, Array]]:
     """Each m, and the a_ℓm (T | E | B, ℓ from m, n) of maps (pixels, 3, n) times `weights`."""
-    stokes = weights[[0, 1, 1]].T.astype(np.float32)
-    for first, alm in rings.analyze(maps, lmax, _ORDERS, stokes):
+    return by_order(maps, _plain(rings, weights), lmax)
+
+
+def by_order(maps: Array, analyze: Analysis, lmax: int) -> Iterator[tuple[int, Array]]:
+    """As `each_order`, for any analysis."""
+    for first, alm in analyze(maps, lmax, _ORDERS):
         for offset, (t, plus, minus) in enumerate(alm):
             t, plus, minus = t[offset:], plus[offset:], minus[offset:]
             yield first + offset, np.array([t, (plus + minus) / 2, (minus - plus) * 0.5j])

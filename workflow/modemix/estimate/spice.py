@@ -42,8 +42,11 @@ class SpiceKind(WindowSettings):
     timeout: Positive = added(_TIMEOUT)
 
     acts_on_maps: ClassVar[bool] = True
-    # The program transforms the whole sphere, once for each pair of maps.
-    slowness: ClassVar[float] = 100
+
+    @property
+    def slowness(self) -> float:
+        """The program transforms the whole sphere, once for each pair of maps."""
+        return 100
 
     @field_validator("path")
     @classmethod

@@ -10,8 +10,6 @@ import numpy as np
 from modemix.config import Config, inputs, parts
 from modemix.config.experiment import Experiment
 from modemix.config.observing import Division
-from modemix.estimate.interface import MaskedEstimator
-from modemix.estimate.linear import Anafast
 from modemix.estimate.mask import longitude_span
 from modemix.files.rereading import beam_is_read_anew, theory_is_read_anew
 from modemix.planning.fingerprints import Digests, fingerprint
@@ -78,6 +76,17 @@ class Plan:
             return [content, reading] if reading else content
         is_name = isinstance(setting, str)
         return self._contents.get(f"file:{setting}", setting) if is_name else setting
+
+    def mask_facts(self, mask: parts.OneMask) -> Any:
+        """What one mask's weights depend on, besides the frame and any scan that gives its hits."""
+        if isinstance(mask, str):
+            return self.content(mask)
+        facts, keys = mask.facts_without(), set(parts.Shaping.model_fields)
+        patch = self.content(mask) if isinstance(mask, parts.MapFile) else mask.facts_without(keys)
+        shaping = {key: fact for key, fact in facts.items() if key in keys}
+        if mask.hits_file:
+            shaping["hits"] = self.content(mask.hits_file)
+        return [patch, shaping] if shaping else patch
 
     def beam_facts(self, receiver: parts.Receiver) -> tuple[Any, float]:
         """What a receiver's beam depends on."""
@@ -160,10 +169,6 @@ class Plan:
             [self.experiment.beam(one, config.sky_lmax) for one in config.receivers], axis=0
         )
 
-    @cached_property
-    def _plain_estimator(self) -> MaskedEstimator:
-        return MaskedEstimator(Anafast(), self.experiment.weights, self.config.output_lmax)
-
     def _as_stored(self, pseudo: Array) -> Array:
         """Pseudo-spectra, in the form in which the estimator leaves those of re-observed maps."""
         acts_on_maps = self.config.estimator.acts_on_maps
@@ -171,9 +176,10 @@ class Plan:
 
     def through_mask(self, piece: Piece) -> Iterator[Sums]:
         """The sums of a piece's skies through the mask alone, a few at a time."""
+        control = self.experiment.estimator.control
         for draws in self.draws([piece]):
             some, nside = replace(piece, indices=draws.indices), self.config.nside
-            cells, sums = through_mask(some, [draws], nside, self._mean_beam, self._plain_estimator)
+            cells, sums = through_mask(some, [draws], nside, self._mean_beam, control)
             yield cells, self._as_stored(sums)
 
     def mask_mean(self, source: Input) -> Array:

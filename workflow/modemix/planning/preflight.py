@@ -9,6 +9,7 @@ from modemix.config.data import DataMaps
 from modemix.config.experiment import MOST_UNSEEN, Experiment
 from modemix.config.observing import Division, lacks_splits
 from modemix.errors import InputError
+from modemix.estimate.linear import Operator
 from modemix.files.beams import beam_lmax
 from modemix.sky.theory import mode_amplitudes
 from modemix.spectra import SPECTRA, Array
@@ -29,7 +30,7 @@ def preflight(experiment: Experiment, division: Division) -> list[str]:
             "mask: the temperature and polarization weights do not overlap. Check them."
         )
     # A copy takes the estimator's large matrices with it, and the head process stays small.
-    warnings = _buffer_warnings(copy(experiment))
+    warnings = _estimator_warnings(copy(experiment))
     for path in dict.fromkeys(one.beam_file.path for one in config.receivers if one.beam_file):
         if (last := beam_lmax(path)) < config.sky_lmax and (config.validation or config.data):
             warnings.append(
@@ -62,9 +63,15 @@ def _check_coverage(experiment: Experiment, band: str) -> None:
     experiment.require_covered(band, seen)
 
 
-def _buffer_warnings(experiment: Experiment) -> list[str]:
+def _estimator_warnings(experiment: Experiment) -> list[str]:
+    """Building the estimator's operator also refuses a mask or bins that it cannot work with."""
+    estimator = experiment.estimator
+    return [*_buffer_warnings(experiment, estimator.operator), *estimator.cautions()]
+
+
+def _buffer_warnings(experiment: Experiment, operator: Operator) -> list[str]:
     """Estimate from the mask alone how much of each bandpower comes from beyond the inputs."""
-    config, operator, warnings = experiment.config, experiment.estimator.operator, []
+    config, warnings = experiment.config, []
     stop, top = config.input_length, config.sky_lmax
     if stop < config.binning.edges[-1] + config.buffer:
         warnings.append(f"buffer: it is cut at lmax, so the inputs end at ℓ = {stop - 1}.")
@@ -75,7 +82,8 @@ def _buffer_warnings(experiment: Experiment) -> list[str]:
     except InputError:
         return [*warnings, f"buffer: not checked, as the fiducial ends before ℓ = {top}."]
     both = np.array([cl, cl * (np.arange(top + 1) >= stop)])
-    whole, beyond = config.binning.average(operator.apply(experiment.mask_kernel.apply(both)))
+    estimated = operator.apply(experiment.mask_kernel.apply(both))
+    whole, beyond = estimated if experiment.estimator.bins else config.binning.average(estimated)
     leak = np.abs(
         np.divide(beyond, whole, out=np.zeros_like(whole), where=cl.any(axis=1)[:, None])
     )[:3]
@@ -84,7 +92,8 @@ def _buffer_warnings(experiment: Experiment) -> list[str]:
         warnings.append(
             f"buffer: too short for this estimator. {leak.max():.1%} of the fiducial's "
             f"{SPECTRA[spectrum]} in bin {index + 1} comes from ℓ ≥ {stop}, which the matrices "
-            "leave out. Raise buffer. A higher lmax also helps PolSpice to separate E from B."
+            "leave out. Raise buffer, and lmax if that cuts it. A higher lmax also helps PolSpice "
+            "to separate E from B."
         )
     return warnings
 

@@ -18,6 +18,8 @@ from modemix.spectra import SPECTRA, Array
 FORMAT_VERSION = 1
 #: Of a matrix that is stored as its definition.
 COMPACT_VERSION = 2
+#: Of a matrix whose rows are bandpowers and whose columns are multipoles, compact or whole.
+BANDPOWER_ROWS_VERSION = 3
 
 
 def write_product(

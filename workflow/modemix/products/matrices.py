@@ -7,9 +7,15 @@ import numpy as np
 
 from modemix.bins import Bins
 from modemix.products.compact import definition_parts, read_definition
-from modemix.products.fits import COMPACT_VERSION, FORMAT_VERSION, open_product, write_product
+from modemix.products.fits import (
+    BANDPOWER_ROWS_VERSION,
+    COMPACT_VERSION,
+    FORMAT_VERSION,
+    open_product,
+    write_product,
+)
 from modemix.transfer.definition import Definition
-from modemix.transfer.matrix import TransferFunction, TransferMatrix
+from modemix.transfer.matrix import MaskCoupling, TransferFunction, TransferMatrix
 from modemix.transfer.uncertainty import DeferredUncertainty, Uncertainty
 
 _CONTENT = "transfer matrix"
@@ -51,10 +57,15 @@ def write_matrix(path: str | Path, matrix: TransferMatrix, *, compact: bool = Fa
         "NODES": np.array(matrix.nodes),
     }
     cards |= {"KIND": matrix.kind, "PREVIEW": "preview" in matrix.info}
-    if matrix.bins and matrix.input_bins:
-        arrays["EDGES_OUT"] = np.array(matrix.bins.edges)
+    if matrix.bins:
+        arrays["EDGES_OUT"], cards["WEIGHTS"] = np.array(matrix.bins.edges), matrix.bins.weighting
+    if matrix.input_bins:
         arrays["EDGES_IN"] = np.array(matrix.input_bins.edges)
-        cards["WEIGHTS"] = matrix.bins.weighting
+    elif matrix.bins:
+        cards["COMPACT"], version = version == COMPACT_VERSION, BANDPOWER_ROWS_VERSION
+        cards["COUPLING"] = matrix.coupling is not None
+    if matrix.coupling:
+        arrays |= {"COUPLING": matrix.coupling.binned, "UNFILTERED": matrix.coupling.unfiltered}
     if matrix.function:
         arrays |= {f"F_{name.upper()}": part for name, part in asdict(matrix.function).items()}
     write_product(path, _CONTENT, arrays, matrix.info, version=version, **cards)
@@ -79,19 +90,23 @@ def read_matrix(path: str | Path) -> TransferMatrix:
     InputError
         If the file is missing, is not a transfer matrix, or is from a newer modemix.
     """
-    with open_product(path, _CONTENT, newest=COMPACT_VERSION) as (header, arrays, info):
+    with open_product(path, _CONTENT, newest=BANDPOWER_ROWS_VERSION) as (header, arrays, info):
         kind, definition = header["KIND"], None
+        has_bandpower_rows = header["FORMAT"] == BANDPOWER_ROWS_VERSION
         errors: Uncertainty
-        if header["FORMAT"] == COMPACT_VERSION:
+        if header["COMPACT"] if has_bandpower_rows else header["FORMAT"] == COMPACT_VERSION:
             definition = read_definition(path, header, arrays)
             values, errors = definition.values(), DeferredUncertainty(definition.uncertainty)
         else:
             values = arrays["MATRIX"]
             shapes = arrays.get("DEVIATIONS", np.zeros((0, *values.shape), dtype=np.int8))
             errors = Uncertainty(arrays["ERROR"], shapes)
-        bins = input_bins = function = None
-        if kind == "binned":
+        bins = input_bins = function = coupling = None
+        if kind == "binned" or has_bandpower_rows:
             bins = Bins(tuple(arrays["EDGES_OUT"]), header["WEIGHTS"])
+        if has_bandpower_rows and header["COUPLING"]:
+            coupling = MaskCoupling(arrays["COUPLING"], arrays["UNFILTERED"])
+        if kind == "binned":
             input_bins = Bins(tuple(arrays["EDGES_IN"]), header["WEIGHTS"])
         if kind == "function":
             parts = (arrays[f"F_{part.name.upper()}"] for part in fields(TransferFunction))
@@ -99,5 +114,15 @@ def read_matrix(path: str | Path) -> TransferMatrix:
         nodes = tuple(int(ell) for ell in arrays.get("NODES", ()))
         fiducial = arrays["FIDUCIAL"]
         return TransferMatrix(
-            kind, values, errors, fiducial, bins, input_bins, nodes, function, info, definition
+            kind,
+            values,
+            errors,
+            fiducial,
+            bins,
+            input_bins,
+            nodes,
+            function,
+            info,
+            definition,
+            coupling,
         )

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from modemix.report.results import Results
 from modemix.report.summary import NAMES
 from modemix.spectra import SPECTRA
+from modemix.transfer.matrix import TransferMatrix
 
 _MOST_RESPONSES = 12
 
@@ -40,14 +41,44 @@ def overview(results: Results) -> Figure:
             ylabel=f"{SPECTRA[row]} out" * (column == 0),
         )
     figure.colorbar(image, ax=axes, shrink=0.6)
-    figure.suptitle(f"{NAMES[matrix.kind]}, {results.pair}: ℓ′ rises to the right, and ℓ downward")
+    rows = "the bins" if matrix.bins else "ℓ"
+    figure.suptitle(
+        f"{NAMES[matrix.kind]}, {results.pair}: ℓ′ rises to the right, and {rows} downward"
+    )
+    return figure
+
+
+def _windows(matrix: TransferMatrix) -> Figure:
+    figure, rows = new_figure(12, 4), np.arange(len(matrix.ell_out))
+    rows = rows[:: -(-len(rows) // _MOST_RESPONSES)]
+    colors, axes = colormaps["viridis"](np.linspace(0, 0.9, len(rows))), figure.subplots(1, 3)
+    for axis, (source, target) in zip(
+        axes, (("EE", "EE"), ("BB", "BB"), ("EE", "BB")), strict=True
+    ):
+        block = matrix.block(input=source, output=target)
+        for row, color in zip(rows, colors, strict=True):
+            axis.plot(block[row], color=color, lw=1)
+            if matrix.coupling:
+                alone = matrix.coupling.unfiltered[
+                    SPECTRA.index(target), row, SPECTRA.index(source)
+                ]
+                axis.plot(alone, ":", color=color, lw=1)
+        axis.set(title=f"{source}→{target}", xlabel="input ℓ′")
+    axes[0].set_ylabel("response of a bandpower")
+    if matrix.coupling:
+        axes[0].legend(axes[0].lines[:2], ["observed", "no filter"])
     return figure
 
 
 def responses(results: Results) -> Figure | None:
-    """EE→EE responses to unit δ inputs, and their Fourier transforms in magnitude and phase."""
+    """EE→EE responses to unit δ inputs, and their Fourier transforms in magnitude and phase.
+
+    For MASTER, whose outputs are bandpowers, it shows their windows instead.
+    """
     if (matrix := results.fine) is None:
         return None
+    if matrix.bins:
+        return _windows(matrix)
     centers = sorted(
         {min(matrix.nodes, key=lambda node: abs(node - center)) for center in results.bins.centers}
     )
@@ -89,8 +120,15 @@ def nodes(results: Results) -> Figure | None:
         (left, simulated, "Simulated nodes"),
         (middle, block, NAMES["interp"]),
     ):
-        image = axis.imshow(values, cmap="RdBu_r", vmin=-peak, vmax=peak, aspect="auto")
-        axis.set(title=title, xlabel="input ℓ′", ylabel="output ℓ")
+        image = axis.imshow(
+            values,
+            cmap="RdBu_r",
+            vmin=-peak,
+            vmax=peak,
+            aspect="auto",
+            interpolation="nearest" if matrix.bins else None,
+        )
+        axis.set(title=title, xlabel="input ℓ′", ylabel="output bin" if matrix.bins else "output ℓ")
     figure.colorbar(image, ax=middle)
     found = matrix.info["interpolation"]
     for name, errors in found["leave_one_out"].items():

@@ -74,8 +74,8 @@ def _join(halves: Array, offsets: Array) -> Array:
 
 @compiled("f4[:, :, :, ::1](f4[:, :, ::1], f4[:, ::1], i8[::1], i8)")
 def _halve(maps: Array, weights: Array, offsets: Array, steps: int) -> Array:
-    """Twice the even and odd parts [2, j, stokes, map] of weighted maps."""
-    halves = np.zeros((2, steps, 3, maps.shape[2]), np.float32)
+    """Twice the even and odd parts [2, j, field, map] of the fields of `Rings.analyze`."""
+    halves = np.zeros((2, steps, weights.shape[1], maps.shape[2]), np.float32)
     for pixel, offset in enumerate(offsets):
         for stokes in range(3):
             weight, values = weights[pixel, stokes], maps[pixel, stokes]
@@ -84,21 +84,34 @@ def _halve(maps: Array, weights: Array, offsets: Array, steps: int) -> Array:
             for i in range(len(values)):
                 even[i] += weight * values[i]
                 odd[i] += signed * values[i]
+        for field in range(3, weights.shape[1]):
+            x, y = weights[pixel, field - 1 + field % 2], weights[pixel, field + field % 2]
+            of_q, of_u = (x, y) if field % 2 else (-y, x)
+            q, u, sign = maps[pixel, 1], maps[pixel, 2], np.float32(1 if offset > 0 else -1)
+            even, odd = halves[0, abs(offset), field], halves[1, abs(offset), field]
+            for i in range(len(q)):
+                value = of_q * q[i] + of_u * u[i]
+                even[i] += value
+                odd[i] += sign * value
     return halves
 
 
 @compiled("void(f4[:, :, ::1], i8, f8, i8, f4[:, :, :, ::1])")
 def _phases(sums: Array, first: int, middle: float, ring: int, phases: Array) -> None:
-    """From sums [cos | sin, m, stokes · map] to [m, T | −Q−iU | −Q+iU, ring, map · (re, im)]."""
+    """From sums [cos | sin, m, stokes · map] to [m, T | −Q−iU | −Q+iU, ring, map · (re, im)].
+
+    Any further pairs of fields are taken as Q and U are.
+    """
     count, turns = phases.shape[3] // 2, _turns(middle, first, len(phases))
     for m in range(len(phases)):
         c, s = np.float32(turns[m].real), np.float32(turns[m].imag)
         cos, sin, out = sums[0, m], sums[1, m], phases[m, 0, ring]
         for i in range(count):
             out[2 * i], out[2 * i + 1] = c * cos[i] - s * sin[i], -c * sin[i] - s * cos[i]
-        q_cos, q_sin, u_cos, u_sin = cos[count:], sin[count:], cos[2 * count :], sin[2 * count :]
-        for row in (1, 2):
-            out, sign = phases[m, row, ring], np.float32(3 - 2 * row)
+        for row in range(1, phases.shape[1]):
+            q, u = (row - 1 + row % 2) * count, (row + row % 2) * count
+            q_cos, q_sin, u_cos, u_sin = cos[q:], sin[q:], cos[u:], sin[u:]
+            out, sign = phases[m, row, ring], np.float32(2 * (row % 2) - 1)
             for i in range(count):
                 x, y = q_cos[i] + sign * u_sin[i], q_sin[i] - sign * u_cos[i]
                 out[2 * i], out[2 * i + 1] = s * y - c * x, c * y + s * x

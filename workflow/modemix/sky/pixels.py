@@ -7,6 +7,8 @@ import numpy as np
 
 from modemix.spectra import Array
 
+_CHUNK = 2**16
+
 
 def pixel_count(nside: int) -> int:
     """How many pixels the sphere has."""
@@ -16,6 +18,16 @@ def pixel_count(nside: int) -> int:
 def nside_of(count: int) -> int:
     """The nside of a sphere of `count` pixels."""
     return round((count / 12) ** 0.5)
+
+
+def band_limit(nside: int) -> int:
+    """The highest multipole that the pixels hold."""
+    return 3 * nside - 1
+
+
+def pixel_side(nside: int) -> float:
+    """The typical width of a pixel, in degrees."""
+    return float(np.degrees(np.sqrt(4 * np.pi / pixel_count(nside))))
 
 
 def all_pixels(nside: int) -> Array:
@@ -28,6 +40,11 @@ def ring_geometry(nside: int) -> dict[str, Any]:
     return dict(ducc0.healpix.Healpix_Base(nside, "RING").sht_info())
 
 
+def ring_areas(nside: int) -> Array:
+    """For each ring, the weight of one of its pixels in an integral over the sphere."""
+    return np.full(4 * nside - 1, 4 * np.pi / pixel_count(nside))
+
+
 def pixel_directions(nside: int, pixels: Array) -> Array:
     """The unit vectors (pixels, 3) to the centres of some pixels."""
     return ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(pixels)
@@ -36,6 +53,16 @@ def pixel_directions(nside: int, pixels: Array) -> Array:
 def pixels_at(nside: int, directions: Array) -> Array:
     """The pixel in each of some directions (n, 3)."""
     return ducc0.healpix.Healpix_Base(nside, "RING").vec2pix(directions)
+
+
+def bordering(inside: Array) -> Array:
+    """The sorted pixels that are not `inside` (npix,), but touch one that is."""
+    base, touched = ducc0.healpix.Healpix_Base(nside_of(len(inside)), "RING"), np.zeros_like(inside)
+    pixels = np.flatnonzero(inside)
+    for start in range(0, len(pixels), _CHUNK):
+        around = base.neighbors(pixels[start : start + _CHUNK])
+        touched[around[around >= 0]] = True
+    return np.flatnonzero(touched & ~inside)
 
 
 def surroundings(cells: Array, coarse: int, nside: int) -> Array:

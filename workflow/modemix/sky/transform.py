@@ -12,7 +12,7 @@ import numpy as np
 
 from modemix.moved import formerly
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.pixels import pixel_count, ring_geometry
+from modemix.sky.pixels import pixel_count, ring_areas, ring_geometry
 from modemix.sky.wigner import harmonics
 from modemix.spectra import Array
 
@@ -22,11 +22,27 @@ _PHASE_BYTES = 48 * 2**20
 _LEAST_ORDERS = 16
 # After the a_ℓm of an analysis, so that whole vectors can be read up to its end.
 _SPARE = 16
+#: Of the harmonics of each field of an analysis.
+SPINS = (0, -2, 2, -1, 1, 0, 0)
 
 
-def _product(table: Array, values: Array, out: Array) -> None:
+def real_product(table: Array, values: Array, out: Array) -> None:
     """A real matrix times a complex one."""
     np.dot(table, values.view(np.float32), out=out.view(np.float32))
+
+
+class AlmBuffer:
+    """Room for the a_ℓm of `count` maps, which each run of so many `orders` uses in turn."""
+
+    def __init__(self, orders: int, fields: int, lmax: int, count: int) -> None:
+        self._orders, self._fields, self._length, self._count = orders, fields, lmax + 1, count
+        self._room = np.zeros(orders * fields * (lmax + 1) * count + _SPARE, dtype=np.complex64)
+
+    def run(self, first: int) -> Array:
+        """[m − `first`, field, ℓ − `first`, map]."""
+        left = self._length - first
+        shape = (min(self._orders, left), self._fields, left, self._count)
+        return self._room[: math.prod(shape)].reshape(shape)
 
 
 class Rings:
@@ -41,6 +57,7 @@ class Rings:
         used = np.flatnonzero(np.diff(bounds))
         self.nside, self.pixels = nside, pixels
         self.theta = info["theta"][used]
+        self._areas = np.repeat(ring_areas(nside), np.diff(bounds)).astype(np.float32)
         self._arcs: list[tuple[slice, Arc]] = []
         for ring in used:
             rows, length = slice(bounds[ring], bounds[ring + 1]), int(info["nphi"][ring])
@@ -59,7 +76,7 @@ class Rings:
         The room is small and reused, since fresh pages can cost more than a transform.
         """
         size = fields * len(self) * count
-        passes = max(1, math.ceil(8 * size * high / _PHASE_BYTES))
+        passes = max(1, math.ceil(8 * size * high / _PHASE_BYTES / max(1, fields / 3)))
         step = unit * math.ceil(high / (passes * unit))
         if len(self._workspace) < step * size:
             self._workspace = np.empty(step * size, dtype=np.complex64)
@@ -114,7 +131,7 @@ class Rings:
             for m, results in enumerate(phases, start=first):
                 for row, alm in enumerate(fields(slice(*multipoles.starts[m : m + 2]))):
                     table = self._harmonics(m, spins[row], multipoles, _SYNTHESIS_TABLE_BYTES)
-                    _product(table.T, alm, results[row])
+                    real_product(table.T, alm, results[row])
             for ring, (rows, arc) in enumerate(self._arcs):
                 values = arc.synthesize(phases, first, ring, scale[ring])
                 out[rows] = np.add(values, out[rows], out=values) if first else values
@@ -126,28 +143,30 @@ class Rings:
 
         Yields the first m, and a_ℓm [m − first, T | E+iB | E−iB, ℓ − first, map] in a buffer
         that is used again. Where ℓ < m it holds no value. `weights` is (pixels, 3).
+
+        For purification, `weights` has four more columns: the real and imaginary parts of a spin-1
+        and of a spin-2 weight. Q + iU times the conjugate of each gives two more fields, which are
+        transformed as E+iB and E−iB are, with the other `SPINS`.
         """
-        count, multipoles = maps.shape[2], Multipoles(0, lmax + 1)
-        buffer = np.zeros(orders * 3 * (lmax + 1) * count + _SPARE, dtype=np.complex64)
+        weights = np.ones((len(maps), 3)) if weights is None else weights
+        spins, multipoles = SPINS[: weights.shape[1]], Multipoles(0, lmax + 1)
+        buffer = AlmBuffer(orders, len(spins), lmax, maps.shape[2])
         for first, phases in self._analyze_rings(maps, lmax, orders, weights):
-            shape = (len(phases), 3, lmax + 1 - first, count)
-            alm = buffer[: math.prod(shape)].reshape(shape)
-            for offset, row in np.ndindex(shape[:2]):
-                table = self._harmonics(
-                    first + offset, (0, -2, 2)[row], multipoles, _ANALYSIS_TABLE_BYTES
-                )
-                _product(table, phases[offset, row], alm[offset, row, offset:])
+            alm = buffer.run(first)
+            for offset in range(len(alm)):
+                for spin in dict.fromkeys(spins):
+                    table = self._harmonics(first + offset, spin, multipoles, _ANALYSIS_TABLE_BYTES)
+                    for row in (row for row, own in enumerate(spins) if own == spin):
+                        real_product(table, phases[offset, row], alm[offset, row, offset:])
             yield first, alm
 
     def _analyze_rings(
-        self, maps: Array, lmax: int, orders: int, weights: Array | None
+        self, maps: Array, lmax: int, orders: int, weights: Array
     ) -> Iterator[tuple[int, Array]]:
         """The first m and the phases of so many `orders`. Each pass over the maps gives several."""
         maps, count = np.require(maps, np.float32, ["C", "W"]), maps.shape[2]
-        area = np.full(maps.shape[:2], 4 * np.pi / pixel_count(self.nside), dtype=np.float32)
-        if weights is not None:
-            area *= weights
-        for start, phases in self._passes(lmax + 1, 3, count, orders):
+        area = np.ascontiguousarray(self._areas[:, None] * weights, dtype=np.float32)
+        for start, phases in self._passes(lmax + 1, area.shape[1], count, orders):
             for ring, (rows, arc) in enumerate(self._arcs):
                 arc.analyze(maps[rows], area[rows], start, phases, ring)
             for offset in range(0, len(phases), orders):

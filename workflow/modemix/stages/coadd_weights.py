@@ -21,7 +21,10 @@ class CoaddWeightsStage(Stage):
         masks, frame = self.config.masks, self.config.frame
         # Version 0.1.0 took a box's RA and Dec for the angles of any frame.
         rotated = frame != "equatorial" and any(isinstance(mask, Box) for mask in masks)
-        return fingerprint([*map(self.run.plan.content, masks)], frame, *["rotated"] * rotated)
+        scanned = self.config.receivers if self.config.uses_observer_hits else []
+        scans = sorted((self.run.coverage.fingerprint_of(one), one.weight) for one in scanned)
+        facts = [*map(self.run.plan.mask_facts, masks)]
+        return fingerprint(facts, frame, *["rotated"] * rotated, *scans)
 
     @cached_property
     def fingerprint(self) -> str:

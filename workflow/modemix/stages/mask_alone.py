@@ -19,7 +19,10 @@ class MaskAloneStage(Stage):
     def fingerprint(self) -> str:
         run, config = self.run, self.config
         beams = [run.plan.beam_facts(one) for one in config.receivers]
-        estimator = config.estimator.acts_on_maps and run.spectra.estimator_fingerprint
+        kind = config.estimator
+        estimator = kind.control_facts() or (
+            kind.acts_on_maps and run.spectra.estimator_fingerprint
+        )
         mask, skies = run.coadd_weights.mask_fingerprint, run.synfast.fingerprint
         return fingerprint(self.version, skies, beams, mask, config.output_lmax, estimator)
 

@@ -31,8 +31,8 @@ class ValidateStage(ProductStage):
 
     def _anafast_matrix(self, pair: str) -> Array | None:
         """The ℓ-by-ℓ matrix that the same simulations give for anafast, if there is one."""
-        name, run = self.config.finest_kind, self.run
-        if name is None or self.config.estimator.acts_on_maps:
+        name, run, kind = self.config.finest_kind, self.run, self.config.estimator
+        if name is None or kind.acts_on_maps or kind.purifies:
             return None
         nodes = np.array([column.multipoles.low for column in run.plan.column_sets[name]])
         means = np.array([found.mean for found in run.average.read(name, pair)], dtype=np.float32)
@@ -42,13 +42,13 @@ class ValidateStage(ProductStage):
     def work(self, *words: str) -> None:
         config, run, bins = self.config, self.run, self.config.binning
         theories = {name: self.experiment.test_spectra(name) for name in config.validation}
-        from_pseudo = self.experiment.estimator.from_pseudo
+        estimator = self.experiment.estimator
         tests: dict[str, dict[str, Any]] = {name: {} for name in theories}
         for pair in config.pairs:
             matrices = {kind: run.matrix.read(pair, kind) for kind in config.kinds}
             anafast, means = self._anafast_matrix(pair), run.average.read("tests", pair)
             columns = run.plan.column_sets["tests"]
             for (name, cl), found, column in zip(theories.items(), means, columns, strict=True):
-                compared = against_skies(matrices, anafast, cl, found[0], from_pseudo, bins)
+                compared = against_skies(matrices, anafast, cl, found[0], estimator, bins)
                 tests[name][pair] = {"skies": column.count, **compared}
         write_validation(self.output(), {"ell": bins.centers, "edges": bins.edges, "tests": tests})

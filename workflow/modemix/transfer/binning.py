@@ -20,10 +20,16 @@ def bin_shapes(fiducial: Spectra) -> Spectra:
     return pair_products(mode_amplitudes(fiducial))
 
 
-def bin_responses(responses: Array, bins: Bins, input_bins: Bins, fiducial: Spectra) -> Array:
-    """J_bb′ from the output spectra (6, ℓ, 6, input bins) of the `bin_shapes` in each bin."""
-    binned = np.moveaxis(bins.average(np.moveaxis(responses, 1, -1)), -1, 1)
-    return binned / input_bins.average(bin_shapes(fiducial))
+def bin_responses(
+    responses: Array, bins: Bins | None, input_bins: Bins, fiducial: Spectra
+) -> Array:
+    """J_bb′ from the output spectra (6, ℓ, 6, input bins) of the `bin_shapes` in each bin.
+
+    With no `bins`, those spectra are bandpowers already.
+    """
+    if bins:
+        responses = np.moveaxis(bins.average(np.moveaxis(responses, 1, -1)), -1, 1)
+    return responses / input_bins.average(bin_shapes(fiducial))
 
 
 def bin_matrix(full: TransferMatrix, bins: Bins, *, fiducial: Any = None) -> TransferMatrix:
@@ -36,7 +42,8 @@ def bin_matrix(full: TransferMatrix, bins: Bins, *, fiducial: Any = None) -> Tra
     full
         A matrix that is not binned, usually of kind "interp" or "full".
     bins
-        The new bins. They must end within the matrix's inputs.
+        The new bins. They must end within the matrix's inputs. The `master` estimator decouples
+        its own bins, so its matrices take only those, with any fiducial.
     fiducial
         C_ℓ in μK², (6, ℓ from 0), which weights the multipoles within each input bin. Choose it
         close to the sky that you will correct. The default is the matrix's own fiducial.
@@ -47,8 +54,14 @@ def bin_matrix(full: TransferMatrix, bins: Bins, *, fiducial: Any = None) -> Tra
         Of kind "binned", with guard bins and Monte Carlo errors.
     """
     length = full.input_length
-    if full.bins:
+    if full.input_bins:
         raise InputError("The matrix is binned already. Rebin an interp or full matrix.")
+    if full.bins and full.bins != bins:
+        raise InputError(
+            f"bins: the matrix's rows are bandpowers that were decoupled with the edges "
+            f"{list(full.bins.edges)} and {full.bins.weighting} weights. Give those. For others, "
+            "change bins in the config and run it again, which reuses the simulated columns."
+        )
     if bins.edges[-1] > length:
         raise InputError(
             f"bins: they reach ℓ = {bins.edges[-1] - 1}, but the matrix's inputs end at "
@@ -60,10 +73,10 @@ def bin_matrix(full: TransferMatrix, bins: Bins, *, fiducial: Any = None) -> Tra
 
     def reduce(values: Array) -> Array:
         responses = np.stack([values[:, :, i] @ spread[i] for i in range(6)], axis=2)
-        return bin_responses(responses, bins, input_bins, fiducial)
+        return bin_responses(responses, None if full.bins else bins, input_bins, fiducial)
 
     errors = Uncertainty.from_deviations(full.uncertainty.through(reduce))
-    info = full.info | {"binned_from": full.kind}
+    info = full.info | {"binned_from": full.kind} | ({"decoupled": True} if full.bins else {})
     return TransferMatrix(
         "binned", reduce(full.values), errors, fiducial, bins, input_bins, info=info
     )
@@ -91,4 +104,5 @@ def binning_error(full: TransferMatrix, bins: Bins, cl: Any, *, fiducial: Any = 
         The observed bandpowers that `full` predicts, less those that J_bb′ predicts: (6, bins),
         in μK².
     """
-    return bins.average(full.apply(cl)) - bin_matrix(full, bins, fiducial=fiducial).apply(cl)
+    binned = bin_matrix(full, bins, fiducial=fiducial)
+    return full.bandpowers(full.apply(cl), bins) - binned.apply(cl)

@@ -25,6 +25,12 @@ class Builder:
     bins: Bins
     fiducial: Spectra  #: as long as the inputs
     cross_inputs: str = "measured"
+    decoupled: bool = False  #: whether `from_pseudo` gives the bandpowers in `bins`
+
+    @property
+    def _row_bins(self) -> Bins | None:
+        """Those of the rows of a matrix whose inputs are multipoles."""
+        return self.bins if self.decoupled else None
 
     @property
     def input_bins(self) -> Bins:
@@ -54,15 +60,18 @@ class Builder:
 
         def measured(sample: Array) -> Array:
             responses = self.from_pseudo(sample).transpose(2, 3, 1, 0)
-            return bin_responses(responses, self.bins, self.input_bins, self.fiducial)
+            bins = None if self.decoupled else self.bins
+            return bin_responses(responses, bins, self.input_bins, self.fiducial)
 
         values, errors = propagate(lambda sample: self._crossed(measured(sample)), columns)
         shapes = self.input_bins.average(bin_shapes(self.fiducial))
-        info = {
+        info: dict[str, object] = {
             "geometric_over_measured": self._compare_cross(
                 measured(columns.mean), shapes, np.asarray
             )
         }
+        if self.decoupled:
+            info["decoupled"] = True
         return TransferMatrix(
             "binned", values, errors, self.fiducial, self.bins, self.input_bins, info=info
         )
@@ -75,19 +84,29 @@ class Builder:
         measured = definition.measured()
         info: dict[str, object] = {
             "geometric_over_measured": self._compare_cross(
-                measured, bin_shapes(self.fiducial), self.bins.average
+                measured,
+                bin_shapes(self.fiducial),
+                np.asarray if self.decoupled else self.bins.average,
             )
         }
         errors: Uncertainty
         if kind == "interp":
             info["interpolation"] = interpolator.accuracy(nodes, columns.mean)
+        if kind == "interp" and not self.decoupled:
             errors, kept = DeferredUncertainty(definition.uncertainty), definition
         else:
-            # With every column simulated, the definition is larger than the matrix.
+            # With every column simulated, or few rows, the definition is larger than the matrix.
             errors, kept = definition.uncertainty(), None
         values, simulated = self._crossed(measured), tuple(nodes.tolist())
         return TransferMatrix(
-            kind, values, errors, self.fiducial, nodes=simulated, info=info, definition=kept
+            kind,
+            values,
+            errors,
+            self.fiducial,
+            self._row_bins,
+            nodes=simulated,
+            info=info,
+            definition=kept,
         )
 
     def function(self, columns: Estimate, kernel: Array, beam: Spectra) -> TransferMatrix:
@@ -95,6 +114,9 @@ class Builder:
 
         For TT, EE and BB, F_ℓ takes in all that leaks from the fiducial's other spectra, as it does
         in MASTER. A cross-spectrum crosses zero, so its F_ℓ is from its own block alone.
+
+        `kernel` is the `dense_kernel`. If the estimator decouples bins, it is that of the
+        pseudo-spectra, to which F_ℓ is then fitted: bandpowers are too few to fit it to.
         """
         single = kernel.astype(np.float32)
         kernel, shapes = single.astype(np.float64), bin_shapes(self.fiducial)
@@ -102,8 +124,9 @@ class Builder:
         stand_in = np.vstack([shapes[:3], self.fiducial[3:]])
         inputs = (self.input_bins.average(stand_in) / self.input_bins.average(shapes)).T
         fit = SmoothFit(kernel, shapes, beam, self.bins)
-        # Above the estimator's nlmax there is no output, and a gain of 0 cannot be divided by.
-        estimated = kernel[:, : shapes.shape[1]].any(axis=(0, 2, 3))
+        if self.decoupled:
+            kernel = np.moveaxis(self.from_pseudo(kernel.transpose(2, 3, 0, 1)), (2, 3), (0, 1))
+            single = kernel.astype(np.float32)
 
         def crossed(factors: Array) -> Array:
             guessed = pair_products(np.sqrt(np.abs(factors[:3])))
@@ -111,12 +134,17 @@ class Builder:
 
         def function_of(sample: Array) -> Array:
             autos, own = np.tensordot(inputs, sample, 2), np.einsum("bssl->sl", sample)
-            observed = self.from_pseudo(np.vstack([autos[:3], own[3:]]))
-            return crossed(fit(observed))
+            pseudo = np.vstack([autos[:3], own[3:]])
+            return crossed(fit(pseudo if self.decoupled else self.from_pseudo(pseudo)))
+
+        # Above the estimator's nlmax there is no output, and a gain of 0 cannot be divided by.
+        estimated = kernel[:, : shapes.shape[1]].any(axis=(0, 2, 3))
 
         def gain_of(sample: Array) -> Array:
             filtered = function_of(sample) * shapes
             output = np.tensordot(kernel, filtered, 2)[:, : shapes.shape[1]]
+            if self.decoupled:
+                return crossed(output / self.bins.average(shapes))
             output = np.where(estimated, output, filtered)
             return crossed(np.divide(output, shapes, out=np.zeros_like(shapes), where=shapes != 0))
 
@@ -129,6 +157,7 @@ class Builder:
             definition.values(),
             DeferredUncertainty(definition.uncertainty),
             self.fiducial,
+            self._row_bins,
             function=function,
             definition=definition,
         )

@@ -63,7 +63,8 @@ class FromNodes:
         if not self.interpolator.is_linear(self.nodes):
             return propagate(fill_in, self.columns)[1]
         deviations = self.columns.deviations
-        shape = (6, deviations.shape[-1], 6, self.nodes[-1] + 1)
+        rows = self.estimator.apply(self.columns.mean[0, 0]).shape[-1]
+        shape = (6, rows, 6, self.nodes[-1] + 1)
         filled = np.full((len(deviations), *shape), np.nan, dtype=np.float32)
         if np.isfinite(deviations[:1]).all():
             for result, deviation in zip(filled, deviations, strict=True):

@@ -9,6 +9,7 @@ import numpy as np
 
 from modemix.bins import Bins
 from modemix.estimate.linear import Operator
+from modemix.estimate.mask import COUPLED
 from modemix.spectra import LMIN, Array, Spectra
 
 # Each step fits what the last one left, which undoes the smoothing's bias on broad features.
@@ -23,15 +24,15 @@ _BIN_WIDTHS, _BIN_MULTIPOLES = 1.5, 15
 # Below this b_ℓ², the spectra hold leakage that does not fall with the beam.
 _FAINT = 1e-4
 _RIDGE = 1e-12
-_COUPLED = ([0], [1, 2], [3], [4], [5])
 
 
 def dense_kernel(mask: Operator, estimator: Operator, length: int) -> Array:
-    """K for the estimator's output, as (6, ℓ, 6, ℓ′ < length)."""
+    """K for the estimator's output, as (6, ℓ, 6, ℓ′ < length). It keeps to the `COUPLED` blocks."""
     rows = len(mask.blocks[0, 0])
     columns = np.zeros((6, length, 6, rows))
     for (output, input_), block in mask.blocks.items():
-        columns[input_, LMIN:, output] = block[:, LMIN:length].T
+        if any({output, input_} <= set(group) for group in COUPLED):
+            columns[input_, LMIN:, output] = block[:, LMIN:length].T
     return np.ascontiguousarray(estimator.apply(columns).transpose(2, 3, 0, 1))
 
 
@@ -67,7 +68,7 @@ class SmoothFit:
         fitted = np.vstack([np.eye(length)[LMIN:], held])
         importance = np.where(np.arange(len(fitted)) < length - LMIN, 1, _BANDPOWER)
         self._steps = []
-        for group in _COUPLED:
+        for group in COUPLED:
             block = kernel[group, :length][:, :, group] * (inputs * self._envelope)[group]
             # Each F_ℓ answers to its own spectrum alone, or EE's would bend to keep BB's straight.
             back = np.zeros_like(block)

@@ -1,7 +1,7 @@
 """J^interp: the columns between simulated nodes, and how far they can be trusted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,8 @@ class Interpolator:
     beam: Array  #: b_ℓ², (6, ℓ′)
     cutoff: float  #: f_c, in cycles per multipole
     kernel: Operator | None = None  #: the columns that the mask alone would give, with no beam
+    #: Whether `from_pseudo` gives bandpowers. They have no shape along ℓ to move or to judge.
+    decoupled: bool = False
 
     def is_linear(self, nodes: Array) -> bool:
         """Whether `matrix` is a linear function of the columns."""
@@ -38,13 +40,17 @@ class Interpolator:
         if self.method == "shift":
             # Pseudo-spectra are smooth where the estimator's output rings.
             return self.from_pseudo(shift(nodes, columns, targets, self.beam, self.kernel))
-        return getattr(fourier, self.method)(nodes, self.from_pseudo(columns), targets, self.cutoff)
+        fill_in = getattr(fourier, self.method)
+        if self.decoupled:
+            return self.from_pseudo(fill_in(nodes, columns, targets, self.cutoff))
+        return fill_in(nodes, self.from_pseudo(columns), targets, self.cutoff)
 
     def matrix(self, nodes: Array, columns: Array) -> Array:
-        """(6, ℓ, 6, ℓ′ from 0 to the last node)."""
-        values = np.zeros((6, columns.shape[-1], 6, nodes[-1] + 1), dtype=columns.dtype)
+        """(6, ℓ or bins, 6, ℓ′ from 0 to the last node)."""
+        simulated = self.from_pseudo(columns)
+        values = np.zeros((6, simulated.shape[-1], 6, nodes[-1] + 1), dtype=columns.dtype)
         by_column = values.transpose(3, 2, 0, 1)
-        by_column[nodes] = self.from_pseudo(columns)
+        by_column[nodes] = simulated
         if len(targets := np.setdiff1d(np.arange(LMIN, nodes[-1]), nodes)):
             by_column[targets] = self.at(nodes, columns, targets)
         return values
@@ -56,6 +62,8 @@ class Interpolator:
         error is the rms difference over the column's rms. It spans twice the real gap, and
         includes the nodes' noise, so it overstates the error of the matrix.
         """
+        if self.decoupled:
+            return replace(self, from_pseudo=np.asarray, decoupled=False).accuracy(nodes, columns)
         gaps, errors = np.diff(nodes), {}
         for index in range(1, len(nodes) - 1):
             if (gap := max(gaps[index - 1], gaps[index])) == 1:

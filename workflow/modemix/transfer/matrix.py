@@ -27,7 +27,8 @@ class TransferFunction:
         b_ℓ², including the pixel window.
     gain
         The ratio of observed to true power for the fiducial, including the effect of the mask
-        and the estimator. A direct solve divides by it.
+        and the estimator. A direct solve divides by it. If the matrix's rows are bandpowers, it
+        is their ratio, (6, bins).
     gain_error
         The Monte Carlo error of `gain`.
     """
@@ -43,6 +44,23 @@ class TransferFunction:
         return np.divide(self.total, self.beam, out=np.zeros_like(self.total), where=self.beam != 0)
 
 
+@dataclass(frozen=True, eq=False)
+class MaskCoupling:
+    """What the mask alone does in a matrix whose rows are MASTER's decoupled bandpowers.
+
+    Attributes
+    ----------
+    binned
+        The coupling that the estimator inverts, (6, bins, 6, bins). It turns decoupled bandpowers
+        back into the binned pseudo-spectra.
+    unfiltered
+        The matrix of the same beam, mask and estimator with no filter, (6, bins, 6, ℓ from 0).
+    """
+
+    binned: Array
+    unfiltered: Array
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class TransferMatrix:
     """The transfer matrix J, which turns true spectra into the mean spectra of a pipeline.
@@ -56,16 +74,18 @@ class TransferMatrix:
         "binned" (J_bb′), "interp" (J^interp), "full" (J_ℓℓ′) or "function" (the mask's coupling
         times F_ℓ).
     values
-        J itself, dimensionless, (6, len(ell_out), 6, len(ell_in)). Unless the matrix is binned,
-        both axes start at ℓ = 0, and the columns of ℓ = 0 and 1 are zero.
+        J itself, dimensionless, (6, len(ell_out), 6, len(ell_in)). An axis that is not in bins
+        starts at ℓ = 0, and the columns of ℓ = 0 and 1 are zero.
     uncertainty
         The Monte Carlo errors of `values`. Read them with `error` and `apply_error`.
     fiducial
         C_ℓ in μK², (6, ℓ from 0): the model that J_bb′ and F_ℓ were measured with. A solve takes
         the power in the guard bins from it.
     bins, input_bins
-        The `Bins` of a binned matrix's rows and columns, and None for other kinds. The input
-        bins include the guard bins, which hold the multipoles below and above `bins`.
+        The `Bins` of the rows and of the columns, or None where those are multipoles. A binned
+        matrix has both, and its input bins include the guard bins, which hold the multipoles below
+        and above `bins`. With the `master` estimator the rows of every kind are bandpowers, so the
+        other kinds have `bins` and no `input_bins`.
     nodes
         The input multipoles that were simulated, for "interp" and "full".
     function
@@ -76,6 +96,8 @@ class TransferMatrix:
         What a compact file holds in place of `values` and their errors, such as the simulated
         columns. None unless this is an "interp" or "function" matrix, as it was built or as
         it was read from such a file.
+    coupling
+        The `MaskCoupling` of an "interp" or "full" matrix of the `master` estimator, or None.
     """
 
     kind: str
@@ -88,13 +110,14 @@ class TransferMatrix:
     function: TransferFunction | None = None
     info: dict[str, Any] = field(default_factory=dict)
     definition: Definition | None = None
+    coupling: MaskCoupling | None = None
 
     def __repr__(self) -> str:
         return f"<TransferMatrix {self.kind}: 6×{len(self.ell_out)} by 6×{len(self.ell_in)}>"
 
     @property
     def ell_out(self) -> Array:
-        """The multipole of each row, from 0. For a binned matrix, the bins' centres."""
+        """The multipole of each row, from 0. If the rows are bandpowers, the bins' centres."""
         return self.bins.centers if self.bins else np.arange(self.values.shape[1])
 
     @property
@@ -106,6 +129,11 @@ class TransferMatrix:
     def cautions(self) -> list[str]:
         """The warnings of the run that made this matrix, and a note if it is only a preview."""
         return [*filter(None, [self.info.get("preview")]), *self.info.get("warnings", ())]
+
+    @property
+    def is_decoupled(self) -> bool:
+        """Whether its rows are MASTER's bandpowers, which no average of spectra over ℓ gives."""
+        return bool(self.info.get("decoupled") or (self.bins and not self.input_bins))
 
     @property
     def input_length(self) -> int:
@@ -177,7 +205,7 @@ class TransferMatrix:
         Returns
         -------
         ndarray
-            The observed C_ℓ in μK², or bandpowers if the matrix is binned: (6, len(ell_out)).
+            The observed C_ℓ in μK², or bandpowers if the matrix has `bins`: (6, len(ell_out)).
         """
         return np.tensordot(self.values, self.inputs(cl), 2)
 
@@ -189,8 +217,8 @@ class TransferMatrix:
         cl
             The true C_ℓ in μK², (6, ℓ from 0), as for `apply`.
         bins
-            If given, the error is that of the prediction's bandpowers in these bins. A binned
-            matrix ignores them and keeps its own.
+            If given, the error is that of the prediction's bandpowers in these bins. A matrix
+            whose rows are bandpowers keeps its own.
 
         Returns
         -------
@@ -209,7 +237,7 @@ class TransferMatrix:
         observed
             Spectra on the matrix's output axis, (..., len(ell_out)).
         bins
-            The bins to average in. With None, or for a binned matrix, nothing is averaged.
+            The bins to average in. With None, or if the matrix has `bins`, nothing is averaged.
 
         Returns
         -------
@@ -246,6 +274,7 @@ class TransferMatrix:
             C_ℓ in μK², (6, ℓ from 0), taken with the mask and estimator that J was measured with,
             and free of noise bias. The first `input_length` multipoles are used. A binned matrix
             takes either its own bandpowers, (6, bins), or C_ℓ up to the end of its last bin.
+            A matrix of the `master` estimator takes only its bandpowers.
         method
             "direct" inverts the matrix, and is the default for J_bb′ and F_ℓ. "tsvd", a truncated
             singular value decomposition, is the default for the others. "bicgstab" iterates from
@@ -271,7 +300,8 @@ class TransferMatrix:
         -------
         ndarray
             The true C_ℓ in μK², (6, input_length). For a binned matrix, bandpowers (6, bins),
-            found on the assumption that the guard bins hold the fiducial.
+            found on the assumption that the guard bins hold the fiducial. A direct solve with the
+            F_ℓ of the `master` estimator gives bandpowers too.
 
         Raises
         ------
@@ -288,7 +318,7 @@ class TransferMatrix:
         Parameters
         ----------
         observed
-            C_ℓ in μK², (6, ℓ from 0). A binned matrix also takes its bandpowers, (6, bins).
+            C_ℓ in μK², (6, ℓ from 0). A matrix with `bins` takes its bandpowers, (6, bins).
         method
             "direct" (the default for J_bb′ and F_ℓ), "tsvd" (for the others) or "bicgstab".
         **options

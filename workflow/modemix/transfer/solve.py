@@ -7,7 +7,16 @@ import numpy as np
 
 from modemix.bins import Bins
 from modemix.errors import ConvergenceError, InputError
-from modemix.spectra import LMIN, MODE_PAIRS, SPECTRA, Array, as_spectra, spectrum_index
+from modemix.sky.theory import mode_amplitudes
+from modemix.spectra import (
+    LMIN,
+    MODE_PAIRS,
+    SPECTRA,
+    Array,
+    as_spectra,
+    pair_products,
+    spectrum_index,
+)
 from modemix.transfer.uncertainty import Uncertainty
 
 METHODS = ("direct", "tsvd", "bicgstab")
@@ -35,6 +44,8 @@ class Solvable(Protocol):
     def ell_in(self) -> Array: ...
     @property
     def input_length(self) -> int: ...
+    @property
+    def is_decoupled(self) -> bool: ...
     def inputs(self, cl: Any) -> Array: ...
 
 
@@ -45,7 +56,7 @@ class Solution:
     Attributes
     ----------
     ell
-        The multipoles from 0, or the bins' centres for a binned matrix.
+        The multipoles from 0, or the bins' centres if `cl` holds bandpowers.
     cl
         The true C_ℓ or bandpowers in μK², (6, len(ell)).
     error
@@ -148,6 +159,16 @@ def _rows(matrix: Solvable, values: Any, what: str, length: int) -> Array:
     return matrix.bins.average(as_spectra(values, stop, what))
 
 
+def _observed(matrix: Solvable, values: Any) -> Array:
+    if matrix.bins and matrix.is_decoupled and np.shape(values)[-1:] != (len(matrix.bins),):
+        raise InputError(
+            f"observed spectra: their shape is {np.shape(values)}, but the matrix's rows are "
+            f"MASTER's bandpowers in {len(matrix.bins)} bins with edges {list(matrix.bins.edges)}. "
+            "Give those, as `modemix estimate` makes them."
+        )
+    return _rows(matrix, values, "observed spectra", matrix.input_length)
+
+
 def _sizes(observed: Array) -> Array:
     """A scale for each of the six spectra. That of XY is at least √(XX · YY), as XY may be 0."""
     norms = np.linalg.norm(observed, axis=1)
@@ -178,6 +199,37 @@ def _bicgstab(
             "closely than their noise: raise the tolerance, give a closer guess, or use tsvd."
         )
     return x, iterations
+
+
+def _within_windows(system: Array) -> tuple[Array, Array]:
+    """A square system for one with more columns than rows, and its basis (s, columns, rows).
+
+    A spectrum can be measured only along the rows of its own block, so those are the basis.
+    """
+    basis = np.array([np.linalg.qr(block[:, s].T)[0] for s, block in enumerate(system)])
+    return np.einsum("orsc,sck->orsk", system, basis, optimize=True), basis
+
+
+def _divided_by_gain(matrix: Solvable, observed: Array, guess: Any, chosen: list[int]) -> Solution:
+    """The direct solve of an F_ℓ whose rows are bandpowers."""
+    assert matrix.bins
+    gain, gain_error = matrix.function.gain[chosen], matrix.function.gain_error[chosen]
+    cl, error = np.zeros((2, *observed.shape))
+    cl[:] = 0 if guess is None else _rows(matrix, guess, "guess", matrix.input_length)
+    cl[chosen] = observed[chosen] / gain
+    error[chosen] = np.abs(cl[chosen] / gain) * gain_error
+    # The gain is that of the fiducial's shape, within the bins and beyond them.
+    shapes = pair_products(mode_amplitudes(matrix.fiducial))
+    nearest = np.searchsorted(matrix.bins.edges[1:-1], matrix.ell_in, side="right")
+    sky = shapes * (cl / matrix.bins.average(shapes))[:, nearest]
+    misfit = np.linalg.norm(observed - np.tensordot(matrix.values, sky, 2), axis=1)
+    residual = float((misfit / _sizes(observed))[chosen].max())
+    return Solution(matrix.bins.centers, cl, error, "direct", _spread(gain), gain.size, residual)
+
+
+def _spread(gain: Array) -> float:
+    """The condition number of dividing each spectrum by its gain."""
+    return float((np.abs(gain).max(axis=1) / np.abs(gain).min(axis=1)).max())
 
 
 def solve(
@@ -222,16 +274,29 @@ def solve(
         raise InputError(
             "Give a cutoff in [0, 1), and a rank, tolerance and max_iterations above 0."
         )
-    columns = solved_columns(matrix)
-    observed = _rows(matrix, observed, "observed spectra", matrix.input_length)
-    x = matrix.inputs(matrix.fiducial) * bool(matrix.bins)
-    rows, result = (slice(None), columns) if matrix.bins else (columns, slice(None))
-    x[:, columns] = (
-        0 if guess is None else _rows(matrix, guess, "guess", matrix.input_length)[:, rows]
+    observed, names = (
+        _observed(matrix, observed),
+        [spectra] if isinstance(spectra, str) else spectra,
     )
-    names = [spectra] if isinstance(spectra, str) else spectra
     if not (chosen := sorted({spectrum_index(name) for name in names})):
         raise InputError(f"spectra: none is named. Give some of {', '.join(SPECTRA)}.")
+    is_wide = bool(matrix.bins and not matrix.input_bins)
+    if is_wide and method == "direct":
+        if matrix.function:
+            return _divided_by_gain(matrix, observed, guess, chosen)
+        raise InputError(
+            "method: the matrix has a column for each multipole but a row only for each bin, so a "
+            "direct solve has no answer. Use tsvd or bicgstab, or a binned matrix."
+        )
+    columns, x = solved_columns(matrix), matrix.inputs(matrix.fiducial) * bool(matrix.input_bins)
+    rows, result = slice(None) if matrix.bins else columns, slice(None)
+    x[:, columns] = 0
+    if matrix.input_bins:
+        result = columns
+        if guess is not None:
+            x[:, columns] = _rows(matrix, guess, "guess", matrix.input_length)
+    elif guess is not None:
+        x[:, columns] = as_spectra(guess, matrix.input_length, "guess")[:, columns]
 
     def misfit() -> Array:
         return (observed[:, rows] - np.tensordot(matrix.values[:, rows], x, 2))[chosen]
@@ -243,9 +308,16 @@ def solve(
         error[chosen, columns] = (
             np.abs(x[chosen, columns] / gain) * matrix.function.gain_error[chosen, rows]
         )
-        condition, kept = (np.abs(gain).max(axis=1) / np.abs(gain).min(axis=1)).max(), gain.size
+        condition, kept = _spread(gain), gain.size
     else:
         system = matrix.values[chosen, rows][:, :, chosen, columns]
+        system, basis = _within_windows(system) if is_wide else (system, None)
+
+        def on_columns(found: Array) -> Array:
+            """(s · unknowns, n) becomes (s, columns, n)."""
+            found = found.reshape(len(chosen), system.shape[3], found.shape[1])
+            return found if basis is None else basis @ found
+
         if method == "direct" and not system.any(axis=(2, 3)).all():
             raise InputError(
                 "method: the matrix has rows of zeros, so a direct solve has no answer. "
@@ -263,10 +335,10 @@ def solve(
             step, iterations = _bicgstab(square, target, scale, inverse, tolerance, max_iterations)
         else:
             step = inverse(target)
-        x[chosen, columns] += step.reshape(len(chosen), -1)
+        x[chosen, columns] += on_columns(step[:, None])[..., 0]
         shifts = matrix.uncertainty.through(lambda j: np.tensordot(j, x.astype(j.dtype), 2))
         moved = inverse(shifts[:, chosen, rows].reshape(len(shifts), len(target)).T)
-        error[chosen, columns] = np.linalg.norm(moved, axis=1).reshape(len(chosen), -1)
+        error[chosen, columns] = np.linalg.norm(on_columns(moved), axis=2)
     residual = float((np.linalg.norm(misfit(), axis=1) / sizes).max())
     return Solution(
         matrix.ell_in[result],

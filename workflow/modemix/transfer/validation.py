@@ -1,11 +1,12 @@
 """How well matrices predict skies that they were not made from."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from modemix.bins import Bins
+from modemix.estimate.interface import MaskedEstimator
 from modemix.spectra import Array, Spectra
 from modemix.transfer.average import Estimate
 from modemix.transfer.matrix import TransferMatrix
@@ -50,16 +51,18 @@ def against_skies(
     anafast: Array | None,
     cl: Spectra,
     pseudo: Estimate,
-    from_pseudo: Callable[[Array], Array],
+    estimator: MaskedEstimator,
     bins: Bins,
 ) -> dict[str, Any]:
     """Simulated and predicted bandpowers of skies drawn from `cl`, whose mean is `pseudo`.
 
     With the matrix (6, ℓ, 6, ℓ′) of plain `anafast`, the same for the BB that it finds.
     """
-    estimated = Estimate(from_pseudo(pseudo.mean), from_pseudo(pseudo.deviations))
+    estimated = Estimate(
+        *(estimator.bandpowers(one, bins) for one in (pseudo.mean, pseudo.deviations))
+    )
     compared: dict[str, Any] = {
-        "simulated": bandpowers(estimated, bins),
+        "simulated": {"value": estimated.mean, "error": estimated.error},
         "deviations": len(pseudo.deviations),
         "predicted": {kind: prediction(one, cl, bins) for kind, one in matrices.items()},
     }

@@ -1,0 +1,61 @@
+"""The weights that a mask's settings describe: a patch, tapered at its edges, times the hits."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from modemix.config import inputs, parts
+from modemix.errors import InputError
+from modemix.observe.interface import Part
+from modemix.observe.kind import Setup
+from modemix.sky.pixels import pixel_count, pixel_side
+from modemix.sky.single import smooth
+from modemix.sky.taper import apodize
+from modemix.spectra import Array
+
+#: Every job makes the mask anew, so the hits of a longer scan are those of a sample of this size.
+HIT_SAMPLES = 30_000_000
+# A sample's hits are uneven from track to track, so they are smoothed: by default over so many
+# degrees, or pixels if that is more.
+_DEGREES, _PIXELS = 3.0, 2.5
+# Smoothed hits never reach zero. They end at this share of those of a typical sample's pixel.
+_EDGE = 0.05
+
+
+def scanned_hits(kind: Any, receivers: Mapping[Setup, float]) -> Array:
+    """The summed weight (npix,) of the samples in each pixel, for a `kind` that has a `scan`."""
+    from modemix.observe.timestream.observer import measure_coverage
+    from modemix.observe.timestream.thinning import part_of
+
+    scans = {setup.receiver: (kind.scan(setup), weight) for setup, weight in receivers.items()}
+    thin = -(-sum(scan.samples for scan, _ in scans.values()) // HIT_SAMPLES)
+    nside = next(iter(receivers)).nside
+    coverage = measure_coverage(part_of(scans, Part(thin=max(1, thin), key=(0,))), nside)
+    hits = np.zeros(pixel_count(nside))
+    hits[coverage.pixels] = coverage.normal[:, 0, 0]
+    return hits
+
+
+def _hits(mask: parts.Shaping, nside: int, frame: str, scanned: Callable[[], Array]) -> Array:
+    if file := mask.hits_file:
+        hits = inputs.mask_weights(file, nside, frame)
+        if not mask.smooth_hits:
+            return hits
+        return np.where(hits > 0, np.maximum(smooth(hits, mask.smooth_hits), 0), 0)
+    hits = smooth(scanned(), mask.smooth_hits or max(_DEGREES, _PIXELS * pixel_side(nside)))
+    return np.where(hits * hits.sum() > _EDGE * (hits @ hits), hits, 0)
+
+
+def weights_of(mask: parts.OneMask, nside: int, frame: str, scanned: Callable[[], Array]) -> Array:
+    """One mask's weights (npix,). `scanned` gives the observer's `scanned_hits`."""
+    patch = "full_sky" if isinstance(mask, parts.Footprint) else mask
+    weights = inputs.mask_weights(patch, nside, frame)
+    if not isinstance(mask, parts.Shaping):
+        return weights
+    if mask.hits:
+        hits = _hits(mask, nside, frame, scanned)
+        weights = weights * (hits / (hits.max() or 1))
+        if not weights.any():
+            raise InputError("mask.hits: no pixel of the mask has any. Check the frame and patch.")
+    return apodize(weights, mask.apodize, mask.taper) if mask.apodize else weights

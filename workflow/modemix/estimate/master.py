@@ -1,0 +1,222 @@
+"""MASTER with pure E and B, as NaMaster computes it (Alonso et al. 2019). See docs/master.md."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
+
+from modemix.bins import Bins
+from modemix.errors import InputError
+from modemix.estimate.decouple import decoupling
+from modemix.estimate.interface import EstimatorKind, MaskedEstimator
+from modemix.estimate.linear import Anafast, Operator
+from modemix.estimate.maps import spectra_between
+from modemix.estimate.mask import coupling_kernel
+from modemix.estimate.pseudo import by_order, summed_products
+from modemix.estimate.pure_kernel import ideal_spectra, pixel_spectra, pure_kernel
+from modemix.estimate.purify import Purifier
+from modemix.settings import Whole
+from modemix.sky.iteration import Iteration
+from modemix.sky.pixels import band_limit, nside_of
+from modemix.sky.single import analyze, cross_power
+from modemix.sky.transform import AlmBuffer
+from modemix.spectra import Array, Spectra
+
+_Iterations = Annotated[Whole, Field(ge=0, le=100)]
+_Multipole = Annotated[Whole, Field(ge=2)]
+#: The `Purifier.roughness` from which a mask counts as not smooth.
+ROUGH = 0.05
+_BATCH_BYTES, _MOST_MAPS = 2**28, 96
+
+
+class MasterKind(EstimatorKind):
+    kind: Literal["master"]
+    purify_b: bool = False
+    purify_e: bool = False
+    iterations: _Iterations = 0
+    nlmax: _Multipole | None = None
+    lmax_mask: _Multipole | None = None
+    iterations_mask: _Iterations = 3
+
+    needs_bins: ClassVar[bool] = True
+
+    def for_mask(self, weights: Array, lmax: int, scratch: Path) -> MaskedEstimator:
+        """With no bins to decouple, it gives NaMaster's coupled spectra."""
+        return Master(self, weights, lmax)
+
+    def for_bins(self, weights: Array, lmax: int, scratch: Path, bins: Bins) -> MaskedEstimator:
+        return Master(self, weights, lmax, bins)
+
+    @property
+    def purifies(self) -> bool:
+        return self.purify_e or self.purify_b
+
+    def control_facts(self) -> Any:
+        return self.facts_without({"iterations"}) if self.purifies else None
+
+    def map_facts(self) -> Any:
+        if self.purifies:
+            return self.facts()
+        return {"iterations": self.iterations, "nlmax": self.nlmax} if self.iterations else None
+
+    @property
+    def highest_multipole(self) -> int | None:
+        return self.nlmax
+
+    @property
+    def slowness(self) -> float:
+        return (2.5 if self.purifies else 1) * (1 + self.iterations)
+
+
+class Master(MaskedEstimator):
+    """Its spectra are the decoupled bandpowers in `bins`, or with no bins, the coupled spectra."""
+
+    def __init__(
+        self, settings: MasterKind, weights: Array, lmax: int, bins: Bins | None = None
+    ) -> None:
+        super().__init__(Anafast(), weights, lmax)
+        self.bins, self._settings, self._nside = bins, settings, nside_of(weights.shape[1])
+        self._nlmax, highest = settings.nlmax or lmax, band_limit(self._nside)
+        # NaMaster's default, which it can keep only if nothing is purified.
+        self._lmax_mask = settings.lmax_mask or (self._nlmax if settings.purifies else highest)
+        if self._lmax_mask > highest:
+            raise InputError(
+                f"estimator.lmax_mask: it is {self._lmax_mask}, but the pixels end at "
+                f"ℓ = {highest}. Lower it."
+            )
+
+    # The mask
+
+    @cached_property
+    def _mask_alm(self) -> Array:
+        """(2, coefficients), for temperature and polarization."""
+        masks = self.weights[: 1 if np.array_equal(*self.weights) else 2]
+        iterations = self._settings.iterations_mask
+        alm = [analyze(mask[None], self._lmax_mask, 0, iterations)[0] for mask in masks]
+        return np.array([alm[0], alm[-1]])
+
+    @cached_property
+    def _purifier(self) -> Purifier | None:
+        e, b = self._settings.purify_e, self._settings.purify_b
+        return Purifier(self._mask_alm[1], self._nside, self._lmax_mask, e, b) if e or b else None
+
+    def _derivatives(self) -> Array:
+        """Of the polarization mask, where it has weight: maps are taken to be zero elsewhere."""
+        assert self._purifier
+        return self._purifier.derivatives(self.weights[1] > 0)
+
+    def cautions(self) -> list[str]:
+        if not self._purifier or (roughness := self._purifier.roughness()) < ROUGH:
+            return []
+        return [
+            f"mask: it is not smooth enough for purification: {roughness:.0%} of its squared "
+            f"gradient lies above ℓ = {self._lmax_mask // 2}. Much E will still reach B, and the "
+            "errors can be larger than with no purification. Taper its edges with "
+            "mask: {apodize: 10, taper: C1} or more, and smooth any hits with smooth_hits. On a "
+            "mask that is tapered already, raise nside and lmax."
+        ]
+
+    def assumed_kernel(self, lmax: int) -> Operator:
+        """NaMaster's coupling matrix: K for a mask with a band limit and true derivatives."""
+        masks = cross_power(self._mask_alm, self._mask_alm, self._lmax_mask)[..., : 2 * lmax + 1]
+        if purifier := self._purifier:
+            return pure_kernel(ideal_spectra(masks), lmax, e=purifier.e, b=purifier.b)
+        return coupling_kernel(masks[[0, 1, 0], [0, 1, 1]], lmax)
+
+    def mask_kernel(self, input_lmax: int) -> Operator:
+        """It is exact for no iterations, and holds the leakage that purification leaves."""
+        if not (purifier := self._purifier):
+            return super().mask_kernel(input_lmax)
+        spectra = pixel_spectra(self.weights, self._derivatives(), 2 * input_lmax)
+        kernel = pure_kernel(spectra, input_lmax, e=purifier.e, b=purifier.b)
+        return Operator({key: block[: self.lmax + 1] for key, block in kernel.blocks.items()})
+
+    @cached_property
+    def control(self) -> MaskedEstimator:
+        settings = self._settings.model_copy(update={"iterations": 0})
+        return Master(settings, self.weights, self.lmax)
+
+    @cached_property
+    def operator(self) -> Operator:
+        if not self.bins:
+            return Operator({})
+        return decoupling(self.assumed_kernel(self.bins.edges[-1] - 1), self.bins, self.lmax)
+
+    # Batches of maps
+
+    @cached_property
+    def _field_weights(self) -> Array:
+        """As `Rings.analyze` takes them."""
+        rows = [self.weights[:, self.pixels][[0, 1, 1]]]
+        if self._purifier:
+            rows.append(self._derivatives()[..., self.pixels].reshape(4, -1))
+        return np.vstack(rows).T.astype(np.float32)
+
+    @cached_property
+    def _iteration(self) -> Iteration:
+        return Iteration(self._nside, self._nlmax)
+
+    def _analyze(self, maps: Array, lmax: int, orders: int) -> Iterator[tuple[int, Array]]:
+        """As `Rings.analyze` with three fields, but iterated and purified."""
+        weights, count, iterations = self._field_weights, maps.shape[2], self._settings.iterations
+        pure = AlmBuffer(orders, 3, lmax, count)
+
+        def purified(first: int, alm: Array) -> Array:
+            if self._purifier:
+                self._purifier.combine(first, alm, pure.run(first))
+            return pure.run(first) if self._purifier else alm
+
+        plain = self._rings.analyze(maps, lmax, orders, weights)
+        if not iterations:
+            yield from ((first, purified(first, alm)) for first, alm in plain)
+            return
+        # Short rings mix the orders, so none is finished before all have been seen.
+        phases, held = self._iteration.room(weights.shape[1], count), {}
+        for first, alm in plain:
+            self._iteration.collect(first, alm, phases)
+            held[first] = purified(first, alm).copy()
+        phases = self._iteration.iterate(phases, iterations)
+        added = AlmBuffer(orders, weights.shape[1], lmax, count)
+        for first in list(held):
+            self._iteration.spread(first, phases, added.run(first))
+            alm = purified(first, added.run(first))
+            alm += held.pop(first)
+            yield first, alm
+
+    @property
+    def _most_maps(self) -> int:
+        if not self._settings.iterations:
+            return _MOST_MAPS
+        phases = (2 * self._field_weights.shape[1] + 3) * len(self._iteration)
+        return min(_MOST_MAPS, _BATCH_BYTES // (8 * phases + 12 * (self.lmax + 1) ** 2))
+
+    def pseudo_spectra(self, maps: Array) -> Array:
+        if self._settings.map_facts() is None:
+            return super().pseudo_spectra(maps)
+        return summed_products(maps, self._analyze, self.lmax, self._most_maps)
+
+    def harmonics(self, maps: Array, lmax: int) -> Iterator[tuple[int, Array]]:
+        reach = max(lmax, self._nlmax) if self._settings.iterations else lmax
+        for m, alm in by_order(maps, self._analyze, reach):
+            if m > lmax:
+                return
+            yield m, alm[:, : lmax + 1 - m]
+
+    # Single maps
+
+    def _alm(self, iqu: Array) -> Array:
+        iqu, iterations = np.asarray(iqu, dtype=np.float64), self._settings.iterations
+        t = analyze(iqu[:1] * self.weights[0], self._nlmax, 0, iterations)
+        p = analyze(iqu[1:] * self.weights[1], self._nlmax, 2, iterations)
+        if self._purifier:
+            p += self._purifier.added_to(iqu[1:], self._nlmax, iterations)
+        return np.vstack([t, p])
+
+    def of_maps(self, map1: Array, map2: Array | None) -> Spectra:
+        """As in NaMaster, purification also reads any Q and U that lie outside the mask."""
+        one = self._alm(map1)
+        pseudo = spectra_between(one, one if map2 is None else self._alm(map2), self._nlmax)
+        return self.from_pseudo(np.pad(pseudo, ((0, 0), (0, self.lmax - self._nlmax))))
