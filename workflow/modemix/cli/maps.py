@@ -38,13 +38,13 @@ def register(commands: Any) -> None:
     parser.add_argument("--apodize", type=float, help="degrees over which the mask is tapered")
     parser.add_argument("--taper", help="C1 or C2")
     parser.add_argument("--hits", help="a HEALPix file that the mask is multiplied by")
-    parser.add_argument("--cut", action="store_true", help="zero the maps outside the mask first")
     parser.add_argument("--lmax", type=int)
     parser.add_argument("--estimator", dest="kind", help="polspice, spice, anafast or master")
     parser.add_argument("--bins", nargs="+", help="master's: their edges, or a file")
     parser.add_argument("--bin-weights", help="master's: uniform or dl")
     for name in "eb":
         parser.add_argument(f"--purify-{name}", action=BooleanOptionalAction, help="master's")
+    parser.add_argument("--margin", type=float, help="master's: degrees read beyond the mask")
     parser.add_argument("--iterations", type=int, help="master's, as NaMaster's n_iter")
     parser.add_argument("--window", help="taper, cosine or gaussian")
     parser.add_argument("--sigma", type=float, help="degrees")
@@ -107,7 +107,7 @@ def _estimate_settings(arguments: Namespace, nside: int, frame: str | None) -> d
 
     estimator = flags("kind", "window", "sigma", "theta_max", "decouple")
     estimator |= flags("nlmax", "beam", "pixelfile", "subav", "subdipole")
-    estimator |= flags("purify_e", "purify_b", "iterations")
+    estimator |= flags("purify_e", "purify_b", "iterations", "margin")
     if estimator and isinstance(wanted.get("estimator"), str):
         wanted["estimator"] = {"kind": wanted["estimator"]}
     wanted = overlay(
@@ -145,14 +145,7 @@ def estimate(arguments: Namespace) -> None:
         inputs.in_microkelvin(sky, arguments.units, config.nside, config.frame) for sky in skies
     ]
     estimator = Experiment(config, Path(tempfile.gettempdir())).estimator
-    inside, cautions = estimator.weights[[0, 1, 1]] > 0, estimator.cautions()
-    maps = [one * inside for one in maps] if arguments.cut else maps
-    if config.estimator.purifies and any(one[1:, ~inside[1]].any() for one in maps):
-        cautions.append(
-            "The maps have Q and U outside the mask. Purification reads them, as NaMaster's does, "
-            "but the matrices are for maps that are zero there. To use these spectra with a "
-            "matrix, add --cut."
-        )
+    cautions = estimator.cautions()
     for caution in cautions:
         log.warning("Warning: %s", caution)
     cl, bins = estimator.of_maps(maps[0], maps[1] if arguments.map2 else None), estimator.bins

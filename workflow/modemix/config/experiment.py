@@ -52,9 +52,15 @@ class Experiment:
         return np.array([weights, masks.weights_of(second, nside, frame, scanned)])
 
     @cached_property
-    def pixels(self) -> Array:
+    def weighted_pixels(self) -> Array:
         """The pixels with any weight."""
         return np.flatnonzero(self.weights.any(axis=0))
+
+    @cached_property
+    def pixels(self) -> Array:
+        """Those that the estimator reads, on which maps are kept. With a margin, some weigh 0."""
+        has_margin = self.config.estimator.margin_for(self.config.output_lmax)
+        return self.estimator.pixels if has_margin else self.weighted_pixels
 
     def unseen_share(self, seen: Array, rows: slice = slice(None)) -> float:
         """The part of some `rows` of the mask's weight on those `pixels` that are not `seen`."""
@@ -134,7 +140,7 @@ class Experiment:
     def check(self, receiver: parts.Receiver) -> Checkup:
         """The first check of a receiver's observer, or of that of its first split."""
         observer = self.config.observer.observer(self.setups(receiver)[0])
-        return check_observer(observer, self.config.nside, self.pixels)
+        return check_observer(observer, self.config.nside, self.weighted_pixels)
 
     def coadd_weights(
         self, coverage_of: Callable[[parts.Receiver], Coverage | None]

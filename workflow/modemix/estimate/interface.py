@@ -46,7 +46,7 @@ class MaskedEstimator:
 
     @cached_property
     def pixels(self) -> Array:
-        """The pixels with any weight."""
+        """The pixels that it reads: those with any weight, and those in its `margin_for`."""
         return np.flatnonzero(self.weights.any(axis=0))
 
     @cached_property
@@ -153,6 +153,10 @@ class EstimatorKind(Section):
     def purifies(self) -> bool:
         """Whether its `pseudo_spectra` are of pure E or B."""
         return False
+
+    def margin_for(self, lmax: int) -> float:
+        """How far beyond the mask it reads maps, in degrees."""
+        return 0
 
     def files(self) -> list[Path]:
         """The files whose content the results depend on."""

@@ -18,7 +18,8 @@ from modemix.estimate.mask import coupling_kernel
 from modemix.estimate.pseudo import by_order, summed_products
 from modemix.estimate.pure_kernel import ideal_spectra, pixel_spectra, pure_kernel
 from modemix.estimate.purify import Purifier
-from modemix.settings import Whole
+from modemix.settings import Number, Whole
+from modemix.sky.edges import widened
 from modemix.sky.iteration import Iteration
 from modemix.sky.pixels import band_limit, nside_of
 from modemix.sky.single import analyze, cross_power
@@ -28,7 +29,9 @@ from modemix.spectra import Array, Spectra
 _Iterations = Annotated[Whole, Field(ge=0, le=100)]
 _Multipole = Annotated[Whole, Field(ge=2)]
 #: The `Purifier.roughness` from which a mask counts as not smooth.
-ROUGH = 0.05
+ROUGH = 0.1
+# A band-limited mask rings beyond its edge. The default margin is so many of those periods.
+_PERIODS = 10
 _BATCH_BYTES, _MOST_MAPS = 2**28, 96
 
 
@@ -40,6 +43,7 @@ class MasterKind(EstimatorKind):
     nlmax: _Multipole | None = None
     lmax_mask: _Multipole | None = None
     iterations_mask: _Iterations = 3
+    margin: Annotated[Number, Field(ge=0, le=180)] | None = None
 
     needs_bins: ClassVar[bool] = True
 
@@ -53,6 +57,10 @@ class MasterKind(EstimatorKind):
     @property
     def purifies(self) -> bool:
         return self.purify_e or self.purify_b
+
+    def margin_for(self, lmax: int) -> float:
+        default = min(_PERIODS * 360 / (self.lmax_mask or self.nlmax or lmax), 180)
+        return (default if self.margin is None else self.margin) if self.purifies else 0
 
     def control_facts(self) -> Any:
         return self.facts_without({"iterations"}) if self.purifies else None
@@ -103,10 +111,18 @@ class Master(MaskedEstimator):
         e, b = self._settings.purify_e, self._settings.purify_b
         return Purifier(self._mask_alm[1], self._nside, self._lmax_mask, e, b) if e or b else None
 
+    @cached_property
+    def _read(self) -> Array:
+        """Which pixels (npix,) have their Q and U read: the mask's, and those in its margin."""
+        return widened(self.weights[1] > 0, self._settings.margin_for(self.lmax))
+
+    @cached_property
+    def pixels(self) -> Array:
+        return np.flatnonzero(self._read | (self.weights[0] > 0))
+
     def _derivatives(self) -> Array:
-        """Of the polarization mask, where it has weight: maps are taken to be zero elsewhere."""
         assert self._purifier
-        return self._purifier.derivatives(self.weights[1] > 0)
+        return self._purifier.derivatives(self._read)
 
     def cautions(self) -> list[str]:
         if not self._purifier or (roughness := self._purifier.roughness()) < ROUGH:
@@ -212,11 +228,12 @@ class Master(MaskedEstimator):
         t = analyze(iqu[:1] * self.weights[0], self._nlmax, 0, iterations)
         p = analyze(iqu[1:] * self.weights[1], self._nlmax, 2, iterations)
         if self._purifier:
-            p += self._purifier.added_to(iqu[1:], self._nlmax, iterations)
+            read = iqu[1:] if self._settings.margin is None else iqu[1:] * self._read
+            p += self._purifier.added_to(read, self._nlmax, iterations)
         return np.vstack([t, p])
 
     def of_maps(self, map1: Array, map2: Array | None) -> Spectra:
-        """As in NaMaster, purification also reads any Q and U that lie outside the mask."""
+        """Unless a `margin` is set, purification reads the whole of each map, as NaMaster's does."""
         one = self._alm(map1)
         pseudo = spectra_between(one, one if map2 is None else self._alm(map2), self._nlmax)
         return self.from_pseudo(np.pad(pseudo, ((0, 0), (0, self.lmax - self._nlmax))))

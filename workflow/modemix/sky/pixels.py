@@ -55,14 +55,13 @@ def pixels_at(nside: int, directions: Array) -> Array:
     return ducc0.healpix.Healpix_Base(nside, "RING").vec2pix(directions)
 
 
-def bordering(inside: Array) -> Array:
-    """The sorted pixels that are not `inside` (npix,), but touch one that is."""
-    base, touched = ducc0.healpix.Healpix_Base(nside_of(len(inside)), "RING"), np.zeros_like(inside)
-    pixels = np.flatnonzero(inside)
+def neighbours(nside: int, pixels: Array) -> Array:
+    """The sorted pixels that touch any of some `pixels`."""
+    base, touched = ducc0.healpix.Healpix_Base(nside, "RING"), np.zeros(pixel_count(nside), bool)
     for start in range(0, len(pixels), _CHUNK):
         around = base.neighbors(pixels[start : start + _CHUNK])
         touched[around[around >= 0]] = True
-    return np.flatnonzero(touched & ~inside)
+    return np.flatnonzero(touched)
 
 
 def surroundings(cells: Array, coarse: int, nside: int) -> Array:

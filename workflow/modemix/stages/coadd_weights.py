@@ -18,13 +18,15 @@ class CoaddWeightsStage(Stage):
 
     @cached_property
     def mask_fingerprint(self) -> str:
+        """Of the weights, and of the pixels that maps are kept on."""
         masks, frame = self.config.masks, self.config.frame
         # Version 0.1.0 took a box's RA and Dec for the angles of any frame.
         rotated = frame != "equatorial" and any(isinstance(mask, Box) for mask in masks)
         scanned = self.config.receivers if self.config.uses_observer_hits else []
         scans = sorted((self.run.coverage.fingerprint_of(one), one.weight) for one in scanned)
         facts = [*map(self.run.plan.mask_facts, masks)]
-        return fingerprint(facts, frame, *["rotated"] * rotated, *scans)
+        margin = self.config.estimator.margin_for(self.config.output_lmax)
+        return fingerprint(facts, frame, *["rotated"] * rotated, *scans, *filter(None, [margin]))
 
     @cached_property
     def fingerprint(self) -> str:
