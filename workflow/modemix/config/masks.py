@@ -9,9 +9,9 @@ from modemix.config import inputs, parts
 from modemix.errors import InputError
 from modemix.observe.interface import Part
 from modemix.observe.kind import Setup
+from modemix.sky.edges import apodize
 from modemix.sky.pixels import pixel_count, pixel_side
 from modemix.sky.single import smooth
-from modemix.sky.edges import apodize
 from modemix.spectra import Array
 
 #: Every job makes the mask anew, so the hits of a longer scan are those of a sample of this size.

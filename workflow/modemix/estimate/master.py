@@ -233,7 +233,7 @@ class Master(MaskedEstimator):
         return np.vstack([t, p])
 
     def of_maps(self, map1: Array, map2: Array | None) -> Spectra:
-        """Unless a `margin` is set, purification reads the whole of each map, as NaMaster's does."""
+        """Unless a `margin` is set, purification reads all of each map, as NaMaster does."""
         one = self._alm(map1)
         pseudo = spectra_between(one, one if map2 is None else self._alm(map2), self._nlmax)
         return self.from_pseudo(np.pad(pseudo, ((0, 0), (0, self.lmax - self._nlmax))))
