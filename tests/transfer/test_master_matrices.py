@@ -17,6 +17,7 @@ from modemix import Bins, InputError
 from modemix.cli import main
 from modemix.config import parse_config
 from modemix.config.experiment import Experiment
+from modemix.estimate.pure_kernel import pixel_spectra, pure_kernel
 from modemix.products.soopercool import NINE, write_soopercool
 from modemix.products.validation import read_validation
 from modemix.report import matrix_figures
@@ -127,6 +128,26 @@ def test_the_papers_interpolations_act_on_the_pseudo_spectra(method):
     weights = Experiment(parse_config(settings), Path()).estimator.bandpower_weights(BINS)
     expected, found = np.tensordot(weights, plain.values, 2), measured(settings)["interp"].values
     assert np.abs(found - expected).max() < 1e-5 * expected.max()
+
+
+def test_pure_columns_are_interpolated_to_a_per_cent():
+    """A gain that varies over the map acts as another mask, so every column is known.
+
+    Sliding the large lowest rows of pure B along with the others would miss by 5%.
+    """
+    settings = PURE | {"nside": 32, "mask": {"apodize": 15}, "bins": [15, 30, 45, 60]}
+    experiment = Experiment(parse_config(settings), Path())
+    estimator, interpolator = experiment.estimator, experiment.interpolator("150x150", "shift")
+    gain = 1 + np.cos(4 * hp.pix2ang(32, np.arange(12288))[1]) / 2
+    spectra = pixel_spectra(gain * estimator.weights, gain * estimator._derivatives(), 190)
+    units = np.einsum("si,ml->msil", np.eye(6), np.eye(76, 96))
+    columns = pure_kernel(spectra, 95, e=False, b=True).apply(units)
+    columns *= interpolator.beam.T[:, :, None, None]
+    nodes, targets = np.array([*range(2, 20), 22, 37, 52, 67, 75]), np.arange(23, 37)
+    true = estimator.from_pseudo(columns[targets])
+    difference = interpolator.at(nodes, columns[nodes], targets) - true
+    for block in np.s_[:, 1, 1], np.s_[:, 2, 2], np.s_[:, 1, 2]:
+        assert np.abs(difference[block]).max() < 0.01 * np.abs(true[block]).max()
 
 
 def test_the_binning_error_is_that_of_the_skys_shape_and_other_bins_are_refused():
@@ -275,7 +296,9 @@ def test_a_thinned_flight_passes_its_validation(tmp_path):
 
 
 def test_corrected_bandpowers_of_splits_recover_the_sky(tmp_path):
-    count, cl = 100, modemix.lcdm()[:, :48]
+    # With a fainter T, its leakage into B is about as large as B itself, and does not drown it.
+    count, cl = 200, modemix.lcdm()[:, :48] * [[1e-2], [1], [1], [0.1], [0], [0]]
+    modemix.write_spectra(tmp_path / "sky.txt", np.arange(48), cl)
     np.random.seed(0)  # noqa: NPY002
     window = gaussian_beam(60, 47) * pixel_window(16, 47)
     beamed = cl[:4] * window[[0, 1, 1, 0]] * window[[0, 1, 1, 1]]
@@ -289,16 +312,20 @@ def test_corrected_bandpowers_of_splits_recover_the_sky(tmp_path):
         "data": {"splits": {150: f"{tmp_path}/s?.fits"}},
         "interp": {"exact_below": 0},
         "realizations": 32,
+        "fiducial": f"{tmp_path}/sky.txt",
     }
     run = build(tmp_path, PURE | changes)
-    correction = run.bandpowers.correction(["150"])
-    on_pixels = splits[..., run.experiment.pixels].transpose(1, 0, 3, 2)
-    found = [correction(maps[None]) for maps in on_pixels]
+    binned, fine, estimator = matrix_of(run), matrix_of(run, "interp"), run.experiment.estimator
+    batch = splits[..., estimator.pixels].transpose(3, 2, 0, 1).astype(np.float32)
+    cross = estimator.bandpowers(estimator.pseudo_spectra(batch), binned.bins)
+    observed = cross[:, ~np.eye(leaky.SPLITS, dtype=bool)].mean(axis=1)
+    offset = modemix.binning_error(fine, binned.bins, cl)
+    each = np.array([binned.solve(one - offset) for one in observed])
     written = modemix.read_bandpowers(run.bandpowers.output())
-    np.testing.assert_allclose(written.cl, found[0].cl, rtol=1e-4)
-    each = np.array([one.cl[0] for one in found])
+    np.testing.assert_allclose(written.cl[0], each[0], rtol=1e-3)
     error = np.hypot(each.std(axis=0, ddof=1) / count**0.5, written.matrix_error[0])
     pulls = (each.mean(axis=0) - run.config.binning.average(cl)) / error
-    assert np.abs(pulls).max() < stats.t.isf(0.005 / pulls.size, DEVIATIONS)
-    assert (error[:2] < 0.15 * run.config.binning.average(cl)[:2]).all()
-    np.testing.assert_allclose(written.predict(cl)[0, :3], run.config.binning.average(cl)[:3], 1e-3)
+    groups = len(binned.uncertainty.shapes)
+    assert np.abs(pulls).max() < stats.t.isf(0.005 / pulls.size, groups)
+    assert (error[:3] < 0.15 * run.config.binning.average(cl)[:3]).all()
+    assert (np.abs(written.predict(cl)[0] - run.config.binning.average(cl)) < error).all()

@@ -163,8 +163,8 @@ class Experiment:
     def interpolator(self, pair: str, method: str) -> Interpolator:
         beam = self.beam_power(self.config.pairs[pair], self.config.input_length - 1)
         estimator, kernel = self.estimator, self.estimator.as_simulated(self.mask_kernel)
-        cutoff, decoupled = estimator.support / 360, bool(estimator.bins)
-        return Interpolator(method, estimator.from_pseudo, beam, cutoff, kernel, decoupled)
+        cutoff = estimator.support / 360
+        return Interpolator(method, estimator.from_pseudo, beam, cutoff, kernel, estimator.bins)
 
     def _coupling(self, beam: Spectra) -> MaskCoupling:
         """For an estimator that decouples its bins, and b_ℓ² as long as the inputs."""

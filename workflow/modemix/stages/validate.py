@@ -36,7 +36,9 @@ class ValidateStage(ProductStage):
             return None
         nodes = np.array([column.multipoles.low for column in run.plan.column_sets[name]])
         means = np.array([found.mean for found in run.average.read(name, pair)], dtype=np.float32)
-        interpolator = replace(self.experiment.interpolator(pair, "shift"), from_pseudo=np.asarray)
+        interpolator = replace(
+            self.experiment.interpolator(pair, "shift"), from_pseudo=np.asarray, bins=None
+        )
         return interpolator.matrix(nodes, means)
 
     def work(self, *words: str) -> None:

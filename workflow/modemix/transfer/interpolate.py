@@ -1,11 +1,12 @@
 """J^interp: the columns between simulated nodes, and how far they can be trusted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from modemix.bins import Bins
 from modemix.estimate.linear import Operator
 from modemix.moved import formerly
 from modemix.spectra import LMIN, SPECTRA, Array
@@ -18,6 +19,16 @@ METHOD_VERSIONS = {"shift": 2, "fourier": 1, "model": 1}
 _WORTH_A_COLUMN = 0.02
 
 
+def _boost(kernel: Operator, lmax: int) -> Array:
+    """(6, ℓ): how far a white sky's pseudo-spectra lie above their usual level, and at least 1.
+
+    Purification raises the lowest rows of every column, by up to thousands. That factor belongs to
+    the output, so it must not slide along with a column.
+    """
+    white = np.array([kernel.blocks[s, s][:, : lmax + 1].sum(axis=1) for s in range(6)])
+    return np.maximum(white / np.median(white[:, LMIN : lmax + 1], axis=1, keepdims=True), 1)
+
+
 @formerly(from_pseudo="finish")
 @dataclass(frozen=True)
 class Interpolator:
@@ -28,8 +39,8 @@ class Interpolator:
     beam: Array  #: b_ℓ², (6, ℓ′)
     cutoff: float  #: f_c, in cycles per multipole
     kernel: Operator | None = None  #: the columns that the mask alone would give, with no beam
-    #: Whether `from_pseudo` gives bandpowers. They have no shape along ℓ to move or to judge.
-    decoupled: bool = False
+    #: If `from_pseudo` gives bandpowers, their bins. They have no shape along ℓ to move.
+    bins: Bins | None = None
 
     def is_linear(self, nodes: Array) -> bool:
         """Whether `matrix` is a linear function of the columns."""
@@ -39,9 +50,14 @@ class Interpolator:
         """The columns at `targets`, which lie between nodes."""
         if self.method == "shift":
             # Pseudo-spectra are smooth where the estimator's output rings.
-            return self.from_pseudo(shift(nodes, columns, targets, self.beam, self.kernel))
+            if not (self.bins and self.kernel):
+                return self.from_pseudo(shift(nodes, columns, targets, self.beam, self.kernel))
+            boost = _boost(self.kernel, nodes[-1]).astype(columns.dtype)
+            blocks = {at: one / boost[at[0], :, None] for at, one in self.kernel.blocks.items()}
+            level = shift(nodes, columns / boost, targets, self.beam, Operator(blocks))
+            return self.from_pseudo(level * boost)
         fill_in = getattr(fourier, self.method)
-        if self.decoupled:
+        if self.bins:
             return self.from_pseudo(fill_in(nodes, columns, targets, self.cutoff))
         return fill_in(nodes, self.from_pseudo(columns), targets, self.cutoff)
 
@@ -61,9 +77,14 @@ class Interpolator:
         A node is predicted without itself, nor any node nearer than half the gap beside it. The
         error is the rms difference over the column's rms. It spans twice the real gap, and
         includes the nodes' noise, so it overstates the error of the matrix.
+
+        An input outside the bins hardly reaches any bandpower, so for bandpowers a column's rms
+        counts as at least that of the nearest node within the bins.
         """
-        if self.decoupled:
-            return replace(self, from_pseudo=np.asarray, decoupled=False).accuracy(nodes, columns)
+        sizes = np.linalg.norm(self.from_pseudo(columns[:, :3])[:, range(3), range(3)], axis=2)
+        if self.bins:
+            ends = np.searchsorted(nodes, self.bins.centers[[0, -1]] + [-0.5, 0.5]) - [0, 1]
+            sizes = np.maximum(sizes, sizes[np.clip(np.arange(len(nodes)), *ends)])
         gaps, errors = np.diff(nodes), {}
         for index in range(1, len(nodes) - 1):
             if (gap := max(gaps[index - 1], gaps[index])) == 1:
@@ -74,7 +95,7 @@ class Interpolator:
             others[[0, -1]] = True
             true = self.from_pseudo(columns[index])[range(3), range(3)]
             found = self.at(nodes[others], columns[others], nodes[[index]])[0][range(3), range(3)]
-            size = np.linalg.norm(true, axis=1)
+            size = sizes[index]
             errors[index] = np.linalg.norm(found - true, axis=1) / np.where(size > 0, size, 1)
         advice = [
             int(nodes[index] + gap // 2)
