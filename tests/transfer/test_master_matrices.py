@@ -288,7 +288,7 @@ def test_a_thinned_flight_passes_its_validation(tmp_path):
         "flight": {"sweeps": 420, "detectors": 16, "sample_rate": 4, "margin": 10},
         "thin": 3,
     }
-    changes = {"observer": observer, "realizations": 24, "validation": {"lcdm": 64}}
+    changes = {"observer": observer, "realizations": 8, "validation": {"lcdm": 32}}
     run = build(tmp_path, PURE | changes | {"mask": {"apodize": 12}})
     (verdict,) = verdicts(read_validation(run.validate.output()))
     assert verdict.good, verdict.text

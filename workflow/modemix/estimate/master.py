@@ -76,7 +76,8 @@ class MasterKind(EstimatorKind):
 
     @property
     def slowness(self) -> float:
-        return (2.5 if self.purifies else 1) * (1 + self.iterations)
+        """An iteration takes from half a transform, below lmax = 2·nside, to 13 at 3·nside."""
+        return (2.5 if self.purifies else 1) * (1 + 4 * self.iterations)
 
 
 class Master(MaskedEstimator):
