@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from modemix.observe.timestream.toast_import import import_toast, import_toast_files
     from modemix.products.bandpowers import read_bandpowers
     from modemix.products.matrices import read_matrix, write_matrix
+    from modemix.products.soopercool import write_soopercool
     from modemix.sky.theory import dust, lcdm
     from modemix.spectra import SPECTRA
     from modemix.transfer.binning import bin_matrix, binning_error
@@ -58,6 +59,7 @@ __all__ = [
     "read_theory",
     "write_matrix",
     "write_pointing",
+    "write_soopercool",
     "write_spectra",
 ]
 
@@ -89,6 +91,7 @@ _HOMES = {
     "read_theory": "files.theory",
     "write_matrix": "products.matrices",
     "write_pointing": "observe.timestream.pointing_file",
+    "write_soopercool": "products.soopercool",
     "write_spectra": "files.spectra",
 }
 

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from modemix.config import Config, parse_config
 from modemix.config.experiment import Experiment
 from modemix.config.observing import Observing, divide
+from modemix.config.reference import ReferenceDraws, as_reference
 from modemix.errors import InputError
 from modemix.files.settings import read_settings
 from modemix.observe.function import PythonKind
@@ -28,9 +29,12 @@ from modemix.planning.fingerprints import Digests
 from modemix.planning.origins import Origins
 from modemix.planning.plan import Plan, column_set_of, file_contents, sampling_classes
 from modemix.planning.preflight import preflight
+from modemix.planning.reference import reference_contents, reference_warnings
 from modemix.settings import Section
 from modemix.simulate import steps
+from modemix.transfer import trust
 from modemix.transfer.average import Estimate, stack
+from modemix.transfer.corrected import corrected
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.sums import ColumnAverage
 
@@ -68,7 +72,8 @@ def measure(
     -------
     dict
         A `TransferMatrix` for each pair of bands and each kind in `matrices`, as in
-        `result["150x150"]["interp"]`.
+        `result["150x150"]["interp"]`. With a `reference` these are corrected, and the stand-in's
+        own are under names such as "uncorrected/interp".
 
     Raises
     ------
@@ -91,6 +96,7 @@ def measure(
         exports.require_returned()
         Origins(exports, Digests()).require_current()
         cautions += exports.compare_with_skies() if settings.check_observer else []
+    reference = _reference(plan) if settings.reference else None
     for caution in cautions:
         log.warning("Warning: %s", caution)
     batches = plan_batches(plan.columns, [], settings.jobs)
@@ -104,6 +110,11 @@ def measure(
     )
     with tqdm(total=maps, desc="Re-observing", unit=" maps", disable=not progress) as bar:
         means = _column_means(plan, batches, bar.update)
+        bar.set_description("Comparing with the reference" * bool(reference))
+        comparisons = _comparisons(reference) if reference else {}
+        doubts = [*trust.cautions(comparisons, reference.settings.first or 0)] if reference else []
+        for doubt in doubts:
+            log.warning("Warning: %s", doubt)
         bar.set_description("Building the matrices")
         matrices: dict[str, dict[str, TransferMatrix]] = {pair: {} for pair in settings.pairs}
         for index, pair in enumerate(settings.pairs):
@@ -111,9 +122,36 @@ def measure(
                 columns = plan.column_sets[column_set_of(kind)]
                 found = stack([means[column.label][index] for column in columns])
                 built = experiment.build_matrix(pair, kind, columns, found, warnings=cautions)
+                if comparisons:
+                    matrices[pair][f"uncorrected/{kind}"] = built
+                    binned = partial(experiment.build_matrix, pair, "binned", columns, found)
+                    built = corrected(built, comparisons[pair], binned, doubts)
                 matrices[pair][kind] = built
         bar.set_description("Done")
     return matrices
+
+
+def _reference(plan: Plan) -> ReferenceDraws:
+    """The reference's draws, once its files or its pipeline have passed their checks."""
+    config, real = plan.config, plan.experiment.real_pipeline
+    with as_reference():
+        draws = ReferenceDraws(plan.experiment, plan.division, divide(real)[0])
+        reference_contents(plan, draws, Digests())
+        reference_warnings(draws)
+        if config.check_observer and real.config.observer.reads_exports:
+            draws.require_matching_files()
+        elif config.check_observer and real.config.observer.is_checked:
+            checkup = real.check(config.receivers[0])
+            checkup.require_passed(config.receivers[0].name)
+            for problem in checkup.problems:
+                log.warning("Warning, reference: %s", problem)
+    return draws
+
+
+def _comparisons(draws: ReferenceDraws) -> dict[str, trust.Comparison]:
+    return draws.comparisons(
+        np.concatenate([draws.spectra(some, draws.real_map) for some in draws.groups])
+    )
 
 
 def _plain(value: Any) -> Any:

@@ -4,3 +4,11 @@
 include: "average.smk"
 include: "matrix.smk"
 include: "validate.smk"
+
+
+if modemix.run.config.reference:
+
+    include: "reference_check.smk"
+    include: "reference_maps.smk"
+    include: "reference_spectra.smk"
+    include: "reference.smk"

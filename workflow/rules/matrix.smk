@@ -5,6 +5,7 @@ rule matrix:
     """Build one kind of matrix for every pair of bands."""
     input:
         averages=stage.reads("work/averages/{fingerprint}/{columns}.npz"),
+        correction=stage.reads("reference/correction.fits"),
         stamp=stage.reads("work/stamps/{product}.{fingerprint}"),
     output:
         stage.writes("matrices/{pair}/{kind}.fits"),

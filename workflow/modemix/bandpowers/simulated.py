@@ -28,14 +28,22 @@ def observe_split(receivers: Receivers, pixels: Array) -> Array:
 
 
 def split_noise(
-    inverses: Array, depth: float, nside: int, rng: np.random.Generator, count: int = 1
+    inverses: Array,
+    depth: float,
+    nside: int,
+    rng: np.random.Generator,
+    count: int = 1,
+    *,
+    within: Array | slice = slice(None),
 ) -> Array:
     """Binned white noise (splits, pixels, 3, count), for the splits' N⁻¹ (splits, pixels, 3, 3).
 
-    `depth` is that of Q and U in the mean of the splits, in μK·arcmin, in the median pixel.
+    `depth` is that of Q and U in the mean of the splits, in μK·arcmin, in the median pixel
+    of those `within` the mask.
     """
     variance = (
-        np.median((inverses[..., 1, 1] + inverses[..., 2, 2]).sum(axis=0) / 2) / len(inverses) ** 2
+        np.median((inverses[..., 1, 1] + inverses[..., 2, 2]).sum(axis=0)[within] / 2)
+        / len(inverses) ** 2
     )
     pixel_side = np.degrees(np.sqrt(4 * np.pi / (12 * nside**2))) * 60
     seen = inverses[..., :1, :1] > 0

@@ -81,11 +81,16 @@ def check(arguments: Namespace) -> None:
         raise InputError("observer.kind: maps cannot be called. Check the pipeline as a command.")
     for tag in run.first_check.tags:
         run.first_check.work(tag)
+    # The real pipeline's maps are dear, so a check that has passed is not made again.
+    for job in run.reference_check.jobs():
+        if not run.reference_check.is_done(*job):
+            run.reference_check.work(*job)
 
 
 def export(arguments: Namespace) -> None:
     """Write the input skies and their manifest, for the maps observer."""
-    write_exports(checked_run(_config(arguments), returned_maps=False).plan)
+    run = checked_run(_config(arguments), returned_maps=False)
+    write_exports(run.plan, run.reference_draws if run.config.reference else None)
 
 
 def status(arguments: Namespace) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,10 @@ from modemix.errors import InputError
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.observe.check import Checkup, check_observer
-from modemix.observe.coadd import uniform_weights
+from modemix.observe.coadd import uniform_weights, weights_by_maps
 from modemix.observe.coverage import Coverage
+from modemix.observe.empty import map_of_nothing
+from modemix.observe.interface import Observed, Split
 from modemix.observe.kind import Setup
 from modemix.sky.beams import pixel_window
 from modemix.sky.pixels import pixel_count
@@ -34,14 +36,29 @@ MOST_UNSEEN = 0.02
 class Experiment:
     """Hands the physics what a config says. `scratch` is a folder for temporary files."""
 
-    def __init__(self, config: Config, scratch: Path) -> None:
+    def __init__(self, config: Config, scratch: Path, analysis: "Experiment | None" = None) -> None:
         self.config, self.scratch = config, scratch
+        #: The experiment whose mask and estimator this one shares.
+        self._analysis = analysis
+        #: Given a receiver, a split and a way to make its map of an empty sky, gives that map.
+        self.keep_empty: Callable[..., Observed] = lambda receiver, split, make: make()
+        self._empty = cache(self._empty_map)
+        self._own_weights = lru_cache(maxsize=2 * len(config.bands))(self._users_weights)
+
+    @cached_property
+    def real_pipeline(self) -> "Experiment":
+        """The same, with the reference's pipeline as its observer."""
+        assert self.config.reference
+        changes = {"observer": self.config.reference.pipeline, "reference": None}
+        return Experiment(self.config.model_copy(update=changes), self.scratch, self)
 
     # The mask and the estimator
 
     @cached_property
     def weights(self) -> Array:
         """The mask, (2, npix), for temperature and polarization. Do not write to it."""
+        if self._analysis:
+            return self._analysis.weights
         nside, frame = self.config.nside, self.config.frame
         first, second = self.config.masks
         receivers = {self.setup(one): one.weight for one in self.config.receivers}
@@ -78,6 +95,8 @@ class Experiment:
 
     @cached_property
     def estimator(self) -> MaskedEstimator:
+        if self._analysis:
+            return self._analysis.estimator
         config = self.config
         return config.estimator.for_bins(
             self.weights, config.output_lmax, self.scratch, config.binning
@@ -122,7 +141,18 @@ class Experiment:
     def setup(self, receiver: parts.Receiver, **sharing: Any) -> Setup:
         """What a receiver's observer is made for. `sharing` is the rest of `Setup`'s fields."""
         frame = inputs.FRAMES[self.config.frame]
-        return Setup(receiver.name, self.config.nside, self.scratch, frame, **sharing)
+        empty = partial(self._empty, receiver)
+        return Setup(receiver.name, self.config.nside, self.scratch, frame, empty=empty, **sharing)
+
+    def _empty_map(self, receiver: parts.Receiver, split: Split | None) -> Observed:
+        kind, setup = self.config.observer, self.setup(receiver, split=split)
+        make = partial(map_of_nothing, kind.observer(setup), self.config.nside)
+        return make() if kind.reads_exports else self.keep_empty(receiver, split, make)
+
+    def make_empty_maps(self, receiver: parts.Receiver) -> None:
+        """Those that its observer subtracts, if any, for each of its splits."""
+        for setup in self.setups(receiver) if self.config.observer.subtracts_empty else ():
+            self._empty(receiver, setup.split)
 
     def setups(self, receiver: parts.Receiver) -> list[Setup]:
         """One for each observer that a receiver needs, as for each of a user's splits."""
@@ -130,7 +160,7 @@ class Experiment:
 
     def observer(self, receiver: parts.Receiver, **sharing: Any) -> Any:
         """A receiver's `Observer`."""
-        return self.config.observer.observer(self.setup(receiver, **sharing))
+        return self.config.observer.linear_observer(self.setup(receiver, **sharing))
 
     def coverage(self, receiver: parts.Receiver) -> Coverage | None:
         """One pass over a receiver's pointing, if it has any."""
@@ -139,8 +169,27 @@ class Experiment:
 
     def check(self, receiver: parts.Receiver) -> Checkup:
         """The first check of a receiver's observer, or of that of its first split."""
-        observer = self.config.observer.observer(self.setups(receiver)[0])
+        observer = self.config.observer.linear_observer(self.setups(receiver)[0])
         return check_observer(observer, self.config.nside, self.weighted_pixels)
+
+    def users_weights(self, band: str, split: Split | None = None) -> dict[parts.Receiver, Array]:
+        """The weights (the mask's pixels, 3, 3) of a band's receivers, if they have no coverage."""
+        files = (one.weight_map for one in self.config.receivers_in(band))
+        return self._own_weights(band, split if any(f and f.has_splits for f in files) else None)
+
+    def _users_weights(self, band: str, split: Split | None) -> dict[parts.Receiver, Array]:
+        receivers = self.config.receivers_in(band)
+        if receivers[0].weight_map:
+            normals = inputs.weight_maps(receivers, split, self.config.nside, self.pixels)
+            weights = weights_by_maps(normals)
+            if (share := self.unseen_share(np.sum(weights, axis=0)[:, 0, 0] > 0.5)) > MOST_UNSEEN:
+                raise InputError(
+                    f"receivers: the weight maps of band {band} are zero on {share:.0%} of the "
+                    "mask. Shrink the mask, or check the files' ordering and frame."
+                )
+        else:
+            weights = uniform_weights([one.weight for one in receivers], len(self.pixels))
+        return {one: each.astype(np.float32) for one, each in zip(receivers, weights, strict=True)}
 
     def coadd_weights(
         self, coverage_of: Callable[[parts.Receiver], Coverage | None]
@@ -154,7 +203,7 @@ class Experiment:
                 weights = self.config.observer.coadd_weights(normals)
                 self.require_covered(band, np.sum(weights, axis=0)[:, 0, 0] > 0.5)
             else:
-                weights = uniform_weights([one.weight for one in receivers], len(self.pixels))
+                weights = list(self.users_weights(band).values())
             found |= zip(receivers, (each.astype(np.float32) for each in weights), strict=True)
         return found
 

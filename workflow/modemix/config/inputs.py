@@ -1,5 +1,6 @@
 """The spectra, masks, beams and maps that sections of the config name, read and checked."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from modemix.files.beams import beam_lmax, read_beam
 from modemix.files.maps import SkyMap
 from modemix.files.masks import box_mask, read_mask
 from modemix.files.theory import read_theory
+from modemix.files.weight_maps import read_weight_map
 from modemix.settings import Box
 from modemix.sky import theory as built_in
 from modemix.sky.beams import continued, gaussian_beam
@@ -86,3 +88,22 @@ def in_microkelvin(sky: SkyMap, units: str | None, nside: int, frame: str) -> Ar
             "Rotate the map, or change frame."
         )
     return sky.in_microkelvin(units)
+
+
+def weight_maps(
+    receivers: Sequence[parts.Receiver], split: int | str | None, nside: int, pixels: Array
+) -> list[Array]:
+    """Each receiver's weights on some `pixels`, (pixels, 3, 3), times its `weight`."""
+    normals, are_hits = [], {}
+    for one in receivers:
+        assert one.weight_map
+        path, reading = one.weight_map.file(one.name, split), one.weight_map.facts_without({"path"})
+        normal, is_hits = read_weight_map(path, nside, pixels, **reading)
+        normals.append(one.weight * normal)
+        are_hits[is_hits] = path
+    if len(are_hits) > 1:
+        raise InputError(
+            f"{are_hits[True]}: it holds hits, which cannot be added to the weights in "
+            f"{are_hits[False]}. Give all of a band's receivers the same kind of file."
+        )
+    return normals

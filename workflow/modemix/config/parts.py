@@ -23,6 +23,7 @@ from modemix.settings import (
     Box,
     Count,
     File,
+    FilePattern,
     KeyProblem,
     Number,
     Positive,
@@ -241,6 +242,25 @@ class BeamFile(Section):
     quantity: str | None = None
 
 
+class WeightFile(Section):
+    path: FilePattern
+    quantity: Annotated[
+        Literal["hits", "weights", "invcov", "cov"] | None, BeforeValidator(lower)
+    ] = None
+    ordering: str | None = None
+    convention: Annotated[Literal["cosmo", "iau"] | None, BeforeValidator(lower)] = None
+
+    @property
+    def has_splits(self) -> bool:
+        return "{split}" in self.path
+
+    def file(self, receiver: str, split: int | str | None) -> Path:
+        values = {"{receiver}": receiver, "{split}": str(split)}
+        return Path(
+            re.sub("|".join(map(re.escape, values)), lambda m: values[m[0]], self.path)
+        ).expanduser()
+
+
 class Receiver(Section):
     name: str
     band: Band = "150"
@@ -250,6 +270,7 @@ class Receiver(Section):
     )
     weight: Positive = 1
     frequency: Positive | None = added(None)
+    weight_map: Annotated[WeightFile | None, shorthand("path")] = added(None)
 
     @model_validator(mode="after")
     def _usable(self) -> Self:

@@ -2,13 +2,22 @@
 
 import re
 from itertools import combinations_with_replacement
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, SerializeAsAny, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    SerializeAsAny,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from modemix.bins import Bins
 from modemix.config import parts
 from modemix.config.data_settings import Data
+from modemix.config.reference_settings import Reference
 from modemix.estimate import ESTIMATORS
 from modemix.estimate.interface import EstimatorKind
 from modemix.observe import OBSERVERS
@@ -59,6 +68,13 @@ class Config(Section):
         default={"lcdm": 500, "dust": 300}, validate_default=True
     )
     data: Data | None = None
+    reference: Reference | None = None
+
+    @field_validator("reference")
+    @classmethod
+    def _counted(cls, reference: Reference | None, info: ValidationInfo) -> Reference | None:
+        receivers = info.data.get("receivers")
+        return reference.counted(receivers[0].name) if reference and receivers else reference
 
     @field_validator("validation", mode="before")
     @classmethod
@@ -123,6 +139,65 @@ class Config(Section):
                 f"no receiver has the band {min(unknown)}. Use {', '.join(self.bands)}.",
             )
         return self
+
+    @model_validator(mode="after")
+    def _reference_can_correct(self) -> Self:
+        if not self.reference:
+            return self
+        if self.observer.reads_exports:
+            raise KeyProblem(
+                "observer.kind",
+                "a stand-in must be fast, and callable. Put the maps observer under `reference`.",
+            )
+        if self.data and self.data.simulate:
+            raise KeyProblem(
+                "data.simulate",
+                "the stand-in would make these data, and the matrices are the real pipeline's. "
+                "Give data.splits.",
+            )
+        if self.data and self.data.template:
+            raise KeyProblem(
+                "data.template",
+                "only the stand-in would re-observe it, and so subtract the wrong leakage. Remove "
+                "it: the matrices then correct for the real pipeline's.",
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _weight_maps_are_used(self) -> Self:
+        given = [one.weight_map for one in self.receivers if one.weight_map]
+        if given and not self.pipelines_with_weight_maps:
+            raise KeyProblem(
+                "receivers", "a timestream observer finds its own weights. Remove weight_map."
+            )
+        for band in self.bands:
+            if len({not one.weight_map for one in self.receivers_in(band)}) > 1:
+                raise KeyProblem(
+                    "receivers", f"only some in band {band} have a weight_map. Give it to all."
+                )
+        has_splits = (getattr(kind, "splits", None) for kind in self.pipelines_with_weight_maps)
+        if any(file.has_splits for file in given) and not all(has_splits):
+            raise KeyProblem(
+                "receivers", "a weight_map has {split}, but an observer has no splits. Remove it."
+            )
+        return self
+
+    @property
+    def pipelines_with_weight_maps(self) -> list[ObserverKind]:
+        """Of the observer and the reference's, those that cannot weigh their receivers themselves."""
+        kinds = [self.observer, *([self.reference.pipeline] if self.reference else [])]
+        return [kind for kind in kinds if not kind.has_coverage]
+
+    def weight_files(self, receiver: parts.Receiver) -> list[Path]:
+        """All that its `weight_map` stands for."""
+        if not (file := receiver.weight_map):
+            return []
+        splits = [
+            one
+            for kind in self.pipelines_with_weight_maps
+            for one in getattr(kind, "splits", None) or [None]
+        ]
+        return list(dict.fromkeys(file.file(receiver.name, split) for split in splits))
 
     @model_validator(mode="after")
     def _masks_can_be_made(self) -> Self:
@@ -244,8 +319,9 @@ class Config(Section):
 
     @property
     def kinds(self) -> list[str]:
-        """The matrices to build. Data need J_bb′, and an ℓ-by-ℓ matrix for their windows."""
-        implied = ["binned", "full" if "full" in self.matrices else "interp"] if self.data else []
+        """The matrices to build. Data need J_bb′, an ℓ-by-ℓ matrix for their windows, and F_ℓ."""
+        finest = "full" if "full" in self.matrices else "interp"
+        implied = ["binned", finest, "function"] if self.data else []
         return list(dict.fromkeys([*self.matrices, *implied]))
 
     @property

@@ -157,7 +157,8 @@ def _judge(out: dict[str, Array], again: Array, sky: Array) -> list[Finding]:
             "zero",
             _share(out["zero"], out["smooth"]),
             "an empty sky comes back with",
-            "Turn off noise, offsets and other signals.",
+            "Turn off noise, offsets and other signals. If the pipeline takes a fixed template off "
+            "every map, set subtract_empty: true for its observer.",
             # The input of a single ℓ is far fainter than these skies.
             strictness=1e3,
         ),

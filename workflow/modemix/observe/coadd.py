@@ -20,6 +20,12 @@ def weights_by_coverage(normals: Sequence[Array], rcond: float) -> list[Array]:
     return [inverse @ normal for normal in kept]
 
 
+def weights_by_maps(normals: Sequence[Array]) -> list[Array]:
+    """The matrices (Σ N)⁻¹ N_r, from weights N that a user's mapmaker wrote."""
+    inverse = np.linalg.pinv(np.sum(normals, axis=0), 1e-9, hermitian=True)
+    return [inverse @ normal for normal in normals]
+
+
 def uniform_weights(weights: Sequence[float], count: int) -> list[Array]:
     """The same weights in each of `count` pixels, for receivers that have no coverage."""
     return [np.tile(np.eye(3), (count, 1, 1)) * weight / sum(weights) for weight in weights]
@@ -55,14 +61,14 @@ class BinnedCoadd:
 class Coadd:
     """A band's maps on the mask's `pixels`, to which one receiver is added at a time.
 
-    With `by_footprint` the weights are uniform, and each pixel is shared out among the receivers
-    that have data in it.
+    With `by_footprint`, each pixel is shared out among the receivers that have data in it.
     """
 
     def __init__(self, pixels: Array, *, by_footprint: bool = False) -> None:
         self._pixels, self._by_footprint = pixels, by_footprint
         self._total: Array | None = None
-        self._present, self._absent = np.zeros((2, len(pixels)), dtype=np.float32)
+        self._present = np.zeros((len(pixels), 3, 3), dtype=np.float32)
+        self._is_short = np.zeros(len(pixels), dtype=bool)
 
     def add(self, weights: Array, pixels: Array, slabs: Iterable[Array]) -> None:
         """Add a receiver's maps (the `pixels` with data, 3, n), which may come a few at a time."""
@@ -71,8 +77,9 @@ class Coadd:
         rows = rows_in(self._pixels, pixels)
         # Maps that are zero throughout were filtered away, and show no footprint.
         has_data = np.isin(self._pixels, pixels) if len(pixels) else np.True_
-        self._present += weights[:, 0, 0] * has_data
-        self._absent += weights[:, 0, 0] * ~has_data
+        if self._by_footprint:
+            self._present += weights * has_data[..., None, None]
+            self._is_short |= (weights[:, 0, 0] != 0) & ~has_data
         for maps in slabs:
             if self._total is None:
                 self._total = np.zeros((len(self._pixels), *maps.shape[1:]), dtype=np.float32)
@@ -83,6 +90,6 @@ class Coadd:
         """(pixels, 3, n), float32. Call it once."""
         assert self._total is not None
         if self._by_footprint:
-            shared = (self._absent > 0) & (self._present > 0)
-            self._total[shared] /= self._present[shared, None, None]
+            short = self._is_short
+            self._total[short] = np.linalg.pinv(self._present[short]) @ self._total[short]
         return self._total

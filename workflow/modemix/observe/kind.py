@@ -8,10 +8,12 @@ import re
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
 from modemix.observe.coverage import Coverage
+from modemix.observe.empty import LessEmpty
 from modemix.observe.interface import (
     Observed,
     Observer,
@@ -38,6 +40,8 @@ class Setup:
     split: Split | None = None  #: None for all the data
     #: The kind's own `coverage`, once it is known.
     coverage: Coverage | None = field(default=None, compare=False)
+    #: Gives a split's map of an empty sky, for a kind that `subtracts_empty`.
+    empty: Callable[[Split | None], Observed] | None = field(default=None, compare=False)
     threads: int = 1
     ranks: Ranks = field(default_factory=Ranks)
 
@@ -85,6 +89,18 @@ class ObserverKind(Section):
     @abstractmethod
     def observer(self, setup: Setup) -> Observer:
         """One receiver's observer. Bad settings raise `InputError` here, before any job."""
+
+    @property
+    def subtracts_empty(self) -> bool:
+        """Whether its map of an empty sky is taken off all its maps."""
+        return False
+
+    def linear_observer(self, setup: Setup) -> Observer:
+        """The `observer`, less any map of an empty sky."""
+        if not self.subtracts_empty:
+            return self.observer(setup)
+        assert setup.empty
+        return LessEmpty(self.observer(setup), partial(setup.empty, setup.split))
 
     @property
     def is_checked(self) -> bool:
@@ -183,5 +199,5 @@ class _OnePerSplit:
     ) -> Iterator[Observed]:
         pixels = all_pixels(self.setup.nside) if pixels is None else pixels
         for part in parts:
-            observer = self.kind.observer(replace(self.setup, split=part.split))
+            observer = self.kind.linear_observer(replace(self.setup, split=part.split))
             yield Observed(*with_data(pixels, observer.observe(skies, pixels)))

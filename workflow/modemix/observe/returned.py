@@ -13,10 +13,11 @@ from modemix.errors import InputError
 from modemix.files.atomic import write_text
 from modemix.files.maps import write_map
 from modemix.files.reading import MapReading
+from modemix.observe.empty import EMPTY
 from modemix.observe.interface import Skies, Split, whole_maps
 from modemix.observe.kind import Setup
 from modemix.observe.placeholders import fill, find_placeholders
-from modemix.observe.users import NamedSplits
+from modemix.observe.users import Affine
 from modemix.settings import FilePattern
 from modemix.sky.pixels import nside_of
 from modemix.spectra import Array
@@ -26,7 +27,7 @@ MANIFEST_VERSION = 1
 _KEY = "observer.template"
 
 
-class MapsKind(NamedSplits, MapReading):
+class MapsKind(Affine, MapReading):
     kind: Literal["maps"]
     template: FilePattern
 
@@ -95,7 +96,8 @@ class ReturnedMaps:
             )
         observed = np.empty((len(pixels), 3, len(skies.names)), dtype=np.float32)
         for index, name in enumerate(skies.names):
-            observed[:, :, index] = self.read(self.path(name), skies.nside, pixels)
+            path = self.path(name)
+            observed[:, :, index] = self.read(path, skies.nside, pixels, blank=name == EMPTY)
         return observed
 
 
@@ -107,10 +109,12 @@ def read_observed(
     blank: bool = False,
     frame: str = "C",
     reading: MapReading | None = None,
+    is_sky: bool = False,
 ) -> Array:
     """One re-observed map on `pixels`: (len(pixels), 3). `blank` says that its sky was zero.
 
-    Its numbers are in μK, as its input's were, unless `reading` gives other units.
+    Its numbers are in μK, as its input's were, unless `reading` gives other units. A file that
+    `is_sky` is such an input, and may hold temperature alone.
     """
     if not path.stat().st_size:
         raise InputError(f"{path}: the file is empty. Write the re-observed map to it.")
@@ -119,7 +123,7 @@ def read_observed(
     if sky.nside != nside:
         raise InputError(
             f"{path}: nside is {sky.nside} but the config has nside: {nside}. "
-            "Make the map at the nside of its input."
+            "Make all maps at the config's nside."
         )
     # Writers state C by default, so only another frame tells anything.
     if sky.frame not in (None, "C", frame):
@@ -136,7 +140,7 @@ def read_observed(
     is_empty = not (sky.seen.any() or sky.values.any())
     if is_empty and not blank:
         raise InputError(f"{path}: the map is empty, with every pixel unseen. Check the pipeline.")
-    if not (sky.polarized or is_empty):
+    if not (sky.polarized or is_empty or is_sky):
         raise InputError(f"{path}: the map has no polarization. Write the columns I, Q and U.")
     return (sky.in_microkelvin(reading.units) if reading.units else sky.values)[:, pixels].T
 

@@ -22,17 +22,13 @@ class NamedSplits(ObserverKind):
 
     @field_validator("splits", mode="before")
     @classmethod
-    def _counted(cls, splits: Any) -> Any:
-        return list(range(min(splits, _MOST_SPLITS + 1))) if type(splits) is int else splits
-
-    @field_validator("splits")
-    @classmethod
-    def _usable(cls, splits: list[Split] | None) -> list[Split] | None:
-        names = [str(split) for split in splits or ()]
-        if (
-            splits is not None
-            and not 2 <= len(set(map(str.lower, names))) == len(names) <= _MOST_SPLITS
-        ):
+    def checked(cls, splits: Any) -> Any:
+        """A number of splits becomes their names. What is no list is left to the type's check."""
+        splits = list(range(min(splits, _MOST_SPLITS + 1))) if type(splits) is int else splits
+        if not isinstance(splits, list | tuple):
+            return splits
+        names = [str(split) for split in splits]
+        if not 2 <= len(set(map(str.lower, names))) == len(names) <= _MOST_SPLITS:
             raise ValueError(f"give from 2 to {_MOST_SPLITS} different names, or their number.")
         for name in names:
             if not name.isprintable() or "/" in name or not name.strip(". "):
@@ -57,7 +53,17 @@ class NamedSplits(ObserverKind):
         return [replace(setup, split=split) for split in self.splits or [None]]  # type: ignore[list-item]
 
 
-class UsersCode(NamedSplits):
+class Affine(NamedSplits):
+    """A kind whose pipeline may add one fixed map to all that it makes."""
+
+    subtract_empty: bool = added(False)
+
+    @property
+    def subtracts_empty(self) -> bool:
+        return self.subtract_empty
+
+
+class UsersCode(Affine):
     """A kind that runs the user's code, which may depend on more than modemix can see."""
 
     depends: list[File] = Field(default=[])

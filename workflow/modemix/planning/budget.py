@@ -33,6 +33,20 @@ class Budget:
     final_disk_mb: float
     at_a_time: int
     advice: list[str]
+    #: The real pipeline's maps of the reference's draws. No figure above holds them.
+    reference_maps: int = 0
+    reference_maps_done: int = 0
+    reference_other_maps: int = 0  #: for its first check, and of an empty sky
+    reference_core_hours: float | None = None
+
+    def _reference(self) -> str:
+        others, hours = self.reference_other_maps, self.reference_core_hours
+        return (
+            f"{self.reference_maps:,} maps from the real pipeline, of which "
+            f"{self.reference_maps_done:,} are done"
+            + f", and {others} to check it or of an empty sky" * bool(others)
+            + (f"; {hours:,.3g} core-hours more" if hours else "")
+        )
 
     def describe(self) -> str:
         hours = f"{self.core_hours:,.3g}" if self.core_hours < 100 else f"{self.core_hours:,.0f}"
@@ -47,6 +61,7 @@ class Budget:
             "memory": f"{self.peak_memory_mb:,.0f} MB at the peak of the largest job",
             "disk": f"{self.final_disk_mb / 1e3:,.2f} GB at the end; a peak of "
             f"{self.peak_disk_mb / 1e3:,.2f} GB with {self.at_a_time} jobs at a time",
+            "reference": self._reference() if self.reference_maps else "",
         }
         lines = [f"  {name:13}{text}" for name, text in rows.items() if text]
         return "\n".join(["Plan, from a short calibration on this machine:", *lines, *self.advice])

@@ -11,6 +11,7 @@ from modemix.bandpowers.leakage import TEMPLATE
 from modemix.config import parts
 from modemix.config.data import DataMaps
 from modemix.errors import InputError
+from modemix.observe.empty import EMPTY, EmptySky
 from modemix.observe.interface import Skies
 from modemix.observe.ordering import correlation
 from modemix.planning.batches import Batch, plan_batches
@@ -37,7 +38,8 @@ class Exports:
             for index in range(column.count)
         }
         #: The name of every sky that each receiver re-observes.
-        self.names = sorted(self._columns) + [f"{TEMPLATE}0"] * self._has_template
+        self.names = sorted(self._columns) + [EMPTY] * plan.config.observer.subtracts_empty
+        self.names += [f"{TEMPLATE}0"] * self._has_template
         self.fingerprints = cache(self._fingerprints)
 
     def _fingerprints(self, receiver: parts.Receiver) -> dict[str, str]:
@@ -52,6 +54,8 @@ class Exports:
             for column in self._plan.columns
         }
         found = {name: own[self._columns[name]] for name in self.names if name in self._columns}
+        if config.observer.subtracts_empty:
+            found[EMPTY] = fingerprint(config.nside)
         if self._has_template:
             found[self.names[-1]] = fingerprint(
                 config.nside, beam[0].tolist(), self._plan.template_facts()
@@ -62,7 +66,7 @@ class Exports:
         """Whether a returned map is zero, as it stays for a sky that is filtered away."""
         return (
             not self._observers(receiver)[0]
-            .read(path, self.config.nside, self._experiment.pixels)
+            .read(path, self.config.nside, self._experiment.pixels, blank=True)
             .any()
         )
 
@@ -72,6 +76,8 @@ class Exports:
             beam = experiment.beam(receiver, max(member.high for member in batch.members) - 1)
             for draws in self._plan.draws(batch.pieces.values()):
                 yield DrawnSkies(config.nside, [draws], batch.modes, beam)
+        if config.observer.subtracts_empty:
+            yield EmptySky(config.nside)
         if self._has_template:
             yield DataMaps(experiment).template(receiver)
 
@@ -120,7 +126,9 @@ class Exports:
         return (
             skies,
             skies.render(pixels, slice(None)),
-            self._observers(receiver)[0].observe(skies, pixels),
+            self.config.observer.linear_observer(self._experiment.setups(receiver)[0]).observe(
+                skies, pixels
+            ),
         )
 
     def picture(self, receiver: parts.Receiver) -> Array:

@@ -12,6 +12,7 @@ from modemix.config.experiment import Experiment
 from modemix.config.observing import Division
 from modemix.estimate.mask import longitude_span
 from modemix.files.rereading import beam_is_read_anew, theory_is_read_anew
+from modemix.files.weight_maps import quantity_in_name
 from modemix.planning.fingerprints import Digests, fingerprint
 from modemix.simulate import draw_skies, mask_mean, through_mask
 from modemix.sky.multipoles import Multipoles
@@ -27,6 +28,7 @@ def file_contents(config: Config, digests: Digests) -> dict[str, str]:
     data, files = config.data, config.mask_files
     theories = [config.fiducial, *(test.spectrum for test in config.validation.values())]
     theories += data.theories if data else []
+    theories += filter(None, [config.reference and config.reference.spectrum])
     theories = [one for one in theories if one.path not in parts.BUILT_IN_SPECTRA]
     files += data.map_files if data else []
     paths = [*(one.path for one in theories), *(one.path for one in files)]
@@ -35,6 +37,8 @@ def file_contents(config: Config, digests: Digests) -> dict[str, str]:
         if theory_is_read_anew(**one.model_dump()):
             contents[f"file:{one.path}"] = fingerprint(digests.of(one.path), "C_l")
     for receiver in config.receivers:
+        if weights := config.weight_files(receiver):
+            contents[f"weights:{receiver.name}"] = fingerprint([*map(digests.of, weights)])
         if beam := receiver.beam_file:
             content = contents[f"file:{beam.path}"] = digests.of(beam.path)
             if beam_is_read_anew(lmax=config.input_length - 1, **beam.model_dump()):
@@ -93,6 +97,12 @@ class Plan:
         file = receiver.beam_file
         content = self._contents.get(f"beam:{receiver.name}", file and self.content(file.path))
         return content, receiver.fwhm
+
+    def weight_map_facts(self, receiver: parts.Receiver) -> Any:
+        """What a receiver's weight map depends on, if it has one. Its name can say what it holds."""
+        file = receiver.weight_map
+        content = self._contents.get(f"weights:{receiver.name}")
+        return file and (content, file.facts_without({"path"}), quantity_in_name(file.path))
 
     def template_facts(self) -> tuple[Any, float, str | None]:
         """What the temperature template depends on."""

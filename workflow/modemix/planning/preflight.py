@@ -39,7 +39,7 @@ def preflight(experiment: Experiment, division: Division) -> list[str]:
             )
     if config.data:
         warnings += DataMaps(experiment).check()
-        if lacks_splits(config.data, division):
+        if not config.reference and lacks_splits(config.data, division):
             warnings.append(
                 "data: the bandpowers are cross-spectra between splits, but the observer has no "
                 "splits, so leakage that differs between them is corrected for in vain, and "
@@ -48,6 +48,11 @@ def preflight(experiment: Experiment, division: Division) -> list[str]:
             )
     for band in config.bands:
         _check_coverage(experiment, band)
+        for kind in (
+            config.pipelines_with_weight_maps if config.receivers_in(band)[0].weight_map else ()
+        ):
+            for split in getattr(kind, "splits", None) or [None]:
+                experiment.users_weights(band, split)
     return warnings
 
 

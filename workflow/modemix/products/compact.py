@@ -6,17 +6,29 @@ from typing import Any
 
 import numpy as np
 
+from modemix.bins import Bins
 from modemix.errors import InputError
+from modemix.products.fits import CORRECTED_VERSION
 from modemix.products.packing import pack, pack_operator, unpack, unpack_operator
 from modemix.spectra import Array
 from modemix.transfer.average import Estimate
+from modemix.transfer.correction import Corrected, ReferenceCorrection
 from modemix.transfer.definition import Definition, FromFunction, FromNodes
 from modemix.transfer.interpolate import METHOD_VERSIONS, Interpolator
 from modemix.transfer.uncertainty import Uncertainty
 
 
-def definition_parts(definition: Definition) -> tuple[dict[str, Array], dict[str, Any]]:
+def definition_parts(definition: Definition | Corrected) -> tuple[dict[str, Array], dict[str, Any]]:
     """Extensions and header cards, besides those that every matrix of its kind has."""
+    if isinstance(definition, Corrected):
+        (arrays, cards), correction = definition_parts(definition.stand_in), definition.correction
+        if isinstance(definition.stand_in, FromFunction):
+            arrays["STAND_IN_F_TOTAL"] = definition.stand_in.total
+        arrays["SHIFT_EDGES"], arrays["SHIFT"] = (
+            np.array(correction.bins.edges),
+            correction.shift.mean,
+        )
+        return arrays | {"SHIFT_DEVIATIONS": correction.shift.deviations}, cards
     if isinstance(definition, FromFunction):
         errors = definition.errors
         arrays = {"F_TOTAL_ERROR": errors.sigma, "F_TOTAL_DEVIATIONS": errors.shapes}
@@ -40,8 +52,19 @@ def definition_parts(definition: Definition) -> tuple[dict[str, Array], dict[str
     }
 
 
-def read_definition(path: str | Path, header: Any, arrays: Mapping[str, Array]) -> Definition:
+def read_definition(
+    path: str | Path, header: Any, arrays: Mapping[str, Array]
+) -> Definition | Corrected:
     """The inverse of `definition_parts`. A part that is missing is a `KeyError`."""
+    if header["FORMAT"] != CORRECTED_VERSION:
+        return _read_plain(path, header, arrays)
+    own = {"F_TOTAL": arrays["STAND_IN_F_TOTAL"]} if header["KIND"] == "function" else {}
+    shift = Estimate(arrays["SHIFT"], arrays["SHIFT_DEVIATIONS"])
+    correction = ReferenceCorrection(Bins(tuple(arrays["SHIFT_EDGES"])), shift)
+    return Corrected(_read_plain(path, header, {**arrays, **own}), correction, arrays["ELL_OUT"])
+
+
+def _read_plain(path: str | Path, header: Any, arrays: Mapping[str, Array]) -> Definition:
     if header["KIND"] == "function":
         sigma = arrays["F_TOTAL_ERROR"]
         # Only a matrix with no error has no deviations.

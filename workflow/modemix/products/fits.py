@@ -20,6 +20,8 @@ FORMAT_VERSION = 1
 COMPACT_VERSION = 2
 #: Of a matrix whose rows are bandpowers and whose columns are multipoles, compact or whole.
 BANDPOWER_ROWS_VERSION = 3
+#: Of a compact matrix with a reference's correction.
+CORRECTED_VERSION = 4
 
 
 def write_product(

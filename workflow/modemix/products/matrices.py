@@ -10,10 +10,12 @@ from modemix.products.compact import definition_parts, read_definition
 from modemix.products.fits import (
     BANDPOWER_ROWS_VERSION,
     COMPACT_VERSION,
+    CORRECTED_VERSION,
     FORMAT_VERSION,
     open_product,
     write_product,
 )
+from modemix.transfer.correction import Corrected
 from modemix.transfer.definition import Definition
 from modemix.transfer.matrix import MaskCoupling, TransferFunction, TransferMatrix
 from modemix.transfer.uncertainty import DeferredUncertainty, Uncertainty
@@ -21,7 +23,7 @@ from modemix.transfer.uncertainty import DeferredUncertainty, Uncertainty
 _CONTENT = "transfer matrix"
 
 
-def _unchanged_definition(matrix: TransferMatrix) -> Definition | None:
+def _unchanged_definition(matrix: TransferMatrix) -> Definition | Corrected | None:
     """The matrix's definition, if its values and errors are still those that it gives."""
     definition, errors = matrix.definition, matrix.uncertainty
     if definition and isinstance(errors, DeferredUncertainty):
@@ -64,6 +66,8 @@ def write_matrix(path: str | Path, matrix: TransferMatrix, *, compact: bool = Fa
     elif matrix.bins:
         cards["COMPACT"], version = version == COMPACT_VERSION, BANDPOWER_ROWS_VERSION
         cards["COUPLING"] = matrix.coupling is not None
+    if "SHIFT" in arrays:
+        cards, version = {"COMPACT": True, "COUPLING": False} | cards, CORRECTED_VERSION
     if matrix.coupling:
         arrays |= {"COUPLING": matrix.coupling.binned, "UNFILTERED": matrix.coupling.unfiltered}
     if matrix.function:
@@ -90,11 +94,12 @@ def read_matrix(path: str | Path) -> TransferMatrix:
     InputError
         If the file is missing, is not a transfer matrix, or is from a newer modemix.
     """
-    with open_product(path, _CONTENT, newest=BANDPOWER_ROWS_VERSION) as (header, arrays, info):
+    with open_product(path, _CONTENT, newest=CORRECTED_VERSION) as (header, arrays, info):
         kind, definition = header["KIND"], None
-        has_bandpower_rows = header["FORMAT"] == BANDPOWER_ROWS_VERSION
+        has_cards = header["FORMAT"] >= BANDPOWER_ROWS_VERSION
+        has_bandpower_rows = header["FORMAT"] == BANDPOWER_ROWS_VERSION or "EDGES_OUT" in arrays
         errors: Uncertainty
-        if header["COMPACT"] if has_bandpower_rows else header["FORMAT"] == COMPACT_VERSION:
+        if header["COMPACT"] if has_cards else header["FORMAT"] == COMPACT_VERSION:
             definition = read_definition(path, header, arrays)
             values, errors = definition.values(), DeferredUncertainty(definition.uncertainty)
         else:
@@ -104,7 +109,7 @@ def read_matrix(path: str | Path) -> TransferMatrix:
         bins = input_bins = function = coupling = None
         if kind == "binned" or has_bandpower_rows:
             bins = Bins(tuple(arrays["EDGES_OUT"]), header["WEIGHTS"])
-        if has_bandpower_rows and header["COUPLING"]:
+        if has_cards and header["COUPLING"]:
             coupling = MaskCoupling(arrays["COUPLING"], arrays["UNFILTERED"])
         if kind == "binned":
             input_bins = Bins(tuple(arrays["EDGES_IN"]), header["WEIGHTS"])

@@ -16,7 +16,14 @@ from modemix import __version__
 from modemix.bandpowers.result import Bandpowers
 from modemix.files.atomic import atomic_path, write_text
 from modemix.likelihood.fit import Fit, can_fit_dust, fit_each_way
-from modemix.report import data_figures, matrix_figures, sky_figures, spectrum_figures, tables
+from modemix.report import (
+    data_figures,
+    matrix_figures,
+    reference_figures,
+    sky_figures,
+    spectrum_figures,
+    tables,
+)
 from modemix.report.results import Results
 from modemix.report.sky_figures import Pictures
 from modemix.report.summary import matrix_facts
@@ -28,6 +35,8 @@ FORMAT_VERSION = 1
 # A figure's docstring is its caption. These are drawn for each pair of bands,
 FOR_EACH_PAIR = {
     "Validation": spectrum_figures.ratios,
+    "The reference's correction": reference_figures.correction,
+    "How far it holds": reference_figures.trust,
     "The 6 × 6 blocks": matrix_figures.overview,
     "Transfer function": matrix_figures.function,
     "E→B leakage": spectrum_figures.e_to_b,

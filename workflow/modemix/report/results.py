@@ -12,6 +12,7 @@ from modemix.errors import InputError
 from modemix.spectra import Spectra
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.solve import Solution
+from modemix.transfer.trust import Comparison
 
 # The paper starts BiCGSTAB from the true spectrum with this much noise.
 GUESS_NOISE = 0.05
@@ -27,6 +28,7 @@ class Results:
     bandpowers: Bandpowers | None
     warnings: list[str]
     simulated_flight: bool
+    reference: Comparison | None = None  #: of that pair
 
     @property
     def fine(self) -> TransferMatrix | None:

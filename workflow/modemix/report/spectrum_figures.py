@@ -119,7 +119,7 @@ def binning(results: Results) -> Figure | None:
     axes = figure.subplots(1, 3)
     for name, cl in results.theories.items():
         with np.errstate(divide="ignore", invalid="ignore"):
-            share = binning_error(matrix, bins, cl) / bins.average(matrix.apply(cl))
+            share = binning_error(matrix, bins, cl) / matrix.bandpowers(matrix.apply(cl), bins)
         for s, axis in enumerate(axes):
             axis.plot(bins.centers, 100 * share[s], "o-", ms=4, label=literal(name))
             axis.set(title=SPECTRA[s], xlabel="ℓ")

@@ -66,13 +66,16 @@ class BandpowersStage(ProductStage):
 
     @cached_property
     def _test_name(self) -> str | None:
-        """The test skies that sharpen the sample variance. Thinned ones are not kept one by one."""
+        """The test skies that sharpen the sample variance.
+
+        Thinned ones are not kept one by one, and a stand-in's are not the real pipeline's.
+        """
         config, known = self.config, self.run.plan.theory_fingerprint
         tests = [name for name, one in config.validation.items() if one.skies >= _FEWEST_SKIES]
         tests.sort(
             key=lambda name: known(config.validation[name].spectrum) != known(config.fiducial)
         )
-        return tests[0] if tests and not self.run.plan.division.thin else None
+        return tests[0] if tests and not (self.run.plan.division.thin or config.reference) else None
 
     @property
     def _test_column(self) -> Column:
@@ -154,10 +157,8 @@ class BandpowersStage(ProductStage):
         tests = self._test_skies(list(pairs))
         return Analysis(correction, experiment.mask_kernel, np.array(beams), tests, config.seed)
 
-    def function_windows(self, correction: Correction) -> Array | None:
-        """The windows that the transfer function alone would give, if it was built."""
-        if "function" not in self.config.kinds:
-            return None
+    def function_windows(self, correction: Correction) -> Array:
+        """The windows that the transfer function alone would give."""
         matrices = (self.run.matrix.read(pair, "function") for pair in correction.pairs)
         rows = np.array([matrix.binned_rows(correction.bins) for matrix in matrices])
         return correction.unmixed(rows).astype(np.float32)
@@ -187,7 +188,7 @@ class BandpowersStage(ProductStage):
             "left_out_of_sacc": np.nan_to_num(left_out(result, analysis.correction.sky)).tolist(),
             "config": config.model_dump(mode="json"),
         }
-        if lacks_splits(settings, self.run.plan.division):
+        if lacks_splits(settings, self.run.final_division):
             matrices = [self.run.matrix.read(pair, "binned") for pair in result.pairs]
             info["split_bias"] = split_bias(cross, matrices, result.spectra)
         windows = self.function_windows(analysis.correction)

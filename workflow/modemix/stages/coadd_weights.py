@@ -38,7 +38,13 @@ class CoaddWeightsStage(Stage):
         ]
         # Version 0.1.0 gave receivers their weight where they have no data.
         unequal = self.run.snapshot.contents.get("footprints")
-        return fingerprint(members, self.mask_fingerprint, *filter(None, [unequal]))
+        users = [] if self.config.observer.has_coverage else self.config.receivers
+        weight_maps = sorted(
+            fingerprint(one.name, self.run.plan.weight_map_facts(one))
+            for one in users
+            if one.weight_map
+        )
+        return fingerprint(members, self.mask_fingerprint, *filter(None, [unequal, weight_maps]))
 
     def jobs(self) -> Iterable[Words]:
         """Parts of the data are weighted as they are co-added."""

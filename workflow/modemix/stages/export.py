@@ -1,31 +1,43 @@
 """`modemix export`: the input skies as FITS files, to be re-observed elsewhere."""
 
 import logging
+from typing import Any
 
 from modemix.config.inputs import FRAMES
+from modemix.config.reference import ReferenceDraws
 from modemix.errors import InputError
 from modemix.files.atomic import write_text
 from modemix.observe.returned import export_skies, write_manifest
 from modemix.planning.exports import Exports
 from modemix.planning.fingerprints import Digests
 from modemix.planning.plan import Plan
+from modemix.planning.reference import ReferenceExports
 from modemix.stages.history import origins_of
 
 log = logging.getLogger("modemix")
 
 
-def export(plan: Plan) -> None:
-    if not plan.config.observer.reads_exports:
+def export(plan: Plan, reference: ReferenceDraws | None = None) -> None:
+    """For the config's observer, or for that of its `reference`."""
+    experiment = reference.real if reference else plan.experiment
+    kind: Any = experiment.config.observer
+    if not kind.reads_exports or (reference and reference.settings.input):
         raise InputError(
-            "observer.kind: only the maps observer reads exported skies. Set kind: maps."
+            f"{'reference.' * bool(reference)}observer.kind: only the maps observer reads "
+            "exported skies. Set kind: maps."
         )
-    exports, entries, frame = Exports(plan), [], FRAMES[plan.config.frame]
+    exports = ReferenceExports(plan, reference) if reference else Exports(plan)
+    entries, frame = [], FRAMES[plan.config.frame]
     exports.require_own_maps()
     for receiver in plan.config.receivers:
-        template, splits = plan.experiment.observer(receiver).template, plan.division.splits
         for skies in exports.skies(receiver):
             entries += export_skies(
-                skies, receiver.name, exports.folder, template, frame=frame, splits=splits
+                skies,
+                receiver.name,
+                exports.folder,
+                kind.template,
+                frame=frame,
+                splits=kind.splits or (),
             )
     manifest, listing = exports.folder / "manifest.json", exports.folder / "missing.txt"
     origins = origins_of(exports, Digests())

@@ -39,11 +39,14 @@ class FirstCheckStage(ReceiverStage):
         checkup = self.experiment.check(receiver)
         log.info("Receiver %s:\n%s", receiver.name, checkup.describe())
         checkup.require_passed(receiver.name)
+        self.experiment.make_empty_maps(receiver)
         seconds = np.array([checkup.seconds_per_call, checkup.seconds_per_map])
         problems = np.array(checkup.problems, dtype=str)
         assert checkup.picture is not None
         arrays = {"seconds": seconds, "warnings": problems, "picture": checkup.picture}
-        write_arrays(self.output(*words), [*arrays.items(), ("pixels", self.experiment.pixels)])
+        write_arrays(
+            self.output(*words), [*arrays.items(), ("pixels", self.experiment.weighted_pixels)]
+        )
 
     def picture(self, receiver: parts.Receiver) -> Array | None:
         """See `Checkup`. It is NaN outside the mask that the check was made on."""

@@ -1,8 +1,9 @@
 """The rule `matrix`: build one kind of matrix, for every pair of bands."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
 
 from modemix.planning.fingerprints import fingerprint
 from modemix.planning.plan import column_set_of
@@ -10,6 +11,7 @@ from modemix.products.matrices import read_matrix, write_matrix
 from modemix.stages.stage import Inputs, ProductStage
 from modemix.transfer.average import Estimate, stack
 from modemix.transfer.columns import Column
+from modemix.transfer.corrected import corrected
 from modemix.transfer.interpolate import METHOD_VERSIONS
 from modemix.transfer.matrix import TransferMatrix
 
@@ -20,27 +22,37 @@ class MatrixStage(ProductStage):
     wildcards = ("kind",)
 
     @cached_property
-    def fingerprints(self) -> dict[str, str]:
-        config, run, method = self.config, self.run, self.config.interp.method
-        common = (
+    def analysis_facts(self) -> tuple[Any, ...]:
+        """Of what turns pseudo-spectra into bandpowers, and weighs the multipoles of a bin."""
+        config, run = self.config, self.run
+        return (
             run.spectra.estimator_fingerprint,
             run.plan.theory_fingerprint(config.fiducial),
             config.binning.edges,
             config.bin_weights,
         )
+
+    @cached_property
+    def fingerprints(self) -> dict[str, str]:
+        config, run, method = self.config, self.run, self.config.interp.method
         return {
             kind: fingerprint(
                 self.version,
                 run.average.fingerprints[column_set_of(kind)],
-                common,
+                self.analysis_facts,
                 config.cross_inputs,
                 {"interp": (method, METHOD_VERSIONS[method]), "function": "smooth"}.get(kind),
+                *run.reference.fingerprints.values(),
             )
             for kind in config.kinds
         }
 
     def file(self, pair: str, kind: str) -> Path:
         return self.run.results / self.path.format(pair=pair, kind=kind)
+
+    def uncorrected_file(self, pair: str, kind: str) -> Path:
+        """Where the stand-in's own matrix is, if there is a reference."""
+        return self.file(pair, f"uncorrected/{kind}")
 
     def files(self) -> list[Path]:
         return [self.file(pair, kind) for pair in self.config.pairs for kind in self.config.kinds]
@@ -49,11 +61,16 @@ class MatrixStage(ProductStage):
         return self.file(list(self.config.pairs)[-1], *words)
 
     def patterns(self) -> list[Path]:
-        return [self.file(pair, "{kind}") for pair in self.config.pairs]
+        places = [self.uncorrected_file] * bool(self.config.reference) + [self.file]
+        return [place(pair, "{kind}") for place in places for pair in self.config.pairs]
 
     def inputs(self, *words: str) -> Inputs:
-        average = self.run.average
-        return {average: [average.file(column_set_of(words[0]))], **self._stamp(*words)}
+        average, reference = self.run.average, self.run.reference
+        return {
+            average: [average.file(column_set_of(words[0]))],
+            reference: reference.files(),
+            **self._stamp(*words),
+        }
 
     def build(
         self, pair: str, kind: str, columns: Sequence[Column], found: Estimate
@@ -63,14 +80,25 @@ class MatrixStage(ProductStage):
 
     def work(self, *words: str) -> None:
         (kind,) = words
-        name = column_set_of(kind)
+        name, (comparisons, warnings) = column_set_of(kind), self.run.reference.read()
         for pair in self.config.pairs:
             columns, found = (
                 self.run.plan.column_sets[name],
                 stack(self.run.average.read(name, pair)),
             )
             matrix = self.build(pair, kind, columns, found)
+            self.uncorrected_file(pair, kind).unlink(missing_ok=True)
+            if comparisons:
+                write_matrix(self.uncorrected_file(pair, kind), matrix, compact=True)
+                binned = partial(self.build, pair, "binned", columns, found)
+                matrix = corrected(matrix, comparisons[pair], binned, warnings)
             write_matrix(self.file(pair, kind), matrix, compact=True)
+
+    def read_stand_in(self, pair: str, kind: str) -> TransferMatrix:
+        """The matrix of the config's `observer` itself, which test skies pass through."""
+        return read_matrix(
+            (self.uncorrected_file if self.config.reference else self.file)(pair, kind)
+        )
 
     def read(self, pair: str, kind: str) -> TransferMatrix:
         return read_matrix(self.file(pair, kind))

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from modemix.config.inputs import weight_maps
 from modemix.observe.coadd import BinnedCoadd
 from modemix.observe.interface import Part
 from modemix.planning.exports import Exports
@@ -53,4 +54,11 @@ def pictures_of(run: "Run") -> Pictures:
         sky, hits, through = _built_in(run)
         return replace(plain, sky=sky, hits=hits, through=through)
     shown = Exports(run.plan).picture(last) if kind.reads_exports else run.first_check.picture(last)
-    return replace(plain, sky=shown, through=f"receiver {last.name}")
+    hits = None
+    if last.weight_map:
+        split = experiment.setups(last)[0].split
+        hits = sum(
+            weight_maps(config.receivers_in(last.band), split, config.nside, pixels),
+            np.zeros((1, 3, 3)),
+        )[:, 0, 0]
+    return replace(plain, sky=shown, hits=hits, through=f"receiver {last.name}")

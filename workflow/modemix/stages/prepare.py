@@ -8,12 +8,14 @@ from pathlib import Path
 
 from modemix.config import Config
 from modemix.config.observing import divide
+from modemix.config.reference import as_reference
 from modemix.planning.batches import Batch, plan_batches, require_few_jobs
 from modemix.planning.cost import sizes_of
 from modemix.planning.exports import Exports
 from modemix.planning.fingerprints import Digests, fingerprint
 from modemix.planning.plan import file_contents, sampling_classes
 from modemix.planning.preflight import footprints_differ, preflight
+from modemix.planning.reference import reference_contents, reference_warnings
 from modemix.stages.history import last_run, made_from, origins_of
 from modemix.stages.run import Run, Snapshot
 from modemix.stages.store import fault, set_aside
@@ -79,6 +81,16 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
         origins_of(exports, digests).require_current()
         for receiver in config.receivers:
             contents[f"observer:{receiver.name}"] = content_of(exports.returned(receiver))
+    if config.reference:
+        with as_reference():
+            snapshot.reference_division = asdict(divide(experiment.real_pipeline)[0])
+        run, before = so_far(), set(digests.used)
+        contents |= reference_contents(
+            run.plan, run.reference_draws, digests, returned_maps=returned_maps
+        )
+        snapshot.files |= {
+            name: known for name, known in digests.used.items() if name not in before
+        }
     run = so_far()
     batches = plan_batches(run.plan.columns, _begun(run), config.jobs)
     snapshot.batches = [batch.name for batch in batches]
@@ -97,6 +109,17 @@ def checked_run(config: Config, *, returned_maps: bool = True) -> Run:
     run.snapshot.warnings += preflight(run.experiment, run.plan.division)
     if config.observer.reads_exports and returned_maps and config.check_observer:
         run.snapshot.warnings += Exports(run.plan).compare_with_skies()
+    if config.reference:
+        run.snapshot.warnings += reference_warnings(run.reference_draws)
+        has_files = config.reference.input or (
+            config.reference.pipeline.reads_exports and returned_maps
+        )
+        # Maps whose spectra are taken have been through this already.
+        is_new = not all(
+            run.reference_spectra.is_done(*job) for job in run.reference_spectra.jobs()
+        )
+        if has_files and is_new and config.check_observer:
+            run.reference_draws.require_matching_files()
     run.snapshot.sizes = asdict(sizes_of(run.plan))
     return run
 
@@ -127,6 +150,10 @@ def observed_draws(run: Run) -> set[tuple[str, str, int]]:
                     done |= {
                         (one.name, label, i) for i in piece.indices if i < counts.get(label, 0)
                     }
+    maps = run.reference_maps
+    for tag, one in maps.tags.items():
+        found = maps.output(tag, "").parent.glob("[0-9]*.npz")
+        done |= {(one.name, tag, int(path.stem)) for path in found if path.stem.isdecimal()}
     return done
 
 

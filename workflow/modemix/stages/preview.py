@@ -25,6 +25,9 @@ def preview(run: Run) -> list[Path]:
         for index, pair in enumerate(run.config.pairs):
             matrix = run.matrix.build(pair, kind, columns, stack([mean[index] for mean in means]))
             mark = {"preview": f"PREVIEW, from {share:.0%} of the skies. Not for analysis."}
+            mark["preview"] += " It has no correction by the reference." * bool(
+                run.config.reference
+            )
             written.append(run.results / "preview" / pair / f"{kind}.preview.fits")
             write_matrix(written[-1], replace(matrix, info=matrix.info | mark), compact=True)
     if not written:

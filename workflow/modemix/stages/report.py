@@ -45,6 +45,7 @@ class ReportStage(ProductStage):
         theories = {name: self.experiment.test_spectra(name) for name in config.validation}
         found = read_bandpowers(run.bandpowers.output()) if config.data else None
         validation = read_validation(run.validate.output()) if config.validation else None
+        comparisons, doubts = run.reference.read()
         each = (
             Results(
                 pair=pair,
@@ -55,9 +56,11 @@ class ReportStage(ProductStage):
                 bandpowers=found,
                 warnings=[
                     *run.snapshot.warnings,
+                    *doubts,
                     *(run.bandpowers.cautions(found) if found else []),
                 ],
                 simulated_flight=config.flies,
+                reference=comparisons.get(pair),
             )
             for pair in config.pairs
         )

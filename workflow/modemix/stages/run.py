@@ -15,6 +15,7 @@ from typing import Any
 from modemix.config import Config, parse_config
 from modemix.config.experiment import Experiment
 from modemix.config.observing import Division, Observing
+from modemix.config.reference import ReferenceDraws
 from modemix.errors import InputError
 from modemix.files.atomic import write_text
 from modemix.planning.batches import Batch
@@ -25,12 +26,17 @@ from modemix.stages.average import AverageStage
 from modemix.stages.bandpowers import BandpowersStage
 from modemix.stages.coadd_weights import CoaddWeightsStage
 from modemix.stages.coverage import CoverageStage
+from modemix.stages.empty_maps import EmptyMaps
 from modemix.stages.first_check import FirstCheckStage
 from modemix.stages.leakage import LeakageStage
 from modemix.stages.likelihood import LikelihoodStage
 from modemix.stages.mask_alone import MaskAloneStage
 from modemix.stages.matrix import MatrixStage
 from modemix.stages.one_step import OneStepStage
+from modemix.stages.reference import ReferenceStage
+from modemix.stages.reference_check import ReferenceCheckStage
+from modemix.stages.reference_maps import ReferenceMapsStage
+from modemix.stages.reference_spectra import ReferenceSpectraStage
 from modemix.stages.reobserve import ReobserveStage
 from modemix.stages.report import ReportStage
 from modemix.stages.simulate_data import SimulateDataStage
@@ -41,7 +47,7 @@ from modemix.stages.synfast import SynfastStage
 from modemix.stages.validate import ValidateStage
 
 SNAPSHOT_VARIABLE = "MODEMIX_RUN"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Seconds per call and per map, of a user's observer that has not been timed yet.
 _UNTIMED = 60.0, 2.0
 
@@ -61,6 +67,7 @@ class Snapshot:
     #: that of all its files. None in a run of that version.
     adopted: dict[str, str] | None = None
     division: dict[str, Any] = field(default_factory=dict)  #: see `Division`
+    reference_division: dict[str, Any] = field(default_factory=dict)  #: of the real pipeline
     #: Whether each job takes its batch from the skies to their spectra, through all receivers.
     in_one_step: bool = False
     started: float = field(default_factory=time.time)
@@ -91,6 +98,10 @@ class Run:
         self.spectra = (OneStepStage if snapshot.in_one_step else SpectraStage)(self)
         self.mask_alone = MaskAloneStage(self)
         self.average = AverageStage(self)
+        self.reference_check = ReferenceCheckStage(self)
+        self.reference_maps = ReferenceMapsStage(self)
+        self.reference_spectra = ReferenceSpectraStage(self)
+        self.reference = ReferenceStage(self)
         self.matrix = MatrixStage(self)
         self.validate = ValidateStage(self)
         self.leakage = LeakageStage(self)
@@ -98,6 +109,11 @@ class Run:
         self.bandpowers = BandpowersStage(self)
         self.likelihood = LikelihoodStage(self)
         self.report = ReportStage(self)
+
+        self.experiment.keep_empty = EmptyMaps(self.work, self.reobserve.observer_fingerprint)
+        if config.reference:
+            real = self.experiment.real_pipeline
+            real.keep_empty = EmptyMaps(self.work, self.reference_check.fingerprint_of)
 
         every = [stage for stage in vars(self).values() if isinstance(stage, Stage)]
         self.by_rule = {stage.rule: stage for stage in every}
@@ -126,6 +142,17 @@ class Run:
         for name, known in self.snapshot.files.items():
             if digests.of(name) != known[3]:
                 raise InputError(f"{name}: it changed during the run. Run the same command again.")
+
+    @cached_property
+    def reference_draws(self) -> ReferenceDraws:
+        """Only for a config that has a `reference`."""
+        return ReferenceDraws(self.experiment, self.plan.division, self.final_division)
+
+    @property
+    def final_division(self) -> Division:
+        """That of the pipeline which the finished matrices describe."""
+        own = self.snapshot.reference_division if self.config.reference else self.snapshot.division
+        return Division(**own)
 
     @cached_property
     def batches(self) -> list[Batch]:

@@ -46,12 +46,13 @@ class SimulateDataStage(Stage):
     def work(self, *words: str) -> None:
         config, settings, data = self.config, self.settings, DataMaps(self.experiment)
         assert settings
+        within = np.isin(self.experiment.pixels, self.experiment.weighted_pixels)
 
         def arrays() -> Iterator[tuple[str, Array]]:
             for index, band in enumerate(config.bands):
                 maps, leaked, inverses = data.flight_splits(band, 1, self.run.plan.division)
                 rng = np.random.default_rng([config.seed, 3, index])
-                noise = split_noise(inverses, settings.noise, config.nside, rng)
+                noise = split_noise(inverses, settings.noise, config.nside, rng, within=within)
                 yield f"{band}/maps", (maps + noise)[..., 0]
                 yield f"{band}/leakage", leaked[..., 0]
 

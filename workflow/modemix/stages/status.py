@@ -6,6 +6,7 @@ from dataclasses import replace
 from modemix.planning.budget import AT_A_TIME, Budget, estimate_budget
 from modemix.planning.calibrate import calibrate
 from modemix.stages.records import Record
+from modemix.stages.reference_check import CHECK_MAPS
 from modemix.stages.run import Run
 
 _STATES = ("done", "running", "failed", "waiting")
@@ -37,9 +38,9 @@ def status(run: Run) -> str:
         counts[stage.rule][state] += 1
         if state == "failed":
             failures.append(f"\n{stage.rule} failed: {cause}\n  log: {record.log}")
-    lines = [f"{'':14}" + "".join(f"{state:>9}" for state in _STATES)]
+    lines = [f"{'':18}" + "".join(f"{state:>9}" for state in _STATES)]
     lines += [
-        f"{rule:14}" + "".join(f"{count[s]:9}" for s in _STATES) for rule, count in counts.items()
+        f"{rule:18}" + "".join(f"{count[s]:9}" for s in _STATES) for rule, count in counts.items()
     ]
     lines += failures[:_MOST_FAILURES]
     if len(failures) > _MOST_FAILURES:
@@ -53,6 +54,7 @@ def where_products_are(run: Run) -> str:
     lines = ["The products are in:", *(f"  {path}" for path in ours if path.exists())]
     if stale := sorted(path for stage in run.product_stages for path in stage.left_over()):
         lines += ["Left from an earlier config, and not updated:", *(f"  {path}" for path in stale)]
+    lines += [f"Warning: {text}" for text in run.reference.read()[1]]
     return "\n".join([*lines, *run.first_check.warnings()])
 
 
@@ -81,4 +83,22 @@ def budget(run: Run, at_a_time: int = AT_A_TIME) -> Budget:
         at_a_time,
         in_one_step=run.snapshot.in_one_step,
     )
-    return replace(found, advice=notes + found.advice)
+    found = replace(found, advice=notes + found.advice)
+    return _with_reference(found, run) if run.config.reference else found
+
+
+def _with_reference(found: Budget, run: Run) -> Budget:
+    draws, check, maps = run.reference_draws, run.reference_check, run.reference_maps
+    receivers, seconds = len(run.config.receivers), check.seconds_per_map()
+    others = CHECK_MAPS * check.is_tried + check.makes_empty * receivers * draws.division.count
+    done = 3 * draws.division.count * sum(maps.is_done(*job) for job in maps.jobs())
+    untimed = maps.is_needed and check.is_tried and not seconds
+    note = ["The real pipeline's time is not known yet: `modemix check` measures it."] * untimed
+    return replace(
+        found,
+        reference_maps=draws.maps,
+        reference_maps_done=draws.maps if draws.settings.input else done,
+        reference_other_maps=others,
+        reference_core_hours=seconds and seconds * (draws.maps + others) / 3600,
+        advice=note + found.advice,
+    )

@@ -47,7 +47,7 @@ class ValidateStage(ProductStage):
         estimator = self.experiment.estimator
         tests: dict[str, dict[str, Any]] = {name: {} for name in theories}
         for pair in config.pairs:
-            matrices = {kind: run.matrix.read(pair, kind) for kind in config.kinds}
+            matrices = {kind: run.matrix.read_stand_in(pair, kind) for kind in config.kinds}
             anafast, means = self._anafast_matrix(pair), run.average.read("tests", pair)
             columns = run.plan.column_sets["tests"]
             for (name, cl), found, column in zip(theories.items(), means, columns, strict=True):

@@ -8,6 +8,7 @@ import numpy as np
 
 from modemix.bins import Bins
 from modemix.spectra import Array, Spectra, as_spectra, spectrum_index
+from modemix.transfer.correction import Corrected
 from modemix.transfer.definition import Definition
 from modemix.transfer.solve import Solution, solve
 from modemix.transfer.uncertainty import DeferredUncertainty, Uncertainty
@@ -109,7 +110,7 @@ class TransferMatrix:
     nodes: tuple[int, ...] = ()
     function: TransferFunction | None = None
     info: dict[str, Any] = field(default_factory=dict)
-    definition: Definition | None = None
+    definition: Definition | Corrected | None = None
     coupling: MaskCoupling | None = None
 
     def __repr__(self) -> str:

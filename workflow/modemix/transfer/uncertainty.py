@@ -36,6 +36,19 @@ class Uncertainty:
             shapes.reshape(flat.shape)[:, part] = np.rint(some)
         return cls(sigma, shapes)
 
+    @classmethod
+    def from_each(cls, deviations: Callable[[], Iterator[Array]]) -> "Uncertainty":
+        """As `from_deviations`, for some that are made twice over in place of being held."""
+        count, variance = 0, np.zeros(())
+        for one in deviations():
+            count, variance = count + 1, variance + one.astype(np.float64) ** 2
+        sigma = np.sqrt(variance)
+        scale = np.divide(LEVELS, sigma, out=np.zeros_like(sigma), where=sigma > 0)
+        shapes = np.empty((count, *sigma.shape), dtype=np.int8)
+        for shape, one in zip(shapes, deviations(), strict=True):
+            shape[:] = np.rint(np.nan_to_num(one * scale))
+        return cls(sigma.astype(np.float32), shapes)
+
     def times(self, factors: Array) -> "Uncertainty":
         """Of exact `factors` times the values, which broadcast against their last axes."""
         added = [1] * (factors.ndim - self.sigma.ndim)

@@ -1,0 +1,41 @@
+"""An affine pipeline, such as one that subtracts a template of the data, made linear."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from modemix.observe.interface import Observed, Observer, Skies, with_data
+from modemix.sky.pixels import all_pixels, select
+from modemix.spectra import Array
+
+EMPTY = "empty"
+
+
+@dataclass(frozen=True)
+class EmptySky:
+    nside: int
+
+    @property
+    def names(self) -> list[str]:
+        return [EMPTY]
+
+    def render(self, pixels: Array, which: slice) -> Array:
+        return np.zeros((len(pixels), 3, len(self.names[which])), dtype=np.float32)
+
+
+def map_of_nothing(observer: Observer, nside: int) -> Observed:
+    pixels = all_pixels(nside)
+    return Observed(*with_data(pixels, observer.observe(EmptySky(nside), pixels)))
+
+
+@dataclass(frozen=True)
+class LessEmpty:
+    """An observer's maps, less the one that it makes of an `empty` sky."""
+
+    observer: Observer
+    empty: Callable[[], Observed]
+
+    def observe(self, skies: Skies, pixels: Array) -> Array:
+        empty = self.empty()
+        return self.observer.observe(skies, pixels) - select(empty.pixels, empty.maps, pixels)

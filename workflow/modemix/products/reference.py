@@ -1,0 +1,43 @@
+"""The reference's correction, and the figures of how far it holds, as FITS."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from modemix.bins import Bins
+from modemix.products.fits import open_product, write_product
+from modemix.transfer.average import Estimate
+from modemix.transfer.correction import ReferenceCorrection
+from modemix.transfer.trust import Comparison
+
+_CONTENT = "reference correction"
+
+
+def write_reference(path: Path, found: Mapping[str, Comparison], warnings: Sequence[str]) -> None:
+    every = list(found.values())
+    bins = every[0].correction.bins
+    arrays = {
+        "SHIFT": [one.correction.shift.mean for one in every],
+        "DEVIATIONS": [one.correction.shift.deviations for one in every],
+        "LEFT_OUT": [one.left_out for one in every],
+        "SHAPE_ERRORS": [list(one.shape_errors.values()) for one in every],
+        "EDGES": list(bins.edges),
+    }
+    info = {"pairs": list(found), "skies": list(every[0].shape_errors), "warnings": list(warnings)}
+    named = {name: np.array(values) for name, values in arrays.items()}
+    write_product(path, _CONTENT, named, info, WEIGHTS=bins.weighting)
+
+
+def read_reference(path: str | Path) -> tuple[dict[str, Comparison], list[str]]:
+    with open_product(path, _CONTENT) as (header, arrays, info):
+        bins = Bins(tuple(arrays["EDGES"]), header["WEIGHTS"])
+        found = {
+            pair: Comparison(
+                ReferenceCorrection(bins, Estimate(arrays["SHIFT"][i], arrays["DEVIATIONS"][i])),
+                arrays["LEFT_OUT"][i],
+                dict(zip(info["skies"], arrays["SHAPE_ERRORS"][i], strict=True)),
+            )
+            for i, pair in enumerate(info["pairs"])
+        }
+        return found, info["warnings"]

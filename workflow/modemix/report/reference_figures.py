@@ -1,0 +1,60 @@
+"""Figures of the reference: the correction of the stand-in, and how far it holds."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from modemix.report.matrix_figures import new_figure
+from modemix.report.results import Results
+from modemix.report.typeset import literal
+from modemix.spectra import SPECTRA
+from modemix.transfer.trust import NOTABLE
+
+
+def correction(results: Results) -> Figure | None:
+    """What the real pipeline adds to each block of the stand-in's matrix, in each bin.
+
+    It is in per cent of the stand-in's response of that input to itself. The validation tests the
+    stand-in's matrices before this correction, and the other figures show them after it.
+    """
+    if not results.reference:
+        return None
+    shift, ell = results.reference.correction.shift, results.bins.centers
+    figure = new_figure(12, 9)
+    axes = figure.subplots(6, 6, sharex=True)
+    for (row, column), axis in np.ndenumerate(axes):
+        axis.axhline(0, color="k", lw=0.5)
+        values, errors = (100 * part[column, row] for part in (shift.mean, shift.error))
+        axis.errorbar(ell, values, errors, fmt="o", ms=2.5, lw=1, color=f"C{3 * (row == column)}")
+        axis.tick_params(labelsize=7)
+        axis.yaxis.get_offset_text().set_size(7)
+        axis.locator_params(nbins=3)
+        axis.set(
+            title=f"{SPECTRA[column]} in" * (row == 0),
+            ylabel=f"{SPECTRA[row]} out (%)" * (column == 0),
+            xlabel="ℓ" * (row == 5),
+        )
+    return figure
+
+
+def trust(results: Results) -> Figure | None:
+    """Above, each draw's real bandpowers over their prediction from the other draws.
+
+    Below, the error that the correction is expected to leave for skies of another shape. That is
+    a rough estimate, and is not in the stated errors. Beyond the grey band it gets a warning.
+    """
+    if not (found := results.reference):
+        return None
+    figure, ell = new_figure(12, 6), results.bins.centers
+    axes = figure.subplots(2, 3, sharex=True)
+    for s, (top, bottom) in enumerate(axes.T):
+        top.plot(ell, 100 * found.left_out[:, s].T, ".-", color="C0", lw=0.4, ms=3, alpha=0.6)
+        top.axhline(0, color="k", lw=0.6)
+        top.set(title=SPECTRA[s], ylabel="real − predicted (%)" * (s == 0))
+        bottom.axhspan(-100 * NOTABLE, 100 * NOTABLE, color="0.9")
+        for name, (error, noise) in found.shape_errors.items():
+            bottom.errorbar(
+                ell, 100 * error[s], 100 * noise[s], fmt="o-", ms=4, lw=1, label=literal(name)
+            )
+        bottom.set(xlabel="ℓ", ylabel="expected error (%)" * (s == 0))
+    axes[1, 0].legend()
+    return figure
