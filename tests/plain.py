@@ -43,8 +43,93 @@ def reobserve(scan, sky, order=5, abscissa="azimuth", rcond=1e-3):
                     signal = signal - design @ np.linalg.lstsq(design, signal, rcond=1e-13)[0]
                 np.add.at(normal, p, weight * w[:, :, None] * w[:, None, :])
                 np.add.at(binned, p, weight * w * signal[:, None])
+    return _solved(normal, binned, rcond)
+
+
+def _solved(normal, binned, rcond):
     eigenvalues = np.linalg.eigvalsh(normal)
     good = eigenvalues[:, 0] > rcond * eigenvalues[:, 2]
-    out = np.zeros((npix, 3))
+    out = np.zeros_like(binned)
     out[good] = np.linalg.solve(normal[good], binned[good][:, :, None])[:, :, 0]
     return out.T
+
+
+def _scaled(x, good):
+    return 2 * (x - x[good].min()) / (np.ptp(x[good]) or 1) - 1
+
+
+def _templates(block, one, good, used, lowest):
+    """The columns of one filter's design matrix, for one detector."""
+    legvander, n = np.polynomial.legendre.legvander, len(good)
+    if one["kind"] == "plate":
+        angles = np.outer(block.plate, np.arange(1, one["harmonics"] + 1))
+        return np.hstack([np.cos(angles), np.sin(angles)])
+    azimuth = np.unwrap(block.azimuth)
+    azimuth += 2 * np.pi * (azimuth.min() < 0)
+    if one["kind"] == "polynomial":
+        x, columns = azimuth if one["abscissa"] == "azimuth" else block.time, []
+        for start, stop in block.sweeps:
+            own = good & (np.arange(n) >= start) & (np.arange(n) < stop)
+            if own.any():
+                columns.append(legvander(_scaled(x, own) * own, one["order"]) * own[:, None])
+        return np.hstack(columns)
+    if "order" in one:
+        columns = legvander(_scaled(azimuth, used), one["order"])[:, lowest:]
+    else:
+        bins = azimuth // np.radians(one["bin_width"])
+        columns = bins[:, None] == np.unique(bins)
+    if not one.get("by_direction"):
+        return columns
+    rightward = np.zeros((n, 1), dtype=bool)
+    for start, stop in block.sweeps:
+        rightward[start:stop] = azimuth[stop - 1] > azimuth[start]
+    return np.hstack([columns * rightward, columns * ~rightward])
+
+
+def _highpass(signal, good, time, frequency, width=0):
+    index, f = np.arange(len(good)), np.fft.rfftfreq(len(good), time[1] - time[0])
+    bridged = np.interp(index, index[good], signal[good])
+    gain = f >= frequency
+    if width:
+        gain = np.sin(np.pi / 2 * np.clip((f - frequency) / width + 0.5, 0, 1)) ** 2
+    return np.fft.irfft(np.fft.rfft(bridged) * gain, len(good))
+
+
+def apply_filter(block, signal, good, one):
+    """Change the timestreams (detectors, samples) by one line of `observer.filters`."""
+    if one.get("kind") == "common_mode":
+        signal -= (signal * good).sum(0) / np.maximum(good.sum(0), 1)
+        return
+    members = one.get("joint", [one])
+    lowest = sum(each["order"] + 1 for each in members if each["kind"] == "polynomial")
+    for row, own in zip(signal, good, strict=True):
+        if not own.any():
+            continue
+        if one.get("kind") == "highpass":
+            row[:] = _highpass(row, own, block.time, one["frequency"], one.get("width", 0))
+            continue
+        design = np.hstack([_templates(block, each, own, good.any(0), lowest) for each in members])
+        row -= design @ np.linalg.lstsq(1.0 * design[own], row[own], rcond=1e-11)[0]
+
+
+def filter_and_bin(observations, sky, filters, rcond=1e-2):
+    """Scan one map (3, npix), apply each filter or function in turn, and bin what is left."""
+    npix = sky.shape[1]
+    normal, binned = np.zeros((npix, 3, 3)), np.zeros((npix, 3))
+    for block in observations:
+        good = np.zeros_like(block.flags)
+        for start, stop in block.sweeps:
+            good[:, start:stop] = ~block.flags[:, start:stop]
+        tracks = [pointing(block, row, hp.npix2nside(npix)) for row in range(len(good))]
+        signal = np.array([(sky[:, pixels] * weights).sum(0) for pixels, weights in tracks])
+        for one in filters:
+            if callable(one):
+                signal = one(signal * good)
+            else:
+                apply_filter(block, signal, good, one)
+        for row, (pixels, weights) in enumerate(tracks):
+            p, w = pixels[good[row]], weights.T[good[row]]
+            weight = block.detectors.weight[row]
+            np.add.at(normal, p, weight * w[:, :, None] * w[:, None, :])
+            np.add.at(binned, p, weight * w * signal[row, good[row], None])
+    return _solved(normal, binned, rcond)

@@ -101,6 +101,10 @@ def test_what_cannot_be_imported_names_its_cause(data, tmp_path):
         import_toast(data, out, view="sweep")
     with pytest.raises(InputError, match=r"no 'plate', only .*hwp_angle"):
         import_toast(data, out, hwp_angle="plate")
+    with pytest.raises(InputError, match="horizon"):
+        import_toast(data, out, boresight="boresight_azel")
+    with pytest.raises(InputError, match=r"demodulation_frame.*sky or focal_plane"):
+        import_toast(data, out, demodulation_frame="azel")
     with pytest.raises(InputError, match="not a file"):
         import_toast_files([other], out)
     import_toast(data, other)
@@ -109,19 +113,3 @@ def test_what_cannot_be_imported_names_its_cause(data, tmp_path):
     with pytest.raises(InputError, match="one of the TOAST files"):
         import_toast_files([other], other)
     assert list(tmp_path.iterdir()) == [other]
-
-
-def test_demodulated_data_and_horizon_pointing_are_refused(example, tmp_path, monkeypatch):
-    pipeline = sys.modules["pipeline"]
-    plane = pipeline.fake_hexagon_focalplane
-    fast = {"n_pix": 7, "sample_rate": 40 * pipeline.u.Hz}
-    monkeypatch.setattr(pipeline, "fake_hexagon_focalplane", lambda **given: plane(**given | fast))
-    data = example.simulate(hwp_rpm=120)
-    with pytest.raises(InputError, match="horizon"):
-        import_toast(data, tmp_path / "out.h5", boresight="boresight_azel")
-    pointing = toast.ops.PointingDetectorSimple()
-    weights = toast.ops.StokesWeights(detector_pointing=pointing, mode="IQU", hwp_angle="hwp_angle")
-    demodulate = toast.ops.Demodulate(stokes_weights=weights)
-    with pytest.raises(InputError, match=r"demodulated.*demod0_"):
-        import_toast(demodulate.apply(data) or demodulate.demod_data, tmp_path / "out.h5")
-    assert list(tmp_path.iterdir()) == []

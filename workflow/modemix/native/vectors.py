@@ -79,6 +79,17 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def widened(_: Any, vector: Any) -> Any:
+    """A vector of single precision in double."""
+    wide = Vector(types.float64, vector.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fpext(args[0], wide.llvm)
+
+    return wide(vector), emit
+
+
+@intrinsic
 def zeros_like(_: Any, vector: Any) -> Any:
     """A vector of zeros."""
 

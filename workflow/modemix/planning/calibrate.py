@@ -93,4 +93,4 @@ def calibrate(plan: Plan) -> Rates:
         "analysis": analysis,
         "transfer": _transfer_rate(),
     }
-    return Rates(start, base_mb=float(child.stdout), **rates, **timestream)
+    return Rates(start, base_mb=float(child.stdout), measured=True, **rates, **timestream)

@@ -28,6 +28,8 @@ class Sizes:
     multipoles: int
     bands: int
     stepwise: bool  #: whether the pointing is so small that a job takes a few columns at a time
+    slowness: float = 1  #: of a chain of filters, over one polynomial
+    filters_mb: float = 0  #: what a chain of filters holds, in each thread
 
 
 def sizes_of(plan: Plan) -> Sizes:
@@ -57,6 +59,7 @@ class Rates:
     observer_call: float = 0  #: per job, of a user's observer
     observer_map: float = 0  #: per map
     base_mb: float = 400  #: memory of a job that holds no maps
+    measured: bool = False  #: whether `merge` and `kernel` were timed with the config's own filters
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,12 @@ class Costs:
             return 2 * self._sizes.samples / step.thin(thin)
         return self._sizes.samples
 
+    def _per_sample(self, lanes: int) -> float:
+        rates = self._rates
+        return (rates.merge + rates.kernel * lanes) * (
+            1 if rates.measured else self._sizes.slowness
+        )
+
     def _synthesis(self, pieces: Iterable[Piece], modes: str, pixels: int) -> float:
         # Each multipole of a sky is read and summed, so one with all of them costs as an analysis.
         fullness = _coefficients(pieces) / self._sizes.multipoles**2
@@ -119,7 +128,7 @@ class Costs:
         if not sizes.samples:
             return self._parts * (synthesis + rates.observer_call + rates.observer_map * maps)
         lanes = -(-maps // rates.lanes) * rates.lanes
-        kernel = receivers * self._samples(band, step) * (rates.merge + rates.kernel * lanes)
+        kernel = receivers * self._samples(band, step) * self._per_sample(lanes)
         return synthesis + kernel + self._parts * rates.copying * sizes.mask * maps
 
     def _observing_mb(self, maps: int) -> float:
@@ -128,7 +137,7 @@ class Costs:
             return 2 * stored + 600
         lanes, threads = -(-maps // TILE) * TILE, self._config.jobs.threads
         held = _megabytes(sizes.footprint, lanes + 12) + stored * (lanes / maps + (self._parts > 1))
-        return held + _WORKSPACE_MB + THREAD_MB * (threads - 1)
+        return held + _WORKSPACE_MB + THREAD_MB * (threads - 1) + sizes.filters_mb * threads
 
     def _analysis(self, batch: Batch) -> float:
         """Two parts take their sum and their difference; more take each, and their total."""
@@ -146,7 +155,7 @@ class Costs:
         """Of a job that passes so many maps through all of a receiver's data."""
         sizes, rates = self._sizes, self._rates
         seconds = rates.start + self._parts * (rates.observer_call + rates.observer_map * maps)
-        seconds += sizes.samples * (rates.merge + rates.kernel * TILE)
+        seconds += sizes.samples * self._per_sample(TILE)
         seconds += rates.synthesis * sizes.footprint * maps
         return Cost(seconds, rates.base_mb + self._observing_mb(maps), 0)
 

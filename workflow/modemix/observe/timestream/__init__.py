@@ -1,4 +1,4 @@
-"""The timestream observer: scans, pointing files, the polynomial filter and its kernel."""
+"""The timestream observer: scans, pointing files, filters and their kernels."""
 
 from modemix.moved import old_names
 

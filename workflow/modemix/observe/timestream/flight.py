@@ -9,6 +9,7 @@ sample rate, so that it still has the whole flight's sky rotation and plate angl
 import math
 import zlib
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -20,14 +21,14 @@ SEGMENT_SECONDS = 180.0
 SWEEPS_PER_SEGMENT = 7
 SWEEP_SECONDS = SEGMENT_SECONDS / SWEEPS_PER_SEGMENT
 _SWEEPS_PER_CYCLE = SPLITS * SWEEPS_PER_SEGMENT
-_SIDEREAL_DAY = 86164.1
-_GOLDEN = (math.sqrt(5) - 1) / 2
+SIDEREAL_DAY = 86164.1
+GOLDEN = (math.sqrt(5) - 1) / 2
 _DRIFT_DEGREES_PER_DAY = -15.0
-_SKY_RADIANS_PER_SECOND = 2 * math.pi / _SIDEREAL_DAY + math.radians(_DRIFT_DEGREES_PER_DAY) / 86400
+_SKY_RADIANS_PER_SECOND = 2 * math.pi / SIDEREAL_DAY + math.radians(_DRIFT_DEGREES_PER_DAY) / 86400
 _SWEEPS_PER_RASTER = 400
-_PLATE_STEP, _PLATE_SECONDS = math.radians(22.5), _SIDEREAL_DAY / 2
+_PLATE_STEP, _PLATE_SECONDS = math.radians(22.5), SIDEREAL_DAY / 2
 _TURNAROUND = 0.02
-_GLITCH_SECONDS = 0.25
+GLITCH_SECONDS = 0.25
 _DETECTORS_PER_BLOCK = 64
 _AIMED = 256
 _ACROSS = np.linspace(-1, 1, 9)
@@ -50,29 +51,37 @@ class Flight:
     flag_pairs: bool = False
 
 
-def _euler(phi: Array, theta: Array, psi: Array) -> Array:
+class _Instrument(Protocol):
+    @property
+    def detectors(self) -> int: ...
+
+    @property
+    def field_of_view(self) -> float: ...
+
+
+def euler(phi: Array, theta: Array, psi: Array) -> Array:
     """Quaternions of the rotations Rz(φ) Ry(θ) Rz(ψ)."""
     plus, minus, sin, cos = (phi + psi) / 2, (phi - psi) / 2, np.sin(theta / 2), np.cos(theta / 2)
     parts = [-sin * np.sin(minus), sin * np.cos(minus), cos * np.sin(plus), cos * np.cos(plus)]
     return np.stack(parts, axis=-1)
 
 
-def _left_product(axis: int, angle: float) -> Array:
+def left_product(axis: int, angle: float) -> Array:
     """The matrix that multiplies a quaternion from the left by a turn about x, y or z."""
     x, y, z = (math.sin(angle / 2) * (axis == one) for one in range(3))
     w = math.cos(angle / 2)
     return np.array([[w, -z, y, x], [z, w, -x, y], [-y, x, w, z], [-x, -y, -z, w]])
 
 
-def focal_plane(flight: Flight, rng: np.random.Generator) -> Detectors:
+def focal_plane(flight: _Instrument, rng: np.random.Generator) -> Detectors:
     """Orthogonal pairs on a sunflower spiral, every other pair turned by 45°."""
     index = np.arange(flight.detectors)
     pair, pairs = index // 2, (flight.detectors + 1) // 2
     radius = np.radians(flight.field_of_view / 2) * np.sqrt((pair + 0.5) / pairs)
-    bearing = 2 * np.pi * (pair * _GOLDEN + rng.random())
+    bearing = 2 * np.pi * (pair * GOLDEN + rng.random())
     polarization = np.pi / 2 * index + np.pi / 4 * pair + rng.uniform(0, np.pi)
     return Detectors(
-        quats=_euler(bearing, radius, polarization - bearing),
+        quats=euler(bearing, radius, polarization - bearing),
         angle=np.zeros(len(index)),
         efficiency=np.ones(len(index)),
         weight=rng.uniform(0.8, 1.2, pairs)[pair],
@@ -110,8 +119,8 @@ class FlightScan:
         self._aims: dict[int, Array] = {}
         one, k, site = (
             np.eye(4),
-            _left_product(2, math.pi),
-            _left_product(1, math.radians(90 - flight.latitude)),
+            left_product(2, math.pi),
+            left_product(1, math.radians(90 - flight.latitude)),
         )
         #: [component, drift · swing, turn · tilt], where each of these is a cosine and a sine.
         self._terms = np.array(
@@ -146,6 +155,19 @@ class FlightScan:
         detectors = (2 * self._pairs[pairs][:, None] + [0, 1]).ravel()
         return self._block(index, detectors[detectors < self.flight.detectors])
 
+    # The elevation changes from sweep to sweep, so each is an observation of its own.
+
+    @property
+    def observations(self) -> Array:
+        return np.arange(len(self._flown))
+
+    @property
+    def observation_sizes(self) -> Array:
+        return self.sizes
+
+    def observation(self, index: int, pairs: Array) -> Block:
+        return self.sweep(index, pairs)
+
     def _block(self, sweep: int, detectors: Array) -> Block:
         number = int(self._flown[sweep]) * self._stride
         time = (number + self._phase) * SWEEP_SECONDS
@@ -166,7 +188,7 @@ class FlightScan:
         time = (flown * self._stride + self._phase[self._length // 2]) * SWEEP_SECONDS
         flight, sidereal = self.flight, _SKY_RADIANS_PER_SECOND * time[:, None]
         # The raster advances by a golden fraction per cycle, so every split sees all elevations.
-        turns = round(self._stride * _SWEEPS_PER_CYCLE / _SWEEPS_PER_RASTER) + _GOLDEN
+        turns = round(self._stride * _SWEEPS_PER_CYCLE / _SWEEPS_PER_RASTER) + GOLDEN
         height = np.abs(2 * (flown[:, None] * turns / _SWEEPS_PER_CYCLE % 1) - 1)
         low, high = flight.dec[0] - flight.margin, flight.dec[1] + flight.margin
         dec = np.radians(np.clip(low + height * (high - low), -89, 89))
@@ -198,7 +220,7 @@ class FlightScan:
 
     def _flags(self, number: int, detectors: Array) -> Array:
         """The turnarounds, and short glitches at random in each detector, or in each pair."""
-        width = max(1, round(_GLITCH_SECONDS * self.flight.sample_rate))
+        width = max(1, round(GLITCH_SECONDS * self.flight.sample_rate))
         hit = np.empty((len(detectors), self._length // width + 1), dtype=bool)
         rows, groups = np.divmod(detectors - detectors % 2 * self.flight.flag_pairs, self._groups)
         for group in set(groups.tolist()):

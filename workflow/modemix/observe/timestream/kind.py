@@ -5,15 +5,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, ValidationError, WrapValidator, model_validator
+from pydantic import Field, ValidationError, WrapValidator, model_serializer, model_validator
 
 from modemix.errors import InputError
 from modemix.observe.coadd import weights_by_coverage
 from modemix.observe.coverage import Coverage, invert
 from modemix.observe.interface import Part, PartsObserver, Split
 from modemix.observe.kind import ObserverKind, Setup, Thinning, Workload
-from modemix.observe.timestream.flight import Flight, FlightScan
-from modemix.observe.timestream.scan import DivisibleScan, Scan
+from modemix.observe.timestream.filters.chain import Chain
+from modemix.observe.timestream.filters.settings import AnyFilter, Order
+from modemix.observe.timestream.flight import SPLITS, Flight, FlightScan
+from modemix.observe.timestream.ground import GroundScan, GroundSurvey
+from modemix.observe.timestream.scan import DivisibleScan, Scan, Survey, is_demodulated
 from modemix.observe.timestream.thinning import HALVES, select
 from modemix.settings import (
     Box,
@@ -54,9 +57,48 @@ class FlightSettings(Box):
     flag_pairs: bool = added(Flight.flag_pairs)
 
 
+class SurveySettings(Box):
+    margin: Annotated[Number, Field(ge=0, le=45)] = GroundSurvey.margin
+    latitude: Annotated[Number, Field(ge=-80, le=80)] = GroundSurvey.latitude
+    elevation: tuple[Number, Number] = GroundSurvey.elevation
+    observations: Annotated[Whole, Field(le=10**5)] = GroundSurvey.observations
+    detectors: Annotated[Count, Field(le=10**6)] = GroundSurvey.detectors
+    field_of_view: Annotated[Number, Field(ge=0, le=90)] = GroundSurvey.field_of_view
+    scan_speed: Annotated[Number, Field(ge=0.01, le=10)] = GroundSurvey.scan_speed
+    sample_rate: Annotated[Number, Field(ge=0.01, le=1000)] = GroundSurvey.sample_rate
+    plate_frequency: Positive = GroundSurvey.plate_frequency
+    flagged: Annotated[Number, Field(ge=0, lt=1)] = GroundSurvey.flagged
+    demodulated: bool = GroundSurvey.demodulated
+
+    @model_validator(mode="after")
+    def _can_be_observed(self) -> Self:
+        if self.observations < 2 * SPLITS:
+            raise KeyProblem(
+                "observations",
+                f"give at least {2 * SPLITS}: a rising and a setting one for each split.",
+            )
+        if not 0 < self.elevation[0] <= self.elevation[1] < 90:
+            raise KeyProblem("elevation", "give the lowest and the highest, between 0 and 90.")
+        for elevation in self.elevation:
+            low, high = GroundSurvey(latitude=self.latitude).declinations(elevation)
+            if self.dec[0] < low or self.dec[1] > high:
+                raise KeyProblem(
+                    "elevation",
+                    f"from latitude {self.latitude:g}, only declinations from {low:g} to {high:g} "
+                    f"rise and set through {elevation:g}. Change it, the latitude or dec.",
+                )
+        if 8 * self.plate_frequency >= self.sample_rate and not self.demodulated:
+            raise KeyProblem(
+                "plate_frequency",
+                "polarization is modulated at four times it, which the samples do not resolve. "
+                f"Keep it under {self.sample_rate / 8:g} Hz, or raise sample_rate.",
+            )
+        return self
+
+
 class TimestreamKind(ObserverKind):
     kind: Literal["timestream"] = "timestream"
-    order: Annotated[Whole, Field(ge=0, le=50)] | None = 5
+    order: Order | None = 5
     abscissa: Literal["azimuth", "time"] = "azimuth"
     rcond: Annotated[Number, Field(gt=0, lt=0.5)] = 1e-3
     flight: FlightSettings = FlightSettings()
@@ -67,6 +109,8 @@ class TimestreamKind(ObserverKind):
     splits: Annotated[
         bool | Literal["auto", "halves"], WrapValidator(_one_of("auto, true, false or halves"))
     ] = added("auto")
+    filters: list[AnyFilter] | None = added(None)
+    survey: SurveySettings | None = added(None)
 
     built_in: ClassVar[bool] = True
     has_coverage: ClassVar[bool] = True
@@ -76,20 +120,55 @@ class TimestreamKind(ObserverKind):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if self.pointing and self.flight != FlightSettings():
-            raise KeyProblem("flight", "pointing files are given too. Keep one of them.")
+        flies = self.flight != FlightSettings()
+        if self.pointing and (flies or self.survey):
+            key = "flight" if flies else "survey"
+            raise KeyProblem(key, "pointing files are given too. Keep one of them.")
+        if flies and self.survey:
+            raise KeyProblem("survey", "a flight is given too. Keep one of them.")
         return self
 
+    @model_validator(mode="after")
+    def _one_chain(self) -> Self:
+        given = sorted(self.model_fields_set & {"order", "abscissa"})
+        if self.filters is not None and given and self.order is not None:
+            raise KeyProblem(
+                given[-1],
+                "filters are given too. Remove it, and put {kind: polynomial, order: …, "
+                "abscissa: …} among them if you want one.",
+            )
+        if sum(one.demodulates for one in self.filters or ()) > 1:
+            raise KeyProblem("filters", "demodulate is among them twice. Keep one.")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_the_unused_form(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        unused = () if self.filters is None else ("order", "abscissa")
+        return {key: value for key, value in dump(self).items() if key not in unused}
+
     @property
-    def built_in_flight(self) -> Flight | None:
+    def chain(self) -> Chain:
+        if self.filters is None:
+            return Chain.of_order(self.order, self.abscissa)
+        return Chain(self.filters)
+
+    @property
+    def built_in_flight(self) -> Flight | GroundSurvey | None:
+        if self.survey:
+            return GroundSurvey(**self.survey.model_dump())
         return None if self.pointing else Flight(**self.flight.model_dump())
 
     def scan(self, setup: Setup) -> DivisibleScan:
-        """One receiver's pointing."""
+        """One receiver's pointing, in the units that the filters need."""
+        return self.chain.in_units(self._pointing(setup))
+
+    def _pointing(self, setup: Setup) -> Survey:
         if self.pointing:
             from modemix.observe.timestream.pointing_file import PointingFile
 
             return PointingFile(setup.path(self.pointing))
+        if self.survey:
+            return GroundScan(GroundSurvey(**self.survey.model_dump()), setup.receiver)
         return FlightScan(Flight(**self.flight.model_dump()), setup.receiver)
 
     def observer(self, setup: Setup, scan: Scan | None = None) -> "Timestream":
@@ -99,8 +178,7 @@ class TimestreamKind(ObserverKind):
         return Timestream(
             self.scan(setup) if scan is None else scan,
             setup.nside,
-            order=self.order,
-            abscissa=self.abscissa,
+            filters=self.chain.filters,
             rcond=self.rcond,
             coverage=setup.coverage,
             threads=setup.threads,
@@ -108,15 +186,34 @@ class TimestreamKind(ObserverKind):
         )
 
     def files(self, setup: Setup) -> list[Path]:
-        return [setup.path(self.pointing)] if self.pointing else []
+        """This is asked before any job, so pointing that the filters cannot take is refused."""
+        chain, own = self.chain, [setup.path(self.pointing)] if self.pointing else []
+        if chain.short_form is None:
+            built_in = f"the built-in {'survey' if self.survey else 'flight'}"
+            chain.check(self._pointing(setup), str(own[0]) if own else built_in)
+        return own + [path for one in chain.filters for path in one.files()]
 
-    def coverage_facts(self) -> FlightSettings:
-        return self.flight
+    def indirect_files(self, setup: Setup) -> list[Path]:
+        return [path for one in self.chain.filters for path in one.indirect_files()]
+
+    def facts(self) -> tuple[dict[str, Any], str]:
+        """One polynomial is the same work, however it is written."""
+        facts, name = super().facts()
+        if self.filters is not None:
+            order, abscissa = self.chain.short_form or (None, "azimuth")
+            facts |= {"order": order, "abscissa": abscissa, "filters": self.chain.filters}
+            if self.chain.short_form:
+                del facts["filters"]
+        return facts, name
+
+    def coverage_facts(self) -> Any:
+        source, demodulation = self.survey or self.flight, self.chain.demodulation
+        return [source, demodulation] if demodulation else source
 
     def seen(self, setup: Setup, pixels: Array, enough: Callable[[Array], bool]) -> Array:
         from modemix.observe.timestream.probes import seen_pixels
 
-        return seen_pixels(self.scan(setup), setup.nside, pixels, self.rcond, enough)
+        return seen_pixels(self._pointing(setup), setup.nside, pixels, self.rcond, enough)
 
     def coverage(self, setup: Setup) -> Coverage:
         return self.observer(setup).coverage
@@ -140,7 +237,7 @@ class TimestreamKind(ObserverKind):
     def splits_for_matrix(self, offered: list[Split], data_splits: int) -> list[Split]:
         if self.splits == "halves":
             return list(HALVES)
-        # The flight always has splits, so only data that were made from them call for them.
+        # A built-in scan always has splits, so only data that were made from them call for them.
         return (
             offered if self.splits is True or self.pointing or data_splits == len(offered) else []
         )
@@ -149,14 +246,18 @@ class TimestreamKind(ObserverKind):
         return {setup.receiver: (self.scan(setup), weight) for setup, weight in receivers.items()}
 
     def thinning(self, receivers: Mapping[Setup, float], pixels: Array, weights: Array) -> Thinning:
+        if self.pointing and len({is_demodulated(self._pointing(one)) for one in receivers}) > 1:
+            raise InputError(
+                "observer.pointing: only some of a band's receivers are demodulated. Write all "
+                "their files from the same stage of the pipeline."
+            )
         if self.thin == 1:
             return Thinning()
         from modemix.observe.timestream.sample_size import SampleSize
 
         nside = next(iter(receivers)).nside
-        return SampleSize(self._scans(receivers), nside, self.rcond, pixels, weights).choose(
-            self.thin
-        )
+        scans = {one.receiver: (self._pointing(one), weight) for one, weight in receivers.items()}
+        return SampleSize(scans, nside, self.rcond, pixels, weights, self.chain).choose(self.thin)
 
     def part_observer(self, setup: Setup, part: Part) -> "Timestream":
         """One receiver's observer, on one part of its scan."""
@@ -170,17 +271,20 @@ class TimestreamKind(ObserverKind):
     def workload(self, setups: Sequence[Setup]) -> Workload:
         from modemix.observe.timestream.probes import workload
 
-        scan = max(map(self.scan, setups), key=lambda scan: scan.samples)
-        return workload(scan, setups[0].nside, self.order or 0, setups[0].threads)
+        scan = max(map(self._pointing, setups), key=lambda scan: scan.samples)
+        return workload(scan, setups[0].nside, self.chain, setups[0].threads)
 
     def seconds_per_sample(self, setup: Setup, pixels: Array, part: Part | None) -> dict[str, Any]:
-        from modemix.observe.timestream.probes import excerpt, time_kernel
+        from modemix.observe.timestream import probes
 
-        if self.order is None:
+        if not self.chain.filters:
             return super().seconds_per_sample(setup, pixels, part)
-        scan = self.scan(setup)
-        some = excerpt(select(scan, part, setup.receiver) if part else scan, setup.nside)
-        return time_kernel(self.observer(setup, some), pixels, counting=part is not None)
+        whole = self.scan(setup)
+        scan = select(whole, part, setup.receiver) if part else whole
+        if self.chain.short_form is None or is_demodulated(scan):
+            return probes.time_chain(self.observer(setup, probes.chain_excerpt(scan)), pixels)
+        observer = self.observer(setup, probes.excerpt(scan, setup.nside))
+        return probes.time_kernel(observer, pixels, counting=part is not None)
 
     def takes_small_batches(self, observer: Any) -> bool:
         return bool(observer.hold_pointing())

@@ -1,14 +1,18 @@
-"""Re-observation at the full sample rate: scan, polynomial filter and binned mapmaker.
+"""Re-observation at the full sample rate: scan, filters and binned mapmaker.
 
-With N = Pᵀ W P and V = Pᵀ W^½ Q, where Q holds a sweep's orthonormal polynomials,
+One polynomial needs no timestream. With N = Pᵀ W P and V = Pᵀ W^½ Q, where Q holds a sweep's
+orthonormal polynomials,
 
     m_out = N⁻¹ Pᵀ W (1 − Q Qᵀ) P m = m − N⁻¹ Σ_sweeps V Vᵀ m.
+
+Any other chain of filters F gives m_out = N⁻¹ Pᵀ W F P m, by way of `filters/run.py`.
 """
 
-from collections.abc import Callable, Iterator, Sized
+from collections.abc import Callable, Iterator, Sequence, Sized
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 from itertools import pairwise
+from typing import Any, cast
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -18,6 +22,8 @@ from modemix.native.vectors import LANES
 from modemix.observe.coverage import Coverage, invert, unpack
 from modemix.observe.interface import CHUNK_BYTES, Skies
 from modemix.observe.ranks import Ranks
+from modemix.observe.timestream.filters.chain import Chain
+from modemix.observe.timestream.filters.settings import Filter
 from modemix.observe.timestream.kernel import (
     empty_tiles,
     fill_tiles,
@@ -27,37 +33,54 @@ from modemix.observe.timestream.kernel import (
     subtract_from_sky,
 )
 from modemix.observe.timestream.merge import Merged, Merger, add_coverage
-from modemix.observe.timestream.scan import Block, Scan
+from modemix.observe.timestream.scan import Block, Scan, Survey, is_demodulated
 from modemix.sky.pixels import rows_in, select
 from modemix.spectra import Array
 
 #: Entries of V that a thread holds. The more, the more often a tile's pixel is used while cached.
 ENTRIES_AT_A_TIME = 2_000_000
 _MOST_SAMPLES_PER_ENTRY = 50
+_STALE = (
+    "The pointing hits pixels that its coverage does not hold. "
+    "If a pointing file changed during the run, start the run again."
+)
+
+
+def cover_block(block: Block, nside: int, packed: Array, read: Array, chain: Chain | None) -> None:
+    """Add a block's N to `packed`, (npix, 6). Pixels that N may miss are set in `read`."""
+    if block.detectors.stokes is None and not (chain and chain.demodulation):
+        add_coverage(block, nside, packed)
+        return
+    from modemix.observe.timestream.filters.run import add_chain_coverage
+
+    add_chain_coverage(chain or Chain([]), block, nside, packed, read)
 
 
 def measure_coverage(
-    scan: Scan, nside: int, threads: int = 1, ranks: Ranks | None = None
+    scan: Scan, nside: int, threads: int = 1, ranks: Ranks | None = None, chain: Chain | None = None
 ) -> Coverage:
-    """One pass over the pointing, which threads and ranks share."""
+    """One pass over the pointing, which threads and ranks share. A `chain` may demodulate it."""
 
-    def sums(indices: Array) -> Array:
-        packed = np.zeros((12 * nside**2, 6))
+    def sums(indices: Array) -> tuple[Array, Array]:
+        packed, read = np.zeros((12 * nside**2, 6)), np.zeros(12 * nside**2, np.float32)
         for index in indices.tolist():
-            add_coverage(scan.block(index), nside, packed)
-        return packed
+            cover_block(scan.block(index), nside, packed, read, chain)
+        return packed, read
 
     ranks = ranks or Ranks()
     with ThreadPoolExecutor(threads) as pool:
-        packed, *others = pool.map(sums, np.array_split(ranks.share(len(scan)), threads))
-    for more in others:
+        (packed, read), *others = pool.map(sums, np.array_split(ranks.share(len(scan)), threads))
+    for more, more_read in others:
         packed += more
+        read += more_read
     ranks.sum(packed)
-    return Coverage.from_packed(packed)
+    ranks.sum(read)
+    pixels = np.flatnonzero((packed[:, 0] > 0) | (read > 0))
+    return Coverage(pixels, unpack(packed[pixels]))
 
 
 class Timestream:
-    """One receiver's scan, filter and mapmaker.
+    """One receiver's scan, filters and mapmaker.
 
     Parameters
     ----------
@@ -65,6 +88,9 @@ class Timestream:
         Of the polynomial removed from each detector's sweep; None for no filter.
     abscissa
         What it is a polynomial in: "azimuth" or "time".
+    filters
+        Those to apply in turn, in place of that polynomial. Unless the scan is a whole `Survey`,
+        each of its blocks is taken for an observation, with all its detectors.
     rcond
         Pixels whose N has a smaller ratio of least to greatest eigenvalue are dropped.
     coverage
@@ -78,17 +104,29 @@ class Timestream:
         *,
         order: int | None = 5,
         abscissa: str = "azimuth",
+        filters: Sequence[Filter] | None = None,
         rcond: float = 1e-3,
         coverage: Coverage | None = None,
         threads: int = 1,
         ranks: Ranks | None = None,
     ) -> None:
-        self.scan, self.nside, self.order, self.abscissa = scan, nside, order, abscissa
+        self.chain = Chain.of_order(order, abscissa) if filters is None else Chain(filters)
+        if hasattr(scan, "observation"):
+            scan = self.chain.in_units(cast(Survey, scan))
+        self.scan, self.nside = scan, nside
+        self.order, self.abscissa = self.chain.short_form or (None, abscissa)
         self.rcond, self.threads, self.ranks = rcond, threads, ranks or Ranks()
-        self.coverage = coverage or measure_coverage(scan, nside, threads, self.ranks)
+        self.coverage = coverage or measure_coverage(scan, nside, threads, self.ranks, self.chain)
         self._counters: list[Merger] = []
         self._held: list[list[Merged]] = []
         self._inverse: tuple[Array, Array] = np.empty(0), np.empty((0, 3, 3))
+
+    @cached_property
+    def makes_timestreams(self) -> bool:
+        """Whether the filters are more than V can hold."""
+        return self.chain.short_form is None or (
+            self.order is not None and is_demodulated(self.scan)
+        )
 
     def observe(self, skies: Skies, pixels: Array) -> Array:
         if not np.array_equal(self._inverse[0], pixels):
@@ -108,9 +146,13 @@ class Timestream:
         """
         hit, tiles = self.coverage.pixels, empty_tiles(len(pixels), count)
         # The last row counts what falls outside.
-        self._counters = [self.merger(len(hit) + 1) for _ in range(self.threads)]
-        self.add_removed(sky, tiles, pixels)
-        packed, self._counters = np.sum([merger.normal for merger in self._counters], axis=0), []
+        packed = np.zeros((len(hit) + 1, 6))
+        if self.makes_timestreams:
+            packed[-1, 0] = not self.add_filtered(sky, tiles, pixels, packed)
+        else:
+            self._counters = [self.merger(len(packed)) for _ in range(self.threads)]
+            self.add_removed(sky, tiles, pixels)
+            packed, self._counters = np.sum([one.normal for one in self._counters], axis=0), []
         self.ranks.sum(packed)
         if packed[-1, 0]:
             return None
@@ -124,7 +166,10 @@ class Timestream:
         if not len(self.coverage.pixels):
             return np.zeros((len(pixels), 3, count), dtype=np.float32)
         sky, tiles = self.render(skies), empty_tiles(len(pixels), count)
-        self.add_removed(sky, tiles, pixels)
+        if not self.makes_timestreams:
+            self.add_removed(sky, tiles, pixels)
+        elif not self.add_filtered(sky, tiles, pixels):
+            raise InputError(_STALE)
         self._subtract(sky, tiles, pixels, of_sky, of_removed)
         del sky
         return join_tiles(tiles, count)
@@ -135,6 +180,9 @@ class Timestream:
         """Sum the ranks' `tiles`, and replace them by `of_sky` m − `of_removed` times that."""
         hit = self.coverage.pixels
         self.ranks.sum(tiles)
+        if self.makes_timestreams:
+            # The tiles hold what the filters leave, and not what they remove.
+            of_sky, of_removed = np.zeros((3, 3)), -of_removed
         # An unseen pixel gets row 0 of the sky, and its matrices are zero.
         rows = select(hit, np.arange(len(hit)), pixels)
         of_sky, of_removed = (
@@ -143,14 +191,13 @@ class Timestream:
         )
         self._each(lambda i: subtract_from_sky(of_sky, sky[i], rows, of_removed, tiles[i]), sky)
 
-    def _each(self, work: Callable[[int], object], things: Sized) -> None:
+    def _each(self, work: Callable[[int], Any], things: Sized) -> list[Any]:
         """Do the work for each index of `things`, on this rank's threads."""
         if self.threads == 1:
-            list(map(work, range(len(things))))
-            return
+            return list(map(work, range(len(things))))
         # Each would otherwise start BLAS's own threads.
         with self._libraries.limit(limits=1), ThreadPoolExecutor(self.threads) as pool:
-            list(pool.map(work, range(len(things))))
+            return list(pool.map(work, range(len(things))))
 
     @cached_property
     def _libraries(self) -> ThreadpoolController:
@@ -188,9 +235,33 @@ class Timestream:
         for parts in self._held or self._loads():
             self._each(partial(apply, parts), sky)
 
+    def add_filtered(
+        self, sky: Array, binned: Array, pixels: Array, normal: Array | None = None
+    ) -> bool:
+        """Add this rank's part of Pᵀ W F P m to tiles on `pixels`, and of N to `normal`.
+
+        `sky` and `normal` are on the covered pixels. False if the pointing leaves those.
+        """
+        from modemix.observe.timestream.filters.run import Filtering, OutsideCoverage
+
+        rows = rows_in(pixels, self.coverage.pixels).astype(np.int32)
+        threads = self.threads, self._each
+        filtering = Filtering(
+            self.chain, self.nside, (sky, self._rows), (binned, rows), normal, threads
+        )
+        try:
+            # The matrices are small, and BLAS's own threads would only spin.
+            with self._libraries.limit(limits=1):
+                for index in self.ranks.share(len(self.scan)):
+                    filtering.add(self.scan.block(index))
+        except OutsideCoverage:
+            return False
+        return True
+
     def hold_pointing(self) -> bool:
         """Keep V if all of it fits in one load, and say so: a small batch then costs no more."""
-        if self.scan.samples > _MOST_SAMPLES_PER_ENTRY * ENTRIES_AT_A_TIME * self.threads:
+        most = _MOST_SAMPLES_PER_ENTRY * ENTRIES_AT_A_TIME * self.threads
+        if self.makes_timestreams or self.scan.samples > most:
             return False
         parts = next(self._loads(), [])
         if all(len(part.pixels) < ENTRIES_AT_A_TIME for part in parts):
@@ -209,10 +280,7 @@ class Timestream:
             merged = merger.merge(blocks, ENTRIES_AT_A_TIME)
             if merged and merged.pixels.min(initial=0) < 0:
                 if not self._counters:
-                    raise InputError(
-                        "The pointing hits pixels that its coverage does not hold. "
-                        "If a pointing file changed during the run, start the run again."
-                    )
+                    raise InputError(_STALE)
                 merger.normal[-1, 0] += 1
                 np.maximum(merged.pixels, 0, out=merged.pixels)
             return merged

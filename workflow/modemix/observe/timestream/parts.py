@@ -50,7 +50,7 @@ class TimestreamParts:
             guess = Coverage(reach, np.empty((0, 3, 3)))
             observer = self._observer(replace(self._setup, coverage=guess), scan)
             wanted = reach if pixels is None else pixels
-            if observer.order is not None and len(reach):
+            if observer.chain.filters and len(reach):
                 rendered = observer.render(skies) if rendered is None else rendered
                 found = observer.bin_and_cover(rendered, len(skies.names), wanted)
             if found is None or index == len(parts) - 1:

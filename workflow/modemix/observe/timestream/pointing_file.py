@@ -11,15 +11,15 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.files.atomic import atomic_path
-from modemix.observe.timestream.scan import Block, Detectors
+from modemix.observe.timestream.scan import STOKES, Block, Detectors, is_unit
 from modemix.spectra import Array
 
 FORMAT = "modemix-pointing"
-#: Version 2 added `splits`. A file without them is written as version 1.
-VERSION = 2
+VERSION = 3
+#: The version that added each dataset. A file is written as the lowest that holds it.
+_SINCE = {"splits": 2, "stokes": 3, "azimuth_range": 3}
 #: Detector samples in a block, unless one detector's sweep alone has more.
 BLOCK_SAMPLES = 250_000
-_UNIT_TOLERANCE = 1e-4
 _SAME_SIGHT = np.radians(1 / 60)
 _OPTIONAL = {"plate": 0, "flags": 0, "angle": 0, "efficiency": 1, "weight": 1}
 
@@ -42,6 +42,10 @@ class PointingFile:
         self._first_sweeps = np.cumsum([0] + [len(one.sweeps) for one in self._observations])
         if len({one.labels is None for one in self._observations}) > 1:
             raise InputError(f"{self.path}: only some observations have splits. Give them for all.")
+        if len({one.detectors.stokes is None for one in self._observations}) > 1:
+            raise InputError(
+                f"{self.path}: only some observations are demodulated. Give stokes for all."
+            )
         if not self._runs:
             raise InputError(f"{self.path}: there is no sweep with a detector in it. Add sweeps.")
         self._starts = np.cumsum([0] + [run.parts for run in self._runs])
@@ -82,6 +86,20 @@ class PointingFile:
         with _reading(self.path):
             return observation.block(observation.sweeps[own : own + 1], rows)
 
+    @property
+    def observations(self) -> Array:
+        return np.repeat(np.arange(len(self._observations)), np.diff(self._first_sweeps))
+
+    @property
+    def observation_sizes(self) -> Array:
+        each = self._observations
+        return np.array([(one.pairs.max() + 1, len(one.pairs), one.length) for one in each])
+
+    def observation(self, index: int, pairs: Array) -> Block:
+        one = self._observations[index]
+        with _reading(self.path):
+            return one.block(one.sweeps, np.flatnonzero(np.isin(one.pairs, pairs)), whole=True)
+
 
 def write_pointing(path: str | Path, blocks: Iterable[Block]) -> None:
     """Save one receiver's pointing as an HDF5 file, for the `timestream` observer.
@@ -107,8 +125,8 @@ def write_pointing(path: str | Path, blocks: Iterable[Block]) -> None:
             for name, values in {**vars(block.detectors), **vars(block)}.items():
                 if name not in ("detectors", "flags") and values is not None:
                     group[name] = np.asarray(values)
-            if block.splits is not None:
-                file.attrs["version"] = VERSION
+            needed = (_SINCE.get(name, 1) for name in group)
+            file.attrs["version"] = max(file.attrs["version"], *needed)
             flags = np.asarray(block.flags, dtype=bool).view(np.uint8)
             if flags.any():
                 chunks = tuple(np.minimum(flags.shape, (16, 4096)[-flags.ndim :]))
@@ -134,7 +152,8 @@ class _Observation:
         self._require("sweeps", None, 2)
         self.sweeps, rows = self._read_sweeps(samples)
         self.labels = self._read_labels(rows)
-        self.detectors = self._read_detectors(count)
+        self.detectors, self.length = self._read_detectors(count), samples
+        self._azimuth_range = self._read_azimuth_range()
 
     @cached_property
     def pairs(self) -> Array:
@@ -158,8 +177,9 @@ class _Observation:
             yield _Run(self, self.sweeps[first:last])
             first = last
 
-    def block(self, sweeps: Array, rows: Array | slice) -> Block:
-        start, stop = int(sweeps[0, 0]), int(sweeps[-1, 1])
+    def block(self, sweeps: Array, rows: Array | slice, *, whole: bool = False) -> Block:
+        """From the first of the `sweeps` to the last, or with all samples if `whole`."""
+        start, stop = (0, self.length) if whole else (int(sweeps[0, 0]), int(sweeps[-1, 1]))
         span, length = slice(start, stop), stop - start
         plane = self.detectors.some(rows)
         flags = self._read("flags", (rows, span), (len(plane.quats), length)) != 0
@@ -168,12 +188,14 @@ class _Observation:
             name: self._read(name, span, length).astype(np.float64, copy=False)
             for name in ("boresight", "plate", "azimuth", "time")
         }
-        block = Block(detectors=plane, sweeps=sweeps - start, flags=flags, **series)
+        block = Block(
+            plane, sweeps=sweeps - start, flags=flags, azimuth_range=self._azimuth_range, **series
+        )
         used = np.zeros(length, dtype=bool)
         for low, high in block.sweeps:
             used[low:high] = ~flags[:, low:high].all(axis=0)
         for name, values in series.items():
-            good = _is_unit(values) if name == "boresight" else np.isfinite(values)
+            good = is_unit(values) if name == "boresight" else np.isfinite(values)
             if len(bad := np.flatnonzero(used & ~good)):
                 wanted = "a unit quaternion" if name == "boresight" else "finite"
                 raise InputError(
@@ -244,7 +266,7 @@ class _Observation:
             for name in ("quats", "angle", "efficiency", "weight")
         )
         for name, values, good, wanted in (
-            ("quats", quats, _is_unit(quats), "a unit quaternion"),
+            ("quats", quats, is_unit(quats), "a unit quaternion"),
             ("angle", angle, np.isfinite(angle), "an angle in radians"),
             ("efficiency", efficiency, np.abs(efficiency) <= 2, "a fraction, not a percentage"),
             ("weight", weight, np.isfinite(weight) & (weight >= 0), "a finite number, at least 0"),
@@ -254,7 +276,31 @@ class _Observation:
                     f"{self._where}: {name} is {values[bad[0]]} for detector {bad[0]}. "
                     f"Give {wanted}."
                 )
-        return Detectors(quats, angle, efficiency, weight)
+        return Detectors(quats, angle, efficiency, weight, self._read_stokes(count))
+
+    def _read_stokes(self, count: int) -> Array | None:
+        if "stokes" not in self._group:
+            return None
+        self._require("stokes", count)
+        stokes = self._group["stokes"][:]
+        if len(bad := np.flatnonzero(~np.isin(stokes, STOKES))):
+            raise InputError(
+                f"{self._where}: stokes is {stokes[bad[0]]} for detector {bad[0]}. Give 0 for I, "
+                "1 and 2 for Q and U on the sky, or 3 and 4 for those in the focal plane."
+            )
+        return stokes.astype(np.int64)
+
+    def _read_azimuth_range(self) -> Array | None:
+        if "azimuth_range" not in self._group:
+            return None
+        self._require("azimuth_range", 2)
+        ends = self._group["azimuth_range"][:].astype(np.float64)
+        if not (np.abs(ends).max() < 4 * np.pi and 0 < ends[1] - ends[0] <= 2 * np.pi + 1e-6):
+            raise InputError(
+                f"{self._where}: azimuth_range is {ends.tolist()}. Give a rising pair of radians, "
+                "at most 2π apart."
+            )
+        return ends
 
 
 @dataclass(frozen=True)
@@ -281,10 +327,6 @@ class _Run:
         return self.observation.block(self.sweeps, slice(low, high))
 
 
-def _is_unit(quats: Array) -> Array:
-    return np.abs(np.einsum("ij,ij->i", quats, quats) - 1) < 2 * _UNIT_TOLERANCE
-
-
 def _observations(file: h5py.File, path: Path) -> h5py.Group:
     label, version = file.attrs.get("format"), file.attrs.get("version")
     label = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
@@ -293,7 +335,7 @@ def _observations(file: h5py.File, path: Path) -> h5py.Group:
             f"{path}: not a pointing file, which has the attribute format = {FORMAT!r} and a "
             "group observations. Convert TOAST files with `modemix import-toast`."
         )
-    if not any(np.array_equal(version, known) for known in (1, VERSION)):
+    if not any(np.array_equal(version, known) for known in range(1, VERSION + 1)):
         raise InputError(
             f"{path}: the format's version is {version}, and this modemix reads up to {VERSION}. "
             "Write the file again, or update modemix."

@@ -1,7 +1,7 @@
 """Quick looks at part of a scan, before any job: what it sees, how large it is, and its speed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import ducc0
@@ -11,10 +11,11 @@ from modemix.native.timing import processor_seconds
 from modemix.native.vectors import LANES
 from modemix.observe.coverage import Coverage, well_conditioned
 from modemix.observe.kind import Workload
+from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.kernel import empty_tiles, stokes_present
-from modemix.observe.timestream.merge import Merger, add_coverage
-from modemix.observe.timestream.observer import ENTRIES_AT_A_TIME, Timestream
-from modemix.observe.timestream.scan import Block, Scan
+from modemix.observe.timestream.merge import Merger
+from modemix.observe.timestream.observer import ENTRIES_AT_A_TIME, Timestream, cover_block
+from modemix.observe.timestream.scan import Block, Scan, Survey, is_demodulated
 from modemix.sky.pixels import pixel_count
 from modemix.spectra import Array
 
@@ -22,6 +23,21 @@ from modemix.spectra import Array
 _MOST_SAMPLES, _COARSE_NSIDE = 5e7, 16
 _PROBE_BLOCKS = 60
 _TIMED_SAMPLES = 10**7
+_TIMED_CHAIN_SAMPLES, _TIMED_ROWS, _TIMED_TILES = 5 * 10**5, 6, 4
+# Bytes for each sample of a block's length: its boresight, and one detector's tracks and signal.
+_BYTES_PER_TIME = 400
+
+
+@dataclass(frozen=True)
+class ChainWorkload(Workload):
+    """With what a chain of filters needs beyond one polynomial."""
+
+    slowness: float = 1
+    filters_mb: float = 0  #: for each thread
+
+
+def _add_normal(block: Block, nside: int, packed: Array) -> None:
+    cover_block(block, nside, packed, np.empty(len(packed), np.float32), None)
 
 
 def seen_pixels(
@@ -32,7 +48,7 @@ def seen_pixels(
     order = np.random.default_rng(0).permutation(len(scan))
     for index in order:
         block = scan.block(int(index))
-        add_coverage(block, nside, packed)
+        _add_normal(block, nside, packed)
         samples += block.flags.size
         if samples < min(look, _MOST_SAMPLES) and index != order[-1]:
             continue
@@ -48,18 +64,30 @@ def seen_pixels(
     )
 
 
-def workload(scan: Scan, nside: int, order: int, threads: int) -> Workload:
+def _filters_mb(scan: Survey, chain: Chain) -> float:
+    from modemix.observe.timestream.filters.run import GATHERED_BYTES
+
+    _, rows, length = chain.in_units(scan).sizes.max(axis=0).tolist()
+    fixed, per_map = np.sum([one.held(rows, length) for one in chain.filters], axis=0)
+    gathered = max(GATHERED_BYTES, 2 * LANES * per_map) if per_map else 0
+    return float(fixed + gathered + (2 * rows + _BYTES_PER_TIME) * length) / 1e6
+
+
+def workload(scan: Survey, nside: int, chain: Chain, threads: int) -> Workload:
     """A scan's size, from some of its blocks."""
     chosen = np.random.default_rng(0).permutation(len(scan))[:_PROBE_BLOCKS].tolist()
     # Coarse pixels, which a few blocks are enough to fill.
     coarse, sphere = min(nside, 64), pixel_count(nside)
     packed = np.zeros((pixel_count(coarse), 6))
     for block in map(scan.block, chosen):
-        add_coverage(block, coarse, packed)
-    merger = Merger(nside, np.zeros(sphere, np.int32), order, "time")
+        _add_normal(block, coarse, packed)
+    footprint = int(sphere * (packed[:, 0] > 0).mean())
+    if chain.short_form is None or (chain.filters and is_demodulated(scan)):
+        needs = chain.slowness, _filters_mb(scan, chain)
+        return ChainWorkload(footprint, scan.samples, False, *needs)
+    merger = Merger(nside, np.zeros(sphere, np.int32), chain.short_form[0] or 0, "time")
     merged = merger.merge(map(scan.block, chosen[:10]), ENTRIES_AT_A_TIME)
     entries = len(merged.pixels) * len(scan) / len(chosen[:10]) if merged else 0
-    footprint = int(sphere * (packed[:, 0] > 0).mean())
     return Workload(footprint, scan.samples, entries < ENTRIES_AT_A_TIME * threads)
 
 
@@ -88,6 +116,42 @@ def excerpt(scan: Scan, nside: int) -> Scan:
     blocks = min(len(scan), max(1, int(wanted * len(scan) / scan.samples)))
     first = (len(scan) - blocks) // 3
     return _Excerpt(scan, range(first, first + blocks))
+
+
+class _Blocks:
+    """A `Scan` in memory."""
+
+    def __init__(self, blocks: list[Block]) -> None:
+        self._blocks, self.samples = blocks, sum(block.flags.size for block in blocks)
+
+    def __len__(self) -> int:
+        return len(self._blocks)
+
+    def block(self, index: int) -> Block:
+        return self._blocks[index]
+
+
+def chain_excerpt(scan: Scan) -> Scan:
+    """As `excerpt`. One block can be a long observation, so only some of its rows are kept."""
+    blocks, left = [], _TIMED_CHAIN_SAMPLES
+    for block in map(scan.block, range(len(scan) // 3, len(scan))):
+        rows = slice(max(_TIMED_ROWS, _TIMED_CHAIN_SAMPLES // len(block.time)))
+        blocks.append(replace(block, detectors=block.detectors.some(rows), flags=block.flags[rows]))
+        if (left := left - blocks[-1].flags.size) < _TIMED_CHAIN_SAMPLES / 2:
+            break
+    return _Blocks(blocks)
+
+
+def time_chain(observer: Timestream, mask: Array) -> dict[str, Any]:
+    """As `time_kernel`, for a chain of filters: a line through the times of few and more maps."""
+    hit, samples = observer.coverage.pixels, observer.scan.samples
+    pixels = np.intersect1d(mask, hit)
+    sky, binned = (empty_tiles(len(some), _TIMED_TILES * LANES) for some in (hit, pixels))
+    sky[:] = 1
+    one = processor_seconds(lambda: observer.add_filtered(sky[:1], binned[:1], pixels))
+    more = processor_seconds(lambda: observer.add_filtered(sky, binned, pixels))
+    tile = float(np.clip((more - one) / (_TIMED_TILES - 1), more / _TIMED_TILES / 4, one))
+    return {"merge": (one - tile) / samples, "kernel": tile / samples / LANES, "lanes": LANES}
 
 
 def _merging_seconds(observer: Timestream, counted: int) -> float:

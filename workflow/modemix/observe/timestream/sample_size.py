@@ -10,10 +10,12 @@ from modemix.errors import InputError
 from modemix.observe.coverage import well_conditioned
 from modemix.observe.interface import Part
 from modemix.observe.kind import Thinning
+from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.merge import Merger
 from modemix.observe.timestream.observer import measure_coverage
-from modemix.observe.timestream.scan import DivisibleScan
-from modemix.observe.timestream.thinning import part_of
+from modemix.observe.timestream.scan import Survey, is_demodulated
+from modemix.observe.timestream.thinning import part_of, thinnest
+from modemix.observe.timestream.units import Units
 from modemix.sky.pixels import pixel_count
 from modemix.spectra import Array
 
@@ -26,6 +28,8 @@ _MOST_DROPPED = 2e-4
 _UNITS_PER_UNPAIRED, _MOST_UNPAIRED, _PROBE_UNITS = 1.6e5, 0.1, 200
 _PROBE_SAMPLES, _CHEAP_SAMPLES = 3e6, 3e7
 _KEY = (0,)
+#: Units in one sample, where a filter makes them large: what `auto` keeps, and the least allowed.
+UNITS, _FEWEST_UNITS = 30, 4
 
 
 class SampleSize:
@@ -33,15 +37,19 @@ class SampleSize:
 
     def __init__(
         self,
-        scans: Mapping[str, tuple[DivisibleScan, float]],
+        scans: Mapping[str, tuple[Survey, float]],
         nside: int,
         rcond: float,
         pixels: Array,
         weights: Array,
+        chain: Chain,
     ) -> None:
         self._scans, self._nside, self._rcond = scans, nside, rcond
         self._pixels, self._weights = pixels, weights / weights.sum()
         self._samples = sum(scan.samples for scan, _ in scans.values())
+        self._chain = chain
+        self._units = {name: (chain.in_units(scan), own) for name, (scan, own) in scans.items()}
+        self._demodulated = is_demodulated(next(iter(scans.values()))[0])
 
     @cached_property
     def crossings(self) -> float:
@@ -55,9 +63,12 @@ class SampleSize:
             map(scan.block, range(len(scan))), scan.samples + 1
         )
         entries = int(merged.pixels.sum()) if merged else 0
-        return entries / 2 / len(self._pixels) * self._samples / max(scan.samples, 1)
+        rows = 6 if self._demodulated else 2
+        return entries / rows / len(self._pixels) * self._samples / max(scan.samples, 1)
 
     def _thinnest_for_leakage(self) -> float:
+        if self._demodulated:
+            return math.inf
         rng, unpaired, units = np.random.default_rng(0), [], 0
         for scan, _ in self._scans.values():
             units += scan.sizes[:, 0].sum()
@@ -67,7 +78,7 @@ class SampleSize:
         return units / max(1, _UNITS_PER_UNPAIRED * min(float(np.mean(unpaired)), _MOST_UNPAIRED))
 
     def _kept(self, part: Part) -> Array:
-        coverage = measure_coverage(part_of(self._scans, part), self._nside)
+        coverage = measure_coverage(part_of(self._units, part), self._nside, chain=self._chain)
         return well_conditioned(coverage.on(self._pixels), self._rcond)
 
     @cached_property
@@ -89,15 +100,41 @@ class SampleSize:
             thin = min(_rounded(0.85 * thin), _rounded(self.crossings / 2))
         return max(thin, 1)
 
+    def _thinnest_for_units(self, count: int) -> tuple[float, str]:
+        """The largest `thin` that leaves a sample so many units, and what sets their size."""
+        units = [scan for scan, _ in self._units.values() if isinstance(scan, Units)]
+        if not units:
+            return math.inf, ""
+        return min(thinnest(scan, count) for scan in units), units[0].reason
+
     def choose(self, setting: int | str) -> Thinning:
+        advised, reason = self._thinnest_for_units(UNITS)
         if isinstance(setting, str):
-            thin = min(self.crossings / CROSSINGS, self._thinnest_for_leakage())
+            if advised < 2:
+                return Thinning(
+                    1,
+                    f"observer.thin: the filters allow no thinning. {reason}, and the scan has too "
+                    f"few for two samples of {UNITS}. All the data are used.",
+                )
+            thin = min(self.crossings / CROSSINGS, self._thinnest_for_leakage(), advised)
             return Thinning(self.largest(max(2, _rounded(thin))))
+        if (allowed := self._thinnest_for_units(_FEWEST_UNITS)[0]) < setting:
+            raise InputError(
+                f"observer.thin: the filters allow {'no' if allowed < 2 else 'less'} thinning. "
+                f"{reason}, and a sample of 1/{setting} of the data would hold fewer than "
+                f"{_FEWEST_UNITS}. Set thin: {allowed}, or thin: auto."
+            )
         if (largest := self.largest(setting)) < setting:
             raise InputError(
                 f"observer.thin: a sample of 1/{setting} of the data drops pixels that all of them "
                 f"keep, which would bias every column. The largest that works is thin: {largest}. "
                 "Or set thin: auto."
+            )
+        if advised < setting:
+            return Thinning(
+                setting,
+                f"observer.thin: {reason}, so a sample holds fewer than {UNITS} independent parts, "
+                "which can bias the lowest multipoles. Lower it, or set thin: auto.",
             )
         if (crossings := self.crossings / setting) >= _FEW_CROSSINGS:
             return Thinning(setting)

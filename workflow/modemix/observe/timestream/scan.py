@@ -7,10 +7,16 @@ of that direction from south toward east (COSMO), a sample reads
     I + efficiency · (Q cos 2ψ + U sin 2ψ),    ψ = α + 2 · plate + angle.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
+import numpy as np
+
 from modemix.spectra import Array
+
+#: What a pseudo-detector reads: I; Q or U in the frame of the maps; Q or U in the focal plane's.
+INTENSITY, SKY_Q, SKY_U, PLANE_Q, PLANE_U = STOKES = range(5)
+_UNIT_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -31,12 +37,18 @@ class Detectors:
         The polarization efficiency as a fraction, (detectors,).
     weight
         The inverse variance of one sample, (detectors,), in the same unit for all receivers.
+    stokes
+        Only for demodulated data, whose rows are pseudo-detectors: what each reads, as whole
+        numbers (detectors,). 0 is I, 1 and 2 are Q and U in the frame of the maps, and 3 and 4 are
+        Q and U about the focal plane's x axis. The efficiency multiplies Q and U, and neither the
+        angle nor the plate has any effect.
     """
 
     quats: Array
     angle: Array
     efficiency: Array
     weight: Array
+    stokes: Array | None = None
 
     def some(self, rows: Array | slice) -> "Detectors":
         """Take some of the detectors.
@@ -51,7 +63,7 @@ class Detectors:
         Detectors
             Those alone.
         """
-        return Detectors(**{name: array[rows] for name, array in vars(self).items()})
+        return Detectors(**{name: one[rows] for name, one in vars(self).items() if one is not None})
 
 
 @dataclass(frozen=True)
@@ -82,6 +94,9 @@ class Block:
     splits
         The split of the data that each sweep belongs to, as whole numbers (sweeps,), or one number
         for the whole block. Give it for every block, or for none.
+    azimuth_range
+        The least and the greatest azimuth of the scan in radians, (2,), over which the ground's
+        Legendre polynomials are defined. By default, those of the unflagged samples.
     """
 
     detectors: Detectors
@@ -92,6 +107,29 @@ class Block:
     sweeps: Array
     flags: Array
     splits: Array | int | None = None
+    azimuth_range: Array | None = None
+
+
+def is_unit(quats: Array) -> Array:
+    """Whether each of some quaternions (n, 4) has a norm of 1."""
+    return np.abs(np.einsum("ij,ij->i", quats, quats) - 1) < 2 * _UNIT_TOLERANCE
+
+
+def roll(quat: Array) -> float:
+    """The angle of a detector's polarization direction from the focal plane's x axis."""
+    return 2 * float(np.arctan2(quat[2], quat[3]))
+
+
+def pseudo_detectors(block: Block, *, on_sky: bool) -> Block:
+    """With three rows in place of each detector, which read its I, Q and U."""
+    count = len(block.flags)
+    rows = np.repeat(np.arange(count), 3)
+    plane = block.detectors.some(rows)
+    stokes = [INTENSITY, SKY_Q, SKY_U] if on_sky else [INTENSITY, PLANE_Q, PLANE_U]
+    # Demodulated Q and U have twice the variance of I.
+    weight = plane.weight * np.tile([1, 0.5, 0.5], count)
+    plane = replace(plane, weight=weight, stokes=np.tile(stokes, count))
+    return replace(block, detectors=plane, flags=block.flags[rows])
 
 
 class Scan(Protocol):
@@ -123,3 +161,23 @@ class DivisibleScan(Scan, Protocol):
 
     def sweep(self, index: int, pairs: Array) -> Block:
         """One sweep of some pairs."""
+
+
+class Survey(DivisibleScan, Protocol):
+    """All of a receiver's pointing, whose sweeps make up observations."""
+
+    @property
+    def observations(self) -> Array:
+        """Each sweep's observation, from 0."""
+
+    @property
+    def observation_sizes(self) -> Array:
+        """As `sizes`, for each observation."""
+
+    def observation(self, index: int, pairs: Array) -> Block:
+        """All the samples of one observation, for some pairs."""
+
+
+def is_demodulated(scan: Scan) -> bool:
+    """Whether its rows are pseudo-detectors."""
+    return len(scan) > 0 and scan.block(0).detectors.stokes is not None

@@ -102,6 +102,12 @@ def select(scan: DivisibleScan, part: Part, receiver: str) -> Selection:
     return Selection(scan, sweeps[chosen], firsts, counts)
 
 
+def thinnest(scan: DivisibleScan, sweeps: int) -> int:
+    """The largest `thin` whose samples each have so many different sweeps, or else 1."""
+    count, spread = len(scan.sizes), max(1, np.median(scan.sizes[:, 0]) / _LEAST_PAIRS)
+    return int(count * spread / sweeps) if count >= 2 * sweeps else 1
+
+
 def part_of(scans: Mapping[str, tuple[DivisibleScan, float]], part: Part) -> Joined:
     """One part of several receivers, which are given by name with their weights."""
     return Joined([(select(scan, part, name), weight) for name, (scan, weight) in scans.items()])

@@ -1,17 +1,25 @@
 """Pointing files from TOAST observations, in the conventions of TOAST's StokesWeights."""
 
-import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from modemix.errors import InputError
+from modemix.observe.timestream import scan
 from modemix.observe.timestream.pointing_file import write_pointing
 from modemix.observe.timestream.scan import Block, Detectors
 from modemix.spectra import Array
+
+#: What the pseudo-detectors of `Demodulate` read, by their frame and the start of their names.
+_STOKES = {
+    "sky": {"demod0": scan.INTENSITY, "demod4r": scan.SKY_Q, "demod4i": scan.SKY_U},
+    "focal_plane": {"demod0": scan.INTENSITY, "demod4r": scan.PLANE_Q, "demod4i": scan.PLANE_U},
+}
+#: Those from twice the plate's frequency, which see no sky.
+_BLIND = ("demod2r_", "demod2i_")
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,7 @@ class ToastKeys:
     det_flag_mask: int = 7
     splits: int | None = None  #: deal the observations out in turn to so many splits
     det_mask: int = 7  #: detectors with any of these bits are left out
+    demodulation_frame: str = "sky"  #: of demodulated Q and U; or focal_plane
 
 
 def import_toast(data: Any, path: str | Path, **keys: Any) -> None:
@@ -38,8 +47,7 @@ def import_toast(data: Any, path: str | Path, **keys: Any) -> None:
     Parameters
     ----------
     data
-        A `toast.Data`, one observation or several, all in this process. Demodulated ones are
-        refused.
+        A `toast.Data`, one observation or several, all in this process. They may be demodulated.
     path
         The HDF5 file to write.
     **keys
@@ -47,6 +55,8 @@ def import_toast(data: Any, path: str | Path, **keys: Any) -> None:
         `FilterBin`: `view`, `boresight`, `times`, `azimuth`, `hwp_angle`, `shared_flags`,
         `det_flags`, `noise_model`, `shared_flag_mask`, `det_flag_mask` and `det_mask`. With
         `splits`, a number, the observations are dealt out in turn to so many splits of the data.
+        `demodulation_frame` is "sky" if `Demodulate` had Stokes weights in the frame of the maps,
+        and "focal_plane" if it had them in that of the horizon.
     """
     chosen = _toast_keys(keys)
     if getattr(getattr(data, "comm", None), "world_size", 1) > 1:
@@ -86,6 +96,10 @@ def _toast_keys(keys: dict[str, Any]) -> ToastKeys:
             f"boresight: {chosen.boresight} is in the horizon's frame, which no sky is fixed in. "
             "Set the option boresight to the pointing in the maps' frame, such as boresight_radec."
         )
+    if chosen.demodulation_frame not in _STOKES:
+        raise InputError(
+            f"demodulation_frame: it is {chosen.demodulation_frame!r}. Give sky or focal_plane."
+        )
     return chosen
 
 
@@ -113,7 +127,7 @@ def _load(paths: list[Path], keys: ToastKeys) -> Iterator[Any]:
 
 def _convert(observation: Any, keys: ToastKeys, index: int) -> Block:
     names = observation.select_local_detectors(flagmask=keys.det_mask)
-    _refuse_pseudo_detectors(observation, names)
+    names = [name for name in names if not name.startswith(_BLIND)]
     samples, shared = observation.n_local_samples, observation.shared
 
     def has(option: str, holder: Any) -> bool:
@@ -141,8 +155,9 @@ def _convert(observation: Any, keys: ToastKeys, index: int) -> Block:
         sweeps = [(interval.first, interval.last) for interval in view]
     has_plate = has("hwp_angle", shared)
     noise = observation[keys.noise_model] if has("noise_model", observation) else None
+    stokes = _stokes(observation, names, keys.demodulation_frame)
     return Block(
-        detectors=_detectors(observation, names, noise, has_plate),
+        detectors=_detectors(observation, names, noise, has_plate, stokes),
         boresight=series("boresight"),
         plate=series("hwp_angle") if has_plate else np.zeros(samples),
         azimuth=series("azimuth"),
@@ -150,25 +165,39 @@ def _convert(observation: Any, keys: ToastKeys, index: int) -> Block:
         sweeps=np.array(sweeps, dtype=np.int64).reshape(-1, 2),
         flags=flags,
         splits=index % keys.splits if keys.splits else None,
+        azimuth_range=_azimuth_range(observation) if keys.azimuth else None,
     )
 
 
-def _refuse_pseudo_detectors(observation: Any, names: list[str]) -> None:
-    """Their quaternions are those of real detectors, but their Stokes weights are not."""
-    if found := [name for name in names if re.match(r"demod\d[ri]?_", name)]:
+def _stokes(observation: Any, names: list[str], frame: str) -> Array | None:
+    """What each pseudo-detector reads, or None if the detectors are real."""
+    found = [_STOKES[frame].get(name.partition("_")[0]) for name in names]
+    if set(found) <= {None}:
+        return None
+    if set(found) != set(_STOKES[frame].values()):
         raise InputError(
-            f"TOAST observation {observation.name}: it is demodulated, with pseudo-detectors such "
-            f"as {found[0]}, and the built-in mapmaker knows only real ones. Import the data from "
-            "before Demodulate if they are filtered there, and else use kind: python or matrix."
+            f"TOAST observation {observation.name}: it is demodulated, but its detectors are not "
+            "demod0, demod4r and demod4i ones. Run Demodulate with mode='IQU'."
         )
+    return np.array(found)
 
 
-def _detectors(observation: Any, names: list[str], noise: Any, has_plate: bool) -> Detectors:
+def _azimuth_range(observation: Any) -> Array | None:
+    """That of FilterBin's ground templates."""
+    if "scan_min_az" not in observation or "scan_max_az" not in observation:
+        return None
+    ends = np.array([observation[key].to_value("rad") for key in ("scan_min_az", "scan_max_az")])
+    return ends if 0 < ends[1] - ends[0] <= 2 * np.pi else None
+
+
+def _detectors(
+    observation: Any, names: list[str], noise: Any, has_plate: bool, stokes: Array | None
+) -> Detectors:
     table = observation.telescope.focalplane.detector_data
     row_of = {name: row for row, name in enumerate(table["name"])}
     table = table[np.array([row_of[name] for name in names], dtype=int)]
     angle, leakage, weight = np.zeros(len(names)), np.zeros(len(names)), np.ones(len(names))
-    if has_plate:
+    if has_plate and stokes is None:
         # TOAST's plate turns from the focal plane's x axis, and gamma is the detector's from it.
         angle = -2 * _require(observation, table.columns, "gamma", "hwp_angle").to_value("rad")
     if "pol_leakage" in table.colnames:
@@ -176,7 +205,12 @@ def _detectors(observation: Any, names: list[str], noise: Any, has_plate: bool) 
     if noise is not None:
         weight = np.array([noise.detector_weight(name).to_value("K-2") for name in names])
     quats = np.asarray(table["quat"], dtype=np.float64).reshape(-1, 4)
-    return Detectors(quats, angle, (1 - leakage) / (1 + leakage), weight)
+    plane = Detectors(quats, angle, (1 - leakage) / (1 + leakage), weight)
+    if stokes is None:
+        return plane
+    # StokesWeightsDemod takes the efficiency from another column than StokesWeights does.
+    efficiency = table["pol_efficiency"] if "pol_efficiency" in table.colnames else 1
+    return replace(plane, efficiency=np.full(len(names), efficiency, np.float64), stokes=stokes)
 
 
 def _require(observation: Any, holder: Any, key: str, option: str) -> Any:

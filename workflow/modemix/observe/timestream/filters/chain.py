@@ -1,0 +1,94 @@
+"""Filters in turn: what they must see at once, and whether a scan has what they need."""
+
+from collections.abc import Iterable
+from itertools import accumulate
+
+import numpy as np
+
+from modemix.errors import InputError
+from modemix.observe.timestream.filters.settings import Filter, Joint, Polynomial
+from modemix.observe.timestream.filters.stretch import Step, Stretch
+from modemix.observe.timestream.scan import Block, DivisibleScan, Survey
+from modemix.observe.timestream.units import Units
+
+_CHECKED_UNITS, _CHECKED_PAIRS = 12, 4
+_CURES = {
+    "azimuth": "Write it into the pointing file, or use filters that are in time alone.",
+    "plate": "Write the half-wave plate's angle into the pointing file, or remove the filter.",
+}
+
+
+class Chain:
+    """The `filters` are applied in their order, each to what the one before has left."""
+
+    def __init__(self, filters: Iterable[Filter]) -> None:
+        self.filters = [
+            one.joint[0] if isinstance(one, Joint) and len(one.joint) == 1 else one
+            for one in filters
+        ]
+        self.demodulation = next((one for one in self.filters if one.demodulates), None)
+
+    @classmethod
+    def of_order(cls, order: int | None, abscissa: str) -> "Chain":
+        """One polynomial, or with None no filter."""
+        short = {"order": order, "abscissa": abscissa}
+        return cls([] if order is None else [Polynomial.model_construct(None, **short)])
+
+    @property
+    def short_form(self) -> tuple[int | None, str] | None:
+        """The arguments of `of_order`, if that can give this chain."""
+        if not self.filters:
+            return None, "azimuth"
+        first, *others = self.filters
+        if others or not isinstance(first, Polynomial) or first.stokes != "iqu":
+            return None
+        return first.order, first.abscissa
+
+    @property
+    def slowness(self) -> float:
+        """As a filter's. What comes before one that needs all detectors is done twice."""
+        so_far = list(accumulate((one.slowness for one in self.filters), initial=0.5))
+        again = (so_far[i] for i, one in enumerate(self.filters) if one.needs_all_detectors)
+        return so_far[-1] + sum(again)
+
+    def in_units(self, scan: Survey) -> DivisibleScan:
+        """The scan, cut only where no filter reaches across."""
+        long = next((one.name for one in self.filters if one.needs_observations), None)
+        wide = next((one.name for one in self.filters if one.needs_all_detectors), None)
+        return Units(scan, long, wide) if long or wide else scan
+
+    def stretch(self, block: Block) -> Stretch:
+        return Stretch(block, reads_flagged=self.demodulation is not None)
+
+    def steps(self, stretch: Stretch) -> list[Step]:
+        """Each filter on one block. None at all if they leave no sample for the map."""
+        steps = []
+        for one in self.filters:
+            if stretch.used.sum() < 1 + one.needs_observations:
+                return []
+            steps.append(one.step(stretch))
+            stretch = steps[-1].after
+        return steps
+
+    def check(self, scan: Survey, source: str) -> None:
+        """Refuse a scan that the filters cannot take, judging by some of its units."""
+        units = Units(scan, "", None)
+        count, lacking = len(units.sizes), dict[int, set[str | None]]()
+        for index in np.unique(np.linspace(0, count - 1, _CHECKED_UNITS).astype(int)).tolist():
+            pairs = np.arange(min(_CHECKED_PAIRS, units.sizes[index, 0]))
+            stretch = self.stretch(units.sweep(index, pairs))
+            for place, one in enumerate(self.filters):
+                if stretch.used.sum() < 2:
+                    break
+                lacking.setdefault(place, set()).add(one.lacks(stretch))
+                try:
+                    stretch = one.checked(stretch)
+                except InputError as error:
+                    raise InputError(f"{error} ({source}, observation {index})") from None
+        for place, names in lacking.items():
+            if None not in names:
+                name = min(map(str, names))
+                raise InputError(
+                    f"observer.filters: {self.filters[place].name} needs the dataset {name}, "
+                    f"which is missing or all zero in {source}. {_CURES[name]}"
+                )

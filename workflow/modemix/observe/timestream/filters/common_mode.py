@@ -1,0 +1,45 @@
+"""The common mode: at each sample, the plain mean of the detectors that are not flagged."""
+
+import numpy as np
+
+from modemix.native.vectors import LANES
+from modemix.observe.timestream.filters.stretch import Gathering, Operation, Stretch
+from modemix.spectra import Array
+
+
+class MeanOfDetectors(Gathering):
+    """Pseudo-detectors have one mean for each of I, Q and U."""
+
+    def __init__(self, stretch: Stretch, chosen: Array) -> None:
+        super().__init__(stretch, chosen)
+        stokes = stretch.block.detectors.stokes
+        self._kinds = np.zeros(len(chosen), dtype=int) if stokes is None else stokes
+        self._hits = {kind: np.zeros(stretch.length, np.float32) for kind in self._kinds[chosen]}
+        for row in np.flatnonzero(chosen):
+            self._hits[self._kinds[row]] += ~stretch.flags(row)
+        self.held = len(self._hits)
+
+    def begin(self, tiles: int) -> None:
+        shape = tiles, self.stretch.length, LANES
+        self._means = {kind: np.zeros(shape, np.float32) for kind in self._hits}
+
+    def collect(self, row: int) -> Operation:
+        total, flagged = self._means[self._kinds[row]], np.flatnonzero(self.stretch.flags(row))
+
+        def add(signal: Array, tiles: slice) -> None:
+            signal[:, flagged] = 0
+            total[tiles] += signal
+
+        return add
+
+    def finish(self) -> None:
+        for kind, total in self._means.items():
+            total /= np.maximum(self._hits[kind], 1)[:, None]
+
+    def on_row(self, row: int) -> Operation:
+        mean = self._means[self._kinds[row]]
+
+        def remove(signal: Array, tiles: slice) -> None:
+            signal -= mean[tiles]
+
+        return remove

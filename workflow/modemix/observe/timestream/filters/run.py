@@ -1,0 +1,156 @@
+"""Scan, filter in turn and bin: one detector at a time, for many maps at once.
+
+Only one detector's timestreams are held. A filter that needs all detectors gets a pass of its own,
+which takes each through the filters before it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from modemix.native.vectors import LANES
+from modemix.observe.timestream.filters.chain import Chain
+from modemix.observe.timestream.filters.stretch import Gathering, Passage, Step, Stretch
+from modemix.observe.timestream.filters.tracks import Track, Tracks
+from modemix.observe.timestream.kernel import empty_tiles
+from modemix.observe.timestream.scan import Block
+from modemix.spectra import Array
+
+#: Of the timestreams that a thread takes through the filters at once, unless one tile's are more.
+_SIGNAL_BYTES = 2**21
+#: Of what the filters that need all detectors hold, likewise.
+GATHERED_BYTES = 2**27
+
+#: Does some work for each index of some things, on all threads, and returns the results.
+Each: TypeAlias = Callable[[Callable[[int], Any], Sequence[Any]], list[Any]]
+
+
+class OutsideCoverage(Exception):
+    """The pointing reads a pixel that the skies are not given on."""
+
+
+def _live(stretch: Stretch) -> list[int]:
+    return [row for row in range(len(stretch.block.flags)) if not stretch.flags(row).all()]
+
+
+def add_chain_coverage(chain: Chain, block: Block, nside: int, normal: Array, read: Array) -> None:
+    """Add a block's N to `normal`, (npix, 6), and set `read` on the pixels whose sky it needs."""
+    first = last = chain.stretch(block)
+    if chain.demodulation:
+        steps = Chain([chain.demodulation]).steps(first)
+        if not steps:
+            return
+        last, tracks = steps[0].after, Tracks(first, nside)
+        for row in _live(first):
+            read[tracks[row].runs[:, 2]] = 1
+    tracks = Tracks(last, nside)
+    for track in map(tracks.__getitem__, _live(last)):
+        track.add_normal(normal)
+        read[track.runs[:, 2]] = 1
+
+
+class Filtering:
+    """Adds Pᵀ W F P `sky` to `binned`, block by block. Both are tiles of maps.
+
+    `sky_rows` gives each pixel of the sphere its row in `sky`, and `binned_rows` gives each of
+    those its row in `binned`, or −1. N is added to `normal`, on the sky's rows, if that is given.
+    """
+
+    def __init__(
+        self,
+        chain: Chain,
+        nside: int,
+        sky: tuple[Array, Array],
+        binned: tuple[Array, Array],
+        normal: Array | None,
+        threads: tuple[int, Each],
+    ) -> None:
+        self._chain, self._nside, self._normal = chain, nside, normal
+        (self._sky, self._sky_rows), (self._binned, self._binned_rows) = sky, binned
+        self._threads, self._each = threads
+        self._buffers = [np.empty(0, np.float32)] * self._threads
+
+    def add(self, block: Block) -> None:
+        steps = self._chain.steps(stretch := self._chain.stretch(block))
+        if not steps:
+            return
+        first, last = Tracks(stretch, self._nside), steps[-1].after
+        tracks = first, first if last is stretch else Tracks(last, self._nside)
+        gathering = [one for one in steps if isinstance(one, Gathering)]
+        held = sum(4 * LANES * one.held * one.stretch.length for one in gathering)
+        count = len(self._sky)
+        # Rounds are of one size, since each pays for all the pointing.
+        rounds = -(-count // (self._threads * max(1, GATHERED_BYTES // max(held, 1))))
+        for tiles in np.array_split(np.arange(count), rounds):
+            some = range(tiles[0], tiles[-1] + 1)
+            for one in gathering:
+                one.begin(len(some))
+                self._pass(tracks, steps[: steps.index(one)], one, some)
+                one.finish()
+            self._pass(tracks, steps, None, some)
+
+    def _pass(
+        self,
+        tracks: tuple[Tracks, Tracks],
+        steps: list[Step],
+        gathering: Gathering | None,
+        tiles: range,
+    ) -> None:
+        """Take all detectors through the `steps`, and into a `gathering` or else the maps."""
+
+        def prepare(some: list[int], index: int) -> tuple[Track, list[Passage], list[Track]]:
+            first, last = tracks
+            track = self._on_sky(first[detector := some[index]])
+            passages = [step.on_detector(detector) for step in steps]
+            if gathering:
+                return track, [*passages, gathering.collect_detector(detector)], []
+            rows = last.stretch.rows_of(detector)
+            ends = [track] if last is first else [self._on_sky(last[row]) for row in rows]
+            return track, [*passages, self._binning(ends, tiles.start)], ends
+
+        def work(routes: list[Any], thread: int) -> None:
+            for track, passages, _ in routes:
+                for some, signal in self._signals(thread, len(tiles), len(track.q)):
+                    track.scan(self._sky[tiles.start :][some], signal)
+                    signals = [signal]
+                    for passage in passages:
+                        signals = passage(signals, some)
+
+        live = _live(tracks[0].stretch)
+        for start in range(0, len(live), self._threads):
+            some = live[start : start + self._threads]
+            routes = self._each(partial(prepare, some), some)
+            if self._normal is not None and tiles.start == 0:
+                for end in (end for *_, ends in routes for end in ends):
+                    end.add_normal(self._normal)
+            # Threads take whole tiles, so they never write to the same place.
+            self._each(partial(work, routes), self._buffers)
+
+    def _on_sky(self, track: Track) -> Track:
+        found = track.through(self._sky_rows)
+        if len(found.runs) < len(track.runs):
+            raise OutsideCoverage
+        return found
+
+    def _binning(self, tracks: list[Track], first_tile: int) -> Passage:
+        wanted = [track.through(self._binned_rows) for track in tracks]
+
+        def add(signals: list[Array], tiles: slice) -> list[Array]:
+            for track, signal in zip(wanted, signals, strict=True):
+                track.bin(signal, self._binned[first_tile:][tiles])
+            return signals
+
+        return add
+
+    def _signals(self, thread: int, tiles: int, length: int) -> Iterator[tuple[slice, Array]]:
+        """A thread's share of the tiles, a few at a time, and room for their timestreams."""
+        low, high = (tiles * edge // self._threads for edge in (thread, thread + 1))
+        step = max(1, min(high - low, _SIGNAL_BYTES // (4 * LANES * length)))
+        if len(self._buffers[thread]) < step * length * LANES:
+            self._buffers[thread] = empty_tiles(step * length // 3 + 1, LANES).ravel()
+        for start in range(low, high, step):
+            count = min(step, high - start)
+            room = self._buffers[thread][: count * length * LANES]
+            yield slice(start, start + count), room.reshape(count, length, LANES)

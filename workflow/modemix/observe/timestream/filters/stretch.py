@@ -1,0 +1,137 @@
+"""A block of pointing as the filters see it, and what a filter becomes on one."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from modemix.errors import InputError
+from modemix.observe.timestream.scan import Block, is_unit
+from modemix.spectra import Array
+
+#: Of one sample's duration: how far a time may be from an even grid.
+_JITTER = 0.5
+
+#: Changes one timestream [tile, sample, lane] in place. It is told which tiles those are.
+Operation: TypeAlias = Callable[[Array, slice], None]
+#: From one detector's timestreams, of which it has three once it is demodulated, to the next.
+Passage: TypeAlias = Callable[[list[Array], slice], list[Array]]
+
+
+class Stretch:
+    """The whole units that a block holds, such as one observation of some detectors.
+
+    With `reads_flagged`, flagged samples hold the sky too. A real detector has `streams` rows.
+    """
+
+    def __init__(self, block: Block, *, reads_flagged: bool = False, streams: int = 1) -> None:
+        self.block, self.reads_flagged, self.streams = block, reads_flagged, streams
+        self.length = len(block.time)
+        self.sweeps = np.array(block.sweeps[block.sweeps[:, 1] > block.sweeps[:, 0]], np.int64)
+        self._outside = np.ones(self.length, dtype=bool)
+        for start, stop in self.sweeps:
+            self._outside[start:stop] = False
+        #: The samples that any detector has.
+        self.used = np.zeros(self.length, dtype=bool)
+        for row in range(len(block.flags)):
+            self.used |= ~self.flags(row)
+
+    def flags(self, row: int) -> Array:
+        """The samples that are left out of one row's fits, and of the map."""
+        weightless = not self.block.detectors.weight[row] > 0
+        return np.logical_or(self.block.flags[row], self._outside | weightless)
+
+    def rows_of(self, detector: int) -> range:
+        return range(self.streams * detector, self.streams * (detector + 1))
+
+    @cached_property
+    def pointed(self) -> Array:
+        """The samples that hold the sky, for a detector that has not flagged them."""
+        block = self.block
+        if not self.reads_flagged:
+            return self.used
+        return is_unit(block.boresight) & np.isfinite(block.plate + block.azimuth + block.time)
+
+    def _bridged(self, known: Array) -> Array:
+        return np.interp(np.arange(self.length), np.flatnonzero(self.used), known)
+
+    @cached_property
+    def azimuth(self) -> Array:
+        """Positive, finite and without jumps of 2π."""
+        given = self.block.azimuth
+        near = self._bridged(np.unwrap(given[self.used]))
+        values = np.where(self.pointed, given, near)
+        values += 2 * np.pi * np.round((near - values) / (2 * np.pi))
+        return values - 2 * np.pi * min(0, values[self.used].min() // (2 * np.pi))
+
+    @cached_property
+    def time(self) -> Array:
+        """Finite, and from the first used sample."""
+        known = self.block.time[self.used]
+        return np.where(self.pointed, self.block.time, self._bridged(known)) - known[0]
+
+    @cached_property
+    def plate(self) -> Array:
+        """Finite."""
+        return np.where(self.pointed, self.block.plate, 0.0)
+
+    def sample_rate(self, name: str) -> float:
+        """In Hz, for the filter of this `name`, which needs even sampling."""
+        at, time = np.flatnonzero(self.used), self.time[self.used]
+        step = time[-1] / max(1, at[-1] - at[0])
+        if not step > 0 or np.abs(time - (at - at[0]) * step).max() > _JITTER * step:
+            raise InputError(
+                f"observer.filters: {name} needs evenly spaced samples, but time has a gap or does "
+                "not rise. Fill gaps with flagged samples, or cut the observation there."
+            )
+        return float(1 / step)
+
+
+class Step:
+    """One filter on one stretch. It acts on the rows that are `chosen`."""
+
+    def __init__(self, stretch: Stretch, chosen: Array) -> None:
+        self.stretch, self.chosen = stretch, chosen
+        #: What the next step acts on.
+        self.after = stretch
+
+    def on_row(self, row: int) -> Operation:
+        """Do all the work that does not depend on the maps. Threads call it at the same time."""
+        raise NotImplementedError
+
+    def on_detector(self, detector: int) -> Passage:
+        return self._passage(self.on_row, detector)
+
+    def _passage(self, prepare: Callable[[int], Operation], detector: int) -> Passage:
+        rows = enumerate(self.stretch.rows_of(detector))
+        operations = [(index, prepare(row)) for index, row in rows if self.chosen[row]]
+
+        def passage(signals: list[Array], tiles: slice) -> list[Array]:
+            for index, operation in operations:
+                operation(signals[index], tiles)
+            return signals
+
+        return passage
+
+
+class Gathering(Step):
+    """A step that must see every detector before it can filter any."""
+
+    #: How many timestreams of each map it holds meanwhile.
+    held: int
+
+    def begin(self, tiles: int) -> None:
+        """Make room for so many tiles of maps."""
+        raise NotImplementedError
+
+    def collect(self, row: int) -> Operation:
+        """What takes in a row's timestream. It may spoil that."""
+        raise NotImplementedError
+
+    def finish(self) -> None:
+        """All rows have been collected."""
+        raise NotImplementedError
+
+    def collect_detector(self, detector: int) -> Passage:
+        return self._passage(self.collect, detector)
