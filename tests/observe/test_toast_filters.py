@@ -38,9 +38,6 @@ def simulated(tmp_path_factory):
         simulate.__globals__.update(faster)
         patch.setattr(ops, "SimGround", partial(ops.SimGround, scan_cosecant_modulation=True))
         data = simulate(hwp_rpm=47)
-    for observation in data.obs:
-        table = observation.telescope.focalplane.detector_data
-        table["pol_efficiency"] = (1 - table["pol_leakage"]) / (1 + table["pol_leakage"])
     path = tmp_path_factory.mktemp("toast") / "pointing.h5"
     import_toast(data, path)
     return data, path
@@ -67,6 +64,9 @@ def scanned(data, weights):
     """A copy of the observations, with the sky in their timestreams."""
     copy = toast.Data(data.comm)
     copy.obs = [observation.duplicate(times="times") for observation in data.obs]
+    for observation in copy.obs:
+        # The interval of all samples is copied as empty, and is made again once it is missed.
+        del observation.intervals[None]
     ops.BuildPixelDistribution(pixel_pointing=pixels(), save_pointing=True).apply(copy)
     weights.apply(copy)
     copy["sky"] = toast.PixelData(copy["pixel_dist"], np.float64, n_value=3, units=u.K)
@@ -113,6 +113,7 @@ def assert_same_map(expected, path, **settings):
     ids=["Legendre", "binned", "by direction"],
 )
 def test_filterbin_is_a_joint_fit(simulated, ground, theirs):
+    """With order 10, the setting scan's templates are so degenerate that TOAST drops one."""
     data, path = simulated
     expected = filter_and_bin(
         scanned(data, modulated()), modulated(), 3, hwp_filter_order=8, **theirs
@@ -152,6 +153,9 @@ def demodulated(data, frame, **options):
     """The pseudo-detectors' observations, and their Stokes weights."""
     operator = ops.Demodulate(stokes_weights=modulated(frame), **options)
     operator.apply(data)
+    for observation in operator.demod_data.obs:
+        table = observation.telescope.focalplane.detector_data
+        table["pol_efficiency"] = (1 - table["pol_leakage"]) / (1 + table["pol_leakage"])
     turn = {
         "detector_pointing_in": detector_pointing(frame),
         "detector_pointing_out": detector_pointing(),
@@ -190,8 +194,9 @@ def test_demodulate_between_other_filters(simulated, frame, name):
 @FRAMES
 def test_the_pointing_of_demodulated_data(simulated, tmp_path, frame, name):
     data, weights = demodulated(scanned(simulated[0], modulated()), frame, do_2f=name == "sky")
+    # FilterBin flags a sweep that is too short for its polynomial, and the import must see that.
+    expected = filter_and_bin(data := scanned(data, weights), weights, 3)
     import_toast(data, path := tmp_path / "pointing.h5", demodulation_frame=name)
-    expected = filter_and_bin(scanned(data, weights), weights, 3)
     assert_same_map(expected, path, order=3, abscissa="time")
     filters = filter_by_stokes(data := scanned(data, weights), common_mode=name == "sky")
     assert_same_map(filter_and_bin(data, weights), path, filters=filters)

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial.legendre import legvander
 
 from modemix.native.vectors import LANES
 from modemix.observe.timestream.filters import polynomials
@@ -21,8 +22,8 @@ from modemix.observe.timestream.filters.stretch import Operation, Step, Stretch
 from modemix.observe.timestream.kernel import TEMPLATES
 from modemix.spectra import Array
 
-#: Combinations of unit templates with a smaller squared norm are taken to vanish, as in TOAST.
-_DEGENERATE = 1e-10
+#: As in TOAST, combinations of unit templates vanish below this share of the largest squared norm.
+_DEGENERATE, _ROUNDING = 1e-10, 1e-14
 #: A detector that keeps less than this of some combination gets a basis of its own.
 _LEAST_KEPT = 1e-3
 
@@ -50,6 +51,40 @@ class _Fit:
             subtract(signal, pieces, basis, sums)
 
 
+def _combinations(whole: Array, left: Array, cancelling: Array) -> tuple[Array, Array, Array]:
+    """The eigenvectors of a fit that are not polynomials, exact in as far as they nearly vanish.
+
+    `whole` is Bᵀ B, and `left` is what the polynomials leave of it. A combination's length counts
+    the coefficients c of the polynomials that cancel it: `cancelling` is cᵀ c. Returns the
+    eigenvalues over the fit's largest, the combinations as columns, and that matrix's inverse.
+    """
+    norms = np.sqrt(np.where(np.diag(whole) > 0, np.diag(whole), 1))
+    whole, left, cancelling = (one / np.outer(norms, norms) for one in (whole, left, cancelling))
+    shared, axes = np.linalg.eigh(whole - left)
+    overlaps, unit = axes * np.sqrt(np.maximum(shared, 0)), np.eye(len(norms))
+    largest = np.linalg.eigvalsh(np.block([[unit, overlaps.T], [overlaps, whole]])).max(initial=1)
+    root = np.linalg.cholesky(unit + cancelling)
+    shrink = np.linalg.inv(root)
+    values, turn = np.linalg.eigh(shrink @ left @ shrink.T)
+    return values / largest, shrink.T @ turn / norms[:, None], (root @ turn).T * norms
+
+
+def _cancelling(stretch: Stretch, shapes: Shapes, used: Array) -> Array:
+    """cᵀ c in the Legendre polynomials of TOAST, which have unit norm and are not orthogonal."""
+    dense, total = np.array(shapes.dense), np.zeros((len(shapes.dense),) * 2)
+    for start, stop in stretch.sweeps:
+        if len(own := start + np.flatnonzero(used[start:stop])) > shapes.polynomials:
+            x = shapes.abscissa[start:stop][stretch.used[start:stop]]
+            middle, reach = (x.max() + x.min()) / 2, np.ptp(x) / 2 * len(x) / (len(x) - 1)
+            design = legvander(
+                (shapes.abscissa[own] - middle) / (reach or 1), shapes.polynomials - 1
+            )
+            design /= np.maximum(np.linalg.norm(design, axis=0), _ROUNDING)
+            found = np.linalg.lstsq(design, dense[:, own].T, rcond=_DEGENERATE**0.5)[0]
+            total += found.T @ found
+    return total
+
+
 class _Design:
     """The templates of a fit, for detectors whose unflagged samples are all among the `used`."""
 
@@ -74,22 +109,28 @@ class _Design:
         """Their basis, and the matrix that keeps those of its amplitudes that are subtracted."""
         stretch, shapes = self._stretch, self._shapes
         dense = np.array(shapes.dense).reshape(-1, stretch.length)
-        norms = np.sqrt(np.einsum("ij,ij,j->i", dense, dense, self._used.astype(float)))
+        fitted = dense * self._used
+        whole = left = fitted @ fitted.T
         if shapes.polynomials and len(dense):
             polynomials.remove_from(
                 shapes.abscissa, ~self._used, stretch.sweeps, shapes.polynomials, dense
             )
-        fitted = dense * self._used
-        scale = 1 / np.where(norms > 0, norms, np.inf)
-        values, vectors = np.linalg.eigh(fitted @ fitted.T * np.outer(scale, scale))
-        roots, vectors = np.sqrt(values[values > _DEGENERATE]), vectors[:, values > _DEGENERATE]
-        mixing = np.zeros((len(dense), -(-len(roots) // TEMPLATES) * TEMPLATES))
-        mixing[:, : len(roots)] = scale[:, None] * vectors / roots
+            left = np.multiply(dense, self._used, out=fitted) @ fitted.T
+        values, vectors, inverse = _combinations(whole, left, whole - left)
+        # What is kept of a combination that all but vanishes depends on each detector's flags.
+        self._is_delicate = bool(((values > _ROUNDING) & (values < 10 * _DEGENERATE)).any())
+        if self._is_delicate and shapes.polynomials:
+            cancelling = _cancelling(stretch, shapes, self._used)
+            values, vectors, inverse = _combinations(whole, left, cancelling)
+        kept = values > _DEGENERATE
+        rank, norms = kept.sum(), np.sqrt(np.einsum("ik,ij,jk->k", vectors, left, vectors)[kept])
+        mixing = np.zeros((len(dense), -(-rank // TEMPLATES) * TEMPLATES))
+        mixing[:, :rank] = vectors[:, kept] / norms
         basis = np.empty((mixing.shape[1] // TEMPLATES, stretch.length, TEMPLATES), np.float32)
-        for group, values in enumerate(basis):
+        for group, own in enumerate(basis):
             some = mixing[:, group * TEMPLATES : (group + 1) * TEMPLATES]
-            values[:] = (dense if stretch.reads_flagged else fitted).T @ some
-        return basis, (roots * vectors).T * shapes.subtracted @ (vectors / roots)
+            own[:] = (dense if stretch.reads_flagged else fitted).T @ some
+        return basis, norms[:, None] * inverse[kept] * shapes.subtracted @ mixing[:, :rank]
 
     def _products_over(self, samples: Array) -> Array:
         """Bᵀ B."""
@@ -106,6 +147,8 @@ class _Design:
 
     def fit(self, flags: Array) -> _Fit:
         stretch, shapes, lost = self._stretch, self._shapes, flags & self._used
+        if self._is_delicate and lost.any():
+            return _Design(stretch, shapes, ~flags).fit(flags)
         rows = len(stretch.sweeps), self._groups * TEMPLATES
         parts, overlaps = list(self._shared), np.zeros((*rows, self._count))
         if shapes.polynomials:
