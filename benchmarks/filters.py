@@ -75,6 +75,12 @@ def simulate() -> Any:
 class _OnlyFilter(ops.FilterBin):
     """Without the maps of hits and covariance, which one map of many need not make again."""
 
+    regressing = 0.0
+
+    def _regress_templates(self, *arguments: Any) -> None:
+        regress = super()._regress_templates
+        self.regressing += _seconds(lambda: regress(*arguments))
+
     def _bin_map(self, *arguments: Any, **options: Any) -> None:
         pass
 
@@ -118,17 +124,17 @@ class Toast:
             modes = np.fft.rfft(np.interp(np.arange(n), good, signal[good]))
             signal[:] = np.fft.irfft(modes * (np.arange(len(modes)) >= CUTOFF * n / RATE), n)
 
-    def run(self, filters: list[Any]) -> tuple[float, Array]:
-        """Its seconds, and the map (pixels, 3)."""
-        data = self._data
+    def run(self, filters: list[Any]) -> tuple[float, float, Array]:
+        """Its seconds to scan and bin, those to filter, and the map (pixels, 3)."""
+        data, self.joint[0].regressing = self._data, 0.0
         data.pop("zmap", None)
-        seconds = _seconds(
-            lambda: [one.apply(data) for one in (ops.ScanMap(map_key="sky", zero=True), *filters)]
-        )
+        scanning = _seconds(lambda: ops.ScanMap(map_key="sky", zero=True).apply(data))
+        filtering = _seconds(lambda: [one.apply(data) for one in filters])
         if filters is self.chain:
             self._highpass()
-        binning = ops.BuildNoiseWeighted(pixel_dist="pixel_dist", zmap="zmap", **_MASKS)
-        return seconds + _seconds(lambda: binning.apply(data)), data["zmap"].data[self._places]
+        mapmaker = ops.BuildNoiseWeighted(pixel_dist="pixel_dist", zmap="zmap", **_MASKS)
+        binning = _seconds(lambda: mapmaker.apply(data))
+        return scanning + binning, filtering, data["zmap"].data[self._places]
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -155,12 +161,13 @@ def compare(data: Any, path: Path) -> dict[str, Any]:
             return _seconds(lambda: observer.add_filtered(sky[:tiles], binned[:tiles], hit))
 
         for _ in range(REPEATS):
-            seconds, expected = peer.run(theirs)
-            times.append([seconds, ours(1), ours(len(sky))])
+            ends, filtering, expected = peer.run(theirs)
+            solved = ends + peer.joint[0].regressing
+            times.append([ends + filtering, solved, ours(1), ours(len(sky))])
         difference = np.abs(binned[0, :, :, 0] - expected).max() / expected.std()
         if difference > 1e-4:
             sys.exit(f"{name}: the maps differ by {difference:.1g}, so times cannot be compared.")
-        toasts, single, batch = np.min(times, axis=0).tolist()
+        toasts, solved, single, batch = np.min(times, axis=0).tolist()
         found[name] = {
             "speedup_vs_toast": toasts * MAPS / batch,
             "speedup_single_map": toasts / single,
@@ -168,6 +175,9 @@ def compare(data: Any, path: Path) -> dict[str, Any]:
             "toast_ns_per_sample_per_map": 1e9 * toasts / scan.samples,
             "difference_from_toast": float(difference),
         }
+        if theirs is peer.joint:
+            # FilterBin builds and inverts its templates' covariance anew for every map.
+            found[name]["speedup_if_toast_kept_its_templates"] = solved * MAPS / batch
     return found | {"nside": NSIDE, "maps": MAPS, "samples": scan.samples}
 
 

@@ -1,6 +1,7 @@
 """Filters in turn: what they must see at once, and whether a scan has what they need."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
@@ -11,7 +12,7 @@ from modemix.observe.timestream.filters.stretch import Step, Stretch
 from modemix.observe.timestream.scan import Block, DivisibleScan, Survey
 from modemix.observe.timestream.units import Units
 
-_CHECKED_UNITS, _CHECKED_PAIRS = 12, 4
+_CHECKED, _CHECKED_PAIRS = 12, 4
 _CURES = {
     "azimuth": "Write it into the pointing file, or use filters that are in time alone.",
     "plate": "Write the half-wave plate's angle into the pointing file, or remove the filter.",
@@ -44,12 +45,28 @@ class Chain:
             return None
         return first.order, first.abscissa
 
+    @cached_property
+    def _so_far(self) -> list[float]:
+        """The slowness of all that comes before each filter, and then of the whole."""
+        return list(accumulate((one.slowness for one in self.filters), initial=0.5))
+
+    @cached_property
+    def apart(self) -> int | None:
+        """The place of a filter x − c, whose c is best taken through the later ones by itself."""
+        wide = [place for place, one in enumerate(self.filters) if one.needs_all_detectors]
+        if not wide or not self.filters[wide[-1]].subtracts_shared:
+            return None
+        return wide[-1] if 2 * self._so_far[wide[-1]] > self._so_far[-1] else None
+
     @property
     def slowness(self) -> float:
-        """As a filter's. What comes before one that needs all detectors is done twice."""
-        so_far = list(accumulate((one.slowness for one in self.filters), initial=0.5))
-        again = (so_far[i] for i, one in enumerate(self.filters) if one.needs_all_detectors)
-        return so_far[-1] + sum(again)
+        """As a filter's, with the work that is done twice around one that needs all detectors."""
+        whole = self._so_far[-1]
+        return whole + sum(
+            whole - self._so_far[place] if place == self.apart else self._so_far[place]
+            for place, one in enumerate(self.filters)
+            if one.needs_all_detectors
+        )
 
     def in_units(self, scan: Survey) -> DivisibleScan:
         """The scan, cut only where no filter reaches across."""
@@ -71,12 +88,11 @@ class Chain:
         return steps
 
     def check(self, scan: Survey, source: str) -> None:
-        """Refuse a scan that the filters cannot take, judging by some of its units."""
-        units = Units(scan, "", None)
-        count, lacking = len(units.sizes), dict[int, set[str | None]]()
-        for index in np.unique(np.linspace(0, count - 1, _CHECKED_UNITS).astype(int)).tolist():
-            pairs = np.arange(min(_CHECKED_PAIRS, units.sizes[index, 0]))
-            stretch = self.stretch(units.sweep(index, pairs))
+        """Refuse a scan that the filters cannot take, judging by some of its observations."""
+        sizes, lacking = scan.observation_sizes, dict[int, set[str | None]]()
+        for index in np.unique(np.linspace(0, len(sizes) - 1, _CHECKED, dtype=int)).tolist():
+            pairs = np.arange(min(_CHECKED_PAIRS, sizes[index, 0]))
+            stretch = self.stretch(scan.observation(index, pairs))
             for place, one in enumerate(self.filters):
                 if stretch.used.sum() < 2:
                     break

@@ -2,9 +2,19 @@
 
 import numpy as np
 
-from modemix.native.vectors import LANES
+from modemix.native.compiled import compiled
+from modemix.native.vectors import LANES, add_scaled, item, load, store
 from modemix.observe.timestream.filters.stretch import Gathering, Operation, Stretch
 from modemix.spectra import Array
+
+
+@compiled("void(f4[:, :, ::1], u1[::1], f4[:, :, ::1])")
+def _add_unflagged(signal: Array, flags: Array, total: Array) -> None:
+    for tile in range(len(signal)):
+        for i in range(len(flags)):
+            if not item(flags, i):
+                at = (tile * len(flags) + i) * LANES
+                store(total, at, add_scaled(load(total, at, LANES), 1.0, load(signal, at, LANES)))
 
 
 class MeanOfDetectors(Gathering):
@@ -24,13 +34,8 @@ class MeanOfDetectors(Gathering):
         self._means = {kind: np.zeros(shape, np.float32) for kind in self._hits}
 
     def collect(self, row: int) -> Operation:
-        total, flagged = self._means[self._kinds[row]], np.flatnonzero(self.stretch.flags(row))
-
-        def add(signal: Array, tiles: slice) -> None:
-            signal[:, flagged] = 0
-            total[tiles] += signal
-
-        return add
+        total, flags = self._means[self._kinds[row]], self.stretch.flags(row).view(np.uint8)
+        return lambda signal, tiles: _add_unflagged(signal, flags, total[tiles])
 
     def finish(self) -> None:
         for kind, total in self._means.items():

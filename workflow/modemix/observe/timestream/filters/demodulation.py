@@ -53,7 +53,7 @@ class Demodulation(Step):
 
     def __init__(self, stretch: Stretch, lowpass: float, decimate: int, *, on_sky: bool) -> None:
         block = stretch.block
-        super().__init__(stretch, np.ones(len(block.flags), dtype=bool))
+        super().__init__(stretch)
         spin = _turns_per_sample(stretch, lowpass)
         self._edge, self._band = lowpass * spin, ((4 - lowpass) * spin, (4 + lowpass) * spin)
         self._decimate, self._on_sky = decimate, on_sky

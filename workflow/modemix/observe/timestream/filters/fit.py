@@ -18,7 +18,7 @@ from modemix.native.vectors import LANES
 from modemix.observe.timestream.filters import polynomials
 from modemix.observe.timestream.filters.fit_kernel import cut, cut_at_changes, project, subtract
 from modemix.observe.timestream.filters.shapes import Shapes
-from modemix.observe.timestream.filters.stretch import Operation, Step, Stretch
+from modemix.observe.timestream.filters.stretch import Operation, RowStep, Stretch
 from modemix.observe.timestream.kernel import TEMPLATES
 from modemix.spectra import Array
 
@@ -179,7 +179,7 @@ class _Design:
         return _Fit(flags, parts, overlaps, solver)
 
 
-class Fits(Step):
+class Fits(RowStep):
     """Row i is fitted with the templates `each[kinds[i]]`."""
 
     def __init__(

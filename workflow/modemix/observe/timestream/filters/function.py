@@ -10,7 +10,7 @@ import numpy as np
 from modemix.errors import InputError
 from modemix.native.vectors import LANES
 from modemix.observe.function import FunctionObserver
-from modemix.observe.timestream.filters.stretch import Gathering, Operation, Step, Stretch
+from modemix.observe.timestream.filters.stretch import Gathering, Operation, RowStep, Stretch
 from modemix.observe.timestream.scan import Block
 from modemix.spectra import Array
 
@@ -85,7 +85,7 @@ class UsersFunction:
             )
 
 
-class OnOneDetector(Step):
+class OnOneDetector(RowStep):
     def __init__(self, stretch: Stretch, chosen: Array, function: UsersFunction) -> None:
         super().__init__(stretch, chosen)
         self._function = function

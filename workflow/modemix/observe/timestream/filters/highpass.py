@@ -11,7 +11,7 @@ import numpy as np
 from modemix.native.compiled import compiled
 from modemix.native.vectors import LANES, add_scaled, load, store, zeros_like
 from modemix.observe.timestream.filters.fit_kernel import cut_at_changes, project, subtract
-from modemix.observe.timestream.filters.stretch import Operation, Step, Stretch
+from modemix.observe.timestream.filters.stretch import Operation, RowStep, Stretch
 from modemix.observe.timestream.kernel import TEMPLATES
 from modemix.spectra import Array
 
@@ -42,7 +42,7 @@ def _bridge(signal: Array, gaps: Array) -> None:
                 store(signal, (tile * n + i) * LANES, line)
 
 
-class SlowModes(Step):
+class SlowModes(RowStep):
     """`frequency` and `width` are in cycles per sample."""
 
     def __init__(self, stretch: Stretch, chosen: Array, frequency: float, width: float) -> None:

@@ -1,7 +1,8 @@
 """Scan, filter in turn and bin: one detector at a time, for many maps at once.
 
 Only one detector's timestreams are held. A filter that needs all detectors gets a pass of its own,
-which takes each through the filters before it.
+which takes each through the filters before it. The next pass then does those again, unless
+`Chain.apart` says that it is cheaper to do the later ones twice.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -84,45 +85,63 @@ class Filtering:
         # Rounds are of one size, since each pays for all the pointing.
         rounds = -(-count // (self._threads * max(1, GATHERED_BYTES // max(held, 1))))
         for tiles in np.array_split(np.arange(count), rounds):
-            some = range(tiles[0], tiles[-1] + 1)
-            for one in gathering:
-                one.begin(len(some))
-                self._pass(tracks, steps[: steps.index(one)], one, some)
-                one.finish()
-            self._pass(tracks, steps, None, some)
+            self._round(tracks, steps, range(tiles[0], tiles[-1] + 1))
+
+    def _round(self, tracks: tuple[Tracks, Tracks], steps: list[Step], tiles: range) -> None:
+        """All the passes for some tiles."""
+        stages, apart = [step.on_detector for step in steps], self._chain.apart
+        for place, step in enumerate(steps):
+            if isinstance(step, Gathering):
+                step.begin(len(tiles))
+                later = stages[place + 1 :] if place == apart else []
+                some = [*stages[:place], step.collect_detector, *later]
+                self._pass(tracks, some, tiles, scans=True, bins=place == apart)
+                step.finish()
+        if apart is not None:
+            # Only now is c known. The filters are linear, so what it does to zeros can be added.
+            start = tracks[0] if steps[apart].stretch is tracks[0].stretch else tracks[1]
+            tracks = start, tracks[1]
+        self._pass(tracks, stages[apart:], tiles, scans=apart is None, bins=True)
 
     def _pass(
         self,
         tracks: tuple[Tracks, Tracks],
-        steps: list[Step],
-        gathering: Gathering | None,
+        stages: Sequence[Callable[[int], Passage]],
         tiles: range,
+        *,
+        scans: bool,
+        bins: bool,
     ) -> None:
-        """Take all detectors through the `steps`, and into a `gathering` or else the maps."""
+        """Take all detectors through the `stages`, from the sky or from zeros, and to the maps."""
 
-        def prepare(some: list[int], index: int) -> tuple[Track, list[Passage], list[Track]]:
-            first, last = tracks
-            track = self._on_sky(first[detector := some[index]])
-            passages = [step.on_detector(detector) for step in steps]
-            if gathering:
-                return track, [*passages, gathering.collect_detector(detector)], []
-            rows = last.stretch.rows_of(detector)
-            ends = [track] if last is first else [self._on_sky(last[row]) for row in rows]
+        first, last = tracks
+        length, streams = first.stretch.length, first.stretch.streams
+
+        def prepare(some: list[int], index: int) -> tuple[Track | None, list[Passage], list[Track]]:
+            track = self._on_sky(first[some[index]]) if scans else None
+            passages = [stage(some[index]) for stage in stages]
+            if not bins:
+                return track, passages, []
+            rows = last.stretch.rows_of(some[index])
+            ends = [track] if track and last is first else [self._on_sky(last[row]) for row in rows]
             return track, [*passages, self._binning(ends, tiles.start)], ends
 
         def work(routes: list[Any], thread: int) -> None:
             for track, passages, _ in routes:
-                for some, signal in self._signals(thread, len(tiles), len(track.q)):
-                    track.scan(self._sky[tiles.start :][some], signal)
-                    signals = [signal]
+                for some, signal in self._signals(thread, len(tiles), length):
+                    if track:
+                        track.scan(self._sky[tiles.start :][some], signal)
+                    else:
+                        signal.fill(0)
+                    signals = [signal, *(signal.copy() for _ in range(streams - 1))]
                     for passage in passages:
                         signals = passage(signals, some)
 
-        live = _live(tracks[0].stretch)
+        live = sorted({row // streams for row in _live(first.stretch)})
         for start in range(0, len(live), self._threads):
             some = live[start : start + self._threads]
             routes = self._each(partial(prepare, some), some)
-            if self._normal is not None and tiles.start == 0:
+            if self._normal is not None and scans and tiles.start == 0:
                 for end in (end for *_, ends in routes for end in ends):
                     end.add_normal(self._normal)
             # Threads take whole tiles, so they never write to the same place.

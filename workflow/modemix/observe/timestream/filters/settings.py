@@ -60,6 +60,8 @@ class Filter(Section):
 
     #: Whether it takes flagged samples in too, and gives pseudo-detectors.
     demodulates: ClassVar[bool] = False
+    #: Whether it only takes off something that it has found from all detectors.
+    subtracts_shared: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -235,6 +237,8 @@ class Plate(Synchronous):
 
 class CommonMode(StokesFilter):
     kind: Literal["common_mode"] = "common_mode"
+
+    subtracts_shared: ClassVar[bool] = True
 
     @property
     def needs_observations(self) -> bool:

@@ -1,5 +1,6 @@
 """A block of pointing as the filters see it, and what a filter becomes on one."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from typing import TypeAlias
@@ -39,8 +40,9 @@ class Stretch:
 
     def flags(self, row: int) -> Array:
         """The samples that are left out of one row's fits, and of the map."""
-        weightless = not self.block.detectors.weight[row] > 0
-        return np.logical_or(self.block.flags[row], self._outside | weightless)
+        if not self.block.detectors.weight[row] > 0:
+            return np.ones(self.length, dtype=bool)
+        return np.logical_or(self.block.flags[row], self._outside)
 
     def rows_of(self, detector: int) -> range:
         return range(self.streams * detector, self.streams * (detector + 1))
@@ -88,17 +90,28 @@ class Stretch:
         return float(1 / step)
 
 
-class Step:
-    """One filter on one stretch. It acts on the rows that are `chosen`."""
+class Step(ABC):
+    """One filter on one stretch."""
+
+    def __init__(self, stretch: Stretch) -> None:
+        #: `after` is what the next step acts on.
+        self.stretch = self.after = stretch
+
+    @abstractmethod
+    def on_detector(self, detector: int) -> Passage:
+        """Do all the work that does not depend on the maps. Threads call it at the same time."""
+
+
+class RowStep(Step):
+    """A step that changes the timestream of each row that is `chosen`."""
 
     def __init__(self, stretch: Stretch, chosen: Array) -> None:
-        self.stretch, self.chosen = stretch, chosen
-        #: What the next step acts on.
-        self.after = stretch
+        super().__init__(stretch)
+        self.chosen = chosen
 
+    @abstractmethod
     def on_row(self, row: int) -> Operation:
-        """Do all the work that does not depend on the maps. Threads call it at the same time."""
-        raise NotImplementedError
+        """As `on_detector`."""
 
     def on_detector(self, detector: int) -> Passage:
         return self._passage(self.on_row, detector)
@@ -115,23 +128,23 @@ class Step:
         return passage
 
 
-class Gathering(Step):
+class Gathering(RowStep):
     """A step that must see every detector before it can filter any."""
 
     #: How many timestreams of each map it holds meanwhile.
     held: int
 
+    @abstractmethod
     def begin(self, tiles: int) -> None:
         """Make room for so many tiles of maps."""
-        raise NotImplementedError
 
+    @abstractmethod
     def collect(self, row: int) -> Operation:
-        """What takes in a row's timestream. It may spoil that."""
-        raise NotImplementedError
+        """What takes in a row's timestream, and leaves it as it is."""
 
+    @abstractmethod
     def finish(self) -> None:
         """All rows have been collected."""
-        raise NotImplementedError
 
     def collect_detector(self, detector: int) -> Passage:
         return self._passage(self.collect, detector)
