@@ -17,21 +17,22 @@ receivers:
   - {name: telescope, band: 93, fwhm: 30}
 observer:
   kind: timestream
-  # The rates are a hundredth of a real telescope's, which pixels of 55′ allow.
   survey:
     ra: [5, 85]
     dec: [-60, -10]
     detectors: 8
+    field_of_view: 8
     scan_speed: 0.5
-    sample_rate: 1
-    plate_frequency: 0.093
+    sample_rate: 1  # far below a real telescope's, which pixels of 55′ allow
+    demodulated: true  # the filters then act on I, Q and U
   filters:
-    - {kind: polynomial, order: 3, abscissa: time}
+    - {kind: common_mode, stokes: I}
     - joint:
         - {kind: ground, order: 10}
-        - {kind: plate, harmonics: 8}
-    - {kind: common_mode}
-    - {kind: highpass, frequency: 0.005}
+        - {kind: plate, harmonics: 3}
+    - {kind: polynomial, order: 9, abscissa: time, stokes: I}
+    - {kind: polynomial, order: 1, abscissa: time, stokes: QU}
+    - {kind: highpass, frequency: 0.005, width: 0.005}
   splits: halves
 estimator: {kind: polspice, window: taper, sigma: 10, theta_max: 50, decouple: true}
 

@@ -43,7 +43,7 @@ def change(path, **datasets):
     with h5py.File(path, "r+") as file:
         group = file["observations/000000"]
         for name, values in datasets.items():
-            del group[name]
+            group.pop(name, None)
             if values is not None:
                 group[name] = values
 
@@ -93,6 +93,9 @@ def test_optional_datasets_have_their_documented_defaults(path):
         ({"quats": np.ones((5, 4))}, "unit quaternion"),
         ({"weight": [1, 1, -1, 1, 1]}, "weight is -1.0 for detector 2"),
         ({"efficiency": [95] * 5}, "not a percentage"),
+        ({"stokes": [0, 1, 2, 5, 0]}, "stokes is 5 for detector 3"),
+        ({"stokes": [0, 1, 2]}, r"stokes .* \(5,\)"),
+        ({"azimuth_range": [100, 140]}, "rising pair of radians"),
     ],
 )
 def test_a_bad_layout_is_refused_on_opening(path, datasets, cause):
@@ -122,8 +125,8 @@ def test_bad_samples_matter_only_where_they_are_used(path, name, value):
 
 def test_other_files_are_refused(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 3
-    with pytest.raises(InputError, match="version is 3"):
+        file.attrs["version"] = 4
+    with pytest.raises(InputError, match="version is 4"):
         PointingFile(path)
     other = path.with_name("other.h5")
     with pytest.raises(InputError, match="no file"):
@@ -134,6 +137,19 @@ def test_other_files_are_refused(path):
     h5py.File(other, "w").close()
     with pytest.raises(InputError, match="import-toast"):
         PointingFile(other)
+
+
+def test_a_file_has_the_lowest_version_that_holds_it(path):
+    block = observation()
+    demodulated = replace(block, detectors=replace(block.detectors, stokes=np.arange(5)))
+    for version, one in enumerate([block, replace(block, splits=1), demodulated], 1):
+        write_pointing(path, [one])
+        with h5py.File(path) as file:
+            assert file.attrs["version"] == version
+    assert PointingFile(path).sweep(1, np.array([1, 4])).detectors.stokes.tolist() == [1, 4]
+    write_pointing(path, [block, demodulated])
+    with pytest.raises(InputError, match="only some observations are demodulated"):
+        PointingFile(path)
 
 
 def test_a_failed_write_leaves_the_old_file(path):

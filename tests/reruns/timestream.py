@@ -1,7 +1,35 @@
 """Keys of the timestream observer, as "Section.key": a base, a change, and what reruns."""
 
-from reruns.bases import AGAIN, COLUMNS, NOTHING, OBSERVATION, SCAN, flight
-from running import FLIGHT
+from reruns.bases import AGAIN, BASES, COLUMNS, LEAN, NOTHING, OBSERVATION, SCAN, flight
+from running import FLIGHT, ROOT
+
+OWN = f"{ROOT}/tests/reruns/own_filters.py"
+SURVEY = {"detectors": 2, "field_of_view": 2, "scan_speed": 0.1}
+SURVEY |= {"sample_rate": 0.1, "plate_frequency": 0.009}
+FILTERS = {
+    "plate": {"kind": "plate", "harmonics": 2, "trend": 1},
+    "demodulate": {"kind": "demodulate", "decimate": 2},
+    "ground": {"kind": "ground", "order": 3},
+    "joint": {"joint": [{"kind": "ground", "bin_width": 10}, {"kind": "plate"}]},
+    "polynomial": {"kind": "polynomial", "order": 1},
+    "common_mode": {"kind": "common_mode", "stokes": "I"},
+    "highpass": {"kind": "highpass", "frequency": 1e-4},
+    "python": {"kind": "python", "function": f"{OWN}:halved"},
+}
+BASES["filters"] = LEAN | {"observer": {"survey": SURVEY, "filters": list(FILTERS.values())}}
+BASES["survey"] = LEAN | {"observer": {"survey": SURVEY}}
+COVERED = f"cover {AGAIN}"
+
+
+def line(name, reruns=AGAIN, **change):
+    """The row that changes one filter, or that leaves it out."""
+    lines = FILTERS | {name: FILTERS[name] | change if change else None}
+    return "filters", {"observer": {"filters": list(filter(None, lines.values()))}}, reruns
+
+
+def survey(**change):
+    return "survey", {"observer": {"survey": change}}, COVERED
+
 
 ROWS = {
     "FlightSettings.ra": ("flight", flight(ra=[16, 82]), SCAN),
@@ -29,6 +57,45 @@ ROWS = {
     "TimestreamKind.pointing": (
         "kept",
         {"observer": {"pointing": "scan.h5"}},
-        f"cover {AGAIN}",
+        COVERED,
     ),
+    "TimestreamKind.survey": ("survey", {"observer": {"survey": None, "flight": FLIGHT}}, COVERED),
+    "SurveySettings.margin": survey(margin=5),
+    "SurveySettings.latitude": survey(latitude=-25),
+    "SurveySettings.elevation": survey(elevation=[45, 50]),
+    "SurveySettings.observations": survey(observations=30),
+    "SurveySettings.detectors": survey(detectors=4),
+    "SurveySettings.field_of_view": survey(field_of_view=3),
+    "SurveySettings.scan_speed": survey(scan_speed=0.12),
+    "SurveySettings.sample_rate": survey(sample_rate=0.12),
+    "SurveySettings.plate_frequency": survey(plate_frequency=0.007),
+    "SurveySettings.flagged": survey(flagged=0),
+    "SurveySettings.demodulated": survey(demodulated=True),
+    "TimestreamKind.filters": ("flight", {"observer": {"filters": ["polynomial"]}}, NOTHING),
+    "Joint.joint": line("joint"),
+    "StokesFilter.stokes": line("polynomial", stokes="QU"),
+    "Polynomial.kind": line("polynomial"),
+    "Polynomial.order": line("polynomial", order=2),
+    "Polynomial.abscissa": line("polynomial", abscissa="time"),
+    "Synchronous.trend": line("plate", trend=2),
+    "Synchronous.detrend": line("plate", detrend=True),
+    "Ground.kind": line("ground"),
+    "Ground.order": line("ground", order=4),
+    "Ground.bin_width": line("joint", joint=[{"kind": "ground", "bin_width": 9}, "plate"]),
+    "Ground.by_direction": line("ground", by_direction=True),
+    "Plate.kind": line("plate"),
+    "Plate.harmonics": line("plate", harmonics=3),
+    "CommonMode.kind": line("common_mode"),
+    "HighPass.kind": line("highpass"),
+    "HighPass.frequency": line("highpass", frequency=2e-4),
+    "HighPass.width": line("highpass", width=1e-4),
+    "Demodulate.kind": ("survey", {"observer": {"filters": ["demodulate", "polynomial"]}}, COVERED),
+    "Demodulate.frame": line("demodulate", COVERED, frame="sky"),
+    "Demodulate.lowpass": line("demodulate", COVERED, lowpass=0.9),
+    "Demodulate.decimate": line("demodulate", COVERED, decimate=1),
+    "PythonFilter.kind": line("python", COVERED),
+    "PythonFilter.function": line("python", function=f"{OWN}:doubled"),
+    "PythonFilter.detectors": line("python", detectors="all"),
+    "PythonFilter.depends": line("python", COVERED, depends=["theory.txt"]),
+    "PythonFilter.version": line("python", version="2"),
 }

@@ -12,7 +12,9 @@ import modemix
 from modemix import InputError
 from modemix.config import parse_config
 from modemix.observe.interface import Part
+from modemix.observe.kind import Setup
 from modemix.observe.timestream.flight import Flight, FlightScan
+from modemix.observe.timestream.kind import TimestreamKind
 from modemix.observe.timestream.thinning import select
 from modemix.stages.prepare import checked_run
 
@@ -68,6 +70,63 @@ def test_a_thin_that_drops_pixels_is_refused_with_one_that_works(tmp_path):
     largest = int(re.search(r"works is thin: (\d+)", str(refusal.value))[1])
     assert check(largest).plan.division.thin == {"150": largest}
     assert 2 <= check("auto").plan.division.thin["150"] <= largest
+
+
+SURVEY = {"detectors": 12, "scan_speed": 0.1, "sample_rate": 0.05, "plate_frequency": 0.0047}
+GROUND, COMMON = {"kind": "ground", "order": 6}, {"kind": "common_mode"}
+
+
+@pytest.mark.parametrize(
+    ("filters", "long", "wide"),
+    [
+        (["polynomial", "polynomial"], False, False),
+        ([GROUND], True, False),
+        ([COMMON], False, True),
+        ([{"kind": "highpass", "frequency": 1e-3}, COMMON], True, True),
+    ],
+)
+def test_a_sample_is_made_of_the_units_that_the_filters_need(tmp_path, filters, long, wide):
+    kind = TimestreamKind(survey=SURVEY | {"observations": 60}, filters=filters)
+    scan, starts = kind.scan(Setup("a", 16, tmp_path)), []
+    for side in (0, 1):
+        sample = select(scan, Part(thin=10, key=(1,), side=side), "a")
+        assert sample.samples == pytest.approx(scan.samples / 10, rel=0.15)
+        blocks = [sample.block(index) for index in range(len(sample))]
+        assert {len(block.sweeps) > 15 for block in blocks} == {long}
+        assert all(len(block.flags) == 12 for block in blocks) == wide
+        starts.append({block.time[0] for block in blocks})
+    assert not starts[0] & starts[1]
+
+
+def test_thinning_says_when_the_filters_allow_none(tmp_path):
+    def check(thin):
+        observer = {"survey": SURVEY, "filters": [GROUND, COMMON], "thin": thin}
+        return checked_run(parse_config(THINNED | {"observer": observer, "results": str(tmp_path)}))
+
+    reason = "ground needs whole observations and common_mode needs all detectors"
+    run = check("auto")
+    assert not run.plan.division.thin
+    assert f"allow no thinning. {reason}" in run.snapshot.warnings[0]
+    assert "fewer than 30" in check(2).snapshot.warnings[0]
+    with pytest.raises(InputError, match=f"{reason}.*Set thin: 7"):
+        check(8)
+
+
+def test_thinned_observations_give_the_matrix_of_the_splits():
+    """To the 1% and 0.2% that thinned sweeps do, with the size of sample that `auto` takes."""
+    survey = SURVEY | {"observations": 120, "detectors": 2, "demodulated": True}
+    observer = {"survey": survey, "filters": [{"kind": "polynomial", "order": 2}, GROUND]}
+    settings = THINNED | {"realizations": 8, "control_variate": False}
+    thinned, whole = (
+        measured(settings | {"observer": observer | division})
+        for division in ({"thin": "auto"}, {"splits": "halves"})
+    )
+    assert np.abs(thinned.values - whole.values).max() > 1e-5, "it must have been thinned"
+    fiducial = whole.inputs(whole.fiducial)
+    given, found = (np.einsum("obic,ic->oib", one.values, fiducial) for one in (whole, thinned))
+    off = np.array([np.abs(found[own, own] / given[own, own] - 1) for own in range(3)])
+    assert off[:, 0].max() < 0.01
+    assert off[:, 1:].max() < 0.002
 
 
 def test_thinned_equals_whole_on_the_same_skies():

@@ -7,7 +7,7 @@ plate spins throughout.
 
 import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -73,7 +73,7 @@ def _schedule(survey: GroundSurvey, index: int) -> _Observation:
     degrees = low + (high - low) * ((index + 1) * GOLDEN % 1)
     wanted = survey.dec[0] - survey.margin, survey.dec[1] + survey.margin
     reached = np.clip(np.clip(wanted, *survey.declinations(degrees)), -89, 89)
-    dec = np.radians(np.linspace(*reached, _DECLINATIONS))
+    dec = np.radians(np.linspace(reached[0], reached[1], _DECLINATIONS))
     elevation, latitude = math.radians(degrees), math.radians(survey.latitude)
     up, across = math.sin(latitude), math.cos(latitude)
     hour = (math.sin(elevation) - up * np.sin(dec)) / (across * np.cos(dec))
@@ -105,7 +105,7 @@ class GroundScan:
         self.survey, self._key = survey, zlib.crc32(receiver.encode())
         self._plane = focal_plane(survey, np.random.default_rng(self._key))
         self._pairs = (survey.detectors + 1) // 2
-        self._rows = survey.detectors * (3 if survey.demodulated else 1)
+        self._rows = 3 * self._pairs if survey.demodulated else survey.detectors
         self._schedule = [_schedule(survey, index) for index in range(survey.observations)]
         sweeps = np.array([one.sweeps for one in self._schedule])
         self._first_sweeps = np.append(0, np.cumsum(sweeps))
@@ -162,17 +162,20 @@ class GroundScan:
         seconds = samples / survey.sample_rate
         azimuth, turning = self._swing(planned, seconds)
         time = planned.start + seconds
-        detectors = (2 * pairs[:, None] + [0, 1]).ravel()
-        detectors = detectors[detectors < survey.detectors]
-        flags = np.repeat(self._glitches(which, samples, pairs) | turning, 2, axis=0)
+        own, member = np.nonzero(2 * pairs[:, None] + [0, 1] < survey.detectors)
+        plane = self._plane.some(2 * pairs[own] + member)
+        if survey.demodulated:
+            # The detectors of a pair then read the same, so one stands for both.
+            plane = replace(plane.some(member == 0), weight=np.bincount(own, plane.weight))
+            own = own[member == 0]
         block = Block(
-            detectors=self._plane.some(detectors),
+            detectors=plane,
             boresight=self._boresight(azimuth, planned.elevation, _ROLLS[which % 3], time),
             plate=2 * np.pi * (survey.plate_frequency * time % 1),
             azimuth=azimuth,
             time=time,
             sweeps=np.column_stack([edges[:-1], edges[1:]]) - edges[0],
-            flags=flags[(2 * pairs[:, None] + [0, 1]).ravel() < survey.detectors],
+            flags=(self._glitches(which, samples, pairs) | turning)[own],
             azimuth_range=np.array([planned.low, planned.high]),
         )
         return pseudo_detectors(block, on_sky=False) if survey.demodulated else block

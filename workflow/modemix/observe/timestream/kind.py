@@ -16,7 +16,7 @@ from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.filters.settings import AnyFilter, Order
 from modemix.observe.timestream.flight import SPLITS, Flight, FlightScan
 from modemix.observe.timestream.ground import GroundScan, GroundSurvey
-from modemix.observe.timestream.scan import DivisibleScan, Scan, Survey, is_demodulated
+from modemix.observe.timestream.scan import DivisibleScan, Scan, WholeScan, is_demodulated
 from modemix.observe.timestream.thinning import HALVES, select
 from modemix.settings import (
     Box,
@@ -162,7 +162,7 @@ class TimestreamKind(ObserverKind):
         """One receiver's pointing, in the units that the filters need."""
         return self.chain.in_units(self._pointing(setup))
 
-    def _pointing(self, setup: Setup) -> Survey:
+    def _pointing(self, setup: Setup) -> WholeScan:
         if self.pointing:
             from modemix.observe.timestream.pointing_file import PointingFile
 

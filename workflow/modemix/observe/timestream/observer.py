@@ -33,7 +33,7 @@ from modemix.observe.timestream.kernel import (
     subtract_from_sky,
 )
 from modemix.observe.timestream.merge import Merged, Merger, add_coverage
-from modemix.observe.timestream.scan import Block, Scan, Survey, is_demodulated
+from modemix.observe.timestream.scan import Block, Scan, WholeScan, is_demodulated
 from modemix.sky.pixels import rows_in, select
 from modemix.spectra import Array
 
@@ -89,7 +89,7 @@ class Timestream:
     abscissa
         What it is a polynomial in: "azimuth" or "time".
     filters
-        Those to apply in turn, in place of that polynomial. Unless the scan is a whole `Survey`,
+        Those to apply in turn, in place of that polynomial. Unless the scan is a whole `WholeScan`,
         each of its blocks is taken for an observation, with all its detectors.
     rcond
         Pixels whose N has a smaller ratio of least to greatest eigenvalue are dropped.
@@ -112,7 +112,7 @@ class Timestream:
     ) -> None:
         self.chain = Chain.of_order(order, abscissa) if filters is None else Chain(filters)
         if hasattr(scan, "observation"):
-            scan = self.chain.in_units(cast(Survey, scan))
+            scan = self.chain.in_units(cast(WholeScan, scan))
         self.scan, self.nside = scan, nside
         self.order, self.abscissa = self.chain.short_form or (None, abscissa)
         self.rcond, self.threads, self.ranks = rcond, threads, ranks or Ranks()

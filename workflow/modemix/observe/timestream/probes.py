@@ -15,7 +15,7 @@ from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.kernel import empty_tiles, stokes_present
 from modemix.observe.timestream.merge import Merger
 from modemix.observe.timestream.observer import ENTRIES_AT_A_TIME, Timestream, cover_block
-from modemix.observe.timestream.scan import Block, Scan, Survey, is_demodulated
+from modemix.observe.timestream.scan import Block, Scan, WholeScan, is_demodulated
 from modemix.sky.pixels import pixel_count
 from modemix.spectra import Array
 
@@ -64,7 +64,7 @@ def seen_pixels(
     )
 
 
-def _filters_mb(scan: Survey, chain: Chain) -> float:
+def _filters_mb(scan: WholeScan, chain: Chain) -> float:
     from modemix.observe.timestream.filters.run import GATHERED_BYTES
 
     _, rows, length = chain.in_units(scan).sizes.max(axis=0).tolist()
@@ -73,7 +73,7 @@ def _filters_mb(scan: Survey, chain: Chain) -> float:
     return float(fixed + gathered + (2 * rows + _BYTES_PER_TIME) * length) / 1e6
 
 
-def workload(scan: Survey, nside: int, chain: Chain, threads: int) -> Workload:
+def workload(scan: WholeScan, nside: int, chain: Chain, threads: int) -> Workload:
     """A scan's size, from some of its blocks."""
     chosen = np.random.default_rng(0).permutation(len(scan))[:_PROBE_BLOCKS].tolist()
     # Coarse pixels, which a few blocks are enough to fill.

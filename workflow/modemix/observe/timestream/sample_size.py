@@ -13,7 +13,7 @@ from modemix.observe.kind import Thinning
 from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.merge import Merger
 from modemix.observe.timestream.observer import measure_coverage
-from modemix.observe.timestream.scan import Survey, is_demodulated
+from modemix.observe.timestream.scan import WholeScan, is_demodulated
 from modemix.observe.timestream.thinning import part_of, thinnest
 from modemix.observe.timestream.units import Units
 from modemix.sky.pixels import pixel_count
@@ -37,7 +37,7 @@ class SampleSize:
 
     def __init__(
         self,
-        scans: Mapping[str, tuple[Survey, float]],
+        scans: Mapping[str, tuple[WholeScan, float]],
         nside: int,
         rcond: float,
         pixels: Array,
@@ -63,7 +63,8 @@ class SampleSize:
             map(scan.block, range(len(scan))), scan.samples + 1
         )
         entries = int(merged.pixels.sum()) if merged else 0
-        rows = 6 if self._demodulated else 2
+        pairs, rows, _ = next(iter(self._scans.values()))[0].sizes[0].tolist()
+        rows = rows / pairs if self._demodulated else 2
         return entries / rows / len(self._pixels) * self._samples / max(scan.samples, 1)
 
     def _thinnest_for_leakage(self) -> float:

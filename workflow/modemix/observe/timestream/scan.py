@@ -163,7 +163,7 @@ class DivisibleScan(Scan, Protocol):
         """One sweep of some pairs."""
 
 
-class Survey(DivisibleScan, Protocol):
+class WholeScan(DivisibleScan, Protocol):
     """All of a receiver's pointing, whose sweeps make up observations."""
 
     @property

@@ -1,5 +1,6 @@
 """Pointing files from TOAST observations, in the conventions of TOAST's StokesWeights."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +13,8 @@ from modemix.observe.timestream import scan
 from modemix.observe.timestream.pointing_file import write_pointing
 from modemix.observe.timestream.scan import Block, Detectors
 from modemix.spectra import Array
+
+log = logging.getLogger("modemix")
 
 #: What the pseudo-detectors of `Demodulate` read, by their frame and the start of their names.
 _STOKES = {
@@ -38,7 +41,7 @@ class ToastKeys:
     det_flag_mask: int = 7
     splits: int | None = None  #: deal the observations out in turn to so many splits
     det_mask: int = 7  #: detectors with any of these bits are left out
-    demodulation_frame: str = "sky"  #: of demodulated Q and U; or focal_plane
+    demodulation_frame: str | None = None  #: of demodulated Q and U: sky or focal_plane
 
 
 def import_toast(data: Any, path: str | Path, **keys: Any) -> None:
@@ -56,7 +59,8 @@ def import_toast(data: Any, path: str | Path, **keys: Any) -> None:
         `det_flags`, `noise_model`, `shared_flag_mask`, `det_flag_mask` and `det_mask`. With
         `splits`, a number, the observations are dealt out in turn to so many splits of the data.
         `demodulation_frame` is "sky" if `Demodulate` had Stokes weights in the frame of the maps,
-        and "focal_plane" if it had them in that of the horizon.
+        and "focal_plane" if it had them in that of the horizon. If it is not given, "sky" is
+        assumed with a warning.
     """
     chosen = _toast_keys(keys)
     if getattr(getattr(data, "comm", None), "world_size", 1) > 1:
@@ -96,7 +100,7 @@ def _toast_keys(keys: dict[str, Any]) -> ToastKeys:
             f"boresight: {chosen.boresight} is in the horizon's frame, which no sky is fixed in. "
             "Set the option boresight to the pointing in the maps' frame, such as boresight_radec."
         )
-    if chosen.demodulation_frame not in _STOKES:
+    if chosen.demodulation_frame not in (None, *_STOKES):
         raise InputError(
             f"demodulation_frame: it is {chosen.demodulation_frame!r}. Give sky or focal_plane."
         )
@@ -155,7 +159,12 @@ def _convert(observation: Any, keys: ToastKeys, index: int) -> Block:
         sweeps = [(interval.first, interval.last) for interval in view]
     has_plate = has("hwp_angle", shared)
     noise = observation[keys.noise_model] if has("noise_model", observation) else None
-    stokes = _stokes(observation, names, keys.demodulation_frame)
+    stokes = _stokes(observation, names, keys.demodulation_frame or "sky")
+    if stokes is not None and keys.demodulation_frame is None and index == 0:
+        log.warning(
+            "Warning: the data are demodulated, and their Q and U are taken to be in the frame of "
+            "the maps. If Demodulate worked in the horizon's, set demodulation_frame=focal_plane."
+        )
     return Block(
         detectors=_detectors(observation, names, noise, has_plate, stokes),
         boresight=series("boresight"),

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.observe.timestream.scan import Block, Survey
+from modemix.observe.timestream.scan import Block, WholeScan
 from modemix.observe.timestream.thinning import Selection
 from modemix.spectra import Array
 
@@ -16,7 +16,7 @@ class Units:
     `long` is the name of a filter that needs the first, and `wide` of one that needs the second.
     """
 
-    def __init__(self, scan: Survey, long: str | None, wide: str | None) -> None:
+    def __init__(self, scan: WholeScan, long: str | None, wide: str | None) -> None:
         self._scan, self._long, self._wide = scan, long, wide
         sizes = scan.sizes if long is None else scan.observation_sizes
         self._pairs, self.sizes = sizes[:, 0], np.array(sizes)

@@ -9,7 +9,7 @@ import numpy as np
 from modemix.errors import InputError
 from modemix.observe.timestream.filters.settings import Filter, Joint, Polynomial
 from modemix.observe.timestream.filters.stretch import Step, Stretch
-from modemix.observe.timestream.scan import Block, DivisibleScan, Survey
+from modemix.observe.timestream.scan import Block, DivisibleScan, WholeScan
 from modemix.observe.timestream.units import Units
 
 _CHECKED, _CHECKED_PAIRS = 12, 4
@@ -68,7 +68,7 @@ class Chain:
             if one.needs_all_detectors
         )
 
-    def in_units(self, scan: Survey) -> DivisibleScan:
+    def in_units(self, scan: WholeScan) -> DivisibleScan:
         """The scan, cut only where no filter reaches across."""
         long = next((one.name for one in self.filters if one.needs_observations), None)
         wide = next((one.name for one in self.filters if one.needs_all_detectors), None)
@@ -87,7 +87,7 @@ class Chain:
             stretch = steps[-1].after
         return steps
 
-    def check(self, scan: Survey, source: str) -> None:
+    def check(self, scan: WholeScan, source: str) -> None:
         """Refuse a scan that the filters cannot take, judging by some of its observations."""
         sizes, lacking = scan.observation_sizes, dict[int, set[str | None]]()
         for index in np.unique(np.linspace(0, len(sizes) - 1, _CHECKED, dtype=int)).tolist():

@@ -92,7 +92,8 @@ class _Design:
         self._stretch, self._shapes, self._used = stretch, shapes, used
         self._groups = -(-shapes.polynomials // TEMPLATES)
         sweeps, n = stretch.sweeps, stretch.length
-        self._by_sweep = cut(*sweeps.T, self._groups * TEMPLATES * np.arange(len(sweeps)))
+        firsts = self._groups * TEMPLATES * np.arange(len(sweeps))
+        self._by_sweep = cut(sweeps[:, 0], sweeps[:, 1], firsts)
         first = self._groups * TEMPLATES * len(sweeps)
         self._dense, self._subtracted = self._orthonormal_dense()
         self._first_bin = TEMPLATES * len(self._dense)

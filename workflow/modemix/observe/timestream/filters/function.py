@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,9 @@ def _rows_of(stretch: Stretch, rows: Array) -> Block:
     """Read-only, since other detectors and maps are still to use it."""
     flags = np.array([stretch.flags(row) for row in rows])
     block = replace(stretch.block, detectors=stretch.block.detectors.some(rows), flags=flags)
-    views = {name: one.view() for name, one in vars(block).items() if isinstance(one, np.ndarray)}
+    views: dict[str, Any] = {
+        name: one.view() for name, one in vars(block).items() if isinstance(one, np.ndarray)
+    }
     for view in views.values():
         view.flags.writeable = False
     return replace(block, **views)

@@ -5,6 +5,7 @@ The code of each is loaded by the jobs that use it.
 
 from abc import abstractmethod
 from collections.abc import Sequence, Set
+from itertools import compress
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -147,9 +148,9 @@ def _fit(members: Sequence[Fitted], stretch: Stretch) -> Step:
     each = [shapes.Shapes() for _ in kinds]
     for found, kind in zip(each, kinds, strict=True):
         # The ground's templates depend on the polynomial's order.
-        for index in sorted(np.flatnonzero(kind), key=lambda i: members[i].needs_observations):
-            members[index].add_to(found, stretch)
-    return Fits(stretch, chosen.any(axis=1), each, kind_of_row)
+        for one in sorted(compress(members, kind), key=lambda one: one.needs_observations):
+            one.add_to(found, stretch)
+    return Fits(stretch, np.asarray(chosen.any(axis=1)), each, kind_of_row)
 
 
 class Polynomial(Fitted):
