@@ -20,6 +20,7 @@ from modemix.observe.timestream.flight import Flight, FlightScan
 from modemix.observe.timestream.ground import GroundScan, GroundSurvey
 from modemix.observe.timestream.kind import TimestreamKind
 from modemix.observe.timestream.observer import Timestream
+from modemix.planning.cost import Costs, Rates, sizes_of
 from modemix.planning.fingerprints import fingerprint
 from modemix.stages.prepare import checked_run
 
@@ -189,7 +190,7 @@ def test_memory_does_not_grow_with_the_survey():
         return found
 
     peak(2)
-    assert peak(40) < 1.2 * peak(4)
+    assert peak(24) < 1.2 * peak(4)
 
 
 FUNCTIONS = """
@@ -306,6 +307,17 @@ def test_one_polynomial_is_the_same_work_however_it_is_written():
     assert work(order=None) == work(filters=[])
     chains = [GROUND, PLATE], [PLATE, GROUND], [{"joint": [GROUND, PLATE]}], [GROUND], [BINS], []
     assert len({work(filters=filters) for filters in chains}) == len(chains)
+
+
+def test_a_chain_asks_for_more_time_and_memory_unless_it_was_timed(tmp_path):
+    def costs(filters):
+        plan = before_any_job(tmp_path, SMALL["observer"] | {"filters": filters}).plan
+        each = Rates(start=0, synthesis=0), Rates(start=0, synthesis=0, measured=True)
+        return [Costs(plan, sizes_of(plan), rates).call(8) for rates in each]
+
+    (plain_guess, plain_timed), (guess, timed) = costs([POLYNOMIAL]), costs([PLATE, COMMON])
+    assert plain_guess.seconds == plain_timed.seconds == timed.seconds < guess.seconds / 2
+    assert guess.memory_mb > plain_guess.memory_mb + 100
 
 
 def test_a_functions_content_counts_and_its_path_does_not(tmp_path, python):

@@ -202,7 +202,11 @@ def test_the_pointing_of_demodulated_data(simulated, tmp_path, frame, name):
     assert_same_map(filter_and_bin(data, weights), path, filters=filters)
 
 
-def test_demodulated_data_without_intensity_are_refused(simulated, tmp_path):
+def test_what_demodulated_data_do_not_say_or_hold(simulated, tmp_path, caplog):
+    data, _ = demodulated(scanned(simulated[0], modulated()), "radec")
+    import_toast(data, tmp_path / "pointing.h5")
+    assert caplog.text.count("set demodulation_frame=focal_plane") == 1
+    assert PointingFile(tmp_path / "pointing.h5").block(0).detectors.stokes[1] == 1
     data, _ = demodulated(scanned(simulated[0], modulated()), "radec", mode="QU")
     with pytest.raises(InputError, match="mode='IQU'"):
         import_toast(data, tmp_path / "pointing.h5")
