@@ -30,11 +30,14 @@ lint: setup
 
 bench: setup
 	.venv/bin/python benchmarks/reobserve.py
+	.venv/bin/python benchmarks/filters.py
 	.venv/bin/python benchmarks/transforms.py
+	.venv/bin/python benchmarks/master.py
 	.venv/bin/python benchmarks/scaling.py
 	.venv/bin/python benchmarks/sampling.py
 	.venv/bin/python benchmarks/planning.py
 	.venv/bin/python benchmarks/accuracy.py
 	.venv/bin/python benchmarks/covariance.py
+	.venv/bin/python benchmarks/reference.py
 	.venv/bin/python benchmarks/thinning.py
 	.venv/bin/python benchmarks/laptop.py

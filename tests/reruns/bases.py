@@ -18,6 +18,7 @@ CHECKED = f"check {AGAIN}"
 
 # These changes leave some finished draws unused, and need no new ones.
 DROP_WORK = ("Config.realizations", "Config.validation", "Interp.band_centers")
+DROP_WORK += ("Reference.observer", "Reference.spectrum")
 
 BOX = {"ra": [20, 78], "dec": [-55, -15]}
 LEAN = SMALL | {"results": "results", "observer": "identity", "realizations": 1, "bins": [2, 48]}
@@ -44,6 +45,11 @@ BASES = {
     "matrix": UNCHECKED | {"observer": {"kind": "matrix", "path": "one.npz"}},
     "splits": LEAN | {"data": {"splits": {"150": SPLITS[:4]}, "template": {"map": SPLITS[0]}}},
 }
+BASES["reference"] = LEAN | {
+    "reference": {"observer": BASES["python"]["observer"], "realizations": 3}
+}
+PAIRS = {"input": "in/{mode}{index}.fits", "output": "out/{mode}{index}.fits"}
+BASES["pairs"] = UNCHECKED | {"reference": PAIRS | {"realizations": 3}}
 
 
 def flight(**change):

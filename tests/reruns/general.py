@@ -23,6 +23,8 @@ from reruns.bases import (
 )
 from running import FLIGHT, SMALL
 
+CORRECTED = "reference_spectra reference matrix report"
+BASES["weighted"] = BASES["kept"] | receiver(weight_map="hits.fits")
 ROWS = {
     "Config.results": ("flight", {"results": "elsewhere"}, SCAN),
     "Config.seed": ("flight", {"seed": 2}, OBSERVATION),
@@ -119,6 +121,50 @@ ROWS = {
     "Data.simulate": ("flight", {"data": {"simulate": {}}}, f"simulate_data {DATA}"),
     "Template.map": ("splits", template(map=SPLITS[1]), f"leakage {DATA}"),
     "Template.fwhm": ("splits", template(fwhm=5), f"leakage {DATA}"),
+    "Config.reference": (
+        "python",
+        {"reference": {"observer": "identity"}},
+        f"reference_maps {CORRECTED}",
+    ),
+    "Reference.observer": (
+        "reference",
+        {"reference": {"observer": {"version": "2"}}},
+        f"reference_check reference_maps {CORRECTED}",
+    ),
+    "Reference.realizations": (
+        "reference",
+        {"reference": {"realizations": 4}},
+        f"reference_maps {CORRECTED}",
+    ),
+    "Reference.spectrum": (
+        "reference",
+        {"reference": {"spectrum": "dust"}},
+        f"reference_maps {CORRECTED}",
+    ),
+    "Reference.input": ("pairs", {"reference": {"input": "a/{mode}{index}.fits"}}, NOTHING),
+    "Reference.output": ("pairs", {"reference": {"output": "b/{mode}{index}.fits"}}, NOTHING),
+    "Reference.first": ("pairs", {"reference": {"first": 1}}, CORRECTED),
+    "Reference.empty": ("pairs", {"reference": {"empty": "split4.fits"}}, CORRECTED),
+    "Reference.splits": (
+        "pairs",
+        {"reference": {"splits": ["a", "b"], "output": "{split}/{mode}{index}.fits"}},
+        CORRECTED,
+    ),
+    "Affine.subtract_empty": ("python", {"observer": {"subtract_empty": True}}, CHECKED),
+    "Receiver.weight_map": ("kept", receiver(weight_map="hits.fits"), f"weigh {ANALYSIS}"),
+    **{
+        f"WeightFile.{key}": (
+            "weighted",
+            receiver(weight_map={"path": "hits.fits", key: value}),
+            rules,
+        )
+        for key, value, rules in (
+            ("path", "more_hits.fits", NOTHING),
+            ("quantity", "cov", f"weigh {ANALYSIS}"),
+            ("ordering", "ring", f"weigh {ANALYSIS}"),
+            ("convention", "iau", f"weigh {ANALYSIS}"),
+        )
+    },
     "Data.dust": ("splits", {"data": {"dust": 1}}, DATA),
     "Data.noise_simulations": (
         "splits",

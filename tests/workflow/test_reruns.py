@@ -3,6 +3,7 @@
 import functools
 import json
 import shutil
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -49,6 +50,8 @@ def write_inputs():
     beams = [np.arange(100), hp.gauss_beam(0.01, 99), hp.gauss_beam(0.02, 99)]
     np.savetxt("beams.txt", np.column_stack(beams), header="ell T P")
     hp.write_map("mask.fits", box_mask(16, (18, 80), (-55, -15)), dtype=np.float32, coord="C")
+    for name in ("hits.fits", "more_hits.fits"):
+        hp.write_map(name, np.ones(3072), dtype=np.float32, overwrite=True)
     for index, name in enumerate(SPLITS):
         hp.write_map(name, np.random.default_rng(index).normal(size=(3, 3072)), dtype=np.float32)
     for name, gain in (("one", 1.0), ("two", 2.0)):
@@ -71,6 +74,10 @@ def finished(tmp_path_factory):
                 export(checked_run(parse_config(BASES[base]), returned_maps=False).plan)
                 for name in ("one", "two"):
                     shutil.copytree("results/export", name)
+            if base == "pairs":
+                for folder_, mode, index in product(("in", "out", "a", "b"), "TEB", range(4)):
+                    Path(folder_).mkdir(exist_ok=True)
+                    shutil.copy(SPLITS[index], f"{folder_}/{mode}{index}.fits")
             run = build(Path(), BASES[base])
             (run.results / "figures").mkdir()
             run.report.output().touch()
@@ -94,6 +101,8 @@ def test_every_key_has_a_row():
     own = ((one, set(one.__annotations__) & set(one.model_fields)) for one in sections())
     keys = {f"{one.__name__}.{key}" for one, keys in own for key in keys}
     keys -= {"ObserverKind.kind", "EstimatorKind.kind"}
+    # The reference's own keys are copied into this kind, which no config names.
+    keys = {key for key in keys if not key.startswith("OutputFiles.")}
     assert keys | {"FlightSettings.ra", "FlightSettings.dec"} == set(ROWS)
 
 

@@ -87,7 +87,7 @@ class Experiment:
     def require_covered(self, band: str, seen: Array) -> None:
         """Refuse a band that has `seen` too few of the mask's `pixels`."""
         if (share := self.unseen_share(seen)) > MOST_UNSEEN:
-            cure = "observer.flight's ra, dec or sweeps" if self.config.flies else "the observer"
+            cure = "the scan's patch or length" if self.config.flies else "the observer"
             raise InputError(
                 f"mask: the scan does not cover it. In band {band}, {share:.0%} of it is never "
                 f"seen, or at too few angles to give I, Q and U. Shrink the mask, or change {cure}."

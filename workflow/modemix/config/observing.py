@@ -52,11 +52,11 @@ def divide(experiment: Experiment) -> tuple[Division, list[str]]:
     count = max(map(len, data.splits.values()), default=0) if data else 0
     if data and data.simulate and data.simulate.split_signal:
         count = SPLITS
-    weights = experiment.weights[:, experiment.pixels].sum(axis=0)
+    weights = experiment.weights[:, experiment.weighted_pixels].sum(axis=0)
     thinnings = {
         band: kind.thinning(
             {experiment.setup(one): one.weight for one in config.receivers_in(band)},
-            experiment.pixels,
+            experiment.weighted_pixels,
             weights,
         )
         for band in config.bands
@@ -151,11 +151,14 @@ class Observing:
         """Without a coverage, the maps themselves show where each receiver has data."""
         return Coadd(self._experiment.pixels, by_footprint=not self._config.observer.has_coverage)
 
-    def coadd(self, band: str, found: Iterable[tuple[parts.Receiver, Observed]]) -> Array:
+    def coadd(
+        self, band: str, found: Iterable[tuple[parts.Receiver, Observed]], part: int
+    ) -> Array:
         """One part's map of a band on the mask's pixels, (pixels, 3, n)."""
         experiment = self._experiment
         if not self._config.observer.has_coverage:
-            weights, total = experiment.coadd_weights(lambda _: None), self.new_coadd()
+            split = self.division.splits[part] if self.division.splits else None
+            weights, total = experiment.users_weights(band, split), self.new_coadd()
             for receiver, observed in found:
                 total.add(weights[receiver], observed.pixels, [observed.maps])
             return total.maps()
@@ -186,8 +189,8 @@ class Observing:
                 some[0]: self.in_parts(some, step, draws, modes, pixels)
                 for some in self._groups(band)
             }
-            for _ in range(self.division.count):
-                yield self.coadd(band, ((one, next(stream)) for one, stream in streams.items()))
+            for part in range(self.division.count):
+                yield self.coadd(band, ((one, next(each)) for one, each in streams.items()), part)
 
         streams = [[band_maps(band, modes) for modes in groups] for band in self._config.bands]
         if self.division.count == 2:

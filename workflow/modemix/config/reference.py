@@ -119,7 +119,7 @@ class ReferenceDraws:
     # The real pipeline
 
     def _parts(self, division: Division, receiver: parts.Receiver, draw: int) -> list[Part]:
-        """Each draw has thin samples of its own, so that their error shows in the draws' scatter."""
+        """Each draw has thin samples of its own, so that their error shows in the scatter."""
         if thin := division.thin.get(receiver.band):
             return [Part(thin=thin, key=(self.config.seed, 9, draw), side=side) for side in (0, 1)]
         return [Part(split) for split in division.splits] or [Part()]

@@ -118,7 +118,11 @@ class Reference(MapReading):
         """The real pipeline, also where it is only files."""
         if self.observer:
             return self.observer
-        keys = {"output": self.output, "empty": self.empty, "first": self.first or 0}
+        keys: dict[str, Any] = {
+            "output": self.output,
+            "empty": self.empty,
+            "first": self.first or 0,
+        }
         return OutputFiles(
             splits=self.splits, subtract_empty=bool(self.empty), **keys, **self.reading()
         )

@@ -128,10 +128,10 @@ class Config(Section):
         if len({name.lower() for name in names}) < len(names):
             raise KeyProblem("receivers", f"the names {names} repeat. Give each its own.")
         if self.flies and self.frame != "equatorial":
-            raise KeyProblem("frame", "the built-in flight makes equatorial maps. Remove this key.")
+            raise KeyProblem("frame", "the built-in scans make equatorial maps. Remove this key.")
         if self.data and self.data.simulate and not self.flies:
             raise KeyProblem(
-                "data.simulate", "only the built-in flight makes data. Give data.splits."
+                "data.simulate", "only a built-in flight or survey makes data. Give data.splits."
             )
         if self.data and (unknown := set(self.data.splits) - set(self.bands)):
             raise KeyProblem(
@@ -184,7 +184,7 @@ class Config(Section):
 
     @property
     def pipelines_with_weight_maps(self) -> list[ObserverKind]:
-        """Of the observer and the reference's, those that cannot weigh their receivers themselves."""
+        """Of the observer and the reference's, those that cannot weigh their own receivers."""
         kinds = [self.observer, *([self.reference.pipeline] if self.reference else [])]
         return [kind for kind in kinds if not kind.has_coverage]
 

@@ -76,7 +76,7 @@ class Coadd:
 
         rows = rows_in(self._pixels, pixels)
         # Maps that are zero throughout were filtered away, and show no footprint.
-        has_data = np.isin(self._pixels, pixels) if len(pixels) else np.True_
+        has_data = np.isin(self._pixels, pixels) | (not len(pixels))
         if self._by_footprint:
             self._present += weights * has_data[..., None, None]
             self._is_short |= (weights[:, 0, 0] != 0) & ~has_data

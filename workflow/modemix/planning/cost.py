@@ -206,6 +206,7 @@ class Costs:
     def mask_alone(self, batch: Batch) -> Cost:
         sizes, rates, pieces = self._sizes, self._rates, batch.pieces.values()
         seconds = rates.start + self._synthesis(pieces, batch.modes, sizes.mask)
-        seconds += rates.analysis * sizes.mask * batch.draws * len(batch.modes)
+        slowness = 2.5 if self._config.estimator.purifies else 1
+        seconds += slowness * rates.analysis * sizes.mask * batch.draws * len(batch.modes)
         held = _megabytes(sizes.mask, _widest(pieces) * len(batch.modes))
         return Cost(seconds, rates.base_mb + _ANALYSIS_MB + held, self._sums_mb(batch, 1))

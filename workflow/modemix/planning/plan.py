@@ -28,7 +28,7 @@ def file_contents(config: Config, digests: Digests) -> dict[str, str]:
     data, files = config.data, config.mask_files
     theories = [config.fiducial, *(test.spectrum for test in config.validation.values())]
     theories += data.theories if data else []
-    theories += filter(None, [config.reference and config.reference.spectrum])
+    theories += filter(None, [config.reference.spectrum] if config.reference else [])
     theories = [one for one in theories if one.path not in parts.BUILT_IN_SPECTRA]
     files += data.map_files if data else []
     paths = [*(one.path for one in theories), *(one.path for one in files)]
@@ -99,7 +99,7 @@ class Plan:
         return content, receiver.fwhm
 
     def weight_map_facts(self, receiver: parts.Receiver) -> Any:
-        """What a receiver's weight map depends on, if it has one. Its name can say what it holds."""
+        """What a receiver's weight map depends on, if it has one. Its name says what it holds."""
         file = receiver.weight_map
         content = self._contents.get(f"weights:{receiver.name}")
         return file and (content, file.facts_without({"path"}), quantity_in_name(file.path))

@@ -56,7 +56,9 @@ class LeakageStage(ReceiverStage):
         files = {one: Stored(self.file(one)) for one in self.config.receivers_in(band)}
         read = partial(read_part, label=TEMPLATE, binned=observing.is_binned)
         maps = [
-            observing.coadd(band, ((one, read(stored, str(part))) for one, stored in files.items()))
+            observing.coadd(
+                band, ((one, read(stored, str(part))) for one, stored in files.items()), part
+            )
             for part in range(len(observing.division.template_splits) or 1)
         ]
         return np.array(maps)[..., 0]

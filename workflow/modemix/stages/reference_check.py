@@ -87,5 +87,6 @@ class ReferenceCheckStage(ReceiverStage):
 
     def warnings(self) -> list[str]:
         path = self.file(self.config.receivers[0])
-        found = Stored(path)["warnings"] if path.exists() and "warnings" in Stored(path) else []
-        return [f"reference.observer: {text}" for text in found]
+        if not (path.exists() and "warnings" in Stored(path)):
+            return []
+        return [f"reference.observer: {text}" for text in Stored(path)["warnings"]]

@@ -1,4 +1,4 @@
-"""The rule `reference_spectra`: pass some draws through the stand-in, and take all their spectra."""
+"""The rule `reference_spectra`: pass some draws through the stand-in, and take their spectra."""
 
 from collections.abc import Iterable
 from functools import cached_property

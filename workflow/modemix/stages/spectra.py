@@ -50,25 +50,26 @@ class SpectraStage(Stage):
         batch, reobserve, observing = Batch.named(words[0]), self.run.reobserve, self.run.observing
         count, is_binned = observing.division.count, observing.is_binned
 
-        def band_maps(band: str, modes: str, label: str, part: str) -> Array:
+        def band_maps(band: str, modes: str, label: str, step: int, part: int) -> Array:
             file_of = partial(reobserve.file, batch=batch.name, modes=modes)
             if count == 1:
                 return self.run.coadd_weights.coadd(band, file_of, label)
             files = ((one, Stored(file_of(one))) for one in self.config.receivers_in(band))
             found = (
-                (one, read_part(stored, part, label, binned=is_binned)) for one, stored in files
+                (one, read_part(stored, f"{step}/{part}", label, binned=is_binned))
+                for one, stored in files
             )
-            return observing.coadd(band, found)
+            return observing.coadd(band, found, part)
 
         def each_piece() -> Iterator[tuple[str, Sums]]:
             for number, step in enumerate(steps(list(batch.pieces.values()))):
                 for piece in step.pieces:
                     sums = SpectrumSums([piece], self.experiment.estimator, count)
-                    for part in (f"{number}/{index}" for index in range(count)):
+                    for part in range(count):
                         sums.add(
                             [
                                 [
-                                    band_maps(band, modes, piece.label, part)
+                                    band_maps(band, modes, piece.label, number, part)
                                     for modes in batch.mode_groups
                                 ]
                                 for band in self.config.bands

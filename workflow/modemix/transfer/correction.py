@@ -31,10 +31,10 @@ def shift_of(real: Array, stand_in: Array) -> Array:
     """(6 inputs, 6 outputs, bins), from both pipelines' mean bandpowers in that shape."""
     own = own_response(stand_in)
     shift = np.divide(
-        real - stand_in, own[:, None], out=np.zeros(real.shape), where=own[:, None] > 0
+        real - stand_in, own[:, None], out=np.zeros(real.shape), where=own[:, None] != 0
     )
     for s, (x, y) in enumerate(MODE_PAIRS[3:], start=3):
-        if own[s].sum() < _RELATED * np.sqrt(np.abs(own[x] * own[y])).sum():
+        if np.abs(own[s]).sum() < _RELATED * np.sqrt(np.abs(own[x] * own[y])).sum():
             shift[s] = 0
             shift[s, s] = np.sqrt(np.maximum((1 + shift[x, x]) * (1 + shift[y, y]), 0)) - 1
     return shift
@@ -71,7 +71,7 @@ class ReferenceCorrection:
         def folded(shift: Array) -> Array:
             diagonal = own_response(shift).copy()
             added = np.einsum("xyb,xb->yb", shift, own)[:3]
-            np.divide(added, total[:3], out=diagonal[:3], where=total[:3] > 0)
+            np.divide(added, total[:3], out=diagonal[:3], where=total[:3] != 0)
             return np.eye(6)[..., None] * diagonal
 
         deviations = np.array([*map(folded, self.shift.deviations)])

@@ -11,6 +11,8 @@ from modemix.transfer.correction import ReferenceCorrection, own_response, shift
 
 #: An error of a bandpower above this share of it gets a warning.
 NOTABLE = 0.02
+# So does a correction of TT, EE or BB whose Monte Carlo error is above this.
+_NOISY = 0.1
 # A draw is odd if it is predicted so many times worse than the typical one, and by so much.
 _ODD, _ODD_SHARE = 4, 0.01
 # The mask blurs how the mistake varies with ℓ, so real errors are about so many times the estimate.
@@ -120,6 +122,13 @@ def cautions(comparisons: Mapping[str, Comparison], first_index: int = 0) -> Ite
                 "help. Bring the stand-in's filters and scan closer to the real ones, use narrower "
                 "bins there or leave them out, or draw the reference from that sky's spectrum."
             )
+    errors = np.max([own_response(one.correction.shift.error)[:3] for one in every], axis=(0, 1))
+    if (errors > _NOISY).any():
+        yield (
+            f"reference: its draws measure the correction to only {errors.max():.0%} in "
+            f"{_spans(errors > _NOISY, bins)}. That is in the stated errors. Add draws, or widen "
+            "those bins."
+        )
     # TT and EE have little leakage, so that one odd draw stands out.
     misfit = np.sqrt(np.mean([one.left_out[:, :2] ** 2 for one in every], axis=(0, 2, 3)))
     if misfit.max() > max(_ODD * np.median(misfit), _ODD_SHARE):
