@@ -13,8 +13,9 @@ from modemix.transfer.trust import NOTABLE
 def correction(results: Results) -> Figure | None:
     """What the real pipeline adds to each block of the stand-in's matrix, in each bin.
 
-    It is in per cent of the stand-in's response of that input to itself. The validation tests the
-    stand-in's matrices before this correction, and the other figures show them after it.
+    The diagonal is a gain, which scales its whole row. Any other block is what is left after that,
+    as a share of the input's response to itself. The validation tests the stand-in's matrices
+    before this correction, and the other figures show them after it.
     """
     if not results.reference:
         return None

@@ -1,8 +1,9 @@
 """The correction of a stand-in's matrices, from a few draws through it and the real pipeline.
 
-For each block X→Y and output bin, the shift is the mean difference between the two pipelines' Y,
-over the stand-in's response of X to itself. That multiple of the stand-in's rows X→X is added to
-its rows X→Y. The result is right for the draws' own spectrum.
+In each output bin, the shift Y→Y is the real pipeline's response of Y to itself over the
+stand-in's, less 1. All rows of Y are scaled by that gain. What is then left of the difference in
+a block X→Y, over the stand-in's X→X, is the shift X→Y: that multiple of the rows X→X is added.
+The result is right for the draws' own spectrum, and for any spectrum if only a gain was wrong.
 """
 
 from collections.abc import Iterator
@@ -30,14 +31,26 @@ def own_response(bandpowers: Array) -> Array:
 def shift_of(real: Array, stand_in: Array) -> Array:
     """(6 inputs, 6 outputs, bins), from both pipelines' mean bandpowers in that shape."""
     own = own_response(stand_in)
-    shift = np.divide(
-        real - stand_in, own[:, None], out=np.zeros(real.shape), where=own[:, None] != 0
-    )
-    for s, (x, y) in enumerate(MODE_PAIRS[3:], start=3):
-        if np.abs(own[s]).sum() < _RELATED * np.sqrt(np.abs(own[x] * own[y])).sum():
-            shift[s] = 0
-            shift[s, s] = np.sqrt(np.maximum((1 + shift[x, x]) * (1 + shift[y, y]), 0)) - 1
+    gain = np.divide(own_response(real), own, out=np.ones(own.shape), where=own != 0)
+    unrelated = [
+        s
+        for s, (x, y) in enumerate(MODE_PAIRS)
+        if np.abs(own[s]).sum() < _RELATED * np.sqrt(np.abs(own[x] * own[y])).sum()
+    ]
+    for s in unrelated:
+        gain[s] = np.sqrt(np.maximum(gain[list(MODE_PAIRS[s])].prod(axis=0), 0))
+    left, own = real - gain * stand_in, own[:, None]
+    shift = np.divide(left, own, out=np.zeros(real.shape), where=own != 0)
+    shift[unrelated] = 0
+    shift[range(6), range(6)] = gain - 1
     return shift
+
+
+def added(shift: Array, response: Array) -> Array:
+    """What a `shift` adds to the stand-in's `response`. Both are (..., 6 inputs, 6 outputs, n)."""
+    between = shift * (1 - np.eye(6, dtype=shift.dtype)[..., None])
+    scaled = own_response(shift)[..., None, :, :] * response
+    return scaled + between * own_response(response)[..., None, :]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +83,8 @@ class ReferenceCorrection:
 
         def folded(shift: Array) -> Array:
             diagonal = own_response(shift).copy()
-            added = np.einsum("xyb,xb->yb", shift, own)[:3]
-            np.divide(added, total[:3], out=diagonal[:3], where=total[:3] != 0)
+            leaked = (np.einsum("xyb,xb->yb", shift, own) - diagonal * own)[:3]
+            diagonal[:3] += np.divide(leaked, total[:3], out=0 * leaked, where=total[:3] != 0)
             return np.eye(6)[..., None] * diagonal
 
         deviations = np.array([*map(folded, self.shift.deviations)])
@@ -82,8 +95,8 @@ class ReferenceCorrection:
         return np.searchsorted(self.bins.edges[1:-1], ell, side="right")
 
     def _added(self, shift: Array, values: Array, ell: Array) -> Array:
-        own = np.einsum("xrxc->rxc", values)
-        return shift[..., self.bin_of(ell)].transpose(1, 2, 0)[..., None].astype(values.dtype) * own
+        by_row = shift[..., self.bin_of(ell)].astype(values.dtype)
+        return added(by_row, values.transpose(3, 2, 0, 1)).transpose(2, 3, 1, 0)
 
     def values(self, values: Array, ell: Array) -> Array:
         """A matrix (6, rows, 6, columns), corrected. `ell` is the multipole of each row."""

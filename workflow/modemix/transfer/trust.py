@@ -7,7 +7,7 @@ import numpy as np
 
 from modemix.bins import Bins
 from modemix.spectra import LMIN, SPECTRA, Array, Spectra
-from modemix.transfer.correction import ReferenceCorrection, own_response, shift_of
+from modemix.transfer.correction import ReferenceCorrection, added, own_response, shift_of
 
 #: An error of a bandpower above this share of it gets a warning.
 NOTABLE = 0.02
@@ -44,7 +44,7 @@ def _ratio(top: Array, bottom: Array, default: float) -> Array:
 def left_out(real: Array, stand_in: Array) -> Array:
     """See `Comparison`. A draw's pure T, E and B count as one sky, so that BB holds its leakage."""
     shifts = np.array([*map(shift_of, _without_each(real), _without_each(stand_in))])
-    predicted = stand_in + shifts * own_response(stand_in)[:, :, None]
+    predicted = stand_in + added(shifts, stand_in)
     found, expected = (one[:, :3, :3].sum(axis=1) for one in (real, predicted))
     return _ratio(found - expected, found.mean(axis=0), 0)
 
