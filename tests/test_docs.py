@@ -13,6 +13,8 @@ from running import PROGRAMS, ROOT, sections
 from modemix.config import parse_config
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+#: The pages that describe keys of the config.
+TOPICS = ("config", "filters", "master", "likelihood", "slow", "car")
 
 
 def blocks(page):
@@ -38,6 +40,7 @@ def test_the_tutorial_and_the_examples_that_follow_it(tmp_path):
     )
     assert done.returncode == 0, done.stderr[-5000:]
     assert "bicgstab: condition number" in done.stdout
+    assert "With F_ℓ alone: r = " in done.stdout
 
 
 def test_the_readmes_example_gives_a_sensible_matrix_and_no_warning(tmp_path):
@@ -79,6 +82,8 @@ def test_configs_are_valid_and_links_lead_somewhere(page, tmp_path, monkeypatch)
     for index in range(8):
         (tmp_path / f"maps/{(95, 150)[index % 2]}-split{index}.fits").touch()
         (tmp_path / f"split{index}.fits").touch()
+        (tmp_path / "noise/0").mkdir(parents=True, exist_ok=True)
+        (tmp_path / f"noise/0/split{index}.fits").touch()
     for language, text in blocks(page):
         if language == "yaml":
             parse_config(yaml.safe_load(text), check_files=False)
@@ -91,9 +96,7 @@ def test_configs_are_valid_and_links_lead_somewhere(page, tmp_path, monkeypatch)
 
 
 def test_every_config_key_is_described():
-    text = "".join(
-        page.read_text() for page in PAGES if page.stem in ("config", "filters", "master")
-    )
+    text = "".join(page.read_text() for page in PAGES if page.stem in TOPICS)
     assert {
         key for one in sections() for key in one.model_fields if f"`{key}`" not in text
     } == set()

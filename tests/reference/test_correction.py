@@ -137,10 +137,10 @@ def test_it_corrects_the_bandpowers_of_purified_master():
     found = measured(settings | {"observer": "identity", "reference": reference})
     for kind in settings["matrices"]:
         # The two splits have gains of 1 and 2.
-        ratio = found[kind].apply(modemix.lcdm()) / found[f"uncorrected/{kind}"].apply(
-            modemix.lcdm()
+        ratio = np.divide(
+            *(found[key].apply(modemix.lcdm())[:2] for key in (kind, f"uncorrected/{kind}"))
         )
-        np.testing.assert_allclose(ratio[:2], 2, rtol=1e-3)
+        np.testing.assert_allclose(ratio, 2, rtol=1e-3)
 
 
 def test_no_finished_map_is_asked_for_twice(tmp_path, monkeypatch):

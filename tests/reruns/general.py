@@ -17,7 +17,6 @@ from reruns.bases import (
     SPLITS,
     TESTS,
     beam,
-    flight,
     receiver,
     template,
 )
@@ -28,7 +27,6 @@ BASES["weighted"] = BASES["kept"] | receiver(weight_map="hits.fits")
 ROWS = {
     "Config.results": ("flight", {"results": "elsewhere"}, SCAN),
     "Config.seed": ("flight", {"seed": 2}, OBSERVATION),
-    "Config.nside": ("flight", {"nside": 32, **flight(sweeps=400)}, SCAN),
     "Config.lmax": ("flight", {"lmax": 46}, COLUMNS),
     "Config.frame": ("kept", {"frame": "galactic"}, f"weigh {ANALYSIS}"),
     "Config.mask": ("flight", {"mask": BOX}, OBSERVATION),

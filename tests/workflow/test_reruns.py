@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import running
 import scipy.sparse
-from reruns import estimators, general, timestream
+from reruns import estimators, general, grids, timestream
 from reruns.bases import (
     AGAIN,
     BASES,
@@ -38,7 +38,7 @@ from modemix.stages.prepare import checked_run
 
 pytestmark = pytest.mark.xdist_group("reruns")
 
-ROWS = timestream.ROWS | estimators.ROWS | general.ROWS
+ROWS = timestream.ROWS | estimators.ROWS | grids.ROWS | general.ROWS
 
 
 def write_inputs():

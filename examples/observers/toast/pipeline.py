@@ -14,16 +14,17 @@ from toast.schedule import GroundScan, GroundSchedule
 NSIDE = 16
 ORDER = 3
 RCOND = 1e-3
+GROUND = {"ground_filter_order": 10}
 
 # The tables that come with astropy cover these dates, and compute nodes have no network.
 iers.conf.auto_download = False
 iers.conf.auto_max_age = None
 
 
-def simulate(hwp_rpm=7.3):
+def simulate(hwp_rpm=7.3, sample_rate=2):
     """The same patch rising and setting, with 38 unequal detectors and some flagged samples."""
     rng = np.random.default_rng(1)
-    plane = fake_hexagon_focalplane(n_pix=19, width=30 * u.deg, sample_rate=2 * u.Hz)
+    plane = fake_hexagon_focalplane(n_pix=19, width=30 * u.deg, sample_rate=sample_rate * u.Hz)
     table = plane.detector_data
     table["pol_leakage"] = rng.uniform(0, 0.2, len(table))
     table.remove_column("pol_efficiency")
@@ -85,9 +86,9 @@ def filter_and_bin(data, **options):
     )
 
 
-def observe(data, sky):
+def observe(data, sky, **filters):
     """Scan one RING map (3, npix) into timestreams, filter them, and bin them."""
-    mapmaker = filter_and_bin(data)
+    mapmaker = filter_and_bin(data, **filters)
     pixels, weights = mapmaker.binning.pixel_pointing, mapmaker.binning.stokes_weights
     toast.ops.BuildPixelDistribution(pixel_pointing=pixels, save_pointing=True).apply(data)
     weights.apply(data)
@@ -108,3 +109,8 @@ simulated = functools.cache(simulate)
 def reobserve(maps, receiver):
     """What modemix calls."""
     return np.array([observe(simulated(), sky) for sky in maps])
+
+
+def with_ground_filter(maps, receiver):
+    """The same, with polynomials in azimuth fitted over each whole observation as well."""
+    return np.array([observe(simulated(), sky, **GROUND) for sky in maps])

@@ -12,10 +12,10 @@ from toast.ops.filterbin import combine_observation_matrix
 from modemix.observe.timestream.toast_import import import_toast
 
 
-def prepare(data, folder):
+def prepare(data, folder, **filters):
     """Write folder/toast_obs_matrix.npz and folder/pointing-telescope.h5."""
     import_toast(data, folder / "pointing-telescope.h5")
-    filter_and_bin(data, write_obs_matrix=True, output_dir=str(folder)).apply(data)
+    filter_and_bin(data, write_obs_matrix=True, output_dir=str(folder), **filters).apply(data)
     combine_observation_matrix(str(folder / "toast_obs_matrix"))
     for piece in folder.glob("toast_obs_matrix.*.npy"):
         piece.unlink()

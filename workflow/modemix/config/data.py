@@ -45,14 +45,19 @@ def _frequency(band: str, receivers: Sequence[parts.Receiver]) -> float | None:
     return float(plain[1]) if plain and low <= float(plain[1]) <= high else None
 
 
+def _is_copy(one: Array, two: Array) -> bool:
+    """Of maps (3, pixels), where both have data."""
+    both = (one != 0) & (two != 0)
+    difference, size = (np.linalg.norm(both * maps, axis=1) for maps in (one - two, one))
+    return bool((difference <= _ROUNDING * size).all())
+
+
 def _copies(paths: Sequence[str], maps: Sequence[Array]) -> list[str]:
-    """Refuse splits (3, pixels) that share their noise. If all are one map, it may have none."""
+    """Refuse splits that share their noise. If all are one map, it may have none."""
     same = [
         (one, two)
         for (one, first), (two, second) in combinations(zip(paths, maps, strict=True), 2)
-        if (
-            np.linalg.norm(first - second, axis=1) <= _ROUNDING * np.linalg.norm(first, axis=1)
-        ).all()
+        if _is_copy(first, second)
     ]
     if len(same) == len(paths) * (len(paths) - 1) // 2:
         return [
