@@ -22,15 +22,16 @@ def many_data_sets(run: Run, count: int) -> dict[str, Any]:
     assert config.data.simulate
     maps, leaked, inverses = DataMaps(run.experiment).flight_splits(band, count, run.plan.division)
     maps -= config.data.simulate.subtract_leakage * leaked * POLARIZED[:, None]
-    correct, rng = run.bandpowers.analysis([band]), np.random.default_rng(0)
+    analysis, rng = run.bandpowers.analysis([band]), np.random.default_rng(0)
 
-    def data_set(sky: int) -> Any:
+    def data_set(sky: int) -> np.ndarray:
         noise = split_noise(inverses, depth, config.nside, rng)[..., 0]
-        return correct((maps[..., sky] + noise)[None])
+        return (maps[..., sky] + noise)[None]
 
     depth = config.data.simulate.noise
-    skies = [data_set(sky) for sky in range(count)]
-    noises = [data_set(0) for _ in range(count)]
+    spectra = (analysis.correction.cross_spectra(data_set(sky)) for sky in range(count))
+    skies = [*map(analysis.correction.of_spectra, spectra)]
+    noises = [analysis(data_set(0)) for _ in range(count)]
     found = np.array([one.cl[0] for one in skies])
     error = np.hypot(found.std(axis=0, ddof=1) / count**0.5, skies[0].matrix_error[0])
     pulls = (found.mean(axis=0) - config.binning.average(run.experiment.fiducial)) / error

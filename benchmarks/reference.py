@@ -5,24 +5,27 @@ The truth is the exact columns of TOAST's own observation matrix.
 
 import harness  # isort: skip
 
+import os
 import sys
 import tempfile
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import modemix
-from modemix.transfer.trust import cautions
 
+os.environ.setdefault("TOAST_LOGLEVEL", "WARNING")
 sys.path.append(str(harness.ROOT / "examples/observers/toast"))
 import pipeline
+import slow_pipeline
 from prepare import prepare
 
 PAIR = "150x150"
 SETTINGS = {
     "nside": 32,
-    "mask": {"ra": [30, 66], "dec": [-62, -12]},
+    "mask": {"ra": [34, 62], "dec": [-60, -14]},
     "bins": [8, 28, 48, 68],
     "buffer": 28,
     "matrices": ["full"],
@@ -32,6 +35,12 @@ SETTINGS = {
     "estimator": {"theta_max": 30},
     "validation": {},
     "jobs": {"columns": 10, "realizations": 200, "receivers": "all"},
+}
+#: Whether the plate spins, and the order of the ground filter that the stand-in lacks.
+CASES = {
+    "plate, order 15": (True, 15),
+    "no plate, order 5": (False, 5),
+    "no plate, order 15": (False, 15),
 }
 
 
@@ -45,49 +54,42 @@ def _per_bin(bandpowers: np.ndarray, unfiltered: np.ndarray) -> np.ndarray:
     return np.einsum("byx,xb->yb", real @ np.linalg.inv(plain), unfiltered)
 
 
+def _figures(folder: Path, unfiltered: modemix.TransferMatrix) -> dict[str, Any]:
+    truth = _exact({"kind": "matrix", "path": str(folder / "toast_obs_matrix.npz")})
+    reference = {"observer": {"kind": "python", "function": "slow_pipeline:reobserve"}}
+    stand_in = {"pointing": str(folder / "pointing-telescope.h5"), "order": 3, "abscissa": "time"}
+    run = harness.finished(folder, SETTINGS | {"observer": stand_in, "reference": reference})
+    bins, found = run.config.binning, run.matrix.read(PAIR, "full")
+    own, (comparisons, warnings) = run.matrix.read_stand_in(PAIR, "full"), run.reference.read()
+    drawn = run.reference_spectra.read()[:, :, 0].mean(axis=0, dtype=float)
+    drawn, figures = run.experiment.estimator.bandpowers(drawn, bins), dict[str, Any]()
+    for sky, cl, spectra in (("dust", modemix.dust(95), "EE BB"), ("lcdm", modemix.lcdm(), "BB")):
+        true = bins.average(truth.apply(cl))
+        rows = {
+            "uncorrected, %": bins.average(own.apply(cl)) / true - 1,
+            "corrected, %": bins.average(found.apply(cl)) / true - 1,
+            "stated error, %": found.apply_error(cl, bins=bins) / true,
+            "per-bin function, %": _per_bin(drawn, bins.average(unfiltered.apply(cl))) / true - 1,
+        }
+        if sky in comparisons[PAIR].shape_errors:
+            rows["expected for its shape, %"] = comparisons[PAIR].shape_errors[sky][0]
+        for spectrum in spectra.split():
+            s = modemix.SPECTRA.index(spectrum)
+            figures[f"{sky} {spectrum}"] = {
+                key: (100 * row[s]).tolist() for key, row in rows.items()
+            }
+    return figures | {"warnings": warnings}
+
+
 def measure() -> dict[str, Any]:
-    pipeline.NSIDE = SETTINGS["nside"]
-    data = pipeline.simulate(sample_rate=4)
-    pipeline.simulated = lambda: data
-    figures: dict[str, Any] = {}
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        prepare(data, folder, **pipeline.GROUND)
-        truth = _exact({"kind": "matrix", "path": str(folder / "toast_obs_matrix.npz")})
-        unfiltered = _exact("identity")
-        reference = {"observer": {"kind": "python", "function": "pipeline:with_ground_filter"}}
-        pointing = {"pointing": str(folder / "pointing-telescope.h5"), "abscissa": "time"}
-        for label, stand_in in (
-            ("polynomial", pointing | {"order": 3}),
-            ("mask alone", "identity"),
-        ):
-            run = harness.finished(
-                folder, SETTINGS | {"observer": stand_in, "reference": reference}
-            )
-            bins, found = run.config.binning, run.matrix.read(PAIR, "full")
-            own, comparisons = run.matrix.read_stand_in(PAIR, "full"), run.reference.read()[0]
-            drawn = run.reference_spectra.read()[:, :, 0].mean(axis=0, dtype=float)
-            drawn = run.experiment.estimator.bandpowers(drawn, bins)
-            for sky, cl, spectra in (
-                ("dust", modemix.dust(95), "EE BB"),
-                ("lcdm", modemix.lcdm(), "BB"),
-            ):
-                true = bins.average(truth.apply(cl))
-                rows = {
-                    "uncorrected, %": bins.average(own.apply(cl)) / true - 1,
-                    "corrected, %": bins.average(found.apply(cl)) / true - 1,
-                    "stated error, %": found.apply_error(cl, bins=bins) / true,
-                    "per-bin function, %": _per_bin(drawn, bins.average(unfiltered.apply(cl)))
-                    / true
-                    - 1,
-                }
-                if sky in comparisons[PAIR].shape_errors:
-                    rows["expected for its shape, %"] = comparisons[PAIR].shape_errors[sky][0]
-                for spectrum in spectra.split():
-                    s = modemix.SPECTRA.index(spectrum)
-                    each = {key: (100 * values[s]).tolist() for key, values in rows.items()}
-                    figures[f"{label}, {sky} {spectrum}"] = each
-            figures[f"{label}, warnings"] = len([*cautions(comparisons)])
+    pipeline.NSIDE, unfiltered, figures = SETTINGS["nside"], _exact("identity"), {}
+    for label, (spins, order) in CASES.items():
+        slow_pipeline.GROUND["ground_filter_order"] = order
+        simulate = partial(slow_pipeline.simulate, hwp_rpm=7.3 if spins else None)
+        slow_pipeline.simulated = cache(simulate)
+        with tempfile.TemporaryDirectory() as folder:
+            prepare(simulate(), Path(folder), **slow_pipeline.GROUND)
+            figures[label] = _figures(Path(folder), unfiltered)
     return figures
 
 

@@ -28,7 +28,7 @@ from modemix.stages.export import export
 from modemix.stages.prepare import checked_run
 
 BOX = {"ra": [0, 120], "dec": [-70, -10]}
-FLIGHT = BOX | {"sweeps": 100, "detectors": 4, "sample_rate": 1}
+FLIGHT = BOX | {"sweeps": 28, "detectors": 12, "sample_rate": 1}
 BASE = {
     "results": "results",
     "nside": 4,

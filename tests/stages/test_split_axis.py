@@ -112,9 +112,9 @@ def test_200_data_sets_are_unbiased_only_if_the_observer_has_their_splits(tmp_pa
     for name, observer in {"by split": BY_SPLIT, "whole": WHOLE}.items():
         with caplog.at_level(logging.WARNING):
             run = build(tmp_path / name, LEAKY | {"observer": observer, "data": data})
-        correct = run.bandpowers.analysis(["150"])
+        correction = run.bandpowers.analysis(["150"]).correction
         on_mask = splits[..., run.experiment.pixels].transpose(1, 0, 3, 2)
-        found = [correct(maps[None]) for maps in on_mask]
+        found = [correction.of_spectra(correction.cross_spectra(maps[None])) for maps in on_mask]
         cl, first = np.array([one.cl[0] for one in found]), found[0]
         bias = cl.mean(axis=0) - first.bins.average(lcdm())
         pulls[name] = bias / np.hypot(cl.std(axis=0, ddof=1) / 200**0.5, first.matrix_error[0])
@@ -180,8 +180,9 @@ def test_spectra_that_the_splits_lack_are_left_out(tmp_path, fields, kept):
     found, splits = [], data_sets(1)[:, 0]
     for scale in [1, 1, 1], fields:
         data = with_files(tmp_path, splits * np.array(scale)[:, None])
-        run = build(tmp_path, settings | {"data": data}, skip=lambda *_: False)
+        run = build(tmp_path, settings | {"data": data})
         found.append(modemix.read_bandpowers(run.bandpowers.output()))
+    run.report.work()
     every, some = found
     held = np.isin(["TT", "EE", "BB", "TE", "EB", "TB"], kept)
     assert list(some.spectra) == kept

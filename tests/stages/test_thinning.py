@@ -149,7 +149,9 @@ def test_thinned_equals_whole_on_the_same_skies():
 
 
 def test_stated_errors_are_the_scatter_between_seeds():
-    settings = THINNED | {"realizations": 16}
+    # As many samples as in the other tests. They cost less in fewer sweeps.
+    observer = {"flight": FLIGHT | {"sweeps": 140, "detectors": 48}, "thin": 4}
+    settings = THINNED | {"realizations": 16, "observer": observer}
     found = [measured(settings | {"seed": seed}) for seed in range(24)]
     for name in ("TT TT", "EE EE", "BB BB", "EE BB", "TT BB"):
         block = dict(zip(("input", "output"), name.split(), strict=True))

@@ -1,7 +1,5 @@
 """A new kind of observer is one file, and one line in the table of kinds."""
 
-import shutil
-
 from running import BINNED, ROOT, SMALL, Folder, assert_same_matrix, build, matrix_of, planned
 
 NEW_FILE = """
@@ -28,12 +26,18 @@ class Gain:
 
 
 def test_a_new_kind_runs_in_the_workflow(tmp_path, monkeypatch):
-    copy = shutil.copytree(ROOT / "workflow", tmp_path / "workflow") / "modemix/observe"
-    (copy / "gain.py").write_text(NEW_FILE)
-    table, last = (copy / "__init__.py").read_text(), '"matrix": "matrix:MatrixKind",'
-    (copy / "__init__.py").write_text(table.replace(last, f'{last}\n"gain": "gain:GainKind",'))
+    # Only the two packages' first files are copied, so the compiled code need not be made again.
+    real, copy = ROOT / "workflow/modemix", tmp_path / "workflow/modemix"
+    (copy / "observe").mkdir(parents=True)
+    (copy / "observe/gain.py").write_text(NEW_FILE)
+    last = '"matrix": "matrix:MatrixKind",'
+    for package in ".", "observe":
+        text = (real / package / "__init__.py").read_text()
+        text = text.replace(last, f'{last}\n"gain": "gain:GainKind",')
+        (copy / package / "__init__.py").write_text(
+            f"__path__.append({str(real / package)!r})\n{text}"
+        )
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "workflow"))
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
     folder = Folder(tmp_path / "run", SMALL | {"observer": {"kind": "gain", "factor": 0.5}})
     assert planned(folder.snakemake(BINNED))["check"] == 1

@@ -14,28 +14,32 @@ from toast.schedule import GroundScan, GroundSchedule
 NSIDE = 16
 ORDER = 3
 RCOND = 1e-3
-GROUND = {"ground_filter_order": 10}
 
 # The tables that come with astropy cover these dates, and compute nodes have no network.
 iers.conf.auto_download = False
 iers.conf.auto_max_age = None
 
 
-def simulate(hwp_rpm=7.3, sample_rate=2):
-    """The same patch rising and setting, with 38 unequal detectors and some flagged samples."""
+def simulate(hwp_rpm=7.3, minutes=8, matched_pairs=False):
+    """The same patch rising and setting, with 38 unequal detectors and some flagged samples.
+
+    The two detectors of `matched_pairs` have one weight and one set of flags.
+    """
     rng = np.random.default_rng(1)
-    plane = fake_hexagon_focalplane(n_pix=19, width=30 * u.deg, sample_rate=sample_rate * u.Hz)
+    plane = fake_hexagon_focalplane(n_pix=19, width=30 * u.deg, sample_rate=2 * u.Hz)
     table = plane.detector_data
     table["pol_leakage"] = rng.uniform(0, 0.2, len(table))
     table.remove_column("pol_efficiency")
     table["psd_net"] *= rng.uniform(0.5, 2, len(table))
+    if matched_pairs:
+        table["psd_net"][1::2] = table["psd_net"][::2]
     site = toast.GroundSite("atacama", -22.96 * u.deg, -67.79 * u.deg, 5200 * u.m)
     midnight = datetime(2020, 11, 1, tzinfo=UTC)
     scans = [
         GroundScan(
             name=name,
             start=midnight + timedelta(hours=hour),
-            stop=midnight + timedelta(hours=hour, minutes=8),
+            stop=midnight + timedelta(hours=hour, minutes=minutes),
             boresight_angle=turn * u.deg,
             az_min=(azimuth - 40) * u.deg,
             az_max=(azimuth + 40) * u.deg,
@@ -55,7 +59,10 @@ def simulate(hwp_rpm=7.3, sample_rate=2):
     for observation in data.obs:
         flags = observation.detdata["flags"].data
         flags[rng.random(flags.shape) < 0.05] |= 1
-        observation.update_local_detector_flags({observation.local_detectors[3]: 1})
+        if matched_pairs:
+            flags[1::2] = flags[::2]
+        else:
+            observation.update_local_detector_flags({observation.local_detectors[3]: 1})
     return data
 
 
@@ -109,8 +116,3 @@ simulated = functools.cache(simulate)
 def reobserve(maps, receiver):
     """What modemix calls."""
     return np.array([observe(simulated(), sky) for sky in maps])
-
-
-def with_ground_filter(maps, receiver):
-    """The same, with polynomials in azimuth fitted over each whole observation as well."""
-    return np.array([observe(simulated(), sky, **GROUND) for sky in maps])

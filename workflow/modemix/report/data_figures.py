@@ -26,14 +26,15 @@ def _with_residuals(
     """Each panel has a title and some (pair, spectrum), above their residuals from `model`."""
     columns = min(len(panels), _MOST_COLUMNS)
     rows, ell = -(-len(panels) // columns), found.bins.centers
-    figure, scale = new_figure(max(4 * columns, 6), 3.7 * rows), dl_factor(ell)
-    axes = figure.subplots(2 * rows, columns, squeeze=False, height_ratios=[2.4, 1] * rows)
-    for axis in axes.flat:
-        axis.set_visible(False)
+    figure, scale = new_figure(max(4 * columns, 6), 4.1 * rows), dl_factor(ell)
+    grid = figure.add_gridspec(rows, columns, hspace=0.25)
     for place, (title, series) in enumerate(panels):
-        row, column = divmod(place, columns)
-        top, bottom = axes[2 * row : 2 * row + 2, column]
-        bottom.sharex(top)
+        own, column = (
+            grid[place].subgridspec(2, 1, height_ratios=[2.4, 1], hspace=0.06),
+            place % columns,
+        )
+        top = figure.add_subplot(own[0])
+        bottom = figure.add_subplot(own[1], sharex=top)
         bottom.axhspan(-1, 1, color="0.9")
         reach = 3.5
         for index, at in enumerate(series):
@@ -60,12 +61,10 @@ def _with_residuals(
             pulls = (found.cl[at] - model[at]) / error
             bottom.plot(x, pulls, "o", ms=3, color=color)
             reach = max(reach, 1.15 * np.nan_to_num(np.abs(pulls)).max())
-        top.set(title=literal(title), ylabel=_DL * (column == 0), visible=True)
+        top.set(title=literal(title), ylabel=_DL * (column == 0))
         top.tick_params(labelbottom=False)
-        bottom.set(
-            xlabel="ℓ", ylabel="residual / σ" * (column == 0), ylim=(-reach, reach), visible=True
-        )
-    axes[0, 0].legend(fontsize="small", ncols=1 + len(panels[0][1]) // 6)
+        bottom.set(xlabel="ℓ", ylabel="residual / σ" * (column == 0), ylim=(-reach, reach))
+    figure.axes[0].legend(fontsize="small", ncols=1 + len(panels[0][1]) // 6)
     return figure
 
 
@@ -95,7 +94,7 @@ def correlation(found: Bandpowers) -> Figure:
     order = np.arange(found.cl.size).reshape(found.cl.shape)[:, held].swapaxes(0, 1).ravel()
     matrix = standardized(found.total_covariance[np.ix_(order, order)])[1]
     figure, labels = new_figure(8.5, 7.2), list(found.spectra)
-    axis = figure.subplots()
+    axis = figure.subplots(gridspec_kw={"left": 0.16, "bottom": 0.18})
     figure.colorbar(axis.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.7)
     for edge in np.linspace(0, len(order), len(held) + 1)[1:-1] - 0.5:
         axis.axhline(edge, color="0.3", lw=0.5)
@@ -135,5 +134,7 @@ def nulls(found: Bandpowers) -> Figure | None:
     for top, bottom, spectrum in zip(axes[0], axes[-1], found.spectra, strict=True):
         top.set_title(spectrum)
         bottom.set_xlabel("ℓ")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="upper center", ncols=8, frameon=False
+    )
     return figure

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -80,8 +81,10 @@ class _Drawer:
         self, title: str, draw: Callable[..., Figure | None], *what: Any, suffix: str = ""
     ) -> list[Section]:
         """The section of a figure, or none if the run lacks what it shows."""
-        if not (figure := draw(*what)):
-            return []
+        # A title at a set height spares a search for room. Short ticks keep to the margins.
+        with rc_context({"axes.titley": 1.0, "axes.formatter.limits": (-2, 4)}):
+            if not (figure := draw(*what)):
+                return []
         typeset_figure(figure)
         name, raw, png = draw.__name__ + suffix, BytesIO(), BytesIO()
         figure.savefig(raw, format="raw", dpi=100)

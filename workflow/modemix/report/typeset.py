@@ -4,7 +4,6 @@ import re
 
 from markupsafe import Markup, escape
 from matplotlib.figure import Figure
-from matplotlib.text import Text
 
 _SYMBOL = re.compile(r"(?<![\w$\\])([A-Za-zδ])(_(?:bb′|ℓℓ′|ℓ|b)(?![A-Za-z_]))?(\^interp)?(²)?")
 _LATEX = str.maketrans({"ℓ": r"\ell ", "′": "'", "δ": r"\delta "})
@@ -29,11 +28,12 @@ def as_html(text: object) -> Markup:
 
 def typeset_figure(figure: Figure) -> None:
     """Typeset the symbols in all of a figure's titles, labels and legends."""
-    for text in figure.findobj(Text):
-        if text.get_parse_math():
-            text.set_text(
-                _replaced(text.get_text(), "${}{}$", "_{{{}}}", r"^\mathrm{{{}}}", _LATEX)
-            )
+    texts = list(figure.texts)
+    for axis in figure.axes:
+        legend = axis.get_legend()
+        texts += [axis.title, axis.xaxis.label, axis.yaxis.label, *(legend.texts if legend else ())]
+    for text in texts:
+        text.set_text(_replaced(text.get_text(), "${}{}$", "_{{{}}}", r"^\mathrm{{{}}}", _LATEX))
 
 
 def literal(text: str) -> str:

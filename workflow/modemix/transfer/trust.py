@@ -59,7 +59,7 @@ def _shape_error(power: Array, leaked: Array, windows: Array, sky: Spectra) -> A
     gains = _ratio(np.array([real, stand_in]), drawn, 0)
     skies = np.array([sky[:3], drawn])
     (new_real, old_real), (new, old) = np.einsum("xbl,pxl,sxl->psxb", windows, gains, skies)
-    error = _ratio(_ratio(new_real, new, 1), _ratio(old_real, old, 1), 1) - 1
+    error = _ratio(_ratio(old_real, old, 1), _ratio(new_real, new, 1), 1) - 1
     # What leaks from E comes from the neighbouring bins too, and the shift takes it for this bin's.
     shape = _ratio(new[1], old[1], 0)
     padded = np.pad(shape, 1, mode="edge")
