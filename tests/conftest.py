@@ -16,11 +16,12 @@ pytest.register_assert_rewrite("running")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--everything", action="store_true", help="install too, and fail on any skip")
+    parser.addoption("--everything", action="store_true", help="the long tests too; a skip fails")
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("install") and not item.config.getoption("everything"):
+    is_long = item.get_closest_marker("install") or item.get_closest_marker("thorough")
+    if is_long and not item.config.getoption("everything"):
         pytest.skip("needs --everything")
 
 

@@ -91,6 +91,7 @@ def test_such_maps_give_the_native_spectra(tmp_path, program, map1, map2, masks,
     np.testing.assert_allclose(found, native.of_maps(map1, map2), rtol=0, atol=1e-6 * scale)
 
 
+@pytest.mark.thorough
 def test_two_bands_and_two_masks_give_the_native_matrices(program):
     settings = SMALL | {
         "observer": "identity",

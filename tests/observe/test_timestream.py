@@ -193,6 +193,7 @@ print(LANES)
 """
 
 
+@pytest.mark.thorough
 def test_other_cpus_share_one_cache_at_the_same_time(tmp_path):
     from modemix.native.compiled import cpu_features
 

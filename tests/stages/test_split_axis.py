@@ -106,6 +106,7 @@ def test_splits_that_cannot_work_are_refused(tmp_path, monkeypatch, observer, me
         build(tmp_path, FEW | {"observer": observer})
 
 
+@pytest.mark.thorough
 def test_200_data_sets_are_unbiased_only_if_the_observer_has_their_splits(tmp_path, caplog):
     splits, pulls = data_sets(200), {}
     data = with_files(tmp_path, splits[:, 0])
@@ -126,8 +127,7 @@ def test_200_data_sets_are_unbiased_only_if_the_observer_has_their_splits(tmp_pa
     bounds = {name: np.array(bound)[0, 2] for name, bound in stored.info["split_bias"].items()}
     assert (-bias[2] < bounds["temperature"]).all()
     np.testing.assert_allclose(bounds["differences"], -bias[2], rtol=0.7)
-    run.report.work()
-    assert "all that differs between the splits" in run.report.output().read_text()
+    assert "all that differs between the splits" in run.bandpowers.cautions(stored)[0]
 
 
 def test_a_template_goes_through_each_split_by_itself(tmp_path):

@@ -129,6 +129,7 @@ def test_thinned_observations_give_the_matrix_of_the_splits():
     assert off[:, 1:].max() < 0.002
 
 
+@pytest.mark.thorough
 def test_thinned_equals_whole_on_the_same_skies():
     """The fiducial's bandpowers, from each spectrum to itself and by leakage."""
     flight = {"sweeps": None, "days": 2, "detectors": 16, "sample_rate": 4, "flag_pairs": True}
@@ -148,6 +149,7 @@ def test_thinned_equals_whole_on_the_same_skies():
         assert np.abs(off).max() < 0.02
 
 
+@pytest.mark.thorough
 def test_stated_errors_are_the_scatter_between_seeds():
     # As many samples as in the other tests. They cost less in fewer sweeps.
     observer = {"flight": FLIGHT | {"sweeps": 140, "detectors": 48}, "thin": 4}

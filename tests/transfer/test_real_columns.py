@@ -56,6 +56,7 @@ def test_a_flights_bandpowers_are_those_of_all_its_columns(program):
         )
 
 
+@pytest.mark.thorough
 def test_a_ring_filters_bandpowers_are_the_full_matrixs():
     function = f"{ROOT}/examples/observers/ring_filter.py:reobserve"
     settings = {

@@ -1,4 +1,4 @@
-"""Each example in examples/observers, run as its first lines say, up to its matrix."""
+"""Each example in examples/observers, up to its matrix."""
 
 import contextlib
 import functools
@@ -8,9 +8,12 @@ import pytest
 from running import BINNED, Folder, assert_same_matrix
 
 import modemix
+from modemix.config import load_config
 
 pytestmark = pytest.mark.xdist_group("examples")
 EXAMPLES = "examples/observers"
+#: The others go through `measure`, which saves the start of each job.
+THROUGH_SNAKEMAKE = ("manifest", "maps", "toast/pointing")
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +29,12 @@ def snakemake(folder, name, **expected):
 @functools.cache
 def matrix(folder, name):
     """J as (input, output, bin out, bin in)."""
-    found, names = folder.matrix(snakemake(folder, name)[0]), modemix.SPECTRA
+    if name in THROUGH_SNAKEMAKE:
+        found = folder.matrix(snakemake(folder, name)[0])
+    else:
+        with contextlib.chdir(folder.path):
+            found = modemix.measure(f"{EXAMPLES}/{name}.yaml")["150x150"]["binned"]
+    names = modemix.SPECTRA
     return np.array([[found.block(input=a, output=b) for b in names] for a in names])
 
 
@@ -47,6 +55,7 @@ def test_maps_are_asked_for_and_then_give_the_same_matrix(folder):
     assert difference(matrix(folder, "maps"), matrix(folder, "python")) < 1e-5
 
 
+@pytest.mark.thorough
 def test_toasts_pipeline_matrix_and_pointing_give_one_matrix(folder):
     pytest.importorskip("toast")
     folder.call("python", f"{EXAMPLES}/toast/prepare.py")
@@ -59,3 +68,27 @@ def test_toasts_pipeline_matrix_and_pointing_give_one_matrix(folder):
     assert_same_matrix(
         in_memory, folder.matrix(BINNED.replace("results", "results-toast-pointing"))
     )
+
+
+@pytest.mark.thorough
+def test_toast_as_a_slow_pipeline_corrects_a_stand_in_that_lacks_its_ground_filter(folder):
+    folder.call("python", f"{EXAMPLES}/toast/slow_pipeline.py")
+    with contextlib.chdir(folder.path):
+        config = load_config(f"{EXAMPLES}/toast/reference.yaml")
+        few = config.reference.model_copy(update={"realizations": 3})
+        settings = dict(config) | {"reference": few, "matrices": ["binned"], "realizations": 1}
+        settings["check_observer"] = False
+        found = modemix.measure(settings)["150x150"]
+        # The kernel has TOAST's ground filter too, and as the reference it must do the same.
+        ground = [
+            {"kind": "polynomial", "order": 3, "abscissa": "time"},
+            {"kind": "ground", "order": 5},
+        ]
+        observer = {"pointing": config.observer.pointing, "filters": [{"joint": ground}]}
+        by_kernel = {"observer": observer, "realizations": 3}
+        expected = modemix.measure(settings | {"reference": by_kernel})["150x150"]["binned"]
+    corrected, stand_in = (
+        found[name].block(input="EE", output="EE") for name in ("binned", "uncorrected/binned")
+    )
+    assert np.abs(corrected - stand_in).max() > 0.01, "the ground filter must matter"
+    np.testing.assert_allclose(corrected, expected.block(input="EE", output="EE"), atol=1e-4)

@@ -1,4 +1,4 @@
-"""Both ways to install, and the lowest versions, each in a new environment."""
+"""Both ways to install, each in a new environment: with the newest versions, and the lowest."""
 
 import re
 import shutil
@@ -30,16 +30,13 @@ def newest_python():
     return sys.executable
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_install_runs_the_tiny_example(tmp_path, monkeypatch, source):
+def test_a_wheel_runs_the_tiny_example(tmp_path, monkeypatch):
     monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
     home = tmp_path / "my folder"
-    python = newest_python() if source == "wheel" else sys.executable
-    subprocess.run([python, "-m", "venv", home / "env"], check=True)
-    outside, package = Folder(home, programs=home / "env/bin"), f"git+{ROOT.as_uri()}"
-    if source == "wheel":
-        outside.call("pip", "wheel", "--no-deps", ROOT)
-        (package,) = home.glob("modemix-*.whl")
+    subprocess.run([newest_python(), "-m", "venv", home / "env"], check=True)
+    outside = Folder(home, programs=home / "env/bin")
+    outside.call("pip", "wheel", "--no-deps", ROOT)
+    (package,) = home.glob("modemix-*.whl")
     outside.call("pip", "install", "--no-compile", package)
     outside.call("modemix", "init", "my run")
     folder = Folder(home / "my run", programs=outside.programs)
@@ -56,12 +53,12 @@ def lowest_versions():
     return [f"{bound[1]}=={bound[2]}" for bound in bounds]
 
 
-def test_the_lowest_versions_give_the_same_products(tmp_path, monkeypatch):
+def test_an_install_from_git_at_the_lowest_versions_gives_the_same_products(tmp_path, monkeypatch):
     for variable in ("PYTHONDONTWRITEBYTECODE", "PYTHONPATH"):
         monkeypatch.delenv(variable, raising=False)
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "env"], check=True)
     outside = Folder(tmp_path, programs=tmp_path / "env/bin")
-    outside.call("pip", "install", "--no-compile", ROOT, *lowest_versions())
+    outside.call("pip", "install", "--no-compile", f"git+{ROOT.as_uri()}", *lowest_versions())
     outside.call("modemix", "init", "lowest")
 
     scan = FlightScan(Flight(**FLIGHT), "a")

@@ -3,7 +3,7 @@
 import functools
 import json
 import shutil
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from unittest import mock
 
@@ -34,7 +34,7 @@ from modemix.observe.timestream.flight import Flight, FlightScan
 from modemix.observe.timestream.pointing_file import write_pointing
 from modemix.sky.theory import lcdm
 from modemix.stages.export import export
-from modemix.stages.prepare import checked_run
+from modemix.stages.prepare import checked_run, plan_run, warnings_for
 
 pytestmark = pytest.mark.xdist_group("reruns")
 
@@ -106,11 +106,38 @@ def test_every_key_has_a_row():
     assert keys | {"FlightSettings.ra", "FlightSettings.dec"} == set(ROWS)
 
 
+def rules_by_the_stages(run):
+    """Those of the products that are out of date, and of the missing files that they need."""
+    maker = {stage.output(*words): (stage, words) for stage, words in run.jobs()}
+    waiting = [job for job in maker.values() if job[0] in run.product_stages]
+    waiting, found = (
+        [(stage, words) for stage, words in waiting if not stage.is_done(*words)],
+        set(),
+    )
+    while waiting:
+        stage, words = job = waiting.pop()
+        if job not in found:
+            found.add(job)
+            paths = chain.from_iterable(stage.inputs(*words).values())
+            waiting += [maker[path] for path in paths if path in maker and not path.exists()]
+    return {stage.rule for stage, _ in found}
+
+
+#: Snakemake takes a second, so it is asked once for each set of rules. The stages are always asked.
+ASKED = {expected: key for key, (*_, expected) in ROWS.items()}
+
+
 @pytest.mark.parametrize("key", ROWS)
-def test_a_key_reruns_what_depends_on_it(finished, key):
+def test_a_key_reruns_what_depends_on_it(finished, key, monkeypatch):
     base, change, expected = ROWS[key]
-    printed = dry_run(finished(base), overlay(BASES[base], change))
-    assert rules(printed) == set(expected.split())
+    monkeypatch.chdir(finished(base))
+    settings = overlay(BASES[base], change)
+    run = plan_run(parse_config(settings))
+    assert rules_by_the_stages(run) == set(expected.split())
+    printed = "\n".join(warnings_for(run))
+    if ASKED[expected] == key:
+        printed = dry_run(finished(base), settings)
+        assert rules(printed) == set(expected.split())
     if "reobserve" not in expected and key not in DROP_WORK:
         assert "DISCARDS" not in printed
     if expected in (OBSERVATION, SCAN) and key != "Config.results":

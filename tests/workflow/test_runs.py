@@ -43,6 +43,7 @@ def test_a_world_of_the_wrong_size_stops_the_job(tmp_path):
     assert "Set mpi to `srun --mpi=" in printed
 
 
+@pytest.mark.thorough
 def test_a_camb_file_and_the_wmap_mask(tmp_path, healpy_data):
     camb = pytest.importorskip("camb")
     settings = camb.set_params(

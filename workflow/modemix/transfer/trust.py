@@ -129,8 +129,8 @@ def cautions(comparisons: Mapping[str, Comparison], first_index: int = 0) -> Ite
             f"{_spans(errors > _NOISY, bins)}. That is in the stated errors. Add draws, or widen "
             "those bins."
         )
-    # TT and EE have little leakage, so that one odd draw stands out.
-    misfit = np.sqrt(np.mean([one.left_out[:, :2] ** 2 for one in every], axis=(0, 2, 3)))
+    # TT and EE have little leakage, so an odd draw stands out. Bins of few modes are outvoted.
+    misfit = np.median(np.abs([one.left_out[:, :2] for one in every]), axis=(0, 2, 3))
     if misfit.max() > max(_ODD * np.median(misfit), _ODD_SHARE):
         yield (
             f"reference: the other draws predict draw {first_index + misfit.argmax()} to "
