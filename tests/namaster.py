@@ -31,8 +31,13 @@ def tapered(mask, radius, taper):
 
 
 def _fields(masks, iqu, **options):
+    """For CAR maps, the option `header` holds the cards of their WCS."""
     import pymaster
 
+    if header := options.pop("header", None):
+        from astropy.wcs import WCS
+
+        options["wcs"] = WCS(header).sub(2)
     unpurified = {key: value for key, value in options.items() if not key.startswith("purify")}
     t, p = (None, None) if iqu is None else (iqu[:1], iqu[1:])
     return (

@@ -164,8 +164,11 @@ def _dec_range(dec: tuple[float, float]) -> tuple[float, float]:
     return dec
 
 
+Declinations = Annotated[tuple[Number, Number], AfterValidator(_dec_range)]
+
+
 class Box(Section):
     """A patch of sky, in degrees. The default is the paper's."""
 
     ra: tuple[Number, Number] = (18.0, 80.0)
-    dec: Annotated[tuple[Number, Number], AfterValidator(_dec_range)] = (-55.0, -15.0)
+    dec: Declinations = (-55.0, -15.0)

@@ -14,6 +14,8 @@ import numpy as np
 
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Operator
+from modemix.files.grids import Grid
+from modemix.moved import formerly
 from modemix.observe.interface import Identity, Observer, with_data
 from modemix.sky.sampling import InTurns, sampling_named
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
@@ -81,12 +83,13 @@ def _whole_columns(draws: Sequence[Draws], least: float) -> Iterator[list[Draws]
     yield from filter(None, [step])
 
 
+@formerly(grid="nside")
 def reobserve(
     observer: Observer,
     draws: Sequence[Draws],
     modes: str,
     *,
-    nside: int,
+    grid: Grid,
     beam: Array,
     pixels: Array,
     stepwise: bool = False,
@@ -97,7 +100,7 @@ def reobserve(
     (pixels, 3, modes · draws). `stepwise` takes a few columns at a time, which needs less memory.
     """
     for step in _whole_columns(draws, STEP_DRAWS if stepwise else math.inf):
-        maps, done = observer.observe(DrawnSkies(nside, step, modes, beam), pixels), 0
+        maps, done = observer.observe(DrawnSkies(grid, step, modes, beam), pixels), 0
         for label, parts in groupby(step, lambda part: part.label):
             size = len(modes) * sum(len(part.indices) for part in parts)
             yield label, *with_data(pixels, maps[:, :, done : done + size])
@@ -149,10 +152,10 @@ def steps(pieces: Sequence[Piece]) -> list[Step]:
 
 
 def through_mask(
-    piece: Piece, draws: Sequence[Draws], nside: int, beam: Array, estimator: MaskedEstimator
+    piece: Piece, draws: Sequence[Draws], grid: Grid, beam: Array, estimator: MaskedEstimator
 ) -> Sums:
     """The sums of a piece's `draws` with a `beam`, and with no re-observation."""
-    skies = DrawnSkies(nside, draws, modes_of(piece.family), beam)
+    skies = DrawnSkies(grid, draws, modes_of(piece.family), beam)
     sums = SpectrumSums([piece], estimator)
     sums.add([[Identity().observe(skies, estimator.pixels)]])
     return next(sums.result())[1]

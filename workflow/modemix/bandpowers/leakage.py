@@ -3,6 +3,7 @@
 import numpy as np
 
 from modemix.estimate.maps import change_beam
+from modemix.files.grids import Car, Grid
 from modemix.observe.interface import MapSkies
 from modemix.spectra import Array
 
@@ -11,11 +12,13 @@ TEMPLATE = "template"
 POLARIZED = np.array([0, 1, 1], dtype=np.float32)
 
 
-def template_sky(temperature: Array, own_beam: Array, beam: Array) -> MapSkies:
+def template_sky(
+    temperature: Array, own_beam: Array, beam: Array, grid: Grid | None = None
+) -> MapSkies:
     """A map (npix,) in μK as a sky with no Q or U, and with `beam` in place of its `own_beam`."""
     maps, ratio = np.zeros((1, 3, len(temperature))), beam / own_beam
-    maps[0, 0] = change_beam(temperature, ratio) if np.any(ratio != 1) else temperature
-    return MapSkies(maps, TEMPLATE)
+    maps[0, 0] = change_beam(temperature, ratio, grid) if np.any(ratio != 1) else temperature
+    return MapSkies(maps, TEMPLATE, grid if isinstance(grid, Car) else None)
 
 
 def subtract_leakage(splits: Array, template: Array) -> Array:

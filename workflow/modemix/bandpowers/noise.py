@@ -14,6 +14,7 @@ import numpy as np
 from modemix.bandpowers.positive import of_eigenvalues, standardized
 from modemix.bandpowers.quadratic import Quadratic
 from modemix.bandpowers.smoothing import neighbourliness, pooled
+from modemix.sky.pixels import relative_areas
 from modemix.spectra import Array
 
 # How far the logarithm of the number of modes may be from that of white noise: smoothly in ℓ, and
@@ -152,7 +153,10 @@ def measure_noise(
     noise, signal = (np.einsum("bff->fb", quadratic.powers(part)) for part in (found.noise, sky))
     powers = noise**2, noise * (signal + noise * _own_share(n))
     freedom = max(sets, 1) * np.array([n * (n - 3) / 2 + (n - 1) * (n - 2) / 2, 2 * (n - 1)])
-    squares = quadratic.estimator.weights[:, quadratic.estimator.pixels] ** 2
+    estimator = quadratic.estimator
+    # White noise has the power of a pixel's variance times its area.
+    squares = estimator.weights[:, estimator.pixels] ** 2
+    squares = squares * relative_areas(estimator.grid, estimator.pixels)
     factor, correlations = np.zeros((2, count, len(quadratic.bins))), []
     for band in range(count // 3):
         own, depth = slice(3 * band, 3 * band + 3), found.depth[:, band] * squares

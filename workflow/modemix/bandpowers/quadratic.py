@@ -67,10 +67,10 @@ class Quadratic:
         return self._cross_factors[np.where(is_last, -1, layout.spectrum)]
 
     def pattern(self, variance: Array) -> Array:
-        """The a_ℓm of a field's variance on the mask's pixels, scaled to a mean of 1."""
+        """The a_ℓm of a white field's power on the mask's pixels, scaled to a mean of 1."""
         whole = np.zeros((1, self.estimator.weights.shape[1]))
         whole[0, self.estimator.pixels] = variance
-        alm = quadrature(whole, self.lmax)[0]
+        alm = quadrature(whole, self.lmax, self.estimator.grid)[0]
         return alm * np.sqrt(4 * np.pi) / alm[0].real
 
     def white(self, spectrum: int, one: Array, two: Array) -> WhiteVariance:

@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from modemix.files.grids import Grid
+from modemix.moved import formerly
 from modemix.observe.coverage import invert
 from modemix.observe.interface import Skies
+from modemix.sky.pixels import pixel_count
 from modemix.spectra import Array
 
 if TYPE_CHECKING:
@@ -27,25 +30,25 @@ def observe_split(receivers: Receivers, pixels: Array) -> Array:
     return (split_inverse(receivers, pixels) @ binned).astype(np.float32)
 
 
+@formerly(grid="nside")
 def split_noise(
     inverses: Array,
     depth: float,
-    nside: int,
+    grid: Grid,
     rng: np.random.Generator,
     count: int = 1,
     *,
     within: Array | slice = slice(None),
+    areas: Array | float = 1,
 ) -> Array:
     """Binned white noise (splits, pixels, 3, count), for the splits' N⁻¹ (splits, pixels, 3, 3).
 
     `depth` is that of Q and U in the mean of the splits, in μK·arcmin, in the median pixel
-    of those `within` the mask.
+    of those `within` the mask. `areas` are the pixels' `relative_areas`.
     """
-    variance = (
-        np.median((inverses[..., 1, 1] + inverses[..., 2, 2]).sum(axis=0)[within] / 2)
-        / len(inverses) ** 2
-    )
-    pixel_side = np.degrees(np.sqrt(4 * np.pi / (12 * nside**2))) * 60
+    power = (inverses[..., 1, 1] + inverses[..., 2, 2]).sum(axis=0) * areas
+    variance = np.median(power[within] / 2) / len(inverses) ** 2
+    pixel_side = np.degrees(np.sqrt(4 * np.pi / pixel_count(grid))) * 60
     seen = inverses[..., :1, :1] > 0
     root = np.linalg.cholesky(np.where(seen, inverses, np.eye(3))) * seen
     white = rng.standard_normal((*inverses.shape[:3], count), dtype=np.float32)

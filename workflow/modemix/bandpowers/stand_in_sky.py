@@ -13,7 +13,6 @@ from modemix.bandpowers.positive import outer, positive_part, root
 from modemix.bandpowers.quadratic import Quadratic
 from modemix.estimate.linear import Operator
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.pixels import nside_of
 from modemix.sky.sampling import complex_normal
 from modemix.sky.skies import DrawnSkies, Draws
 from modemix.spectra import LMIN, MIXED, MODE_PAIRS, Array
@@ -155,7 +154,7 @@ class StandInSky:
             mixed = factor[multipoles.ell, 3 * band : 3 * band + 3] @ white.view(np.float32)
             alm = np.ascontiguousarray(mixed.view(np.complex64).swapaxes(0, 1))
             draws = Draws("sky", multipoles, range(size), ones, lambda alm=alm: alm)  # type: ignore[misc]
-            skies = DrawnSkies(nside_of(estimator.weights.shape[1]), [draws], MIXED, ones)
+            skies = DrawnSkies(estimator.grid, [draws], MIXED, ones)
             maps.append(skies.render(estimator.pixels, slice(None)))
         return np.concatenate(maps, axis=2)
 

@@ -12,9 +12,11 @@ from modemix.cli.arguments import add_command
 from modemix.cli.outputs import require_new_name
 from modemix.config import Config, inputs, load_config, parse_config
 from modemix.config.experiment import Experiment
+from modemix.config.geometry import settings_of
 from modemix.config.load import overlay
 from modemix.config.parts import OBSERVER, MaskBox, keys_of
 from modemix.errors import InputError
+from modemix.files.grids import Car, Grid, as_stored, sky_share
 from modemix.files.maps import SkyMap, load_map, write_map
 from modemix.files.settings import read_settings
 from modemix.files.spectra import write_spectra
@@ -34,10 +36,10 @@ def register(commands: Any) -> None:
     parser.add_argument(
         "--config", help="for its mask, lmax, bins and estimator; flags override it"
     )
-    parser.add_argument("--mask", help="a HEALPix file of weights, or full_sky")
+    parser.add_argument("--mask", help="a map of weights, or full_sky")
     parser.add_argument("--apodize", type=float, help="degrees over which the mask is tapered")
     parser.add_argument("--taper", help="C1 or C2")
-    parser.add_argument("--hits", help="a HEALPix file that the mask is multiplied by")
+    parser.add_argument("--hits", help="a map that the mask is multiplied by")
     parser.add_argument("--lmax", type=int)
     parser.add_argument("--estimator", dest="kind", help="polspice, spice, anafast or master")
     parser.add_argument("--bins", nargs="+", help="master's: their edges, or a file")
@@ -87,11 +89,14 @@ def _shaped(mask: Any, shaping: dict[str, Any]) -> Any:
     return {lower(key): value for key, value in written.items()} | shaping
 
 
-def _estimate_settings(arguments: Namespace, nside: int, frame: str | None) -> dict[str, Any]:
-    given = read_settings(arguments.config) if arguments.config else {"nside": nside}
+def _estimate_settings(arguments: Namespace, grid: Grid, frame: str | None) -> dict[str, Any]:
+    given = read_settings(arguments.config) if arguments.config else {}
     settings = {str(key).lower(): value for key, value in given.items()}
-    keys = ["nside", "lmax", "frame", "mask", "estimator"]
-    wanted = {"nside": nside} | {key: settings[key] for key in keys if key in settings}
+    keys = ["nside", "geometry", "lmax", "frame", "mask", "estimator"]
+    own = {"geometry": settings_of(grid, frame)} if isinstance(grid, Car) else {"nside": grid}
+    wanted = {key: settings[key] for key in keys if key in settings}
+    if not any(settings.get(key) is not None for key in ("nside", "geometry")):
+        wanted |= own
     if not arguments.config:
         wanted["frame"] = next(
             (name for name, letter in inputs.FRAMES.items() if letter == frame), "equatorial"
@@ -128,7 +133,7 @@ def _estimate_settings(arguments: Namespace, nside: int, frame: str | None) -> d
 
 
 def _estimate_config(arguments: Namespace, sky: SkyMap) -> Config:
-    settings, source = _estimate_settings(arguments, sky.nside, sky.frame), arguments.config
+    settings, source = _estimate_settings(arguments, sky.grid, sky.frame), arguments.config
     config = parse_config(settings, source or "options", check_bins=False)
     return parse_config(settings, source or "options") if config.estimator.needs_bins else config
 
@@ -141,9 +146,7 @@ def estimate(arguments: Namespace) -> None:
     config = _estimate_config(arguments, skies[0])
     require_new_name(arguments, *map(str, config.estimator.files()))
     require_new_name(arguments, *(one.path for one in config.mask_files))
-    maps = [
-        inputs.in_microkelvin(sky, arguments.units, config.nside, config.frame) for sky in skies
-    ]
+    maps = [inputs.in_microkelvin(sky, arguments.units, config.grid, config.frame) for sky in skies]
     estimator = Experiment(config, Path(tempfile.gettempdir())).estimator
     cautions = estimator.cautions()
     for caution in cautions:
@@ -159,13 +162,15 @@ def estimate(arguments: Namespace) -> None:
 
 
 def mask(arguments: Namespace) -> None:
-    """Write a config's mask, with its taper and hits, as a HEALPix file for other programs."""
+    """Write a config's mask, with its taper and hits, as a FITS map for other programs."""
     config = load_config(arguments.config)
     require_new_name(arguments, arguments.config, *(one.path for one in config.mask_files))
     weights = Experiment(config, Path(tempfile.gettempdir())).weights[
         int(not arguments.temperature)
     ]
-    write_map(
-        arguments.output, weights, unit="", dtype=np.float64, frame=inputs.FRAMES[config.frame]
+    grid, frame = config.grid, inputs.FRAMES[config.frame]
+    stored = as_stored(grid, weights)
+    write_map(arguments.output, stored, unit="", dtype=np.float64, frame=frame, grid=grid)
+    print(
+        f"{arguments.output}: weights above zero on {sky_share(grid, weights > 0):.2%} of the sky"
     )
-    print(f"{arguments.output}: weights above zero on {np.mean(weights > 0):.2%} of the sky")

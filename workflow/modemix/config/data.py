@@ -15,6 +15,7 @@ from modemix.config import inputs, parts
 from modemix.config.experiment import MOST_UNSEEN, Experiment
 from modemix.config.observing import Division
 from modemix.errors import InputError
+from modemix.files.grids import Car
 from modemix.files.masks import frame_rotation
 from modemix.observe.coverage import Coverage
 from modemix.observe.interface import MapSkies, Part
@@ -22,7 +23,7 @@ from modemix.observe.timestream.flight import SPLITS
 from modemix.sky.beams import gaussian_beam, pixel_window
 from modemix.sky.models import Dust, frequency_of, lacks_frequency, lcdm_with
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.pixels import all_pixels, nside_of, pixel_directions, pixels_at
+from modemix.sky.pixels import nside_of, pixel_count, pixel_directions, pixels_at
 from modemix.sky.resample import resample
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 from modemix.spectra import LMIN, MIXED, Array, Spectra
@@ -164,7 +165,7 @@ class DataMaps:
 
     def _split(self, file: parts.MapFile) -> Array:
         config = self._config
-        whole = inputs.in_microkelvin(file.load(file.path), file.units, config.nside, config.frame)
+        whole = inputs.in_microkelvin(file.load(file.path), file.units, config.grid, config.frame)
         return whole[:, self._experiment.pixels].T
 
     def splits(self, band: str, simulation: int | None = None) -> Array:
@@ -176,14 +177,18 @@ class DataMaps:
         """Its T on its own pixels, and the rotation into the config's frame, if one is needed."""
         assert self.settings.template
         file, frame = self.settings.template.file, inputs.FRAMES[self._config.frame]
-        sky = file.load(file.path)
+        sky, grid = file.load(file.path), self._config.grid
+        if isinstance(grid, Car) or isinstance(sky.grid, Car):
+            return inputs.in_microkelvin(sky, file.units, grid, self._config.frame)[0], None
         rotation = frame_rotation(sky.frame, frame) if sky.frame not in (None, frame) else None
         return sky.in_microkelvin(file.units)[0], rotation
 
     def _template_covers(self) -> Array:
         """Whether the template has data at each of the mask's pixels."""
         temperature, rotation = self._template
-        directions = pixel_directions(self._config.nside, self._experiment.pixels)
+        if self._config.geometry:
+            return np.asarray(temperature[self._experiment.pixels] != 0)
+        directions = pixel_directions(self._config.grid, self._experiment.pixels)
         own = pixels_at(
             nside_of(len(temperature)), directions if rotation is None else directions @ rotation
         )
@@ -195,15 +200,15 @@ class DataMaps:
         config, experiment, (temperature, rotation) = self._config, self._experiment, self._template
         own_beam = gaussian_beam(self.settings.template.fwhm, config.sky_lmax)[0]
         beam, own = experiment.beam(receiver, config.sky_lmax)[0], nside_of(len(temperature))
-        if own == config.nside and rotation is None:
-            return template_sky(temperature, own_beam, beam)
+        if isinstance(grid := config.grid, Car) or (own == grid and rotation is None):
+            return template_sky(temperature, own_beam, beam, grid)
         log.warning(
             "%s: resampled to the config's nside and frame", self.settings.template.file.path
         )
         # A template is taken to hold its pixel window if the skies hold theirs.
         own_window = pixel_window(own, config.sky_lmax)[0] if config.pixel_window else 1
         gain = beam * experiment.pixel_window(config.sky_lmax)[0] / (own_beam * own_window)
-        return template_sky(resample(temperature, config.nside, gain, rotation), beam, beam)
+        return template_sky(resample(temperature, grid, gain, rotation), beam, beam)
 
     def _simulated_spectra(self) -> Spectra:
         assert self.settings.simulate
@@ -237,12 +242,14 @@ class DataMaps:
             scale = np.float32(dust.scale(frequency_of(band, self.frequencies)))
             alm += scale * gaussian_alm(cl, multipoles, [config.seed, 7], range(count))
         window = experiment.pixel_window(config.sky_lmax)[[0, 1, 1]]
+        car = config.geometry.grid if config.geometry else None
+        sphere = np.arange(pixel_count(config.grid))
         draws, skies = [Draws("data", multipoles, range(count), window, lambda: alm)], {}
         for one in config.receivers_in(band):
             drawn = DrawnSkies(
-                config.nside, draws, MIXED + "T", experiment.beam(one, config.sky_lmax)
+                experiment.sky_grid, draws, MIXED + "T", experiment.beam(one, config.sky_lmax)
             )
-            skies[one] = MapSkies(drawn.render(all_pixels(config.nside), slice(None)).T)
+            skies[one] = MapSkies(drawn.render(sphere, slice(None)).T, car=car)
 
         def seeing(one: parts.Receiver, split: int | None, known: Coverage | None = None) -> Any:
             part = Part(split, division.thin.get(band, 1), key=(config.seed, 5))

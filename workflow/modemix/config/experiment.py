@@ -13,14 +13,15 @@ from modemix.config.schema import Config
 from modemix.errors import InputError
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Operator
+from modemix.files.grids import Car, Grid
 from modemix.observe.check import Checkup, check_observer
 from modemix.observe.coadd import uniform_weights, weights_by_maps
 from modemix.observe.coverage import Coverage
 from modemix.observe.empty import map_of_nothing
 from modemix.observe.interface import Observed, Split
 from modemix.observe.kind import Setup
-from modemix.sky.beams import pixel_window
-from modemix.sky.pixels import pixel_count
+from modemix.sky.beams import mean_pixel_window, pixel_window
+from modemix.sky.pixels import pixel_count, relative_areas
 from modemix.spectra import LMIN, MODE_PAIRS, Array, Spectra
 from modemix.transfer.average import Estimate
 from modemix.transfer.build import Builder
@@ -43,6 +44,7 @@ class Experiment:
         #: Given a receiver, a split and a way to make its map of an empty sky, gives that map.
         self.keep_empty: Callable[..., Observed] = lambda receiver, split, make: make()
         self._empty = cache(self._empty_map)
+        self.mean_pixel_window = cache(self._mean_pixel_window)
         self._own_weights = lru_cache(maxsize=2 * len(config.bands))(self._users_weights)
 
     @cached_property
@@ -59,14 +61,14 @@ class Experiment:
         """The mask, (2, npix), for temperature and polarization. Do not write to it."""
         if self._analysis:
             return self._analysis.weights
-        nside, frame = self.config.nside, self.config.frame
+        grid, frame = self.config.grid, self.config.frame
         first, second = self.config.masks
         receivers = {self.setup(one): one.weight for one in self.config.receivers}
         scanned = cache(lambda: masks.scanned_hits(self.config.observer, receivers))
-        weights = masks.weights_of(first, nside, frame, scanned)
+        weights = masks.weights_of(first, grid, frame, scanned)
         if first == second:
-            return np.broadcast_to(weights, (2, pixel_count(nside)))
-        return np.array([weights, masks.weights_of(second, nside, frame, scanned)])
+            return np.broadcast_to(weights, (2, pixel_count(grid)))
+        return np.array([weights, masks.weights_of(second, grid, frame, scanned)])
 
     @cached_property
     def weighted_pixels(self) -> Array:
@@ -81,7 +83,8 @@ class Experiment:
 
     def unseen_share(self, seen: Array, rows: slice = slice(None)) -> float:
         """The part of some `rows` of the mask's weight on those `pixels` that are not `seen`."""
-        weight = self.weights[rows, self.pixels].sum(axis=0)
+        areas = relative_areas(self.config.grid, self.pixels)
+        weight = self.weights[rows, self.pixels].sum(axis=0) * areas
         return float(weight[~seen].sum() / weight.sum())
 
     def require_covered(self, band: str, seen: Array) -> None:
@@ -99,7 +102,7 @@ class Experiment:
             return self._analysis.estimator
         config = self.config
         return config.estimator.for_bins(
-            self.weights, config.output_lmax, self.scratch, config.binning
+            self.weights, config.output_lmax, self.scratch, config.binning, config.grid
         )
 
     @cached_property
@@ -118,9 +121,23 @@ class Experiment:
         return inputs.sky_theory(source, self.config.sky_lmax + 1, f"validation.{name}")
 
     def pixel_window(self, lmax: int) -> Array:
-        """(2, lmax + 1), for temperature and polarization."""
-        wanted = self.config.pixel_window
-        return pixel_window(self.config.nside, lmax) if wanted else np.ones((2, lmax + 1))
+        """What multiplies the skies' a_ℓm, (2, lmax + 1). On CAR, see `sky_grid`."""
+        grid = self.config.grid
+        if isinstance(grid, Car) or not self.config.pixel_window:
+            return np.ones((2, lmax + 1))
+        return pixel_window(grid, lmax)
+
+    @cached_property
+    def sky_grid(self) -> Grid:
+        """For skies. CAR's window is not isotropic, so they are averaged over each pixel."""
+        grid = self.config.grid
+        return replace(grid, averaged=self.config.pixel_window) if isinstance(grid, Car) else grid
+
+    def _mean_pixel_window(self, lmax: int) -> Array:
+        """What the pixels do to spectra within the mask, (2, lmax + 1)."""
+        if not (self.config.geometry and self.config.pixel_window):
+            return self.pixel_window(lmax)
+        return mean_pixel_window(self.config.grid, self.weights, lmax)
 
     def beam(self, receiver: parts.Receiver, lmax: int) -> Array:
         """B_ℓ, (2, lmax + 1)."""
@@ -128,7 +145,7 @@ class Experiment:
 
     def beam_power(self, bands: tuple[str, str], lmax: int) -> Spectra:
         """b_ℓ² for a pair of bands, (6, lmax + 1): their mean beams and the pixel window."""
-        window, beams = self.pixel_window(lmax), []
+        window, beams = self.mean_pixel_window(lmax), []
         for receivers in map(self.config.receivers_in, bands):
             each = [self.beam(receiver, lmax) for receiver in receivers]
             mean = np.average(each, axis=0, weights=[receiver.weight for receiver in receivers])
@@ -142,11 +159,11 @@ class Experiment:
         """What a receiver's observer is made for. `sharing` is the rest of `Setup`'s fields."""
         frame = inputs.FRAMES[self.config.frame]
         empty = partial(self._empty, receiver)
-        return Setup(receiver.name, self.config.nside, self.scratch, frame, empty=empty, **sharing)
+        return Setup(receiver.name, self.config.grid, self.scratch, frame, empty=empty, **sharing)
 
     def _empty_map(self, receiver: parts.Receiver, split: Split | None) -> Observed:
         kind, setup = self.config.observer, self.setup(receiver, split=split)
-        make = partial(map_of_nothing, kind.observer(setup), self.config.nside)
+        make = partial(map_of_nothing, kind.observer(setup), self.config.grid)
         return make() if kind.reads_exports else self.keep_empty(receiver, split, make)
 
     def make_empty_maps(self, receiver: parts.Receiver) -> None:
@@ -170,7 +187,7 @@ class Experiment:
     def check(self, receiver: parts.Receiver) -> Checkup:
         """The first check of a receiver's observer, or of that of its first split."""
         observer = self.config.observer.linear_observer(self.setups(receiver)[0])
-        return check_observer(observer, self.config.nside, self.weighted_pixels)
+        return check_observer(observer, self.config.grid, self.weighted_pixels)
 
     def users_weights(self, band: str, split: Split | None = None) -> dict[parts.Receiver, Array]:
         """The weights (the mask's pixels, 3, 3) of a band's receivers, if they have no coverage."""
@@ -180,7 +197,7 @@ class Experiment:
     def _users_weights(self, band: str, split: Split | None) -> dict[parts.Receiver, Array]:
         receivers = self.config.receivers_in(band)
         if receivers[0].weight_map:
-            normals = inputs.weight_maps(receivers, split, self.config.nside, self.pixels)
+            normals = inputs.weight_maps(receivers, split, self.config.grid, self.pixels)
             weights = weights_by_maps(normals)
             if (share := self.unseen_share(np.sum(weights, axis=0)[:, 0, 0] > 0.5)) > MOST_UNSEEN:
                 raise InputError(

@@ -8,6 +8,7 @@ import numpy as np
 from modemix.config import parts
 from modemix.errors import InputError
 from modemix.files.beams import beam_lmax, read_beam
+from modemix.files.grids import Grid, require_grid
 from modemix.files.maps import SkyMap
 from modemix.files.masks import box_mask, read_mask
 from modemix.files.theory import read_theory
@@ -15,7 +16,7 @@ from modemix.files.weight_maps import read_weight_map
 from modemix.settings import Box
 from modemix.sky import theory as built_in
 from modemix.sky.beams import continued, gaussian_beam
-from modemix.sky.pixels import pixel_count
+from modemix.sky.pixels import in_map
 from modemix.sky.skies import correlation
 from modemix.spectra import LMIN, SPECTRA, Array, Spectra
 
@@ -49,17 +50,17 @@ def sky_theory(source: parts.TheoryFile, length: int, key: str) -> Spectra:
     return cl
 
 
-def mask_weights(mask: Box | str | parts.MapFile, nside: int, frame: str) -> Array:
+def mask_weights(mask: Box | str | parts.MapFile, grid: Grid, frame: str) -> Array:
     """The weights (npix,) of a box, a file or the full sky, on the pixels of `frame`."""
     if mask == "full_sky":
-        return np.ones(pixel_count(nside))
+        return in_map(grid).astype(np.float64)
     if isinstance(mask, Box):
-        return box_mask(nside, mask.ra, mask.dec, frame=FRAMES[frame])
+        return box_mask(grid, mask.ra, mask.dec, frame=FRAMES[frame])
     file = parts.as_map_file(mask)
     if isinstance(file.column, list):
         raise InputError(f"{file.path}: a mask has one column. Set column to its name or number.")
     options: dict[str, Any] = {"column": file.column, "ordering": file.ordering}
-    return read_mask(file.path, nside, frame=FRAMES[frame], **options)
+    return read_mask(file.path, grid, frame=FRAMES[frame], **options)
 
 
 def beam(receiver: parts.Receiver, lmax: int, needed: int) -> Array:
@@ -75,13 +76,9 @@ def frame_name(letter: str) -> str:
     return next(name for name, own in FRAMES.items() if own == letter)
 
 
-def in_microkelvin(sky: SkyMap, units: str | None, nside: int, frame: str) -> Array:
-    """A user's map, (3, npix), if it has the config's `nside` and `frame`."""
-    if sky.nside != nside:
-        raise InputError(
-            f"{sky.path}: nside is {sky.nside} but the config has nside: {nside}. "
-            f"Set nside: {sky.nside}, or give a map of nside {nside}."
-        )
+def in_microkelvin(sky: SkyMap, units: str | None, grid: Grid, frame: str) -> Array:
+    """A user's map, (3, npix), if it has the config's `grid` and `frame`."""
+    require_grid(sky.path, sky.grid, grid, f"Set nside: {sky.grid}, or give a map of nside {grid}.")
     if sky.frame and sky.frame != FRAMES[frame]:
         raise InputError(
             f"{sky.path}: its frame is {frame_name(sky.frame)}, but the config has frame: {frame}. "
@@ -91,14 +88,14 @@ def in_microkelvin(sky: SkyMap, units: str | None, nside: int, frame: str) -> Ar
 
 
 def weight_maps(
-    receivers: Sequence[parts.Receiver], split: int | str | None, nside: int, pixels: Array
+    receivers: Sequence[parts.Receiver], split: int | str | None, grid: Grid, pixels: Array
 ) -> list[Array]:
     """Each receiver's weights on some `pixels`, (pixels, 3, 3), times its `weight`."""
     normals, are_hits = [], {}
     for one in receivers:
         assert one.weight_map
         path, reading = one.weight_map.file(one.name, split), one.weight_map.facts_without({"path"})
-        normal, is_hits = read_weight_map(path, nside, pixels, **reading)
+        normal, is_hits = read_weight_map(path, grid, pixels, **reading)
         normals.append(one.weight * normal)
         are_hits[is_hits] = path
     if len(are_hits) > 1:

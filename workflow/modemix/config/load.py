@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -58,8 +59,14 @@ def parse_config(
 
 
 def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with `changes`, section by section. A section of another kind replaces the old one."""
+    """`base` with `changes`, section by section. A section of another kind replaces the old one.
+
+    So does a `geometry` replace an `nside`, and the other way round.
+    """
     merged = dict(base)
+    for key, other in permutations(("nside", "geometry")):
+        if changes.get(key) is not None:
+            merged.pop(other, None)
     for key, value in changes.items():
         old = merged.get(key)
         if isinstance(old, dict) and isinstance(value, dict) and value:

@@ -7,10 +7,11 @@ import numpy as np
 
 from modemix.config import inputs, parts
 from modemix.errors import InputError
+from modemix.files.grids import Grid
 from modemix.observe.interface import Part
 from modemix.observe.kind import Setup
 from modemix.sky.edges import apodize
-from modemix.sky.pixels import pixel_count, pixel_side
+from modemix.sky.pixels import in_map, pixel_count, pixel_side, relative_areas
 from modemix.sky.single import smooth
 from modemix.spectra import Array
 
@@ -30,32 +31,36 @@ def scanned_hits(kind: Any, receivers: Mapping[Setup, float]) -> Array:
 
     scans = {setup.receiver: (kind.scan(setup), weight) for setup, weight in receivers.items()}
     thin = -(-sum(scan.samples for scan, _ in scans.values()) // HIT_SAMPLES)
-    nside = next(iter(receivers)).nside
-    coverage = measure_coverage(part_of(scans, Part(thin=max(1, thin), key=(0,))), nside)
-    hits = np.zeros(pixel_count(nside))
+    grid = next(iter(receivers)).grid
+    coverage = measure_coverage(part_of(scans, Part(thin=max(1, thin), key=(0,))), grid)
+    hits = np.zeros(pixel_count(grid))
     hits[coverage.pixels] = coverage.normal[:, 0, 0]
     return hits
 
 
-def _hits(mask: parts.Shaping, nside: int, frame: str, scanned: Callable[[], Array]) -> Array:
+def _hits(mask: parts.Shaping, grid: Grid, frame: str, scanned: Callable[[], Array]) -> Array:
     if file := mask.hits_file:
-        hits = inputs.mask_weights(file, nside, frame)
+        hits = inputs.mask_weights(file, grid, frame)
         if not mask.smooth_hits:
             return hits
-        return np.where(hits > 0, np.maximum(smooth(hits, mask.smooth_hits), 0), 0)
-    hits = smooth(scanned(), mask.smooth_hits or max(_DEGREES, _PIXELS * pixel_side(nside)))
-    return np.where(hits * hits.sum() > _EDGE * (hits @ hits), hits, 0)
+        return np.where(hits > 0, np.maximum(smooth(hits, mask.smooth_hits, grid), 0), 0)
+    # A scan's depth is its hits for each unit of area, whatever the pixels.
+    areas = relative_areas(grid, np.arange(pixel_count(grid)))
+    width = mask.smooth_hits or max(_DEGREES, _PIXELS * pixel_side(grid))
+    depth = smooth(scanned() / areas, width, grid)
+    hits = depth * areas
+    return np.where((depth * hits.sum() > _EDGE * (depth @ hits)) & in_map(grid), depth, 0)
 
 
-def weights_of(mask: parts.OneMask, nside: int, frame: str, scanned: Callable[[], Array]) -> Array:
+def weights_of(mask: parts.OneMask, grid: Grid, frame: str, scanned: Callable[[], Array]) -> Array:
     """One mask's weights (npix,). `scanned` gives the observer's `scanned_hits`."""
     patch = "full_sky" if isinstance(mask, parts.Footprint) else mask
-    weights = inputs.mask_weights(patch, nside, frame)
+    weights = inputs.mask_weights(patch, grid, frame)
     if not isinstance(mask, parts.Shaping):
         return weights
     if mask.hits:
-        hits = _hits(mask, nside, frame, scanned)
+        hits = _hits(mask, grid, frame, scanned)
         weights = weights * (hits / (hits.max() or 1))
         if not weights.any():
             raise InputError("mask.hits: no pixel of the mask has any. Check the frame and patch.")
-    return apodize(weights, mask.apodize, mask.taper) if mask.apodize else weights
+    return apodize(weights, mask.apodize, mask.taper, grid) if mask.apodize else weights

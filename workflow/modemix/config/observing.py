@@ -15,6 +15,7 @@ from modemix.observe.coverage import Coverage
 from modemix.observe.interface import Observed, Part, Skies, Split
 from modemix.observe.timestream.flight import SPLITS
 from modemix.simulate import Step
+from modemix.sky.pixels import relative_areas
 from modemix.sky.skies import DrawnSkies, Draws
 from modemix.spectra import Array
 from modemix.transfer.sums import BandMaps, SpectrumSums, Sums
@@ -53,6 +54,7 @@ def divide(experiment: Experiment) -> tuple[Division, list[str]]:
     if data and data.simulate and data.simulate.split_signal:
         count = SPLITS
     weights = experiment.weights[:, experiment.weighted_pixels].sum(axis=0)
+    weights *= relative_areas(config.grid, experiment.weighted_pixels)
     thinnings = {
         band: kind.thinning(
             {experiment.setup(one): one.weight for one in config.receivers_in(band)},
@@ -120,7 +122,7 @@ class Observing:
             observer,
             draws,
             modes,
-            nside=self._config.nside,
+            grid=self._experiment.sky_grid,
             beam=self._beam(receiver, draws),
             pixels=pixels,
             stepwise=several and self._config.observer.takes_small_batches(observer),
@@ -139,7 +141,7 @@ class Observing:
         if thin := self.division.thin.get(receivers[0].band):
             thin, key = step.thin(thin), (self._config.seed, 4, *step.key)
             chosen = [Part(thin=thin, key=key, side=side) for side in (0, 1)]
-        skies = DrawnSkies(self._config.nside, draws, modes, self._beam(receivers[0], draws))
+        skies = DrawnSkies(self._experiment.sky_grid, draws, modes, self._beam(receivers[0], draws))
         return self._parts_observer(receivers).observe(chosen, skies, pixels)
 
     def template_in_parts(self, receiver: parts.Receiver, sky: Skies) -> Iterator[Observed]:

@@ -12,6 +12,8 @@ from modemix.config import inputs, parts
 from modemix.config.experiment import Experiment
 from modemix.config.observing import Division, Observing
 from modemix.errors import InputError
+from modemix.files.grids import Grid
+from modemix.moved import formerly
 from modemix.observe.interface import Observed, Part, Skies
 from modemix.observe.pairs import path_of, require_own_outputs, require_pure
 from modemix.observe.returned import read_observed
@@ -44,15 +46,16 @@ def as_reference() -> Iterator[None]:
         raise InputError(f"reference.{error}") from error.__cause__
 
 
+@formerly(grid="nside")
 @dataclass(frozen=True)
 class _InputFiles:
-    nside: int
+    grid: Grid
     names: list[str]
     paths: list[Path]
-    read: Callable[[Path, int, Array], Array]
+    read: Callable[[Path, Grid, Array], Array]
 
     def render(self, pixels: Array, which: slice) -> Array:
-        maps = [self.read(path, self.nside, pixels) for path in self.paths[which]]
+        maps = [self.read(path, self.grid, pixels) for path in self.paths[which]]
         return np.stack(maps, axis=2, dtype=np.float32)
 
 
@@ -109,11 +112,14 @@ class ReferenceDraws:
             read = partial(
                 read_observed, frame=inputs.FRAMES[config.frame], reading=self.settings, is_sky=True
             )
-            return _InputFiles(config.nside, names, self.input_paths(receiver, draws, modes), read)
+            return _InputFiles(config.grid, names, self.input_paths(receiver, draws, modes), read)
         alm = Gaussian().draw(self._multipoles, [config.seed, 9], draws)[None]
         drawn = Draws(LABEL, self._multipoles, draws, self._amplitude, lambda: alm)
         return DrawnSkies(
-            config.nside, [drawn], modes, self.experiment.beam(receiver, config.sky_lmax)
+            self.experiment.sky_grid,
+            [drawn],
+            modes,
+            self.experiment.beam(receiver, config.sky_lmax),
         )
 
     # The real pipeline

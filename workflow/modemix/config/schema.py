@@ -17,13 +17,16 @@ from pydantic import (
 from modemix.bins import Bins
 from modemix.config import parts
 from modemix.config.data_settings import Data
+from modemix.config.geometry import AnyGeometry
+from modemix.config.inputs import FRAMES, frame_name
 from modemix.config.reference_settings import Reference
 from modemix.estimate import ESTIMATORS
 from modemix.estimate.interface import EstimatorKind
+from modemix.files.grids import Grid
 from modemix.observe import OBSERVERS
 from modemix.observe.kind import ObserverKind
-from modemix.settings import Count, KeyProblem, Section, Whole, lower
-from modemix.sky.pixels import pixel_side
+from modemix.settings import Count, KeyProblem, Section, Whole, added, lower
+from modemix.sky.pixels import band_limit, pixel_side
 from modemix.spectra import LMIN
 
 Observer = Annotated[SerializeAsAny[ObserverKind], BeforeValidator(OBSERVERS.parse)]
@@ -41,7 +44,9 @@ class Config(Section):
 
     results: str = "results"
     seed: Annotated[Whole, Field(ge=0)] = 1
-    nside: Annotated[Whole, Field(ge=4, le=4096)] = 128
+    #: None with a `geometry`. `grid` is whichever of the two is in use.
+    nside: Annotated[Whole, Field(ge=4, le=4096)] | None = 128
+    geometry: AnyGeometry = added(None)
     lmax: Annotated[Whole, Field(ge=2)] | None = None
     frame: Literal["equatorial", "galactic", "ecliptic"] = "equatorial"
     mask: parts.Mask = parts.MaskBox()
@@ -69,6 +74,13 @@ class Config(Section):
     )
     data: Data | None = None
     reference: Reference | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tidy(cls, given: Any) -> Any:
+        tidy = super()._tidy(given)  # type: ignore[operator]
+        has_geometry = isinstance(tidy, dict) and tidy.get("geometry") is not None
+        return {"nside": None} | tidy if has_geometry else tidy
 
     @field_validator("reference")
     @classmethod
@@ -106,23 +118,41 @@ class Config(Section):
 
     @field_validator("nside")
     @classmethod
-    def _power_of_two(cls, nside: int) -> int:
-        if nside & (nside - 1):
+    def _power_of_two(cls, nside: int | None) -> int | None:
+        if nside and nside & (nside - 1):
             raise ValueError(f"it is {nside}. Use a power of 2.")
         return nside
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.output_lmax > 3 * self.nside - 1:
+    def _one_grid(self) -> Self:
+        if not self.geometry:
+            if self.nside is None:
+                raise KeyProblem("nside", "it is empty. Give a power of 2, or a geometry.")
+            return self
+        if self.nside:
+            raise KeyProblem("geometry", "nside is given too. Keep one of them.")
+        if self.geometry.frame != FRAMES[self.frame]:
+            own = frame_name(self.geometry.frame)
             raise KeyProblem(
-                "lmax",
-                f"nside {self.nside} ends at ℓ = {3 * self.nside - 1}. Lower it, or raise nside.",
+                "frame", f"it is {self.frame}, but the geometry's axes are {own}. Set frame: {own}."
             )
+        real = self.reference and self.reference.observer
+        kinds = {"observer": self.observer, "estimator": self.estimator, "reference.observer": real}
+        for key, kind in kinds.items():
+            if kind and kind.needs_healpix:
+                raise KeyProblem(f"{key}.kind", f"the geometry is CAR, but {kind.needs_healpix}")
+        return self
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        name = "this geometry" if self.geometry else f"nside {self.nside}"
+        if self.output_lmax > (limit := band_limit(self.grid)):
+            raise KeyProblem("lmax", f"{name} ends at ℓ = {limit}. Lower it, or {self._finer}.")
         if (last := self.estimator.highest_multipole or 0) > self.output_lmax:
             raise KeyProblem(
                 "estimator.nlmax",
                 f"it is {last}, beyond lmax = {self.output_lmax}. Lower it, or raise lmax, which "
-                "can reach 3·nside − 1.",
+                f"can reach {limit if self.geometry else '3·nside − 1'}.",
             )
         names = [receiver.name for receiver in self.receivers]
         if len({name.lower() for name in names}) < len(names):
@@ -206,14 +236,14 @@ class Config(Section):
                 "mask.hits",
                 f"the {self.observer.kind} observer does not tell its hits. Give a file of them.",
             )
-        side = pixel_side(self.nside)
+        side = pixel_side(self.grid)
         for mask in self.shapings:
             for key, least in (("apodize", side), ("smooth_hits", 2 * side)):
                 if 0 < (width := getattr(mask, key)) < least:
                     raise KeyProblem(
                         f"mask.{key}",
                         f"it is {width:g}°, but the pixels are {side:.2g}° wide. Give more than "
-                        f"{least:.2g}, in degrees, or raise nside.",
+                        f"{least:.2g}, in degrees, or {self._finer}.",
                     )
         return self
 
@@ -230,7 +260,8 @@ class Config(Section):
             raise KeyProblem(
                 "bins",
                 f"they reach ℓ = {top}, beyond lmax = {self.output_lmax}. "
-                "Use fewer bins, or raise lmax and nside.",
+                "Use fewer bins, or raise lmax"
+                f"{', on finer pixels' if self.geometry else ' and nside'}.",
             )
         ends_early = (self.estimator.highest_multipole or self.input_length) < self.input_length - 1
         by_fourier = self.interp.method != "shift" and not self.estimator.needs_bins
@@ -248,6 +279,17 @@ class Config(Section):
                 f"{beyond[0]} is beyond the last input, ℓ = {self.input_length - 1}. "
                 "Remove it, or raise buffer.",
             )
+
+    @property
+    def grid(self) -> Grid:
+        """The HEALPix nside, or the CAR geometry."""
+        grid = self.geometry.grid if self.geometry else self.nside
+        assert grid
+        return grid
+
+    @property
+    def _finer(self) -> str:
+        return "use finer pixels" if self.geometry else "raise nside"
 
     @property
     def flies(self) -> bool:
@@ -283,12 +325,12 @@ class Config(Section):
     @property
     def output_lmax(self) -> int:
         wanted = self.estimator.highest_multipole or 0
-        return self.lmax or min(3 * self.nside - 1, max(_LMAX, wanted))
+        return self.lmax or min(band_limit(self.grid), max(_LMAX, wanted))
 
     @property
     def sky_lmax(self) -> int:
         """The band limit of test skies. Like the real sky, they go on past the matrix's inputs."""
-        return max(self.output_lmax, min(3 * self.nside - 1, _LMAX))
+        return max(self.output_lmax, min(band_limit(self.grid), _LMAX))
 
     @property
     def binning(self) -> Bins:

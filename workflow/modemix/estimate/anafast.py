@@ -5,11 +5,14 @@ from typing import Literal
 
 from modemix.estimate.interface import EstimatorKind, MaskedEstimator
 from modemix.estimate.linear import Anafast
+from modemix.files.grids import Grid
 from modemix.spectra import Array
 
 
 class AnafastKind(EstimatorKind):
     kind: Literal["anafast"]
 
-    def for_mask(self, weights: Array, lmax: int, scratch: Path) -> MaskedEstimator:
-        return MaskedEstimator(Anafast(), weights, lmax)
+    def for_mask(
+        self, weights: Array, lmax: int, scratch: Path, grid: Grid | None = None
+    ) -> MaskedEstimator:
+        return MaskedEstimator(Anafast(), weights, lmax, grid=grid)

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from functools import cached_property
 
-import ducc0
 import numpy as np
 
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Estimator
-from modemix.sky.pixels import nside_of
+from modemix.files.grids import Grid
+from modemix.sky.pixels import pixel_directions, relative_areas
 from modemix.spectra import Array, Spectra
 
 # As in PolSpice, which leaves out of the fit what a small patch cannot tell from a monopole.
@@ -18,13 +18,20 @@ _SINGULAR = 1e-6
 class SubtractingEstimator(MaskedEstimator):
     """Removes each map's best-fit monopole, and with `dipole` its dipole too, from T alone.
 
-    The fit is by least squares, with the temperature mask as each pixel's weight.
+    The fit is by least squares, with the temperature mask times each pixel's area as its weight.
     """
 
     def __init__(
-        self, linear: Estimator, weights: Array, lmax: int, support: float, *, dipole: bool
+        self,
+        linear: Estimator,
+        weights: Array,
+        lmax: int,
+        support: float,
+        grid: Grid | None = None,
+        *,
+        dipole: bool,
     ) -> None:
-        super().__init__(linear, weights, lmax, support)
+        super().__init__(linear, weights, lmax, support, grid)
         self._dipole = dipole
 
     @cached_property
@@ -33,13 +40,13 @@ class SubtractingEstimator(MaskedEstimator):
         ones = np.ones((len(self.pixels), 1))
         if not self._dipole:
             return ones
-        base = ducc0.healpix.Healpix_Base(nside_of(self.weights.shape[1]), "RING")
-        return np.hstack([ones, base.pix2vec(self.pixels)])
+        return np.hstack([ones, pixel_directions(self.grid, self.pixels)])
 
     @cached_property
     def _fit(self) -> Array:
         """From temperatures on the pixels to the amplitude of each template."""
-        weighted = self._templates.T * self.weights[0, self.pixels]
+        areas = relative_areas(self.grid, self.pixels)
+        weighted = self._templates.T * (self.weights[0, self.pixels] * areas)
         return np.linalg.pinv(weighted @ self._templates, _SINGULAR) @ weighted
 
     def _best_fit(self, temperature: Array) -> Array:

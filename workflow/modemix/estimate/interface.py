@@ -14,6 +14,7 @@ from modemix.estimate.linear import Anafast, Estimator, Operator
 from modemix.estimate.maps import estimate_maps, weight_spectra
 from modemix.estimate.mask import coupling_kernel, supported_angle
 from modemix.estimate.pseudo import cross_spectra, each_order
+from modemix.files.grids import Grid
 from modemix.settings import Section
 from modemix.sky.pixels import nside_of
 from modemix.sky.transform import Rings
@@ -34,15 +35,23 @@ class MaskedEstimator:
         The mask, (2, npix), for temperature and polarization.
     support
         The angle in degrees beyond which the estimator uses no pairs of pixels, if it has one.
+    grid
+        That of the `weights`, unless they are a HEALPix map.
     """
 
     #: If its spectra are bandpowers, and not one value for each ℓ: their bins.
     bins: Bins | None = None
 
     def __init__(
-        self, linear: Estimator, weights: Array, lmax: int, support: float | None = None
+        self,
+        linear: Estimator,
+        weights: Array,
+        lmax: int,
+        support: float | None = None,
+        grid: Grid | None = None,
     ) -> None:
         self.linear, self.weights, self.lmax, self._support = linear, weights, lmax, support
+        self.grid = grid or nside_of(weights.shape[1])
 
     @cached_property
     def pixels(self) -> Array:
@@ -52,7 +61,7 @@ class MaskedEstimator:
     @cached_property
     def weight_spectra(self) -> Array:
         """W_ℓ of the mask, (3, lmax + 1): T×T, P×P and T×P."""
-        return weight_spectra(self.weights, self.lmax)
+        return weight_spectra(self.weights, self.lmax, self.grid)
 
     @cached_property
     def operator(self) -> Operator:
@@ -66,7 +75,7 @@ class MaskedEstimator:
 
     @cached_property
     def _rings(self) -> Rings:
-        return Rings(nside_of(self.weights.shape[1]), self.pixels)
+        return Rings(self.grid, self.pixels)
 
     def pseudo_spectra(self, maps: Array) -> Array:
         """Spectra (draws, k, k, 6, ℓ) between the k maps of each draw, (pixels, 3, k, draws)."""
@@ -105,17 +114,19 @@ class MaskedEstimator:
 
     def of_maps(self, map1: Array, map2: Array | None) -> Spectra:
         """Both steps in double precision, for one whole map (3, npix) or between two."""
-        return estimate_maps(map1, map2, self.weights, self.lmax, self.linear)
+        return estimate_maps(map1, map2, self.weights, self.lmax, self.linear, self.grid)
 
     def mask_kernel(self, input_lmax: int) -> Operator:
         """K, the mask's coupling of true spectra up to `input_lmax` into pseudo-spectra."""
-        kernel = coupling_kernel(weight_spectra(self.weights, 2 * input_lmax), input_lmax)
+        kernel = coupling_kernel(
+            weight_spectra(self.weights, 2 * input_lmax, self.grid), input_lmax
+        )
         return Operator({key: block[: self.lmax + 1] for key, block in kernel.blocks.items()})
 
     @cached_property
     def control(self) -> "MaskedEstimator":
         """For the control variate: one whose `pseudo_spectra` have `mask_kernel` as exact mean."""
-        return MaskedEstimator(Anafast(), self.weights, self.lmax)
+        return MaskedEstimator(Anafast(), self.weights, self.lmax, grid=self.grid)
 
     def cautions(self) -> list[str]:
         """Warnings about what may mislead on this mask."""
@@ -135,14 +146,20 @@ class EstimatorKind(Section):
     acts_on_maps: ClassVar[bool] = False
     #: Whether its spectra are bandpowers, which it can give only `for_bins`.
     needs_bins: ClassVar[bool] = False
+    #: If it cannot work on CAR maps: why not, and what to use.
+    needs_healpix: ClassVar[str] = ""
 
     @abstractmethod
-    def for_mask(self, weights: Array, lmax: int, scratch: Path) -> MaskedEstimator:
+    def for_mask(
+        self, weights: Array, lmax: int, scratch: Path, grid: Grid | None = None
+    ) -> MaskedEstimator:
         """The estimator for `weights` (2, npix). `scratch` is a folder for temporary files."""
 
-    def for_bins(self, weights: Array, lmax: int, scratch: Path, bins: Bins) -> MaskedEstimator:
+    def for_bins(
+        self, weights: Array, lmax: int, scratch: Path, bins: Bins, grid: Grid | None = None
+    ) -> MaskedEstimator:
         """As `for_mask`, for an analysis in these `bins`."""
-        return self.for_mask(weights, lmax, scratch)
+        return self.for_mask(weights, lmax, scratch, grid)
 
     @property
     def slowness(self) -> float:
@@ -169,6 +186,10 @@ class EstimatorKind(Section):
     def map_facts(self) -> Any:
         """Unless it `acts_on_maps`, any settings that `pseudo_spectra` still depends on."""
         return None
+
+    def grid_facts(self, grid: Grid) -> list[Any]:
+        """Anything more that `pseudo_spectra` depends on, on this grid alone."""
+        return []
 
     def control_facts(self) -> Any:
         """Any settings that the estimator's `control` depends on."""

@@ -4,7 +4,8 @@ import ducc0
 import numpy as np
 
 from modemix.estimate.linear import Operator
-from modemix.sky.pixels import nside_of, ring_geometry
+from modemix.files.grids import Grid
+from modemix.sky.pixels import nside_of, relative_areas, ring_geometry
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import Array
 
@@ -40,12 +41,13 @@ def supported_angle(weight_spectra: Array) -> float:
     return float(degrees[max(int(scarce.argmax()) - 1, 0)]) if scarce.any() else 180.0
 
 
-def longitude_span(weights: Array) -> float:
+def longitude_span(weights: Array, grid: Grid | None = None) -> float:
     """The mask's typical width in longitude, in degrees, which sets how far it couples m."""
-    info = ring_geometry(nside_of(len(weights)))
+    info = ring_geometry(grid := grid or nside_of(len(weights)))
     starts = info["ringstart"].astype(np.intp)
     total, square = np.add.reduceat(weights, starts), np.add.reduceat(weights**2, starts)
-    return float(360 * (total**2 / info["nphi"]).sum() / square.sum())
+    areas = relative_areas(grid, starts)
+    return float(360 * (areas * total**2 / info["nphi"]).sum() / (areas * square).sum())
 
 
 def coupling_kernel(weight_spectra: Array, lmax: int) -> Operator:

@@ -1,6 +1,7 @@
 """MASTER with pure E and B, as NaMaster computes it (Alonso et al. 2019). See docs/master.md."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
@@ -18,10 +19,11 @@ from modemix.estimate.mask import coupling_kernel
 from modemix.estimate.pseudo import by_order, summed_products
 from modemix.estimate.pure_kernel import ideal_spectra, pixel_spectra, pure_kernel
 from modemix.estimate.purify import Purifier
+from modemix.files.grids import Car, Grid
 from modemix.settings import Number, Whole
 from modemix.sky.edges import widened
 from modemix.sky.iteration import Iteration
-from modemix.sky.pixels import band_limit, nside_of
+from modemix.sky.pixels import band_limit, in_map
 from modemix.sky.single import analyze, cross_power
 from modemix.sky.transform import AlmBuffer
 from modemix.spectra import Array, Spectra
@@ -33,6 +35,10 @@ ROUGH = 0.1
 # A band-limited mask rings beyond its edge. The default margin is so many of those periods.
 _PERIODS = 10
 _BATCH_BYTES, _MOST_MAPS = 2**28, 96
+
+
+def _as_in_namaster(grid: Grid | None) -> Grid | None:
+    return grid.as_in_namaster() if isinstance(grid, Car) else grid
 
 
 class MasterKind(EstimatorKind):
@@ -47,12 +53,16 @@ class MasterKind(EstimatorKind):
 
     needs_bins: ClassVar[bool] = True
 
-    def for_mask(self, weights: Array, lmax: int, scratch: Path) -> MaskedEstimator:
+    def for_mask(
+        self, weights: Array, lmax: int, scratch: Path, grid: Grid | None = None
+    ) -> MaskedEstimator:
         """With no bins to decouple, it gives NaMaster's coupled spectra."""
-        return Master(self, weights, lmax)
+        return Master(self, weights, lmax, grid=_as_in_namaster(grid))
 
-    def for_bins(self, weights: Array, lmax: int, scratch: Path, bins: Bins) -> MaskedEstimator:
-        return Master(self, weights, lmax, bins)
+    def for_bins(
+        self, weights: Array, lmax: int, scratch: Path, bins: Bins, grid: Grid | None = None
+    ) -> MaskedEstimator:
+        return Master(self, weights, lmax, bins, _as_in_namaster(grid))
 
     @property
     def purifies(self) -> bool:
@@ -61,6 +71,11 @@ class MasterKind(EstimatorKind):
     def margin_for(self, lmax: int) -> float:
         default = min(_PERIODS * 360 / (self.lmax_mask or self.nlmax or lmax), 180)
         return (default if self.margin is None else self.margin) if self.purifies else 0
+
+    def grid_facts(self, grid: Grid) -> list[Any]:
+        if not isinstance(grid, Car) or grid.has_poles:
+            return []
+        return [{"borrowed": grid.as_in_namaster().borrowed, "iterates": bool(self.iterations)}]
 
     def control_facts(self) -> Any:
         return self.facts_without({"iterations"}) if self.purifies else None
@@ -84,11 +99,16 @@ class Master(MaskedEstimator):
     """Its spectra are the decoupled bandpowers in `bins`, or with no bins, the coupled spectra."""
 
     def __init__(
-        self, settings: MasterKind, weights: Array, lmax: int, bins: Bins | None = None
+        self,
+        settings: MasterKind,
+        weights: Array,
+        lmax: int,
+        bins: Bins | None = None,
+        grid: Grid | None = None,
     ) -> None:
-        super().__init__(Anafast(), weights, lmax)
-        self.bins, self._settings, self._nside = bins, settings, nside_of(weights.shape[1])
-        self._nlmax, highest = settings.nlmax or lmax, band_limit(self._nside)
+        super().__init__(Anafast(), weights, lmax, grid=grid)
+        self.bins, self._settings = bins, settings
+        self._nlmax, highest = settings.nlmax or lmax, band_limit(self.grid)
         # NaMaster's default, which it can keep only if nothing is purified.
         self._lmax_mask = settings.lmax_mask or (self._nlmax if settings.purifies else highest)
         if self._lmax_mask > highest:
@@ -104,18 +124,19 @@ class Master(MaskedEstimator):
         """(2, coefficients), for temperature and polarization."""
         masks = self.weights[: 1 if np.array_equal(*self.weights) else 2]
         iterations = self._settings.iterations_mask
-        alm = [analyze(mask[None], self._lmax_mask, 0, iterations)[0] for mask in masks]
+        alm = [analyze(mask[None], self._lmax_mask, 0, iterations, self.grid)[0] for mask in masks]
         return np.array([alm[0], alm[-1]])
 
     @cached_property
     def _purifier(self) -> Purifier | None:
         e, b = self._settings.purify_e, self._settings.purify_b
-        return Purifier(self._mask_alm[1], self._nside, self._lmax_mask, e, b) if e or b else None
+        return Purifier(self._mask_alm[1], self.grid, self._lmax_mask, e, b) if e or b else None
 
     @cached_property
     def _read(self) -> Array:
         """Which pixels (npix,) have their Q and U read: the mask's, and those in its margin."""
-        return widened(self.weights[1] > 0, self._settings.margin_for(self.lmax))
+        margin = self._settings.margin_for(self.lmax)
+        return widened(self.weights[1] > 0, margin, self.grid) & in_map(self.grid)
 
     @cached_property
     def pixels(self) -> Array:
@@ -133,7 +154,7 @@ class Master(MaskedEstimator):
             f"gradient lies above ℓ = {self._lmax_mask // 2}. Much E will still reach B, and the "
             "errors can be larger than with no purification. Taper its edges with "
             "mask: {apodize: 10, taper: C1} or more, and smooth any hits with smooth_hits. On a "
-            "mask that is tapered already, raise nside and lmax."
+            "mask that is tapered already, raise lmax, with finer pixels."
         ]
 
     def assumed_kernel(self, lmax: int) -> Operator:
@@ -145,16 +166,25 @@ class Master(MaskedEstimator):
 
     def mask_kernel(self, input_lmax: int) -> Operator:
         """It is exact for no iterations, and holds the leakage that purification leaves."""
+        if self._control_grid != self.grid:
+            return self.control.mask_kernel(input_lmax)
         if not (purifier := self._purifier):
             return super().mask_kernel(input_lmax)
-        spectra = pixel_spectra(self.weights, self._derivatives(), 2 * input_lmax)
+        spectra = pixel_spectra(self.weights, self._derivatives(), 2 * input_lmax, self.grid)
         kernel = pure_kernel(spectra, input_lmax, e=purifier.e, b=purifier.b)
         return Operator({key: block[: self.lmax + 1] for key, block in kernel.blocks.items()})
+
+    @property
+    def _control_grid(self) -> Grid:
+        """Iterations undo the error of borrowed weights, so the rings' own come closer to them."""
+        if isinstance(self.grid, Car) and self._settings.iterations:
+            return replace(self.grid, borrowed=None)
+        return self.grid
 
     @cached_property
     def control(self) -> MaskedEstimator:
         settings = self._settings.model_copy(update={"iterations": 0})
-        return Master(settings, self.weights, self.lmax)
+        return Master(settings, self.weights, self.lmax, grid=self._control_grid)
 
     @cached_property
     def operator(self) -> Operator:
@@ -174,7 +204,7 @@ class Master(MaskedEstimator):
 
     @cached_property
     def _iteration(self) -> Iteration:
-        return Iteration(self._nside, self._nlmax)
+        return Iteration(self.grid, self._nlmax)
 
     def _analyze(self, maps: Array, lmax: int, orders: int) -> Iterator[tuple[int, Array]]:
         """As `Rings.analyze` with three fields, but iterated and purified."""
@@ -187,7 +217,9 @@ class Master(MaskedEstimator):
             return pure.run(first) if self._purifier else alm
 
         plain = self._rings.analyze(maps, lmax, orders, weights)
-        if not iterations:
+        if iterations:
+            plain = self._iteration.of_lone_orders(plain, iterations)
+        if not (iterations and len(self._iteration)):
             yield from ((first, purified(first, alm)) for first, alm in plain)
             return
         # Short rings mix the orders, so none is finished before all have been seen.
@@ -205,7 +237,7 @@ class Master(MaskedEstimator):
 
     @property
     def _most_maps(self) -> int:
-        if not self._settings.iterations:
+        if not (self._settings.iterations and len(self._iteration)):
             return _MOST_MAPS
         phases = (2 * self._field_weights.shape[1] + 3) * len(self._iteration)
         return min(_MOST_MAPS, _BATCH_BYTES // (8 * phases + 12 * (self.lmax + 1) ** 2))
@@ -226,10 +258,10 @@ class Master(MaskedEstimator):
 
     def _alm(self, iqu: Array) -> Array:
         iqu, iterations = np.asarray(iqu, dtype=np.float64), self._settings.iterations
-        t = analyze(iqu[:1] * self.weights[0], self._nlmax, 0, iterations)
-        p = analyze(iqu[1:] * self.weights[1], self._nlmax, 2, iterations)
+        t = analyze(iqu[:1] * self.weights[0], self._nlmax, 0, iterations, self.grid)
+        p = analyze(iqu[1:] * self.weights[1], self._nlmax, 2, iterations, self.grid)
         if self._purifier:
-            read = iqu[1:] if self._settings.margin is None else iqu[1:] * self._read
+            read = iqu[1:] * (in_map(self.grid) if self._settings.margin is None else self._read)
             p += self._purifier.added_to(read, self._nlmax, iterations)
         return np.vstack([t, p])
 

@@ -15,9 +15,10 @@ from modemix.estimate.dipole import SubtractingEstimator
 from modemix.estimate.interface import EstimatorKind, MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.estimate.mask import correlation_function, gauss_nodes, mode_density, supported_angle
+from modemix.files.grids import Car, Grid
 from modemix.files.parsing.stream import log
 from modemix.settings import File, Positive, Whole, added, lower
-from modemix.sky.beams import gaussian_beam, pixel_window
+from modemix.sky.beams import gaussian_beam, mean_pixel_window, pixel_window
 from modemix.sky.pixels import nside_of
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import Array
@@ -84,13 +85,17 @@ class WindowSettings(EstimatorKind):
             return read_window(self.beam, nlmax, "estimator.beam")
         return gaussian_beam(self.beam or 0, nlmax)[0]
 
-    def pixel_window(self, nside: int, nlmax: int) -> Array:
-        """The pixel window that spectra are corrected for, from ℓ = 0."""
+    def pixel_window(self, grid: Grid, weights: Array, nlmax: int) -> Array:
+        """The pixel window that spectra are corrected for, from ℓ = 0, on the masks `weights`."""
         if not self.pixelfile:
             return np.ones(nlmax + 1)
-        if path := self._files.get("pixelfile") or pixel_tables().get(nside):
+        if path := self._files.get("pixelfile"):
             return read_window(path, nlmax, "estimator.pixelfile")
-        return self._without_pixel_table(nside, nlmax)
+        if isinstance(grid, Car):
+            return mean_pixel_window(grid, weights, nlmax)[0]
+        if path := pixel_tables().get(grid):
+            return read_window(path, nlmax, "estimator.pixelfile")
+        return self._without_pixel_table(grid, nlmax)
 
     def _without_pixel_table(self, nside: int, nlmax: int) -> Array:
         log.warning(
@@ -106,13 +111,18 @@ class PolSpiceKind(WindowSettings):
     kind: Literal["polspice"] = "polspice"
     window: Literal["taper", "cosine", "gaussian"] = "taper"
 
-    def for_mask(self, weights: Array, lmax: int, scratch: Path) -> MaskedEstimator:
+    def for_mask(
+        self, weights: Array, lmax: int, scratch: Path, grid: Grid | None = None
+    ) -> MaskedEstimator:
         plain = PolSpice(self.window, self.sigma, self.theta_max, self.decouple)
-        nside, nlmax = nside_of(weights.shape[1]), self.nlmax or lmax
-        linear = Deconvolved(plain, self.beam_window(nlmax) * self.pixel_window(nside, nlmax))
+        grid, nlmax = grid or nside_of(weights.shape[1]), self.nlmax or lmax
+        pixel = self.pixel_window(grid, weights, nlmax)
+        linear = Deconvolved(plain, self.beam_window(nlmax) * pixel)
         if self.subav or self.subdipole:
-            return SubtractingEstimator(linear, weights, lmax, plain.support, dipole=self.subdipole)
-        return MaskedEstimator(linear, weights, lmax, plain.support)
+            return SubtractingEstimator(
+                linear, weights, lmax, plain.support, grid, dipole=self.subdipole
+            )
+        return MaskedEstimator(linear, weights, lmax, plain.support, grid)
 
 
 @dataclass(frozen=True)

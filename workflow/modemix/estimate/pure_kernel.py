@@ -13,6 +13,7 @@ import numpy as np
 from modemix.estimate.linear import Operator
 from modemix.estimate.mask import gauss_nodes, mode_density
 from modemix.estimate.purify import raising, term_factors
+from modemix.files.grids import Grid
 from modemix.sky.single import analyze, cross_power
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import Array
@@ -30,10 +31,12 @@ def ideal_spectra(masks: Array) -> Array:
     return factors[:, None] * factors * masks[source][:, source]
 
 
-def pixel_spectra(weights: Array, derivatives: Array, lmax: int) -> Array:
+def pixel_spectra(weights: Array, derivatives: Array, lmax: int, grid: Grid) -> Array:
     """The six fields' spectra (6, 6, ℓ) as sums over pixels, which is how maps meet them."""
-    fields = [analyze(mask[None], lmax, 0) for mask in weights]
-    fields += [(-1) ** spin * analyze(derivatives[spin - 1], lmax, spin) for spin in (1, 2)]
+    fields = [analyze(mask[None], lmax, 0, grid=grid) for mask in weights]
+    fields += [
+        (-1) ** spin * analyze(derivatives[spin - 1], lmax, spin, grid=grid) for spin in (1, 2)
+    ]
     alm = np.vstack(fields)
     return cross_power(alm, alm, lmax)
 

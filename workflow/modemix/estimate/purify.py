@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modemix.files.grids import Grid
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.single import analyze, cross_power, synthesize
 from modemix.spectra import LMIN, Array
@@ -32,7 +33,7 @@ class Purifier:
     """Purifies E if `e`, and B if `b`, on a mask whose a_ℓm (coefficients,) reach `lmax`."""
 
     mask: Array
-    nside: int
+    grid: Grid
     lmax: int
     e: bool
     b: bool
@@ -42,7 +43,7 @@ class Purifier:
         raised, maps = raising(self.lmax)[:, Multipoles(0, self.lmax + 1).ell], []
         for spin in (1, 2):
             alm = np.array([(-1) ** spin * raised[spin] * self.mask, 0 * self.mask])
-            maps.append(synthesize(alm, self.nside, self.lmax, spin, used))
+            maps.append(synthesize(alm, self.grid, self.lmax, spin, used))
         return np.array(maps) if used is None else np.where(used, maps, 0)
 
     def roughness(self) -> float:
@@ -60,8 +61,10 @@ class Purifier:
         q, u = polarization
         first, second = (np.array([x * q + y * u, x * u - y * q]) for x, y in self.derivatives())
         factors = term_factors(lmax)[:, Multipoles(0, lmax + 1).ell]
-        scalars = np.vstack([analyze(part[None], lmax, 0, iterations) for part in second])
-        added = factors[1] * analyze(first, lmax, 1, iterations) + factors[2] * scalars
+        scalars = np.vstack(
+            [analyze(part[None], lmax, 0, iterations, self.grid) for part in second]
+        )
+        added = factors[1] * analyze(first, lmax, 1, iterations, self.grid) + factors[2] * scalars
         return added * [[self.e], [self.b]]
 
     def combine(self, first: int, alm: Array, out: Array) -> None:

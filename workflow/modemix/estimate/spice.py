@@ -14,6 +14,7 @@ from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.estimate.polspice import PolSpice, WindowSettings
 from modemix.estimate.pseudo import each_pair
+from modemix.files.grids import Grid
 from modemix.files.maps import write_map
 from modemix.files.parsing.fits import astropy_fits
 from modemix.files.programs import exit_status, find_executable, scratch_folder
@@ -42,6 +43,9 @@ class SpiceKind(WindowSettings):
     timeout: Positive = added(_TIMEOUT)
 
     acts_on_maps: ClassVar[bool] = True
+    needs_healpix: ClassVar[str] = (
+        "the PolSpice program reads only HEALPix maps. Use kind: polspice, which computes the same."
+    )
 
     @property
     def slowness(self) -> float:
@@ -54,12 +58,14 @@ class SpiceKind(WindowSettings):
         """A bare name is looked up on the PATH."""
         return locate_pattern(path, info) if "/" in path else path
 
-    def for_mask(self, weights: Array, lmax: int, scratch: Path) -> MaskedEstimator:
+    def for_mask(
+        self, weights: Array, lmax: int, scratch: Path, grid: Grid | None = None
+    ) -> MaskedEstimator:
         shared = self.model_dump(include={"window", "sigma", "theta_max", "decouple"})
         if not healpix_data():
             self._require_running(Spice(self.path, scratch, lmax=8, timeout=self.timeout, **shared))
         nside, nlmax = nside_of(weights.shape[1]), self.nlmax or lmax
-        beam, pixel = self.beam_window(nlmax), self.pixel_window(nside, nlmax)
+        beam, pixel = self.beam_window(nlmax), self.pixel_window(nside, weights, nlmax)
         program = Spice(
             self.path,
             scratch,

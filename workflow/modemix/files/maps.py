@@ -1,4 +1,4 @@
-"""HEALPix maps of temperature and polarization."""
+"""HEALPix and CAR maps of temperature and polarization."""
 
 import math
 import re
@@ -11,11 +11,15 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from modemix.errors import InputError
 from modemix.files.atomic import atomic_path
+from modemix.files.grids import Car, Grid, as_stored, describe, sky_share
+from modemix.files.parsing.any_map import StoredMap
+from modemix.files.parsing.car import CarImage, header_of
 from modemix.files.parsing.fits import astropy_fits
-from modemix.files.parsing.healpix import FORMAT_KEYWORD, FORMAT_VERSION, PixelTable, known_frame
+from modemix.files.parsing.healpix import FORMAT_KEYWORD, FORMAT_VERSION, known_frame
 from modemix.files.parsing.labels import choose
 from modemix.files.parsing.stokes import Column, ColumnSetting, find_stokes
 from modemix.files.parsing.stream import log
+from modemix.moved import formerly
 from modemix.spectra import Array
 
 _MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0}
@@ -23,6 +27,7 @@ _UNITS = {"k": "K", "mk": "mK", "uk": "uK"}
 _CONVENTIONS = {"cosmo": "COSMO", "iau": "IAU"}
 
 
+@formerly(grid="nside")
 @dataclass(frozen=True)
 class SkyMap:
     """A map in RING order and the COSMO convention, with what its header says.
@@ -33,8 +38,8 @@ class SkyMap:
         T, Q and U, of shape (3, npix), in the file's units, and 0 where unseen.
     seen
         Shape (npix,): whether the pixel has all of the file's Stokes parameters.
-    nside
-        The HEALPix resolution.
+    grid
+        The HEALPix nside, or the CAR geometry. `values` hold the whole sphere's pixels on both.
     polarized
         Whether the file has Q and U, each with a pixel that is seen.
     unit
@@ -51,7 +56,7 @@ class SkyMap:
 
     values: Array
     seen: Array
-    nside: int
+    grid: Grid
     polarized: bool
     unit: str | None
     frame: str | None
@@ -98,19 +103,20 @@ def read_map(
     ordering: str | None = None,
     convention: str | None = None,
 ) -> Array:
-    """Read T, Q and U from a HEALPix FITS file.
+    """Read T, Q and U from a HEALPix or a CAR FITS file.
 
     The settings say what the file holds, and override its header.
 
     Parameters
     ----------
     path
-        A full-sky or partial map, in one extension or in one for each of T, Q and U.
+        A full-sky or partial map, in one extension or in one for each of T, Q and U. Or a CAR
+        map as pixell writes it.
     column
         One column for T, or three for T, Q and U, as a list or as comma-separated text. Each is
-        a name, or a number from 1 (PIXEL counts as a column).
+        a name, or a number from 1 (PIXEL counts as a column). A CAR map's columns are its planes.
     ordering
-        "ring" or "nested".
+        "ring" or "nested", for HEALPix.
     convention
         "cosmo" or "iau", which differ in the sign of U.
 
@@ -118,9 +124,11 @@ def read_map(
     -------
     numpy.ndarray
         Shape (3, npix), in RING order, the COSMO convention and the file's units. Unseen pixels
-        are 0, and so are Q and U if the file has temperature alone.
+        are 0, and so are Q and U if the file has temperature alone. A CAR map has the shape
+        (3, ny, nx), with its pixels where the file has them.
     """
-    return load_map(path, column=column, ordering=ordering, convention=convention).values
+    sky = load_map(path, column=column, ordering=ordering, convention=convention)
+    return as_stored(sky.grid, sky.values)
 
 
 def load_map(
@@ -143,7 +151,7 @@ def load_map(
     Returns
     -------
     SkyMap
-        Its `values` are those of `read_map`.
+        On HEALPix, its `values` are those of `read_map`.
     """
     columns = find_stokes(path, column)
     sources = list(columns.values())
@@ -172,13 +180,15 @@ def load_map(
         np.subtract(0.0, values[2], out=values[2])
         log.warning("%s: converted from the IAU convention to COSMO, by the sign of U", path)
     log.info(
-        "%s: read %s at nside %d, %s, %s, unit %s, frame %s, %.4g%% of the sky seen",
-        *(path, ", ".join(source.name for source in sources), table.nside),
+        "%s: read %s at %s, %s, %s, unit %s, frame %s, %.4g%% of the sky seen",
+        path,
+        ", ".join(source.name or f"column {source.position + 1}" for source in sources),
+        describe(table.grid),
         *(ordering, convention, unit or other_unit or "not stated", table.frame or "not stated"),
-        100 * seen.mean(),
+        100 * sky_share(table.grid, seen),
     )
     return SkyMap(
-        values, seen, table.nside, polarized, unit, table.frame, str(path), other_unit, nan_count
+        values, seen, table.grid, polarized, unit, table.frame, str(path), other_unit, nan_count
     )
 
 
@@ -193,12 +203,17 @@ def _read_values(columns: list[Column], setting: str | None) -> tuple[Array, int
     return blocks[0] if len(blocks) == 1 else np.concatenate(blocks), nan_count, ordering
 
 
-def _convention(table: PixelTable, setting: str | None, *, polarized: bool) -> str:
+def _convention(table: StoredMap, setting: str | None, *, polarized: bool) -> str:
     path = table.extension.path
     stated = table.extension.text("POLCCONV") or table.extension.text("POLCONV")
     chosen = choose(path, "convention", setting, _CONVENTIONS.get(stated.lower()), _CONVENTIONS)
     if chosen is None and polarized and stated not in ("", "UNKNOWN"):
         raise InputError(f"{path}: POLCCONV is {stated}. Set convention to cosmo or iau.")
+    if chosen is None and polarized and isinstance(table, CarImage) and table.has_stokes_axis:
+        log.warning(
+            "%s: it has a STOKES axis and no POLCCONV, so IAU is assumed, as in pixell", path
+        )
+        return "IAU"
     return chosen or "COSMO"
 
 
@@ -207,7 +222,8 @@ def _common_unit(
 ) -> tuple[str | None, str | None]:
     """Bring `stored` to the first stated unit. Return it, or else the unit that is unknown."""
     texts = [
-        table.extension.units[position] or table.extension.keywords.get("BUNIT", "")
+        (table.extension.is_table and table.extension.units[position])
+        or table.extension.keywords.get("BUNIT", "")
         for table, position in columns
     ]
     spellings = [_spelling(str(text)) for text in texts]
@@ -230,8 +246,9 @@ def write_map(
     unit: str = "uK",
     dtype: DTypeLike = np.float32,
     frame: str | None = "C",
+    grid: Grid | None = None,
 ) -> None:
-    """Write a full-sky HEALPix FITS file.
+    """Write a full-sky HEALPix FITS file, or a CAR map as pixell does.
 
     Parameters
     ----------
@@ -246,7 +263,15 @@ def write_map(
     frame
         The frame that the pixels are in: "C" (equatorial), "G" (Galactic) or "E" (ecliptic).
         With None, the header states none.
+    grid
+        A CAR geometry, for `maps` of shape (3, ny, nx) or (ny, nx).
     """
+    unit = unit.replace("μ", "u").replace("µ", "u")
+    if isinstance(grid, Car):
+        _write_image(
+            path, np.asarray(maps, dtype=dtype), grid, unit, known_frame(path, frame or "C")
+        )
+        return
     coordinates = {} if frame is None else {"COORDSYS": known_frame(path, frame)}
     values = np.atleast_2d(np.asarray(maps))
     nside = math.isqrt(values.shape[-1] // 12)
@@ -256,7 +281,7 @@ def write_map(
     records = np.rec.fromarrays(values, dtype=[(name, dtype) for name in names])
     table = astropy_fits().BinTableHDU(records)
     for column in table.columns:
-        column.unit = unit.replace("μ", "u").replace("µ", "u")
+        column.unit = unit
     table.header.update(
         {
             "PIXTYPE": "HEALPIX",
@@ -274,3 +299,16 @@ def write_map(
     )
     with atomic_path(path) as scratch:
         table.writeto(scratch)
+
+
+def _write_image(path: str | Path, maps: Array, grid: Car, unit: str, frame: str) -> None:
+    if maps.shape not in (grid.shape, (3, *grid.shape)):
+        raise InputError(
+            f"{path}: maps of shape {maps.shape} do not fit the geometry. Give {(3, *grid.shape)}."
+        )
+    image = astropy_fits().PrimaryHDU(maps)
+    image.header.update({"WCSAXES": 2} | header_of(grid, frame) | {"POLCCONV": "COSMO"})
+    image.header.update({"BUNIT": unit} if unit else {})
+    image.header[FORMAT_KEYWORD] = FORMAT_VERSION, "modemix map format version"
+    with atomic_path(path) as scratch:
+        image.writeto(scratch)

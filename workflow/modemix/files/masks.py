@@ -5,14 +5,17 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from ducc0.healpix import Healpix_Base, vec2ang
+from ducc0.healpix import Healpix_Base, ang2vec, vec2ang
 
 from modemix.errors import InputError
+from modemix.files.grids import Car, Grid, describe, require_grid, sky_share
+from modemix.files.parsing.any_map import open_map
 from modemix.files.parsing.columns import list_columns, pick_column
-from modemix.files.parsing.healpix import known_frame, open_pixels
+from modemix.files.parsing.healpix import known_frame
 from modemix.files.parsing.limits import MAX_NSIDE
 from modemix.files.parsing.sentinels import unseen_weights
 from modemix.files.parsing.stream import log
+from modemix.moved import formerly
 from modemix.spectra import Array
 
 _FRAME_NAMES = {"C": "equatorial", "G": "Galactic", "E": "ecliptic"}
@@ -28,13 +31,14 @@ _CHUNK = 2**16
 _RINGING, _TOTAL_RINGING = 5e-3, 2e-2
 
 
-def box_mask(nside: int, ra: Sequence[float], dec: Sequence[float], *, frame: str = "C") -> Array:
+@formerly(grid="nside")
+def box_mask(grid: Grid, ra: Sequence[float], dec: Sequence[float], *, frame: str = "C") -> Array:
     """Make the mask of a box in right ascension and declination.
 
     Parameters
     ----------
-    nside
-        The HEALPix resolution.
+    grid
+        The HEALPix nside, or a CAR geometry, beyond which the mask is 0.
     ra, dec
         Two limits each, in degrees (J2000). RA runs east from the first to the second, through 0
         if need be.
@@ -47,50 +51,70 @@ def box_mask(nside: int, ra: Sequence[float], dec: Sequence[float], *, frame: st
     numpy.ndarray
         Shape (npix,), in RING order: 1 where the pixel's centre is in the box, and 0 elsewhere.
     """
-    _check_nside(nside)
+    _check_nside(grid)
     frame = known_frame("mask", frame)
     if len(ra) != 2 or not all(map(math.isfinite, ra)) or ra[0] == ra[1]:
         raise InputError(f"mask: ra is {list(ra)}. Give two different angles in degrees.")
     if len(dec) != 2 or not -90 <= min(dec) < max(dec) <= 90:
         raise InputError(f"mask: dec is {list(dec)}. Give two different angles from -90 to 90.")
     width = 360 if ra[1] - ra[0] >= 360 else (ra[1] - ra[0]) % 360 or 360
-    base = Healpix_Base(nside, "RING")
-    mask = np.zeros(base.npix())
+    mask = np.zeros(grid.count if isinstance(grid, Car) else 12 * grid**2)
     # Rounding must not decide for the many pixel centres that lie exactly on a round angle.
     slack = 1e-9
     for pixels in _chunks(len(mask)):
-        angles = (
-            base.pix2ang(pixels) if frame == "C" else vec2ang(base.pix2vec(pixels) @ _axes(frame))
-        )
-        colatitude, longitude = np.degrees(angles).T
+        colatitude, longitude = np.degrees(_equatorial_angles(grid, pixels, frame)).T
         mask[pixels] = (
             ((longitude - ra[0] + slack) % 360 <= width + 2 * slack)
             & (90 - colatitude >= min(dec) - slack)
             & (90 - colatitude <= max(dec) + slack)
         )
+    box = f"the box ra {list(ra)}, dec {list(dec)}"
+    if isinstance(grid, Car):
+        return _within_map(mask, grid, box)
     if not mask.any():
         raise InputError(
-            f"mask: the box ra {list(ra)}, dec {list(dec)} holds no pixel centre at nside {nside}. "
-            "Widen it, or raise nside."
+            f"mask: {box} holds no pixel centre at nside {grid}. Widen it, or raise nside."
         )
     return mask
 
 
+def _equatorial_angles(grid: Grid, pixels: Array, frame: str) -> Array:
+    if isinstance(grid, Car):
+        angles = grid.angles(pixels)
+        return angles if frame == "C" else vec2ang(ang2vec(angles) @ _axes(frame))
+    base = Healpix_Base(grid, "RING")
+    return base.pix2ang(pixels) if frame == "C" else vec2ang(base.pix2vec(pixels) @ _axes(frame))
+
+
+def _within_map(mask: Array, grid: Car, box: str) -> Array:
+    kept, numbers = np.zeros_like(mask), grid.numbers
+    kept[numbers] = mask[numbers]
+    if not kept.any():
+        raise InputError(
+            f"mask: {box} holds no pixel of the geometry, which is {grid}. Move the box, or set "
+            "mask: full_sky for the whole map."
+        )
+    if (lost := 1 - sky_share(grid, kept) / sky_share(grid, mask)) > 1e-9:
+        log.warning("mask: %.2g%% of %s lies beyond the geometry, and is cut off", 100 * lost, box)
+    return kept
+
+
+@formerly(grid="nside")
 def read_mask(
     path: str | Path,
-    nside: int,
+    grid: Grid,
     *,
     frame: str | None = "C",
     column: str | int | None = None,
     ordering: str | None = None,
 ) -> Array:
-    """Read a map of weights from a HEALPix FITS file.
+    """Read a map of weights from a HEALPix or a CAR FITS file.
 
     Parameters
     ----------
     path
-        A full-sky or partial map of weights, at any nside.
-    nside, frame
+        A full-sky or partial map of weights, at any nside. A CAR map must be on the `grid`.
+    grid, frame
         The pixels to return. The frame is "C" (equatorial), "G" (Galactic) or "E" (ecliptic). If
         it is None, or the file states none, nothing is rotated.
     column
@@ -104,9 +128,10 @@ def read_mask(
     numpy.ndarray
         Weights of 0 or more, of shape (npix,), in RING order. Unseen pixels weigh 0.
     """
-    _check_nside(nside)
+    _check_nside(grid)
     target = frame and known_frame(path, frame)
-    table = open_pixels(path)
+    table = open_map(path)
+    require_grid(path, table.grid, grid, None)
     index = _weight_column(path, table.columns, column)
     ordering = table.ordering(ordering)
     (weights,), _ = table.read_and_count([index], ordering, unseen_weights)
@@ -116,24 +141,30 @@ def read_mask(
     if table.frame and target and table.frame != target:
         rotation = frame_rotation(table.frame, target)
         names = _FRAME_NAMES[table.frame], _FRAME_NAMES[target]
+        if isinstance(grid, Car):
+            raise InputError(
+                f"{path}: its axes are {names[0]}, and the geometry's are {names[1]}. Rotate it "
+                "onto that grid."
+            )
         log.warning("%s: the mask is rotated from %s to %s coordinates", path, *names)
-    if table.nside != nside:
-        log.warning("%s: the mask is converted from nside %d to %d", path, table.nside, nside)
-    if rotation is not None or table.nside != nside:
-        weights = _resample(weights, table.nside, nside, rotation)
+    if not (isinstance(grid, Car) or isinstance(table.grid, Car)):
+        if table.grid != grid:
+            log.warning("%s: the mask is converted from nside %d to %d", path, table.grid, grid)
+        if rotation is not None or table.grid != grid:
+            weights = _resample(weights, table.grid, grid, rotation)
     if not weights.any():
         raise InputError(f"{path}: every weight is zero. Give a mask that keeps some sky.")
     log.info(
-        "%s: read the weights %s at nside %d, %s, frame %s, above zero on %.4g%% of the sky",
-        *(path, table.columns[index], table.nside, ordering, table.frame or "not stated"),
-        100 * np.mean(weights > 0),
+        "%s: read the weights %s at %s, %s, frame %s, above zero on %.4g%% of the sky",
+        *(path, table.columns[index], describe(table.grid), ordering, table.frame or "not stated"),
+        100 * sky_share(grid, weights > 0),
     )
     return weights
 
 
-def _check_nside(nside: int) -> None:
-    if not 1 <= nside <= MAX_NSIDE:
-        raise InputError(f"nside is {nside}. Give a whole number from 1 to {MAX_NSIDE}.")
+def _check_nside(grid: Grid) -> None:
+    if not isinstance(grid, Car) and not 1 <= grid <= MAX_NSIDE:
+        raise InputError(f"nside is {grid}. Give a whole number from 1 to {MAX_NSIDE}.")
 
 
 def _weight_column(path: str | Path, columns: dict[int, str], wanted: str | int | None) -> int:

@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.files.parsing.healpix import open_pixels
+from modemix.files.grids import Grid, require_grid
+from modemix.files.parsing.any_map import open_map
 from modemix.files.parsing.sentinels import unseen_weights
+from modemix.moved import formerly
 from modemix.spectra import Array
 
 #: What a file can hold, and how many maps that is.
@@ -59,9 +61,10 @@ def _as_matrices(maps: Array, names: list[str]) -> Array:
     return maps[[0, 1, 2, 1, 3, 4, 2, 4, 5]].T.reshape(-1, 3, 3)
 
 
+@formerly(grid="nside")
 def read_weight_map(
     path: str | Path,
-    nside: int,
+    grid: Grid,
     pixels: Array,
     *,
     quantity: str | None = None,
@@ -69,12 +72,8 @@ def read_weight_map(
     convention: str | None = None,
 ) -> tuple[Array, bool]:
     """The weights of I, Q and U on some `pixels`, (pixels, 3, 3), and whether they are hits."""
-    table = open_pixels(path)
-    if table.nside != nside:
-        raise InputError(
-            f"{path}: nside is {table.nside} but the config has nside: {nside}. Give the weights "
-            "of the maps themselves."
-        )
+    table = open_map(path)
+    require_grid(path, table.grid, grid, "Give the weights of the maps themselves.")
     quantity = _quantity(path, len(table.columns), quantity)
     maps = table.read_and_count(list(table.columns), table.ordering(ordering), unseen_weights)[0]
     matrices = _as_matrices(np.nan_to_num(maps[:, pixels], posinf=0), list(table.columns.values()))

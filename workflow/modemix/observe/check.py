@@ -8,10 +8,12 @@ import ducc0
 import numpy as np
 
 from modemix.errors import InputError
+from modemix.files.grids import Car, Grid
+from modemix.moved import formerly
 from modemix.observe.interface import Observer
-from modemix.observe.ordering import OrderingProbe, correlation
+from modemix.observe.ordering import MirrorProbe, OrderingProbe, correlation
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.pixels import ring_geometry
+from modemix.sky.pixels import band_limit, ring_geometry
 from modemix.spectra import Array
 
 _RMS = 100.0
@@ -74,11 +76,12 @@ class Checkup:
         return "\n".join([*lines, f"{'':8}time: {cost}"])
 
 
+@formerly(grid="nside")
 @dataclass(frozen=True)
 class _Probes:
     """Some of `_SKIES`."""
 
-    nside: int
+    grid: Grid
     fields: Array
     kinds: list[str]
 
@@ -91,15 +94,17 @@ class _Probes:
         return np.ascontiguousarray(np.einsum("fp,nfs->psn", self.fields[:, pixels], recipe))
 
 
-def check_observer(observer: Observer, nside: int, pixels: Array) -> Checkup:
+@formerly(grid="nside")
+def check_observer(observer: Observer, grid: Grid, pixels: Array) -> Checkup:
     """Pass eight skies through `observer` in three calls, and judge them on the mask's `pixels`."""
-    fields = np.array([_field(nside, 2 * nside, 1), _field(nside, max(nside // 2, 3), 2)])
-    probe = OrderingProbe(nside, pixels)
+    length = band_limit(grid) + 1
+    fields = np.array([_field(grid, 2 * length // 3, 1), _field(grid, max(length // 6, 3), 2)])
+    probe = MirrorProbe(grid, pixels) if isinstance(grid, Car) else OrderingProbe(grid, pixels)
     wanted = np.union1d(pixels, probe.pixels)
 
     def observe(*kinds: str) -> tuple[Array, float]:
         start = time.perf_counter()
-        maps = observer.observe(_Probes(nside, fields, list(kinds)), wanted)
+        maps = observer.observe(_Probes(grid, fields, list(kinds)), wanted)
         return np.moveaxis(maps, 2, 0), time.perf_counter() - start
 
     # The first call pays for imports and loading, as it does in every job.
@@ -113,8 +118,7 @@ def check_observer(observer: Observer, nside: int, pixels: Array) -> Checkup:
     findings = _judge(out, again[0][rows], fields[0, pixels])
     fault = probe.fault(wanted, fields[0], whole["i"][:, 0])
     sign = fault or probe.doubt(wanted, fields[1], whole["smooth"][:, 0])
-    cure = "Take and return RING maps; for a matrix, set observer.ordering."
-    text = f"{sign}. {cure}" if sign else "nothing points to NESTED pixels."
+    text = f"{sign}. {probe.cure}" if sign else probe.passed
     findings.insert(
         0, Finding("ordering", not sign, "warning" if sign and not fault else "error", text)
     )
@@ -122,12 +126,12 @@ def check_observer(observer: Observer, nside: int, pixels: Array) -> Checkup:
     return Checkup(findings, max(first - per_map, 0), per_map, np.array(picture, dtype=np.float32))
 
 
-def _field(nside: int, lmax: int, seed: int) -> Array:
+def _field(grid: Grid, lmax: int, seed: int) -> Array:
     """A Gaussian map with equal power at each ℓ, so that some of it outlives any filter."""
     ell = Multipoles(0, lmax + 1).ell
     alm = np.random.default_rng(seed).normal(size=(len(ell), 2)) @ [1, 1j]
     alm *= (ell >= 2) / np.sqrt(2 * ell + 1)
-    field = ducc0.sht.synthesis(alm=alm[None], lmax=lmax, spin=0, **ring_geometry(nside))[0]
+    field = ducc0.sht.synthesis(alm=alm[None], lmax=lmax, spin=0, **ring_geometry(grid))[0]
     return (field * (_RMS / field.std())).astype(np.float32)
 
 

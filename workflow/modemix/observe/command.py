@@ -13,9 +13,10 @@ import numpy as np
 from pydantic import ValidationInfo, field_validator, model_validator
 
 from modemix.errors import InputError
+from modemix.files.grids import Car, Grid
 from modemix.files.programs import find_executable, run_program, scratch_folder
 from modemix.files.reading import MapReading
-from modemix.observe.interface import Skies, Split, whole_maps
+from modemix.observe.interface import Skies, Split, grid_of, whole_maps
 from modemix.observe.kind import Setup
 from modemix.observe.placeholders import fill, find_placeholders
 from modemix.observe.returned import Entry, export_sky, for_split, read_observed, write_manifest
@@ -59,6 +60,12 @@ class CommandKind(UsersCode, MapReading):
         return self
 
     def observer(self, setup: Setup) -> "CommandObserver":
+        words = " ".join(_split(self.command))
+        if isinstance(setup.grid, Car) and "nside" in find_placeholders(words, _PLACEHOLDERS, _KEY):
+            raise InputError(
+                f"{_KEY}: it has {{nside}}, but the maps are CAR. Remove it: each input's header "
+                "holds the geometry."
+            )
         return CommandObserver(
             self.command,
             setup.receiver,
@@ -69,7 +76,7 @@ class CommandKind(UsersCode, MapReading):
         )
 
     def indirect_files(self, setup: Setup) -> list[Path]:
-        return self.observer(setup).indirect_files(setup.nside)
+        return self.observer(setup).indirect_files(setup.grid)
 
 
 class CommandObserver:
@@ -111,9 +118,9 @@ class CommandObserver:
         named = [Path(word) for word in candidates if os.path.isfile(word)]  # noqa: PTH113
         self.files: list[Path] = list(dict.fromkeys([self._program, *named]))
 
-    def indirect_files(self, nside: int) -> list[Path]:
+    def indirect_files(self, grid: Grid) -> list[Path]:
         """Beyond `files`: those named through {nside} or within a word, and what Python imports."""
-        words = [self._fill_fixed(word, nside=nside) for word in self._words]
+        words = [self._fill_fixed(word, nside=grid) for word in self._words]
         parts = (
             part
             for word in words
@@ -132,7 +139,7 @@ class CommandObserver:
         observed = np.empty((len(pixels), 3, len(skies.names)), dtype=np.float32)
         with scratch_folder(self.scratch) as folder:
             for index, (entry, blank) in enumerate(self._reobserve(skies, folder)):
-                observed[:, :, index] = self._read(entry, pixels, blank)
+                observed[:, :, index] = self._read(entry, grid_of(skies), pixels, blank)
                 Path(entry["input"]).unlink(missing_ok=True)
                 Path(entry["output"]).unlink(missing_ok=True)
         return observed
@@ -142,7 +149,9 @@ class CommandObserver:
 
         def export(name: str, sky: Array) -> Entry:
             paths = folder / f"{name}.fits", folder / f"{name}-observed.fits"
-            entry = export_sky(name, sky, self.receiver, *paths, frame=self._frame)
+            entry = export_sky(
+                name, sky, self.receiver, *paths, frame=self._frame, grid=grid_of(skies)
+            )
             return for_split(entry, self._split, paths[1])
 
         entries = (
@@ -153,14 +162,14 @@ class CommandObserver:
         if self._batched:
             batch, manifest = list(entries), folder / "manifest.json"
             write_manifest(manifest, [entry for entry, _ in batch])
-            self._run(manifest=manifest, nside=skies.nside)
+            self._run(manifest=manifest, nside=grid_of(skies))
             yield from batch
         else:
             for entry, blank in entries:
                 self._run(**entry)
                 yield entry, blank
 
-    def _read(self, entry: Entry, pixels: Array, blank: bool) -> Array:
+    def _read(self, entry: Entry, grid: Grid, pixels: Array, blank: bool) -> Array:
         start, output = f"{_KEY}: for the sky {entry['sky']}", Path(entry["output"])
         if not output.is_file():
             raise InputError(
@@ -170,7 +179,7 @@ class CommandObserver:
         try:
             return read_observed(
                 output,
-                entry["nside"],
+                grid,
                 pixels,
                 blank=blank,
                 frame=self._frame,

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modemix.files.grids import Grid
+from modemix.moved import formerly
 from modemix.observe.interface import Observed, Observer, Skies, with_data
 from modemix.sky.pixels import all_pixels, select
 from modemix.spectra import Array
@@ -12,9 +14,10 @@ from modemix.spectra import Array
 EMPTY = "empty"
 
 
+@formerly(grid="nside")
 @dataclass(frozen=True)
 class EmptySky:
-    nside: int
+    grid: Grid
 
     @property
     def names(self) -> list[str]:
@@ -24,9 +27,9 @@ class EmptySky:
         return np.zeros((len(pixels), 3, len(self.names[which])), dtype=np.float32)
 
 
-def map_of_nothing(observer: Observer, nside: int) -> Observed:
-    pixels = all_pixels(nside)
-    return Observed(*with_data(pixels, observer.observe(EmptySky(nside), pixels)))
+def map_of_nothing(observer: Observer, grid: Grid) -> Observed:
+    pixels = all_pixels(grid)
+    return Observed(*with_data(pixels, observer.observe(EmptySky(grid), pixels)))
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,12 @@ from pydantic import PrivateAttr, ValidationInfo, field_validator
 
 from modemix.errors import InputError
 from modemix.files.parsing.sentinels import is_unseen
-from modemix.observe.interface import Observer, Skies, Split, whole_maps
+from modemix.observe.interface import Observer, Skies, Split, grid_of, whole_maps
 from modemix.observe.kind import Setup
 from modemix.observe.sources import module_files, with_imports
 from modemix.observe.users import UsersCode
 from modemix.settings import locate_pattern
+from modemix.sky.pixels import map_places
 from modemix.spectra import Array
 
 _KEY = "observer.function"
@@ -65,7 +66,7 @@ class PythonKind(UsersCode):
 
 
 class CallableObserver:
-    """Calls `call(maps, receiver)`, with float64 maps (n, 3, npix) in and out.
+    """Calls `call(maps, receiver)`, with float64 maps (n, 3, npix) or (n, 3, ny, nx).
 
     With a `split`, that is a third argument. `function` is what messages call it.
     """
@@ -78,10 +79,11 @@ class CallableObserver:
 
     def observe(self, skies: Skies, pixels: Array) -> Array:
         observed = np.empty((len(pixels), 3, len(skies.names)), dtype=np.float32)
+        places = map_places(grid_of(skies), pixels)
         for which, maps in whole_maps(skies):
             shape = maps.shape
             result = self._checked(self._call(maps, *self._names), shape)
-            observed[:, :, which] = result[:, :, pixels].T
+            observed[:, :, which] = result.reshape(*shape[:2], -1)[:, :, places].T
         return observed
 
     def _checked(self, result: Any, shape: tuple[int, ...]) -> Array:

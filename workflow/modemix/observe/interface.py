@@ -1,7 +1,7 @@
 """What every observer takes and returns.
 
-Batches of maps are float32 arrays laid out [pixel, stokes, map], on a sorted list of RING pixels,
-in the COSMO convention.
+Batches of maps are float32 arrays laid out [pixel, stokes, map], on a sorted list of pixels, in
+the COSMO convention. Pixels are numbered as `files/grids.py` says: on HEALPix, in RING order.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,6 +10,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
+from modemix.files.grids import Car, Grid
 from modemix.sky.pixels import all_pixels, nside_of
 from modemix.spectra import Array
 
@@ -20,7 +21,7 @@ class Skies(Protocol):
     """A batch of input skies, with the receiver's beam, that are made on demand."""
 
     @property
-    def nside(self) -> int: ...
+    def grid(self) -> Grid: ...
 
     @property
     def names(self) -> Sequence[str]:
@@ -93,6 +94,11 @@ class MapSkies:
 
     maps: Array
     label: str = "sky"
+    car: Car | None = None  #: their grid, unless it is HEALPix
+
+    @property
+    def grid(self) -> Grid:
+        return self.car or self.nside
 
     @property
     def nside(self) -> int:
@@ -120,8 +126,15 @@ def chunks(count: int, npixels: int) -> Iterator[slice]:
         yield slice(start, min(start + step, count))
 
 
+def grid_of(skies: Skies) -> Grid:
+    """Skies that were written for version 0.1.0 have only an nside."""
+    return getattr(skies, "grid", None) or skies.nside  # type: ignore[attr-defined]
+
+
 def whole_maps(skies: Skies) -> Iterator[tuple[slice, Array]]:
-    """The skies as full-sky float64 arrays (n, 3, npix), a few at a time."""
-    pixels = all_pixels(skies.nside)
+    """The skies as float64 arrays (n, 3, npix), or (n, 3, ny, nx) on CAR, a few at a time."""
+    pixels = all_pixels(grid := grid_of(skies))
+    rows = np.searchsorted(pixels, grid.numbers) if isinstance(grid, Car) else slice(None)
     for which in chunks(len(skies.names), 3 * len(pixels)):
-        yield which, np.ascontiguousarray(skies.render(pixels, which).T, dtype=np.float64)
+        maps = skies.render(pixels, which).T
+        yield which, np.ascontiguousarray(maps[:, :, rows], dtype=np.float64)

@@ -4,6 +4,7 @@ A new kind is a subclass of `ObserverKind` and one line in `modemix.observe.OBSE
 only its settings and `observer`; the other defaults suit a pipeline of the user's.
 """
 
+import math
 import re
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,6 +13,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
+from modemix.files.grids import Grid
+from modemix.moved import formerly
 from modemix.observe.coverage import Coverage
 from modemix.observe.empty import LessEmpty
 from modemix.observe.interface import (
@@ -25,16 +28,17 @@ from modemix.observe.interface import (
 )
 from modemix.observe.ranks import Ranks
 from modemix.settings import Section
-from modemix.sky.pixels import all_pixels, pixel_count
+from modemix.sky.pixels import all_pixels, map_shape
 from modemix.spectra import Array
 
 
+@formerly(grid="nside")
 @dataclass(frozen=True)
 class Setup:
     """What one receiver's observer is made for."""
 
     receiver: str
-    nside: int
+    grid: Grid
     scratch: Path  #: a folder for temporary files
     frame: str = "C"  #: of the maps: C (equatorial), G (Galactic) or E (ecliptic)
     split: Split | None = None  #: None for all the data
@@ -83,6 +87,8 @@ class ObserverKind(Section):
     has_coverage: ClassVar[bool] = False
     #: Whether MPI ranks can share one of its jobs.
     uses_ranks: ClassVar[bool] = False
+    #: If it cannot work on CAR maps: why not, and what to use.
+    needs_healpix: ClassVar[str] = ""
     #: The settings that only name `files`. Their content is in the fingerprint, and not their name.
     file_keys: ClassVar[set[str]] = set()
 
@@ -175,7 +181,7 @@ class ObserverKind(Section):
 
     def workload(self, setups: Sequence[Setup]) -> Workload:
         """The size of the largest of these receivers."""
-        return Workload(pixel_count(setups[0].nside))
+        return Workload(math.prod(map_shape(setups[0].grid)))
 
     def seconds_per_sample(self, setup: Setup, pixels: Array, part: Part | None) -> dict[str, Any]:
         """Its `merge`, `kernel`, `copying` and `lanes`, as `Rates` has them, timed on this machine.
@@ -197,7 +203,7 @@ class _OnePerSplit:
     def observe(
         self, parts: Sequence[Part], skies: Skies, pixels: Array | None
     ) -> Iterator[Observed]:
-        pixels = all_pixels(self.setup.nside) if pixels is None else pixels
+        pixels = all_pixels(self.setup.grid) if pixels is None else pixels
         for part in parts:
             observer = self.kind.linear_observer(replace(self.setup, split=part.split))
             yield Observed(*with_data(pixels, observer.observe(skies, pixels)))

@@ -28,6 +28,10 @@ class MatrixKind(NamedSplits):
     ordering: Literal["nested", "ring"] = "nested"
 
     file_keys: ClassVar[set[str]] = {"path"}
+    needs_healpix: ClassVar[str] = (
+        "an observation matrix numbers its rows by HEALPix pixels, as TOAST writes it. Apply a "
+        "matrix of CAR pixels in a function, with kind: python."
+    )
 
     @model_validator(mode="after")
     def _names_splits(self) -> Self:
@@ -35,7 +39,8 @@ class MatrixKind(NamedSplits):
         return self
 
     def observer(self, setup: Setup) -> "MatrixObserver":
-        return MatrixObserver(setup.path(self.path), setup.nside, self.ordering)
+        assert isinstance(setup.grid, int)
+        return MatrixObserver(setup.path(self.path), setup.grid, self.ordering)
 
     def seen(self, setup: Setup, pixels: Array, enough: Callable[[Array], bool]) -> Array:
         return np.isin(pixels, self.observer(setup).covered())

@@ -1,8 +1,9 @@
-"""Telling from an observer's output that it mistakes RING pixels for NESTED ones."""
+"""Telling from an observer's output that it has the pixels in another order."""
 
 import ducc0
 import numpy as np
 
+from modemix.files.grids import Car
 from modemix.sky.pixels import select
 from modemix.spectra import Array
 
@@ -17,6 +18,9 @@ def correlation(one: Array, other: Array) -> float:
 
 class OrderingProbe:
     """A sample of the mask and its neighbours, numbered both ways. Observe its `pixels` too."""
+
+    passed = "nothing points to NESTED pixels."
+    cure = "Take and return RING maps; for a matrix, set observer.ordering."
 
     def __init__(self, nside: int, mask: Array) -> None:
         #: Each is (sample, 9): a pixel, then its neighbours.
@@ -62,6 +66,35 @@ class OrderingProbe:
         filtered = np.abs(removed).max() > 1e-2 * np.abs(sky).max()
         if filtered and as_ring > max(0.3, 0.75 * as_nested):
             return "what is removed from a smooth sky is rough, as if it were read as NESTED"
+        return ""
+
+
+class MirrorProbe:
+    """As `OrderingProbe`, for CAR maps, whose rows or columns may come back reversed."""
+
+    passed = "neither axis is reversed."
+    cure = "Return maps with their rows and columns in the order of the input's."
+
+    def __init__(self, grid: Car, mask: Array) -> None:
+        sample = np.random.default_rng(0).choice(mask, min(len(mask), _SAMPLE), replace=False)
+        self.pixels, numbers = np.sort(sample), grid.numbers
+        self._mirrored = {
+            name: np.flip(numbers, axes).ravel()[grid.places(self.pixels)]
+            for name, axes in (("x", 1), ("y", 0), ("x and y", (0, 1)))
+        }
+
+    def fault(self, pixels: Array, sky: Array, observed: Array) -> str:
+        """What is reversed, or "", given a whole `sky` and its map, `observed` on `pixels`."""
+        here = select(pixels, observed, self.pixels)
+        chance = min(0.5, 8 / len(here) ** 0.5)
+        needed = max(2 * abs(correlation(here, sky[self.pixels])), chance)
+        for name, mirrored in self._mirrored.items():
+            if correlation(here, sky[mirrored]) > needed:
+                return f"the output is reversed along {name}"
+        return ""
+
+    def doubt(self, pixels: Array, sky: Array, observed: Array) -> str:
+        """A reversal leaves no weaker signs."""
         return ""
 
 

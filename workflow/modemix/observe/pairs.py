@@ -11,7 +11,7 @@ import numpy as np
 from modemix.errors import InputError
 from modemix.files.reading import MapReading
 from modemix.observe.empty import EMPTY
-from modemix.observe.interface import Skies
+from modemix.observe.interface import Skies, grid_of
 from modemix.observe.kind import Setup
 from modemix.observe.returned import read_observed
 from modemix.observe.users import Affine
@@ -73,7 +73,7 @@ class _Outputs:
     def observe(self, skies: Skies, pixels: Array) -> Array:
         options: dict[str, Any] = {"frame": self.setup.frame, "reading": self.kind}
         maps = [
-            read_observed(self.path(name), skies.nside, pixels, blank=name == EMPTY, **options)
+            read_observed(self.path(name), grid_of(skies), pixels, blank=name == EMPTY, **options)
             for name in skies.names
         ]
         return np.stack(maps, axis=2, dtype=np.float32)

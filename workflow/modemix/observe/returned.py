@@ -11,10 +11,12 @@ from pydantic import model_validator
 
 from modemix.errors import InputError
 from modemix.files.atomic import write_text
+from modemix.files.grids import Car, Grid, require_grid
 from modemix.files.maps import write_map
 from modemix.files.reading import MapReading
+from modemix.moved import formerly
 from modemix.observe.empty import EMPTY
-from modemix.observe.interface import Skies, Split, whole_maps
+from modemix.observe.interface import Skies, Split, grid_of, whole_maps
 from modemix.observe.kind import Setup
 from modemix.observe.placeholders import fill, find_placeholders
 from modemix.observe.users import Affine
@@ -23,6 +25,7 @@ from modemix.sky.pixels import nside_of
 from modemix.spectra import Array
 
 MANIFEST_FORMAT = "modemix-manifest"
+#: A manifest of CAR maps has the next version, since its entries have a shape and no nside.
 MANIFEST_VERSION = 1
 _KEY = "observer.template"
 
@@ -50,7 +53,8 @@ class Entry(TypedDict):
 
     sky: str
     receiver: str
-    nside: int
+    nside: NotRequired[int]
+    shape: NotRequired[list[int]]
     input: str
     output: str
     split: NotRequired[Split]
@@ -97,13 +101,14 @@ class ReturnedMaps:
         observed = np.empty((len(pixels), 3, len(skies.names)), dtype=np.float32)
         for index, name in enumerate(skies.names):
             path = self.path(name)
-            observed[:, :, index] = self.read(path, skies.nside, pixels, blank=name == EMPTY)
+            observed[:, :, index] = self.read(path, grid_of(skies), pixels, blank=name == EMPTY)
         return observed
 
 
+@formerly(grid="nside")
 def read_observed(
     path: Path,
-    nside: int,
+    grid: Grid,
     pixels: Array,
     *,
     blank: bool = False,
@@ -120,11 +125,7 @@ def read_observed(
         raise InputError(f"{path}: the file is empty. Write the re-observed map to it.")
     reading = reading or MapReading()
     sky = reading.load(path, strict=True)
-    if sky.nside != nside:
-        raise InputError(
-            f"{path}: nside is {sky.nside} but the config has nside: {nside}. "
-            "Make all maps at the config's nside."
-        )
+    require_grid(path, sky.grid, grid, "Make all maps at the config's nside.")
     # Writers state C by default, so only another frame tells anything.
     if sky.frame not in (None, "C", frame):
         raise InputError(
@@ -146,17 +147,25 @@ def read_observed(
 
 
 def export_sky(
-    name: str, sky: Array, receiver: str, source: Path, target: Path, *, frame: str = "C"
+    name: str,
+    sky: Array,
+    receiver: str,
+    source: Path,
+    target: Path,
+    *,
+    frame: str = "C",
+    grid: Grid | None = None,
 ) -> Entry:
-    """Write one sky (3, npix) to `source`, for a pipeline to re-observe into `target`."""
-    write_map(source, sky, dtype=np.float32, frame=frame)
-    return Entry(
-        sky=name,
-        receiver=receiver,
-        nside=nside_of(sky.shape[1]),
-        input=str(source.absolute()),
-        output=str(target.absolute()),
+    """Write one of `whole_maps` to `source`, for a pipeline to re-observe into `target`."""
+    write_map(source, sky, dtype=np.float32, frame=frame, grid=grid)
+    entry = Entry(
+        sky=name, receiver=receiver, input=str(source.absolute()), output=str(target.absolute())
     )
+    if isinstance(grid, Car):
+        entry["shape"] = list(sky.shape)
+    else:
+        entry["nside"] = nside_of(sky.shape[1])
+    return entry
 
 
 def for_split(entry: Entry, split: Split | None, target: Path) -> Entry:
@@ -188,12 +197,15 @@ def export_skies(
                     f"{_KEY}: it names the exported skies themselves, such as {source}. "
                     "Give the re-observed maps another folder."
                 )
-            entry = export_sky(name, sky, receiver, source, target, frame=frame)
+            entry = export_sky(
+                name, sky, receiver, source, target, frame=frame, grid=grid_of(skies)
+            )
             entries += [for_split(entry, one.split, one.path(name)) for one in returned]
     return entries
 
 
 def write_manifest(path: str | Path, entries: Sequence[Entry]) -> None:
     """Write the list of maps to re-observe, as JSON. docs/observers.md describes it."""
-    manifest = {"format": MANIFEST_FORMAT, "version": MANIFEST_VERSION, "maps": list(entries)}
+    version = MANIFEST_VERSION + any("shape" in entry for entry in entries)
+    manifest = {"format": MANIFEST_FORMAT, "version": version, "maps": list(entries)}
     write_text(path, json.dumps(manifest, indent=1) + "\n")

@@ -41,7 +41,7 @@ def _transform_rates(experiment: Experiment) -> tuple[float, float]:
     multipoles = Multipoles(middle, middle + 1)
     alm = np.ones((1, len(multipoles.m), DRAWS), dtype=np.complex64)
     draws = Draws("", multipoles, range(DRAWS), np.ones((3, multipoles.high)), lambda: alm)
-    skies = DrawnSkies(config.nside, [draws], MODES, np.ones((2, multipoles.high)))
+    skies = DrawnSkies(experiment.sky_grid, [draws], MODES, np.ones((2, multipoles.high)))
     synthesis = (
         processor_seconds(lambda: skies.render(pixels, slice(None)))
         / len(skies.names)
@@ -49,7 +49,7 @@ def _transform_rates(experiment: Experiment) -> tuple[float, float]:
     )
 
     def analysis(some: np.ndarray) -> float:
-        maps, rings = np.ones((len(some), 3, 3, DRAWS // 2), np.float32), Rings(config.nside, some)
+        maps, rings = np.ones((len(some), 3, 3, DRAWS // 2), np.float32), Rings(config.grid, some)
         weights = np.ones((2, len(some)))
         return (
             processor_seconds(lambda: cross_spectra(maps, rings, weights, config.output_lmax))

@@ -36,7 +36,7 @@ def sizes_of(plan: Plan) -> Sizes:
     experiment, config = plan.experiment, plan.config
     setups = [experiment.setup(one, threads=config.jobs.threads) for one in config.receivers]
     return Sizes(
-        sphere=pixel_count(config.nside),
+        sphere=pixel_count(config.grid),
         mask=len(experiment.pixels),
         multipoles=config.output_lmax + 1,
         bands=len(config.bands),

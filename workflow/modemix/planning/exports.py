@@ -46,7 +46,7 @@ class Exports:
         """For each of the `names`, a hash of what the sky depends on and its name does not say."""
         config = self.config
         beam = np.char.mod("%.5e", self._experiment.beam(receiver, config.sky_lmax))
-        common = config.seed, config.nside, config.pixel_window
+        common = config.seed, config.grid, config.pixel_window
         own = {
             column: fingerprint(
                 common, beam[:, column.multipoles.low : column.multipoles.high].tolist()
@@ -55,10 +55,10 @@ class Exports:
         }
         found = {name: own[self._columns[name]] for name in self.names if name in self._columns}
         if config.observer.subtracts_empty:
-            found[EMPTY] = fingerprint(config.nside)
+            found[EMPTY] = fingerprint(config.grid)
         if self._has_template:
             found[self.names[-1]] = fingerprint(
-                config.nside, beam[0].tolist(), self._plan.template_facts()
+                config.grid, beam[0].tolist(), self._plan.template_facts()
             )
         return found
 
@@ -66,7 +66,7 @@ class Exports:
         """Whether a returned map is zero, as it stays for a sky that is filtered away."""
         return (
             not self._observers(receiver)[0]
-            .read(path, self.config.nside, self._experiment.pixels, blank=True)
+            .read(path, self.config.grid, self._experiment.pixels, blank=True)
             .any()
         )
 
@@ -75,9 +75,9 @@ class Exports:
         for batch in plan_batches(self._plan.columns, [], config.jobs):
             beam = experiment.beam(receiver, max(member.high for member in batch.members) - 1)
             for draws in self._plan.draws(batch.pieces.values()):
-                yield DrawnSkies(config.nside, [draws], batch.modes, beam)
+                yield DrawnSkies(experiment.sky_grid, [draws], batch.modes, beam)
         if config.observer.subtracts_empty:
-            yield EmptySky(config.nside)
+            yield EmptySky(config.grid)
         if self._has_template:
             yield DataMaps(experiment).template(receiver)
 
@@ -122,7 +122,7 @@ class Exports:
         )
         beam = self._experiment.beam(receiver, column.multipoles.high - 1)
         draws = list(self._plan.draws(batch.pieces.values()))
-        skies = DrawnSkies(self.config.nside, draws, batch.modes, beam)
+        skies = DrawnSkies(self._experiment.sky_grid, draws, batch.modes, beam)
         return (
             skies,
             skies.render(pixels, slice(None)),

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from modemix.errors import InputError
+from modemix.files.grids import Car
 from modemix.settings import Section
 
 
@@ -24,6 +25,8 @@ def _canonical(value: Any) -> Any:
     """A value in a form where a default of 10 and a given 10.0 are the same."""
     if isinstance(value, Section):
         value = value.facts_without()
+    if isinstance(value, Car):
+        value = value.facts()
     if isinstance(value, dict):
         return {key: _canonical(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):

@@ -74,7 +74,7 @@ class Origins:
         if outdated := self.outdated():
             raise InputError(
                 f"observer.template: {len(outdated)} maps, such as {outdated[0]}, were made from "
-                "other skies: the seed, nside, pixel window, a beam or the template has changed "
+                "other skies: the seed, grid, pixel window, a beam or the template has changed "
                 "since. Undo that, or run `modemix export` and re-observe the maps listed in "
                 f"{self._exports.folder / 'missing.txt'}."
             )

@@ -52,7 +52,8 @@ def sampling_classes(experiment: Experiment) -> int | None:
     """How many classes stratified skies need on this mask. None for Gaussian skies."""
     if experiment.config.sampling == "gaussian":
         return None
-    return classes_for(min(map(longitude_span, experiment.weights)))
+    grid = experiment.config.grid
+    return classes_for(min(longitude_span(mask, grid) for mask in experiment.weights))
 
 
 def column_set_of(kind: str) -> str:
@@ -174,10 +175,10 @@ class Plan:
     @cached_property
     def _mean_beam(self) -> Array:
         """The gain takes up what differs between the bands, so one set of skies serves for all."""
-        config = self.config
-        return np.mean(
-            [self.experiment.beam(one, config.sky_lmax) for one in config.receivers], axis=0
-        )
+        experiment, lmax = self.experiment, self.config.sky_lmax
+        beam = np.mean([experiment.beam(one, lmax) for one in self.config.receivers], axis=0)
+        # Only isotropic skies have a known mean, so on CAR these take the pixels' mean window.
+        return beam * experiment.mean_pixel_window(lmax) if self.config.geometry else beam
 
     def _as_stored(self, pseudo: Array) -> Array:
         """Pseudo-spectra, in the form in which the estimator leaves those of re-observed maps."""
@@ -188,8 +189,8 @@ class Plan:
         """The sums of a piece's skies through the mask alone, a few at a time."""
         control = self.experiment.estimator.control
         for draws in self.draws([piece]):
-            some, nside = replace(piece, indices=draws.indices), self.config.nside
-            cells, sums = through_mask(some, [draws], nside, self._mean_beam, control)
+            some, grid = replace(piece, indices=draws.indices), self.config.grid
+            cells, sums = through_mask(some, [draws], grid, self._mean_beam, control)
             yield cells, self._as_stored(sums)
 
     def mask_mean(self, source: Input) -> Array:

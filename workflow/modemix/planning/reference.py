@@ -25,7 +25,7 @@ def sky_facts(plan: Plan, receiver: parts.Receiver) -> list[Any]:
     config = plan.config
     assert config.reference
     spectrum = plan.theory_fingerprint(config.reference.spectrum or config.fiducial)
-    grid = config.nside, config.frame, config.sky_lmax, config.pixel_window
+    grid = config.grid, config.frame, config.sky_lmax, config.pixel_window
     return [config.seed, grid, spectrum, plan.beam_facts(receiver)]
 
 
@@ -41,13 +41,13 @@ class ReferenceExports(Exports):
     def _fingerprints(self, receiver: parts.Receiver) -> dict[str, str]:
         drawn = fingerprint(sky_facts(self._plan, receiver))
         return {
-            name: fingerprint(self.config.nside) if name == EMPTY else drawn for name in self.names
+            name: fingerprint(self.config.grid) if name == EMPTY else drawn for name in self.names
         }
 
     def skies(self, receiver: parts.Receiver) -> Iterator[Skies]:
         yield from (self._draws.skies(receiver, group) for group in self._draws.groups)
         if self.config.observer.subtracts_empty:
-            yield EmptySky(self.config.nside)
+            yield EmptySky(self.config.grid)
 
 
 def _files_of(draws: ReferenceDraws, some: range) -> list[Path]:

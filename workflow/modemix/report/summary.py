@@ -1,7 +1,10 @@
 """A matrix described in a few lines of text."""
 
+from typing import Any
+
 import numpy as np
 
+from modemix.files.parsing.car import grid_in
 from modemix.spectra import SPECTRA
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.solve import solved_columns
@@ -38,6 +41,12 @@ def advice(matrix: TransferMatrix) -> str:
     return f"{found['method']}; {typical}, {worst}; {more}"
 
 
+def _geometry(settings: dict[str, Any]) -> str:
+    if header := settings.get("header"):
+        return str(grid_in("geometry", {key.upper(): one for key, one in header.items()})[0])
+    return "CAR, " + ", ".join(f"{key} {value}" for key, value in settings.items())
+
+
 def matrix_facts(matrix: TransferMatrix) -> dict[str, str]:
     info, config = matrix.info, matrix.info.get("config", {})
     outputs = (
@@ -60,6 +69,7 @@ def matrix_facts(matrix: TransferMatrix) -> dict[str, str]:
         "spectra": ", ".join(SPECTRA),
         "outputs": outputs,
         "inputs": inputs,
+        "geometry": _geometry(config["geometry"]) if config.get("geometry") else None,
         **{
             key: config.get(key)
             for key in ("nside", "realizations", "sampling", "cross_inputs", "estimator")

@@ -1,4 +1,4 @@
-"""Fourier sums along the part of a HEALPix ring that holds some pixels.
+"""Fourier sums along the part of a ring that holds some pixels.
 
 They are matrix products, and not FFTs. A patch takes a small part of each ring, most rings have
 awkward lengths, and one table of waves serves a whole batch of maps. About the arc's middle pixel

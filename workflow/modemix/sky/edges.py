@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from modemix.files.grids import Grid
 from modemix.sky.pixels import neighbours, nside_of, pixel_directions
 from modemix.spectra import Array
 
@@ -14,46 +15,47 @@ _TAPERS = {
 }
 
 
-def _touching(pixels: Array, among: Array) -> Array:
+def _touching(pixels: Array, among: Array, grid: Grid) -> Array:
     """Those pixels that are `among` (npix,) and touch any of the `pixels`."""
-    around = neighbours(nside_of(len(among)), pixels)
+    around = neighbours(grid, pixels)
     return around[among[around]]
 
 
-def _chords_to(edge: Array, nside: int, radius: float) -> Callable[[Array], Array]:
+def _chords_to(edge: Array, grid: Grid, radius: float) -> Callable[[Array], Array]:
     """For any pixels, the chord to the nearest of `edge` over that of `radius`, or inf beyond 1."""
     from scipy.spatial import KDTree
 
-    tree, unit = KDTree(pixel_directions(nside, edge)), 2 * np.sin(np.radians(radius) / 2)
+    tree, unit = KDTree(pixel_directions(grid, edge)), 2 * np.sin(np.radians(radius) / 2)
 
     def chords(pixels: Array) -> Array:
-        return tree.query(pixel_directions(nside, pixels), distance_upper_bound=unit)[0] / unit
+        return tree.query(pixel_directions(grid, pixels), distance_upper_bound=unit)[0] / unit
 
     return chords
 
 
-def apodize(weights: Array, radius: float, taper: str = "C1") -> Array:
+def apodize(weights: Array, radius: float, taper: str = "C1", grid: Grid | None = None) -> Array:
     """Weights (npix,), tapered to zero over `radius` degrees from the pixels that have none.
 
     The taper is a function of x, the chord from a pixel's centre to the nearest centre with no
     weight, over the chord of `radius`. "C1" is x − sin(2πx)/2π, and "C2" is (1 − cos πx)/2.
     """
+    grid = grid or nside_of(len(weights))
     tapered, inside = np.array(weights, dtype=np.float64), np.flatnonzero(weights > 0)
-    if len(edge := _touching(inside, weights <= 0)):
-        x = _chords_to(edge, nside_of(len(weights)), radius)(inside)
+    if len(edge := _touching(inside, weights <= 0, grid)):
+        x = _chords_to(edge, grid, radius)(inside)
         tapered[inside[x < 1]] *= _TAPERS[taper](x[x < 1])
     return tapered
 
 
-def widened(inside: Array, margin: float) -> Array:
+def widened(inside: Array, margin: float, grid: Grid | None = None) -> Array:
     """Which pixels are `inside` (npix,), or have their centre within `margin` degrees of one."""
     if margin >= 180:
         return np.ones_like(inside)
-    found, untried = inside.copy(), ~inside
-    if margin and len(layer := _touching(np.flatnonzero(inside), untried)):
-        chords = _chords_to(_touching(layer, inside), nside_of(len(inside)), margin)
+    found, untried, grid = inside.copy(), ~inside, grid or nside_of(len(inside))
+    if margin and len(layer := _touching(np.flatnonzero(inside), untried, grid)):
+        chords = _chords_to(_touching(layer, inside, grid), grid, margin)
         while len(layer):
             untried[layer] = False
             found[layer] = chords(layer) < 1
-            layer = _touching(layer[found[layer]], untried)
+            layer = _touching(layer[found[layer]], untried, grid)
     return found

@@ -8,14 +8,18 @@ its analysis: the error of the quadrature. It has two parts, and each needs only
   changes abruptly, so their difference is a sum over a few nodes there, with signed weights.
 - A ring of n pixels cannot tell m from m + n. That matters only if the harmonics reach m = n/2
   on that ring.
+
+On CAR only the rings of the map's rows are fitted, so E is not small. But they are all long, so
+nearly every m is iterated by itself, on those rings.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from modemix.sky.pixels import ring_areas, ring_geometry
+from modemix.files.grids import Grid
+from modemix.sky.pixels import own_rings, ring_areas, ring_geometry
 from modemix.sky.transform import SPINS, real_product
 from modemix.sky.wigner import harmonics
 from modemix.spectra import Array
@@ -25,6 +29,8 @@ _NEGLIGIBLE = 1e-7
 # The window falls from 1 to 0, to within 1e-7, over twice this many of its widths.
 _WIDTHS = 3.7
 _TABLE_BYTES = 64 * 2**20
+# Smaller harmonics count as zero, since their products would be subnormal, and slow.
+_TINY = 1e-10
 
 
 def _shortfall(theta: Array, areas: Array, degree: int) -> tuple[Array, Array]:
@@ -55,23 +61,42 @@ def _reach(theta: Array, lmax: int) -> Array:
     return np.minimum(turning + 7 * np.cbrt(turning) + 4, lmax).astype(np.intp)
 
 
+def _iterate_alone(table: Array, fields: Sequence[Array], iterations: int) -> None:
+    """Add E a + E² a + … to real `fields` (ℓ, n), where E is 1 − `table` `table`ᵀ."""
+    (length, rings), columns = table.shape, iterations * sum(one.shape[1] for one in fields)
+    error = None
+    if length * (rings / 2 + columns) < 2 * rings * columns:
+        error = np.eye(length, dtype=np.float32) - table @ table.T
+    for field in fields:
+        term = field
+        for _ in range(iterations):
+            term = term - table @ (table.T @ term) if error is None else error @ term
+            field += term
+
+
 class Iteration:
     """What iterations add to the a_ℓm up to `lmax`, in the layout of `Rings.analyze`.
 
-    `collect` each run of m into the `room`, then `iterate`, and then `spread` each run. Between
-    those steps the fields are held as `phases` [field, m · node, map]: their Fourier coefficients
-    along the nodes that each m needs.
+    `of_lone_orders` finishes each m that no ring confuses with another. For the others, `collect`
+    each run of m into the `room`, then `iterate`, and then `spread` each run. Between those steps
+    the fields are held as `phases` [field, m · node, map]: their Fourier coefficients along the
+    nodes that each m needs.
     """
 
-    def __init__(self, nside: int, lmax: int) -> None:
-        rings = ring_geometry(nside)
+    def __init__(self, grid: Grid, lmax: int) -> None:
+        fitted = own_rings(grid)
+        rings = {name: values[fitted] for name, values in ring_geometry(grid).items()}
         lengths = rings["nphi"].astype(np.intp)
-        areas, reach = ring_areas(nside) * lengths, _reach(rings["theta"], lmax)
-        nodes, weights = _shortfall(rings["theta"], areas, 2 * lmax)
+        areas, reach = ring_areas(grid)[fitted] * lengths, _reach(rings["theta"], lmax)
+        self._lone = int(np.clip(lengths.min() - lmax, 0, lmax + 1))
+        self._rings = rings["theta"], np.sqrt(areas).astype(np.float32), reach
+        nodes = weights = np.empty(0)
+        if self._lone <= lmax:
+            nodes, weights = _shortfall(rings["theta"], areas, 2 * lmax)
         short = np.flatnonzero(lengths <= 2 * reach)
         self.lmax, self._theta = lmax, np.append(nodes, rings["theta"][short])
         m = np.arange(lmax + 1)[:, None]
-        lowest = np.append(np.zeros(len(nodes)), (lengths - reach)[short])
+        lowest = np.append(np.full(len(nodes), self._lone), (lengths - reach)[short])
         self._needed = (lowest <= m) & (m <= _reach(self._theta, lmax))
         self._starts = np.append(0, np.cumsum(self._needed.sum(axis=1)))
         self._tables: dict[tuple[int, int], Array] = {}
@@ -116,6 +141,22 @@ class Iteration:
                 tables[m, spin] = harmonics(m, spin, theta, m, self.lmax + 1)
         own = phases[:, self._starts[m] : self._starts[m + 1]]
         return [(tables[m, spin], part) for spin, part in zip(spins, own, strict=True)]
+
+    def of_lone_orders(
+        self, runs: Iterator[tuple[int, Array]], iterations: int
+    ) -> Iterator[tuple[int, Array]]:
+        """The `runs` of `Rings.analyze`, with those orders iterated in place."""
+        theta, roots, reach = self._rings
+        for first, alm in runs:
+            spins = SPINS[: alm.shape[1]]
+            for m, fields in zip(range(first, self._lone), alm.view(np.float32), strict=False):
+                own = fields[:, m - first : self.lmax + 1 - first]
+                for spin in dict.fromkeys(spins):
+                    table = harmonics(m, spin, theta[reach >= m], m, self.lmax + 1)
+                    table *= roots[reach >= m] * (np.abs(table) > _TINY)
+                    alike = [one for one, s in zip(own, spins, strict=True) if s == spin]
+                    _iterate_alone(table, alike, iterations)
+            yield first, alm
 
     def room(self, fields: int, count: int) -> Array:
         """For the phases of so many fields and maps."""

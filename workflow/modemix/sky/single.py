@@ -2,6 +2,7 @@
 
 A field is one scalar map (1, npix), or the two parts (2, npix) of one with spin, such as Q and U.
 Its a_ℓm are (1, coefficients), or (2, coefficients) for E and B, in healpy's conventions.
+Where a `grid` is optional, the default is the HEALPix grid of that many pixels.
 """
 
 from typing import Any
@@ -9,41 +10,47 @@ from typing import Any
 import ducc0
 import numpy as np
 
+from modemix.files.grids import Grid
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.pixels import band_limit, nside_of, pixel_count, ring_areas, ring_geometry
+from modemix.sky.pixels import band_limit, in_map, nside_of, pixel_count, ring_areas, ring_geometry
 from modemix.spectra import Array
 
 # A Gaussian is below 1e-7 from this many times its width on.
 _WIDTHS = 5.7
 
 
-def _rings(nside: int, used: Array | None) -> dict[str, Any]:
+def _rings(grid: Grid, used: Array | None) -> dict[str, Any]:
     """ducc0's description of the rings, or of those that hold a `used` pixel."""
-    info = ring_geometry(nside)
+    info = ring_geometry(grid)
     if used is None or not used.any():
         return info
     touched = np.logical_or.reduceat(used, info["ringstart"].astype(np.intp))
     return {name: values[touched] for name, values in info.items()}
 
 
-def synthesize(alm: Array, nside: int, lmax: int, spin: int, used: Array | None = None) -> Array:
+def synthesize(alm: Array, grid: Grid, lmax: int, spin: int, used: Array | None = None) -> Array:
     """A field. If `used` (npix,) marks some pixels, rings without any are left at zero."""
-    maps = np.zeros((len(alm), pixel_count(nside)))
-    return ducc0.sht.synthesis(alm=alm, map=maps, lmax=lmax, spin=spin, **_rings(nside, used))
+    maps = np.zeros((len(alm), pixel_count(grid)))
+    return ducc0.sht.synthesis(alm=alm, map=maps, lmax=lmax, spin=spin, **_rings(grid, used))
 
 
-def analyze(maps: Array, lmax: int, spin: int, iterations: int = 0) -> Array:
-    """The a_ℓm of a field by quadrature. Each iteration adds those of what they leave unfitted."""
-    maps, nside = np.asarray(maps, dtype=np.float64), nside_of(maps.shape[1])
-    areas = np.repeat(ring_areas(nside), ring_geometry(nside)["nphi"].astype(np.intp))
+def analyze(
+    maps: Array, lmax: int, spin: int, iterations: int = 0, grid: Grid | None = None
+) -> Array:
+    """The a_ℓm of a field by quadrature. Each iteration adds those of what they leave unfitted.
+
+    As in NaMaster, iterations fit all of each ring that a CAR map has a row on, and no other.
+    """
+    maps, grid = np.asarray(maps, dtype=np.float64), grid or nside_of(maps.shape[1])
+    areas = np.repeat(ring_areas(grid), ring_geometry(grid)["nphi"].astype(np.intp))
 
     def summed(values: Array) -> Array:
-        rings = _rings(nside, np.asarray(values.any(axis=0)))
+        rings = _rings(grid, np.asarray(values.any(axis=0)))
         return ducc0.sht.adjoint_synthesis(map=values * areas, lmax=lmax, spin=spin, **rings)
 
     alm = summed(maps)
     for _ in range(iterations):
-        alm += summed(maps - synthesize(alm, nside, lmax, spin))
+        alm += summed(maps - synthesize(alm, grid, lmax, spin, in_map(grid)))
     return alm
 
 
@@ -55,10 +62,10 @@ def cross_power(first: Array, second: Array, lmax: int) -> Array:
     return power / (2 * np.arange(lmax + 1) + 1)
 
 
-def smooth(values: Array, fwhm: float) -> Array:
+def smooth(values: Array, fwhm: float, grid: Grid | None = None) -> Array:
     """A scalar map (npix,), convolved with a Gaussian whose FWHM is in degrees."""
-    nside, sigma = nside_of(len(values)), np.radians(fwhm) / np.sqrt(8 * np.log(2))
-    lmax = min(band_limit(nside), int(_WIDTHS / sigma))
+    grid, sigma = grid or nside_of(len(values)), np.radians(fwhm) / np.sqrt(8 * np.log(2))
+    lmax = min(band_limit(grid), int(_WIDTHS / sigma))
     ell = Multipoles(0, lmax + 1).ell
-    alm = analyze(values[None], lmax, 0) * np.exp(-0.5 * sigma**2 * ell * (ell + 1))
-    return synthesize(alm, nside, lmax, 0)[0]
+    alm = analyze(values[None], lmax, 0, grid=grid) * np.exp(-0.5 * sigma**2 * ell * (ell + 1))
+    return synthesize(alm, grid, lmax, 0)[0]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modemix.files.grids import Grid
 from modemix.moved import formerly
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import complex_normal
@@ -71,14 +72,15 @@ class Draws:
     alm: Callable[[], Array]
 
 
+@formerly(grid="nside")
 class DrawnSkies:
     """Skies as one receiver's beam (2, ℓ from 0) sees them.
 
     `modes` is some of "TEB", or `MIXED`. Skies are ordered by `draws`, then mode, then index.
     """
 
-    def __init__(self, nside: int, draws: Sequence[Draws], modes: str, beam: Array) -> None:
-        self.nside, self._beam = nside, beam
+    def __init__(self, grid: Grid, draws: Sequence[Draws], modes: str, beam: Array) -> None:
+        self.grid, self._beam = grid, beam
         self._rings: dict[int, Rings] = {}
         self._runs = [(part, mode) for part in draws for mode in modes]
         self.names = [
@@ -104,7 +106,7 @@ class DrawnSkies:
         """Kept for the next call, by the first pixel: each thread has a set of its own."""
         key = int(pixels[0]) if len(pixels) else -1
         if key not in self._rings or not np.array_equal(self._rings[key].pixels, pixels):
-            self._rings[key] = Rings(self.nside, pixels)
+            self._rings[key] = Rings(self.grid, pixels)
         return self._rings[key]
 
     def _fill(self, maps: Array, rings: Rings, part: Draws, mode: str, alm: Array) -> None:

@@ -10,9 +10,10 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from modemix.files.grids import Grid
 from modemix.moved import formerly
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.pixels import pixel_count, ring_areas, ring_geometry
+from modemix.sky.pixels import pixel_count, pixel_extent, ring_areas, ring_geometry
 from modemix.sky.wigner import harmonics
 from modemix.spectra import Array
 
@@ -45,19 +46,21 @@ class AlmBuffer:
         return self._room[: math.prod(shape)].reshape(shape)
 
 
+@formerly(grid="nside")
 class Rings:
-    """The HEALPix rings that hold some sorted RING pixels."""
+    """The rings of a grid that hold some sorted pixels."""
 
-    def __init__(self, nside: int, pixels: Array) -> None:
+    def __init__(self, grid: Grid, pixels: Array) -> None:
         from modemix.sky.arcs import Arc
 
-        info = ring_geometry(nside)
+        info = ring_geometry(grid)
         first = info["ringstart"].astype(np.int64)
-        bounds = np.searchsorted(pixels, np.append(first, pixel_count(nside)))
+        bounds = np.searchsorted(pixels, np.append(first, pixel_count(grid)))
         used = np.flatnonzero(np.diff(bounds))
-        self.nside, self.pixels = nside, pixels
+        self.grid, self.pixels = grid, pixels
         self.theta = info["theta"][used]
-        self._areas = np.repeat(ring_areas(nside), np.diff(bounds)).astype(np.float32)
+        self._extent = pixel_extent(grid, self.theta)
+        self._areas = np.repeat(ring_areas(grid), np.diff(bounds)).astype(np.float32)
         self._arcs: list[tuple[slice, Arc]] = []
         for ring in used:
             rows, length = slice(bounds[ring], bounds[ring + 1]), int(info["nphi"][ring])
@@ -178,7 +181,16 @@ class Rings:
             self._multipoles, self._tables = multipoles, {}
         table = self._tables.get((m, s))
         if table is None:
-            table = harmonics(m, s, self.theta, max(m, multipoles.low), multipoles.high)
+            table = self._new_harmonics(m, s, max(m, multipoles.low), multipoles.high)
             if 6 * multipoles.real_coefficients * len(self) < room:
                 self._tables[m, s] = table
         return table
+
+    def _new_harmonics(self, m: int, s: int, low: int, high: int) -> Array:
+        """At the pixels' centres, or their means over pixels that are boxes in θ and φ."""
+        if self._extent is None:
+            return harmonics(m, s, self.theta, low, high)
+        angles, shares, width = self._extent
+        shares = (shares * np.sinc(m * width / (2 * np.pi))).astype(np.float32)
+        table = harmonics(m, s, angles.ravel(), low, high).reshape(high - low, *angles.shape)
+        return np.einsum("lnr,nr->lr", table, shares)

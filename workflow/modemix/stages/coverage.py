@@ -18,7 +18,7 @@ class CoverageStage(ReceiverStage):
     def fingerprint_of(self, receiver: parts.Receiver) -> str:
         config, files = self.config, self.run.snapshot.contents.get(f"observer:{receiver.name}")
         facts = config.observer.coverage_facts()
-        return fingerprint(self.version, config.nside, receiver.name, facts, files)
+        return fingerprint(self.version, config.grid, receiver.name, facts, files)
 
     def work(self, *words: str) -> None:
         coverage = self.experiment.coverage(self.tags[words[0]])

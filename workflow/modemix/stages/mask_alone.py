@@ -24,7 +24,8 @@ class MaskAloneStage(Stage):
             kind.acts_on_maps and run.spectra.estimator_fingerprint
         )
         mask, skies = run.coadd_weights.mask_fingerprint, run.synfast.fingerprint
-        return fingerprint(self.version, skies, beams, mask, config.output_lmax, estimator)
+        analysis = config.output_lmax, estimator, *kind.grid_facts(config.grid)
+        return fingerprint(self.version, skies, beams, mask, *analysis)
 
     def jobs(self) -> Iterable[Words]:
         return [

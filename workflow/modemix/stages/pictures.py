@@ -28,7 +28,7 @@ def _built_in(run: "Run") -> tuple[Array, Array | None, str]:
     alm = gaussian_alm(experiment.fiducial, multipoles, [config.seed, 8], range(1))
     draws = Draws("picture", multipoles, range(1), np.ones((3, multipoles.high)), lambda: alm)
     skies = DrawnSkies(
-        config.nside, [draws], MIXED, experiment.beam(receivers[-1], multipoles.high - 1)
+        config.grid, [draws], MIXED, experiment.beam(receivers[-1], multipoles.high - 1)
     )
     observer = config.observer.parts_observer(
         {experiment.setup(one): one.weight for one in receivers}
@@ -49,7 +49,7 @@ def _built_in(run: "Run") -> tuple[Array, Array | None, str]:
 def pictures_of(run: "Run") -> Pictures:
     config, experiment, last = run.config, run.experiment, run.config.receivers[-1]
     pixels, kind = experiment.pixels, config.observer
-    plain = Pictures(config.nside, config.frame, pixels, experiment.weights[:, pixels])
+    plain = Pictures(config.grid, config.frame, pixels, experiment.weights[:, pixels])
     if kind.built_in:
         sky, hits, through = _built_in(run)
         return replace(plain, sky=sky, hits=hits, through=through)
@@ -58,7 +58,7 @@ def pictures_of(run: "Run") -> Pictures:
     if last.weight_map:
         split = experiment.setups(last)[0].split
         hits = sum(
-            weight_maps(config.receivers_in(last.band), split, config.nside, pixels),
+            weight_maps(config.receivers_in(last.band), split, config.grid, pixels),
             np.zeros((1, 3, 3)),
         )[:, 0, 0]
     return replace(plain, sky=shown, hits=hits, through=f"receiver {last.name}")

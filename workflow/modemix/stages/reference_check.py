@@ -45,7 +45,7 @@ class ReferenceCheckStage(ReceiverStage):
             reference.pipeline,
             self.run.snapshot.contents.get(f"reference:{receiver.name}"),
         )
-        return fingerprint(self.version, self.config.nside, receiver.name, files, *kind.facts())
+        return fingerprint(self.version, self.config.grid, receiver.name, files, *kind.facts())
 
     def jobs(self) -> list[Words]:
         return [*super().jobs()][: None if self.makes_empty else 1]

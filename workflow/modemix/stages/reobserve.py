@@ -109,7 +109,7 @@ class ReobserveStage(Stage):
 
         def whole() -> Iterator[tuple[str, Array]]:
             coverage = self.run.coverage.read(receiver)
-            every = coverage.pixels if coverage else all_pixels(self.config.nside)
+            every = coverage.pixels if coverage else all_pixels(self.config.grid)
             found = observing.whole(
                 receiver, lambda _: coverage, draws, modes, every if keep else pixels
             )

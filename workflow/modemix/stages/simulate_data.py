@@ -12,6 +12,7 @@ from modemix.config.data import DataMaps
 from modemix.config.data_settings import SimulatedData
 from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
+from modemix.sky.pixels import relative_areas
 from modemix.spectra import Array
 from modemix.stages.stage import Stage, Words
 from modemix.stages.store import Stored, write_arrays
@@ -47,12 +48,15 @@ class SimulateDataStage(Stage):
         config, settings, data = self.config, self.settings, DataMaps(self.experiment)
         assert settings
         within = np.isin(self.experiment.pixels, self.experiment.weighted_pixels)
+        areas = relative_areas(config.grid, self.experiment.pixels)
 
         def arrays() -> Iterator[tuple[str, Array]]:
             for index, band in enumerate(config.bands):
                 maps, leaked, inverses = data.flight_splits(band, 1, self.run.plan.division)
                 rng = np.random.default_rng([config.seed, 3, index])
-                noise = split_noise(inverses, settings.noise, config.nside, rng, within=within)
+                noise = split_noise(
+                    inverses, settings.noise, config.grid, rng, within=within, areas=areas
+                )
                 yield f"{band}/maps", (maps + noise)[..., 0]
                 yield f"{band}/leakage", leaked[..., 0]
 

@@ -31,7 +31,8 @@ class SpectraStage(Stage):
         config, maps = self.config, self.run.coadd_weights.fingerprint
         kind = config.estimator
         estimator = self.estimator_fingerprint if kind.acts_on_maps else kind.map_facts()
-        return fingerprint(self.version, maps, config.output_lmax, estimator)
+        on_grid = kind.grid_facts(config.grid)
+        return fingerprint(self.version, maps, config.output_lmax, estimator, *on_grid)
 
     def jobs(self) -> Iterable[Words]:
         return [(name,) for name in self.run.snapshot.batches]

@@ -20,7 +20,7 @@ class SynfastStage(Stage):
     @cached_property
     def fingerprint(self) -> str:
         config = self.config
-        return fingerprint(self.version, config.seed, config.nside, config.pixel_window)
+        return fingerprint(self.version, config.seed, config.grid, config.pixel_window)
 
     def jobs(self) -> Iterable[Words]:
         snapshot = self.run.snapshot

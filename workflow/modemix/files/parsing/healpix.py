@@ -60,6 +60,10 @@ class PixelTable:
     pixel_column: int | None
 
     @property
+    def grid(self) -> int:
+        return self.nside
+
+    @property
     def columns(self) -> dict[int, str]:
         """The names of the columns that hold values, by position."""
         names = enumerate(self.extension.names)
@@ -155,7 +159,7 @@ def pixel_table(extension: Extension) -> PixelTable:
     if not extension.is_table:
         raise InputError(
             f"{path}: this is a FITS image, not a HEALPix table. "
-            "Project it onto HEALPix pixels, and save it with healpy.write_map."
+            "Give a HEALPix map, or a CAR map whose header has its WCS, as pixell writes it."
         )
     if extension.text("PIXTYPE") not in ("", "HEALPIX") or not extension.names:
         raise InputError(f"{path}: PIXTYPE is {extension.text('PIXTYPE')}. Give a HEALPix map.")

@@ -1,4 +1,4 @@
-"""Find T, Q and U among the columns and extensions of a HEALPix file."""
+"""Find T, Q and U among the columns and extensions of a HEALPix file, or a CAR map's planes."""
 
 import re
 from collections.abc import Sequence
@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from modemix.errors import InputError
+from modemix.files.parsing.any_map import StoredMap
+from modemix.files.parsing.car import CarImage, car_image, is_projected
 from modemix.files.parsing.columns import list_columns, pick_column
 from modemix.files.parsing.fits import Extension, find_extensions
 from modemix.files.parsing.healpix import PixelTable, pixel_table
@@ -26,7 +28,7 @@ _SET_COLUMN = "column to one of them for T, or to three for T, Q and U"
 class Column(NamedTuple):
     """One column of one extension."""
 
-    table: PixelTable
+    table: StoredMap
     position: int
 
     @property
@@ -39,6 +41,8 @@ def find_stokes(path: str | Path, setting: ColumnSetting | None) -> dict[int, Co
     tables: list[PixelTable] = []
     failures: list[InputError] = []
     for extension in find_extensions(path):
+        if is_projected(extension) and not tables:
+            return _in_image(car_image(extension), setting)
         try:
             tables.append(pixel_table(_inheriting(extension, tables)))
         except InputError as error:
@@ -55,13 +59,32 @@ def find_stokes(path: str | Path, setting: ColumnSetting | None) -> dict[int, Co
     if not tables:
         raise failures[0]
     found = _by_labels(path, tables) if setting is None else _by_setting(path, tables, setting)
-    grids = {(column.table.nside, column.table.frame) for column in found.values()}
+    grids = {(column.table.grid, column.table.frame) for column in found.values()}
     if len(grids) > 1:
         raise InputError(
             f"{path}: the extensions of T, Q and U differ in NSIDE or COORDSYS. "
             "Write them on the same pixels."
         )
     return dict(sorted(found.items()))
+
+
+def _in_image(image: CarImage, setting: ColumnSetting | None) -> dict[int, Column]:
+    path, names = image.extension.path, image.columns
+    if setting is not None:
+        return {key: Column(image, at) for key, at in enumerate(_picked(path, setting, names, {}))}
+    named = {_parameter(name): at for at, name in names.items() if name}
+    found = {key: named[key] for key in range(3) if key in named}
+    if not named and len(names) in (1, 3):
+        found = dict(enumerate(names))
+    if set(found) not in ({0}, {1, 2}, {0, 1, 2}):
+        raise InputError(
+            f"{path}: its shape is {(*image.planes, *image.grid.shape)}, which does not show "
+            "where T, Q and U are. Write a map of shape (3, ny, nx), or count its planes from 1 "
+            f"and set {_SET_COLUMN}."
+        )
+    if 0 not in found:
+        log.warning("%s: there is no temperature plane, so T = 0", path)
+    return {key: Column(image, at) for key, at in found.items()}
 
 
 def _inheriting(extension: Extension, earlier: list[PixelTable]) -> Extension:
@@ -115,13 +138,22 @@ def _names(tables: list[PixelTable]) -> dict[int, str]:
 def _by_setting(
     path: str | Path, tables: list[PixelTable], setting: ColumnSetting
 ) -> dict[int, Column]:
-    wanted = list(setting) if isinstance(setting, list | tuple) else str(setting).split(",")
     columns, names = _numbered(tables), _names(tables)
     titles = {}
     for number, column in columns.items():
+        assert isinstance(column.table, PixelTable)
         named, others = _classify(column.table)
         if [*named.values(), *others] == [column.position]:
             titles[number] = column.table.extension.text("EXTNAME")
+    chosen = _picked(path, setting, names, titles)
+    return {parameter: columns[number] for parameter, number in enumerate(chosen)}
+
+
+def _picked(
+    path: str | Path, setting: ColumnSetting, names: dict[int, str], titles: dict[int, str]
+) -> list[int]:
+    """The one or three columns that a setting names. `titles` are their extensions' names."""
+    wanted = list(setting) if isinstance(setting, list | tuple) else str(setting).split(",")
     only_titles = set(titles.values()) - {"", *map(str.upper, names.values())}
     chosen = [
         pick_column(
@@ -134,7 +166,7 @@ def _by_setting(
             f"{path}: column is {setting!r}, and the columns are {list_columns(names)}. "
             f"Set {_SET_COLUMN}."
         )
-    return {parameter: columns[number] for parameter, number in enumerate(chosen)}
+    return chosen
 
 
 def _by_labels(path: str | Path, tables: list[PixelTable]) -> dict[int, Column]:

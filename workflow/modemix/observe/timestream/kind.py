@@ -177,7 +177,7 @@ class TimestreamKind(ObserverKind):
 
         return Timestream(
             self.scan(setup) if scan is None else scan,
-            setup.nside,
+            setup.grid,
             filters=self.chain.filters,
             rcond=self.rcond,
             coverage=setup.coverage,
@@ -213,7 +213,7 @@ class TimestreamKind(ObserverKind):
     def seen(self, setup: Setup, pixels: Array, enough: Callable[[Array], bool]) -> Array:
         from modemix.observe.timestream.probes import seen_pixels
 
-        return seen_pixels(self._pointing(setup), setup.nside, pixels, self.rcond, enough)
+        return seen_pixels(self._pointing(setup), setup.grid, pixels, self.rcond, enough)
 
     def coverage(self, setup: Setup) -> Coverage:
         return self.observer(setup).coverage
@@ -255,9 +255,9 @@ class TimestreamKind(ObserverKind):
             return Thinning()
         from modemix.observe.timestream.sample_size import SampleSize
 
-        nside = next(iter(receivers)).nside
+        grid = next(iter(receivers)).grid
         scans = {one.receiver: (self._pointing(one), weight) for one, weight in receivers.items()}
-        return SampleSize(scans, nside, self.rcond, pixels, weights, self.chain).choose(self.thin)
+        return SampleSize(scans, grid, self.rcond, pixels, weights, self.chain).choose(self.thin)
 
     def part_observer(self, setup: Setup, part: Part) -> "Timestream":
         """One receiver's observer, on one part of its scan."""
@@ -272,7 +272,7 @@ class TimestreamKind(ObserverKind):
         from modemix.observe.timestream.probes import workload
 
         scan = max(map(self._pointing, setups), key=lambda scan: scan.samples)
-        return workload(scan, setups[0].nside, self.chain, setups[0].threads)
+        return workload(scan, setups[0].grid, self.chain, setups[0].threads)
 
     def seconds_per_sample(self, setup: Setup, pixels: Array, part: Part | None) -> dict[str, Any]:
         from modemix.observe.timestream import probes
@@ -283,7 +283,7 @@ class TimestreamKind(ObserverKind):
         scan = select(whole, part, setup.receiver) if part else whole
         if self.chain.short_form is None or is_demodulated(scan):
             return probes.time_chain(self.observer(setup, probes.chain_excerpt(scan)), pixels)
-        observer = self.observer(setup, probes.excerpt(scan, setup.nside))
+        observer = self.observer(setup, probes.excerpt(scan, setup.grid))
         return probes.time_kernel(observer, pixels, counting=part is not None)
 
     def takes_small_batches(self, observer: Any) -> bool:

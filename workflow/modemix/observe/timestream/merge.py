@@ -8,10 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modemix.files.grids import Grid
+from modemix.moved import formerly
 from modemix.native.compiled import compiled
 from modemix.native.vectors import add_scaled, item, load, store, zeros_like
 from modemix.observe.timestream.kernel import ENTRY, TEMPLATES
-from modemix.observe.timestream.pointing import boresight_frame, point
+from modemix.observe.timestream.pointing import GridNumbers, boresight_frame, grid_numbers, point_on
 from modemix.observe.timestream.scan import Block
 from modemix.observe.timestream.templates import orthonormal, reweigh
 from modemix.spectra import Array
@@ -111,11 +113,11 @@ def _add_runs(
 
 
 @compiled(
-    "i8(i8, f8[:, ::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], b1[:, ::1], i8, i8,"
-    " i4[::1], i8[::1], i8, i4[::1], f4[::1], f8[:, ::1])"
+    "i8(UniTuple(f8, 4), f8[:, ::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], b1[:, ::1],"
+    " i8, i8, i4[::1], i8[::1], i8, i4[::1], f4[::1], f8[:, ::1])"
 )
 def _merge_sweep(
-    nside: int,
+    grid: GridNumbers,
     frame: Array,
     abscissa: Array,
     quats: Array,
@@ -151,7 +153,7 @@ def _merge_sweep(
         if not weight[d] > 0:
             continue
         flagged = flags[d, first : first + n]
-        point(nside, frame, quats[d], angle[d], efficiency[d], pixel, q, u)
+        point_on(grid, frame, quats[d], angle[d], efficiency[d], pixel, q, u)
         runs, basis, found = edges[: _runs(pixel, flagged, edges) + 1], common, wanted
         if len(normal):
             _add_runs(pixel, q, u, runs, rows, weight[d], normal)
@@ -168,9 +170,12 @@ def _merge_sweep(
     return sweeps
 
 
-@compiled("void(i8, f8[:, ::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], b1[:, ::1], i8, f8[:, ::1])")
+@compiled(
+    "void(UniTuple(f8, 4), f8[:, ::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], b1[:, ::1], i8,"
+    " f8[:, ::1])"
+)
 def _cover_sweep(
-    nside: int,
+    grid: GridNumbers,
     frame: Array,
     quats: Array,
     angle: Array,
@@ -183,7 +188,7 @@ def _cover_sweep(
     n = frame.shape[1]
     pixel, q, u = np.empty(n, np.int32), np.empty(n), np.empty(n)
     for d in range(len(quats)):
-        point(nside, frame, quats[d], angle[d], efficiency[d], pixel, q, u)
+        point_on(grid, frame, quats[d], angle[d], efficiency[d], pixel, q, u)
         for i in range(n):
             if not flags[d, first + i]:
                 p, w = pixel[i], weight[d]
@@ -221,13 +226,15 @@ def _abscissa(block: Block, start: int, stop: int, name: str) -> Array:
     return x
 
 
-def add_coverage(block: Block, nside: int, normal: Array) -> None:
+@formerly(grid="nside")
+def add_coverage(block: Block, grid: Grid, normal: Array) -> None:
     """Add the block's Pᵀ W P to `normal`: (npix, 6), as II, IQ, IU, QQ, QU, UU."""
     arrays = _detector_arrays(block)
     for start, _, frame in _sweeps(block):
-        _cover_sweep(nside, frame, *arrays, start, normal)
+        _cover_sweep(grid_numbers(grid), frame, *arrays, start, normal)
 
 
+@formerly(grid="nside")
 class Merger:
     """Builds V for many blocks at a time, in buffers that the next call overwrites.
 
@@ -236,10 +243,11 @@ class Merger:
     """
 
     def __init__(
-        self, nside: int, rows: Array, order: int, abscissa: str, counted: int = 0
+        self, grid: Grid, rows: Array, order: int, abscissa: str, counted: int = 0
     ) -> None:
         self.normal = np.zeros((counted, 6))
-        self._nside, self._rows, self._templates, self._abscissa = nside, rows, order + 1, abscissa
+        self._grid, self._rows = grid_numbers(grid), rows
+        self._templates, self._abscissa = order + 1, abscissa
         self._pixels, self._v = np.empty(0, np.int32), np.empty(0, np.float32)
 
     def merge(self, blocks: Iterator[Block], enough: int) -> Merged | None:
@@ -272,7 +280,7 @@ class Merger:
         arrays, sweeps = _detector_arrays(block), 0
         for start, stop, frame in _sweeps(block):
             sweeps = _merge_sweep(
-                self._nside,
+                self._grid,
                 frame,
                 _abscissa(block, start, stop, self._abscissa),
                 *arrays,

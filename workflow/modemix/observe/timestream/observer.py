@@ -18,6 +18,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from modemix.errors import InputError
+from modemix.files.grids import Grid
+from modemix.moved import formerly
 from modemix.native.vectors import LANES
 from modemix.observe.coverage import Coverage, invert, unpack
 from modemix.observe.interface import CHUNK_BYTES, Skies
@@ -34,7 +36,7 @@ from modemix.observe.timestream.kernel import (
 )
 from modemix.observe.timestream.merge import Merged, Merger, add_coverage
 from modemix.observe.timestream.scan import Block, Scan, WholeScan, is_demodulated
-from modemix.sky.pixels import rows_in, select
+from modemix.sky.pixels import pixel_count, rows_in, select
 from modemix.spectra import Array
 
 #: Entries of V that a thread holds. The more, the more often a tile's pixel is used while cached.
@@ -46,25 +48,26 @@ _STALE = (
 )
 
 
-def cover_block(block: Block, nside: int, packed: Array, read: Array, chain: Chain | None) -> None:
+def cover_block(block: Block, grid: Grid, packed: Array, read: Array, chain: Chain | None) -> None:
     """Add a block's N to `packed`, (npix, 6). Pixels that N may miss are set in `read`."""
     if block.detectors.stokes is None and not (chain and chain.demodulation):
-        add_coverage(block, nside, packed)
+        add_coverage(block, grid, packed)
         return
     from modemix.observe.timestream.filters.run import add_chain_coverage
 
-    add_chain_coverage(chain or Chain([]), block, nside, packed, read)
+    add_chain_coverage(chain or Chain([]), block, grid, packed, read)
 
 
+@formerly(grid="nside")
 def measure_coverage(
-    scan: Scan, nside: int, threads: int = 1, ranks: Ranks | None = None, chain: Chain | None = None
+    scan: Scan, grid: Grid, threads: int = 1, ranks: Ranks | None = None, chain: Chain | None = None
 ) -> Coverage:
     """One pass over the pointing, which threads and ranks share. A `chain` may demodulate it."""
 
     def sums(indices: Array) -> tuple[Array, Array]:
-        packed, read = np.zeros((12 * nside**2, 6)), np.zeros(12 * nside**2, np.float32)
+        packed, read = np.zeros((pixel_count(grid), 6)), np.zeros(pixel_count(grid), np.float32)
         for index in indices.tolist():
-            cover_block(scan.block(index), nside, packed, read, chain)
+            cover_block(scan.block(index), grid, packed, read, chain)
         return packed, read
 
     ranks = ranks or Ranks()
@@ -79,6 +82,7 @@ def measure_coverage(
     return Coverage(pixels, unpack(packed[pixels]))
 
 
+@formerly(grid="nside")
 class Timestream:
     """One receiver's scan, filters and mapmaker.
 
@@ -100,7 +104,7 @@ class Timestream:
     def __init__(
         self,
         scan: Scan,
-        nside: int,
+        grid: Grid,
         *,
         order: int | None = 5,
         abscissa: str = "azimuth",
@@ -113,10 +117,10 @@ class Timestream:
         self.chain = Chain.of_order(order, abscissa) if filters is None else Chain(filters)
         if hasattr(scan, "observation"):
             scan = self.chain.in_units(cast(WholeScan, scan))
-        self.scan, self.nside = scan, nside
+        self.scan, self.grid = scan, grid
         self.order, self.abscissa = self.chain.short_form or (None, abscissa)
         self.rcond, self.threads, self.ranks = rcond, threads, ranks or Ranks()
-        self.coverage = coverage or measure_coverage(scan, nside, threads, self.ranks, self.chain)
+        self.coverage = coverage or measure_coverage(scan, grid, threads, self.ranks, self.chain)
         self._counters: list[Merger] = []
         self._held: list[list[Merged]] = []
         self._inverse: tuple[Array, Array] = np.empty(0), np.empty((0, 3, 3))
@@ -247,7 +251,7 @@ class Timestream:
         rows = rows_in(pixels, self.coverage.pixels).astype(np.int32)
         threads = self.threads, self._each
         filtering = Filtering(
-            self.chain, self.nside, (sky, self._rows), (binned, rows), normal, threads
+            self.chain, self.grid, (sky, self._rows), (binned, rows), normal, threads
         )
         try:
             # The matrices are small, and BLAS's own threads would only spin.
@@ -292,10 +296,10 @@ class Timestream:
     def merger(self, counted: int = 0) -> Merger:
         """A builder of V whose pixels are rows of the coverage."""
         assert self.order is not None
-        return Merger(self.nside, self._rows, self.order, self.abscissa, counted)
+        return Merger(self.grid, self._rows, self.order, self.abscissa, counted)
 
     @cached_property
     def _rows(self) -> Array:
-        rows = np.full(12 * self.nside**2, -1, dtype=np.int32)
+        rows = np.full(pixel_count(self.grid), -1, dtype=np.int32)
         rows[self.coverage.pixels] = np.arange(len(self.coverage.pixels))
         return rows

@@ -12,7 +12,7 @@ from modemix.observe.kind import Setup
 from modemix.observe.timestream.observer import Timestream, measure_coverage
 from modemix.observe.timestream.scan import DivisibleScan, Scan
 from modemix.observe.timestream.thinning import part_of
-from modemix.sky.pixels import surroundings
+from modemix.sky.pixels import coarsened, surroundings
 from modemix.spectra import Array
 
 _PROBE_SAMPLES, _PROBE_SWEEPS, _COARSE_NSIDE = 2e7, 800, 64
@@ -32,13 +32,13 @@ class TimestreamParts:
     @cached_property
     def _reach(self) -> Array:
         """The pixels that a part is likely to stay within, from a small sample."""
-        scans, nside = [scan for scan, _ in self._scans.values()], self._setup.nside
+        scans, grid = [scan for scan, _ in self._scans.values()], self._setup.grid
         by_size = sum(scan.samples for scan in scans) / _PROBE_SAMPLES
         by_sweeps = sum(scan.sizes[:, 0].sum() for scan in scans) / 4 / _PROBE_SWEEPS
         probe = part_of(self._scans, Part(thin=max(1, int(max(by_size, by_sweeps))), key=(0,)))
-        coarse = min(nside, _COARSE_NSIDE)
+        coarse = coarsened(grid, _COARSE_NSIDE)
         near = surroundings(measure_coverage(probe, coarse).pixels, coarse, coarse)
-        return surroundings(near, coarse, nside)
+        return surroundings(near, coarse, grid)
 
     def observe(
         self, parts: Sequence[Part], skies: Skies, pixels: Array | None

@@ -1,10 +1,17 @@
 """The pointing matrix P: each sample's pixel and its weights for Q and U."""
 
+from typing import TypeAlias
+
 import numpy as np
 
+from modemix.files.grids import Car, Grid
+from modemix.moved import formerly
 from modemix.native.compiled import compiled, inlined
 from modemix.observe.timestream.scan import Block
 from modemix.spectra import Array
+
+#: A grid as compiled code takes it: CAR's steps, columns, has_poles and offset, or an nside and 0s.
+GridNumbers: TypeAlias = tuple[float, float, float, float]
 
 # arctan(t)/t as a polynomial in t², to 1e-14 for |t| ≤ tan(π/8). Unlike libm's, it vectorizes.
 _ARCTAN = tuple(
@@ -48,9 +55,21 @@ def _ring_pixel(nside: float, z: float, sin2: float, turns: float) -> float:
     return belt if abs(z) <= 2 / 3 else cap
 
 
-@compiled("void(i8, f8[:, ::1], f8[::1], f8, f8, i4[::1], f8[::1], f8[::1])")
-def point(
-    nside: int,
+@inlined
+def _car_pixel(grid: GridNumbers, north: float, south: float, turns: float) -> float:
+    """As `Car.pixels_at`, given cos² and sin² of half the colatitude."""
+    steps, columns, has_poles, offset = grid
+    ring = np.floor(steps * _quarter_turns(np.sqrt(north), np.sqrt(south)) + 0.5 * has_poles)
+    place = np.floor(0.25 * columns * turns + 0.5 - offset)
+    place = place - columns if place >= columns else place
+    place = place + columns if place < 0 else place
+    return min(ring, steps - 1 + has_poles) * columns + place
+
+
+@inlined
+def _point(
+    is_car: bool,
+    grid: GridNumbers,
     frame: Array,
     quat: Array,
     angle: float,
@@ -59,7 +78,6 @@ def point(
     q: Array,
     u: Array,
 ) -> None:
-    """Fill `pixel`, `q` and `u` for one detector, along a `boresight_frame`."""
     dx, dy, dz, dw = quat[0], quat[1], quat[2], quat[3]
     cos_angle, sin_angle = efficiency * np.cos(2 * angle), efficiency * np.sin(2 * angle)
     for i in range(len(pixel)):
@@ -72,7 +90,10 @@ def point(
         north, south = w * w + z * z, x * x + y * y
         sin2 = 4 * north * south
         turns = _quarter_turns(w * y + z * x, z * y - w * x)
-        pixel[i] = np.int32(_ring_pixel(float(nside), north - south, sin2, turns))
+        if is_car:
+            pixel[i] = np.int32(_car_pixel(grid, north, south, turns))
+        else:
+            pixel[i] = np.int32(_ring_pixel(grid[0], north - south, sin2, turns))
         a, b = w * y - z * x, z * y + w * x
         scale = 4 / (sin2 + 1e-300)
         cos_sky, sin_sky = (a * a - b * b) * scale, 2 * a * b * scale
@@ -80,6 +101,45 @@ def point(
         sin_turn = frame[5, i] * cos_angle + frame[4, i] * sin_angle
         q[i] = cos_sky * cos_turn - sin_sky * sin_turn
         u[i] = sin_sky * cos_turn + cos_sky * sin_turn
+
+
+@compiled("void(UniTuple(f8, 4), f8[:, ::1], f8[::1], f8, f8, i4[::1], f8[::1], f8[::1])")
+def point_on(
+    grid: GridNumbers,
+    frame: Array,
+    quat: Array,
+    angle: float,
+    efficiency: float,
+    pixel: Array,
+    q: Array,
+    u: Array,
+) -> None:
+    """`point`, for compiled code. Each kind of grid gets a loop of its own, with no branch."""
+    if grid[1]:
+        _point(True, grid, frame, quat, angle, efficiency, pixel, q, u)
+    else:
+        _point(False, grid, frame, quat, angle, efficiency, pixel, q, u)
+
+
+def grid_numbers(grid: Grid) -> GridNumbers:
+    if isinstance(grid, Car):
+        return float(grid.steps), float(grid.columns), float(grid.has_poles), float(grid.offset)
+    return float(grid), 0.0, 0.0, 0.0
+
+
+@formerly(grid="nside")
+def point(
+    grid: Grid,
+    frame: Array,
+    quat: Array,
+    angle: float,
+    efficiency: float,
+    pixel: Array,
+    q: Array,
+    u: Array,
+) -> None:
+    """Fill `pixel`, `q` and `u` for one detector, along a `boresight_frame`."""
+    point_on(grid_numbers(grid), frame, quat, angle, efficiency, pixel, q, u)
 
 
 def boresight_frame(block: Block, start: int, stop: int) -> Array:

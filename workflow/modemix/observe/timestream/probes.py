@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import ducc0
 import numpy as np
 
+from modemix.files.grids import Grid
 from modemix.native.timing import processor_seconds
 from modemix.native.vectors import LANES
 from modemix.observe.coverage import Coverage, well_conditioned
@@ -16,7 +16,7 @@ from modemix.observe.timestream.kernel import empty_tiles, stokes_present
 from modemix.observe.timestream.merge import Merger
 from modemix.observe.timestream.observer import ENTRIES_AT_A_TIME, Timestream, cover_block
 from modemix.observe.timestream.scan import Block, Scan, WholeScan, is_demodulated
-from modemix.sky.pixels import pixel_count
+from modemix.sky.pixels import band_limit, cells_of, coarsened, pixel_count
 from modemix.spectra import Array
 
 # Of a long flight only this much is looked at, and judged on coarse pixels.
@@ -36,19 +36,19 @@ class ChainWorkload(Workload):
     filters_mb: float = 0  #: for each thread
 
 
-def _add_normal(block: Block, nside: int, packed: Array) -> None:
-    cover_block(block, nside, packed, np.empty(len(packed), np.float32), None)
+def _add_normal(block: Block, grid: Grid, packed: Array) -> None:
+    cover_block(block, grid, packed, np.empty(len(packed), np.float32), None)
 
 
 def seen_pixels(
-    scan: Scan, nside: int, pixels: Array, rcond: float, enough: Callable[[Array], bool]
+    scan: Scan, grid: Grid, pixels: Array, rcond: float, enough: Callable[[Array], bool]
 ) -> Array:
     """Which of the `pixels` a scan sees well, reading no more of it than is `enough`."""
-    packed, samples, look = np.zeros((pixel_count(nside), 6)), 0, 2e6
+    packed, samples, look = np.zeros((pixel_count(grid), 6)), 0, 2e6
     order = np.random.default_rng(0).permutation(len(scan))
     for index in order:
         block = scan.block(int(index))
-        _add_normal(block, nside, packed)
+        _add_normal(block, grid, packed)
         samples += block.flags.size
         if samples < min(look, _MOST_SAMPLES) and index != order[-1]:
             continue
@@ -58,10 +58,8 @@ def seen_pixels(
             return seen
         if samples >= _MOST_SAMPLES:
             break
-    base, cell = ducc0.healpix.Healpix_Base(nside, "RING"), max(1, nside // _COARSE_NSIDE) ** 2
-    return np.isin(
-        base.ring2nest(pixels) // cell, base.ring2nest(np.flatnonzero(packed[:, 0])) // cell
-    )
+    coarse, hit = coarsened(grid, _COARSE_NSIDE), np.flatnonzero(packed[:, 0])
+    return np.isin(cells_of(pixels, grid, coarse), cells_of(hit, grid, coarse))
 
 
 def _filters_mb(scan: WholeScan, chain: Chain) -> float:
@@ -73,11 +71,11 @@ def _filters_mb(scan: WholeScan, chain: Chain) -> float:
     return float(fixed + gathered + (2 * rows + _BYTES_PER_TIME) * length) / 1e6
 
 
-def workload(scan: WholeScan, nside: int, chain: Chain, threads: int) -> Workload:
+def workload(scan: WholeScan, grid: Grid, chain: Chain, threads: int) -> Workload:
     """A scan's size, from some of its blocks."""
     chosen = np.random.default_rng(0).permutation(len(scan))[:_PROBE_BLOCKS].tolist()
     # Coarse pixels, which a few blocks are enough to fill.
-    coarse, sphere = min(nside, 64), pixel_count(nside)
+    coarse, sphere = coarsened(grid, 64), pixel_count(grid)
     packed = np.zeros((pixel_count(coarse), 6))
     for block in map(scan.block, chosen):
         _add_normal(block, coarse, packed)
@@ -85,7 +83,7 @@ def workload(scan: WholeScan, nside: int, chain: Chain, threads: int) -> Workloa
     if chain.short_form is None or (chain.filters and is_demodulated(scan)):
         needs = chain.slowness, _filters_mb(scan, chain)
         return ChainWorkload(footprint, scan.samples, False, *needs)
-    merger = Merger(nside, np.zeros(sphere, np.int32), chain.short_form[0] or 0, "time")
+    merger = Merger(grid, np.zeros(sphere, np.int32), chain.short_form[0] or 0, "time")
     merged = merger.merge(map(scan.block, chosen[:10]), ENTRIES_AT_A_TIME)
     entries = len(merged.pixels) * len(scan) / len(chosen[:10]) if merged else 0
     return Workload(footprint, scan.samples, entries < ENTRIES_AT_A_TIME * threads)
@@ -109,10 +107,10 @@ class _Excerpt:
         return self.scan.block(self.indices[index])
 
 
-def excerpt(scan: Scan, nside: int) -> Scan:
+def excerpt(scan: Scan, grid: Grid) -> Scan:
     """A part of a scan that is long enough to time."""
     # Finer pixels cost more time and memory, but too few sweeps would not share them in the cache.
-    wanted = _TIMED_SAMPLES * min(1, 128 / nside) ** 0.5
+    wanted = _TIMED_SAMPLES * min(1, 384 / (band_limit(grid) + 1)) ** 0.5
     blocks = min(len(scan), max(1, int(wanted * len(scan) / scan.samples)))
     first = (len(scan) - blocks) // 3
     return _Excerpt(scan, range(first, first + blocks))

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from modemix.errors import InputError
+from modemix.files.grids import Grid
 from modemix.observe.coverage import well_conditioned
 from modemix.observe.interface import Part
 from modemix.observe.kind import Thinning
@@ -38,13 +39,13 @@ class SampleSize:
     def __init__(
         self,
         scans: Mapping[str, tuple[WholeScan, float]],
-        nside: int,
+        grid: Grid,
         rcond: float,
         pixels: Array,
         weights: Array,
         chain: Chain,
     ) -> None:
-        self._scans, self._nside, self._rcond = scans, nside, rcond
+        self._scans, self._grid, self._rcond = scans, grid, rcond
         self._pixels, self._weights = pixels, weights / weights.sum()
         self._samples = sum(scan.samples for scan, _ in scans.values())
         self._chain = chain
@@ -57,9 +58,9 @@ class SampleSize:
         scan = part_of(
             self._scans, Part(thin=max(2, int(self._samples / _PROBE_SAMPLES)), key=_KEY)
         )
-        inside = np.zeros(pixel_count(self._nside), dtype=np.int32)
+        inside = np.zeros(pixel_count(self._grid), dtype=np.int32)
         inside[self._pixels] = 1
-        merged = Merger(self._nside, inside, 0, "time").merge(
+        merged = Merger(self._grid, inside, 0, "time").merge(
             map(scan.block, range(len(scan))), scan.samples + 1
         )
         entries = int(merged.pixels.sum()) if merged else 0
@@ -79,7 +80,7 @@ class SampleSize:
         return units / max(1, _UNITS_PER_UNPAIRED * min(float(np.mean(unpaired)), _MOST_UNPAIRED))
 
     def _kept(self, part: Part) -> Array:
-        coverage = measure_coverage(part_of(self._units, part), self._nside, chain=self._chain)
+        coverage = measure_coverage(part_of(self._units, part), self._grid, chain=self._chain)
         return well_conditioned(coverage.on(self._pixels), self._rcond)
 
     @cached_property

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from modemix.files.grids import Grid
 from modemix.native.vectors import LANES
 from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.filters.stretch import Gathering, Passage, Step, Stretch
@@ -36,17 +37,17 @@ def _live(stretch: Stretch) -> list[int]:
     return [row for row in range(len(stretch.block.flags)) if not stretch.flags(row).all()]
 
 
-def add_chain_coverage(chain: Chain, block: Block, nside: int, normal: Array, read: Array) -> None:
+def add_chain_coverage(chain: Chain, block: Block, grid: Grid, normal: Array, read: Array) -> None:
     """Add a block's N to `normal`, (npix, 6), and set `read` on the pixels whose sky it needs."""
     first = last = chain.stretch(block)
     if chain.demodulation:
         steps = Chain([chain.demodulation]).steps(first)
         if not steps:
             return
-        last, tracks = steps[0].after, Tracks(first, nside)
+        last, tracks = steps[0].after, Tracks(first, grid)
         for row in _live(first):
             read[tracks[row].runs[:, 2]] = 1
-    tracks = Tracks(last, nside)
+    tracks = Tracks(last, grid)
     for track in map(tracks.__getitem__, _live(last)):
         track.add_normal(normal)
         read[track.runs[:, 2]] = 1
@@ -62,13 +63,13 @@ class Filtering:
     def __init__(
         self,
         chain: Chain,
-        nside: int,
+        grid: Grid,
         sky: tuple[Array, Array],
         binned: tuple[Array, Array],
         normal: Array | None,
         threads: tuple[int, Each],
     ) -> None:
-        self._chain, self._nside, self._normal = chain, nside, normal
+        self._chain, self._grid, self._normal = chain, grid, normal
         (self._sky, self._sky_rows), (self._binned, self._binned_rows) = sky, binned
         self._threads, self._each = threads
         self._buffers = [np.empty(0, np.float32)] * self._threads
@@ -77,8 +78,8 @@ class Filtering:
         steps = self._chain.steps(stretch := self._chain.stretch(block))
         if not steps:
             return
-        first, last = Tracks(stretch, self._nside), steps[-1].after
-        tracks = first, first if last is stretch else Tracks(last, self._nside)
+        first, last = Tracks(stretch, self._grid), steps[-1].after
+        tracks = first, first if last is stretch else Tracks(last, self._grid)
         gathering = [one for one in steps if isinstance(one, Gathering)]
         held = sum(4 * LANES * one.held * one.stretch.length for one in gathering)
         count = len(self._sky)

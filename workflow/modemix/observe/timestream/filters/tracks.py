@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from modemix.files.grids import Grid
 from modemix.native.compiled import compiled, inlined
 from modemix.native.vectors import LANES, add_scaled, item, load, prefetch, store, zeros_like
 from modemix.observe.timestream import scan
@@ -130,8 +131,8 @@ class Track:
 class Tracks:
     """Those of a stretch's rows, over the samples that hold the sky."""
 
-    def __init__(self, stretch: Stretch, nside: int) -> None:
-        self.stretch, self._nside = stretch, nside
+    def __init__(self, stretch: Stretch, grid: Grid) -> None:
+        self.stretch, self._grid = stretch, grid
         block, n = stretch.block, stretch.length
         demodulated = block.detectors.stokes is not None
         plate = np.zeros(n) if demodulated else stretch.plate
@@ -145,7 +146,7 @@ class Tracks:
             angle = np.pi / 4 * (stokes == scan.PLANE_U) - scan.roll(plane.quats[row])
         pixel, weights = np.empty(n, np.int32), np.empty((2, n))
         quat = plane.quats[row] / np.linalg.norm(plane.quats[row])
-        point(self._nside, self._frame, quat, angle, efficiency, pixel, *weights)
+        point(self._grid, self._frame, quat, angle, efficiency, pixel, *weights)
         skipped = ~stretch.pointed if stretch.reads_flagged else stretch.flags(row)
         if stokes in (scan.INTENSITY, scan.SKY_Q, scan.SKY_U):
             weights[:] = efficiency * np.equal(stokes, [[scan.SKY_Q], [scan.SKY_U]])
