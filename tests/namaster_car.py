@@ -12,7 +12,7 @@ from modemix.sky.theory import lcdm
 
 STORED = Path(__file__).parent / "data/namaster-car/outputs.npz"
 #: Rings from pole to pole. Where it is installed NaMaster is also called, with another seed.
-SOURCES = {"stored": 44} | ({"called": 56} if namaster.PYTHON else {})
+SOURCES = {"stored": 60} | ({"called": 72} if namaster.PYTHON else {})
 EDGES = [4, 14, 26, 38]
 #: Each is a variant, and shares of the rows and columns of pixell's whole sky. All cross RA = 0.
 #: NaMaster gives the two on Fejér rings the weights of different neighbours.

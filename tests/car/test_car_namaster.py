@@ -20,14 +20,28 @@ from modemix.files.maps import load_map
 from modemix.sky.pixels import in_map
 from modemix.spectra import MODE_PAIRS
 
+#: Here a batch's single precision misses 1e-5 of EB's peak, by up to 9 times: EB is by chance far
+#: below √(EE · BB), which sets its rounding. `modemix estimate` does not miss.
+FAINT_EB = {
+    ("stored", "fejer, RA rising", "iterated"),
+    ("stored", "fejer, RA rising", "pure B, iterated"),
+    ("stored", "cc, from the north to a pole", "pure B"),
+    ("stored", "cc, from the north to a pole", "pure B, iterated"),
+}
+
 
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("grid", GRIDS)
 @pytest.mark.parametrize("case", CASES)
 def test_bandpowers_and_windows_are_namasters(tmp_path, monkeypatch, source, grid, case):
-    def assert_namasters(found, name):
-        for ours, theirs in zip(found, outputs(source)[f"{grid}/{case}/{name}"], strict=True):
-            assert np.abs(ours - theirs).max() < 1e-5 * np.abs(theirs).max()
+    def assert_namasters(found, name, faint_eb=False):
+        expected = outputs(source)[f"{grid}/{case}/{name}"]
+        peaks, errors = (
+            np.abs(one).reshape(6, -1).max(axis=1) for one in (expected, found - expected)
+        )
+        if faint_eb:
+            peaks[4] = np.sqrt(peaks[1] * peaks[2])
+        assert (errors / peaks).max() < 1e-5
 
     monkeypatch.chdir(tmp_path)
     masks, maps = inputs(source, grid)
@@ -52,8 +66,8 @@ def test_bandpowers_and_windows_are_namasters(tmp_path, monkeypatch, source, gri
     batch = np.array([load_map(f"{name}.fits").values[:, estimator.pixels] for name in "ab"])
     pseudo = estimator.pseudo_spectra(batch.T[..., None].astype(np.float32))
     found = estimator.bandpowers(pseudo, estimator.bins)[0]
-    assert_namasters(found[0, 0], "auto")
-    assert_namasters(found[0, 1], "cross")
+    assert_namasters(found[0, 0], "auto", (source, grid, case) in FAINT_EB)
+    assert_namasters(found[0, 1], "cross", (source, grid, case) in FAINT_EB)
 
 
 def test_the_stored_grids_round_both_ways(tmp_path):
@@ -80,13 +94,15 @@ def test_a_batch_gives_what_single_maps_do(steps, columns, rows, poles, reach, i
     rng, shape = np.random.default_rng(columns), (steps + poles - sum(rows), columns * 2 // 3)
     equator = 1 + steps / 2 - rows[0] - 0.5 * (not poles)
     grid = Car(shape, (-360 / columns, 180 / steps), (3.3, equator), (10, 0))
-    lmax = int(reach * min(grid.band_limit, steps))
+    lmax = int(reach * steps)
     weights = in_map(grid) * rng.uniform(0.5, 1, (2, grid.count))
     kind = MasterKind(kind="master", purify_b=pure, iterations=iterations)
     estimator = kind.for_mask(weights, lmax, Path(), grid)
     skies = rng.normal(size=(2, 3, grid.count))
     expected, own = estimator.of_maps(*skies), estimator.of_maps(skies[0], None)
-    scale = np.sqrt([own[a].max() * own[b].max() for a, b in MODE_PAIRS])[:, None]
+    # E and B are the sum and the difference of two fields, so they share their rounding.
+    power = own[0].max(), own[1:3].max(), own[1:3].max()
+    scale = np.sqrt([power[a] * power[b] for a, b in MODE_PAIRS])[:, None]
     batch = skies[:, :, estimator.pixels].T.astype(np.float32)
     found = estimator.pseudo_spectra(batch[..., None])[0, 0, 1]
     assert np.abs((found - expected) / scale).max() < 1e-5

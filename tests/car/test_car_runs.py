@@ -19,6 +19,7 @@ from modemix.bandpowers.simulated import split_noise
 from modemix.config import parse_config
 from modemix.config.data import DataMaps
 from modemix.config.experiment import Experiment
+from modemix.files.maps import load_map
 from modemix.observe.interface import MapSkies
 from modemix.observe.timestream.flight import Flight, FlightScan
 from modemix.report.summary import describe_matrix
@@ -30,7 +31,6 @@ from modemix.stages.prepare import checked_run
 ON_CAR = {key: value for key, value in SMALL.items() if key != "nside"}
 TINY = ON_CAR | {"geometry": "map.fits", "mask": "full_sky", "bins": [4, 14, 24], "lmax": 23}
 TINY |= {"realizations": 1, "estimator": "anafast", "observer": "identity"}
-BORROWED = "Uniterated, NaMaster's weights on Fejér rings are off by Δθ tan(dec): 2% here."
 PIPELINE = """
 import json, sys
 from astropy.io import fits
@@ -68,28 +68,41 @@ def bump(ra, dec):
     return np.cos(np.minimum(distance / np.radians(40), 1) * np.pi / 2) ** 4
 
 
-@pytest.mark.parametrize(
-    ("grid", "estimator"),
-    [
-        ("fejer", {"kind": "anafast"}),
-        ("cc, from the north to a pole", {"kind": "polspice", "theta_max": 40, "subdipole": True}),
-        ("cc, from the north to a pole", {"kind": "master", "purify_b": True}),
-        ("fejer", {"kind": "master", "purify_b": True, "iterations": 3}),
-        pytest.param("fejer", {"kind": "master"}, marks=pytest.mark.xfail(reason=BORROWED)),
-    ],
-)
-def test_one_smooth_patch_gives_the_same_columns_on_both_grids(grid, estimator):
-    """The columns are exact sums over m, so only the pixels differ."""
-    shape, wcs = geometry(90, GRIDS[grid][0], (0.05, 0.65), (0.3, 0.7))
+def on_both_grids(variant, estimator):
+    """Columns from ℓ = 2, on CAR and on HEALPix. They are exact, so only the pixels differ."""
+    shape, wcs = geometry(90, variant, (0.05, 0.65), (0.3, 0.7))
     enmap.write_map("car.fits", enmap.enmap(bump(*enmap.posmap(shape, wcs)[::-1]), wcs))
     hp.write_map("hp.fits", bump(*np.radians(hp.pix2ang(32, range(12288), lonlat=True))))
     settings = ON_CAR | {"observer": "identity", "estimator": estimator, "pixel_window": False}
     settings |= {"lmax": 30, "bins": [2, 9, 16], "buffer": 0, "matrices": "full"}
     settings |= {"sampling": "stratified", "realizations": 31}
-    car = measured(settings | {"geometry": "car.fits", "mask": "car.fits"}, kind="full").values
-    healpix = measured(settings | {"nside": 32, "mask": "hp.fits"}, kind="full").values
-    peak, difference = (np.abs(one[..., 2:]).max(axis=(0, 1)) for one in (healpix, car - healpix))
-    assert (difference / peak).max() < 0.01
+    grids = {"geometry": "car.fits", "mask": "car.fits"}, {"nside": 32, "mask": "hp.fits"}
+    return [measured(settings | grid, kind="full").values[..., 2:] for grid in grids]
+
+
+def largest_difference(found, expected):
+    """As a share of its column's peak."""
+    return (np.abs(found - expected).max(axis=(0, 1)) / np.abs(expected).max(axis=(0, 1))).max()
+
+
+@pytest.mark.parametrize(
+    ("variant", "estimator"),
+    [
+        ("fejer1", {"kind": "polspice", "theta_max": 40, "subdipole": True}),
+        ("cc", {"kind": "master", "purify_b": True}),
+        ("fejer1", {"kind": "master", "purify_b": True, "iterations": 3}),
+    ],
+)
+def test_one_smooth_patch_gives_the_same_columns_on_both_grids(variant, estimator):
+    assert largest_difference(*on_both_grids(variant, estimator)) < 0.01
+
+
+def test_with_no_iterations_namasters_weights_add_a_gain_on_fejer_rings():
+    """They are those of half a step away, so power is off by Δθ tan(dec): here by 2%."""
+    car, healpix = on_both_grids("fejer1", {"kind": "master"})
+    south = load_map("car.fits").grid.as_in_namaster().borrowed
+    gain = 1 + (2 * south - 1) * np.radians(2) * np.tan(np.radians(-30))
+    assert largest_difference(car, gain * healpix) < 0.01 < largest_difference(car, healpix)
 
 
 def test_a_function_gets_the_files_layout_and_a_program_the_same_maps(template):
@@ -174,6 +187,7 @@ def test_a_thinned_flight_with_its_hits_makes_every_product():
     settings = ON_CAR | {"geometry": patch, "mask": {"ra": [18, 80], "hits": "observer"}}
     settings |= {"observer": {"flight": FLIGHT, "thin": 2}, "data": {"simulate": {"noise": 1}}}
     settings |= {"realizations": 16, "interp": {"exact_below": 0}, "control_variate": True}
+    settings |= {"bins": [16, 26, 36], "buffer": 8}
     run = build(Path(), settings | {"jobs": {"columns": 50, "receivers": "all"}})
     found = modemix.read_bandpowers(run.bandpowers.output())
     pulls = (found.cl - found.bins.average(modemix.lcdm())) / found.total_error

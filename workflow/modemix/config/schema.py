@@ -26,7 +26,7 @@ from modemix.files.grids import Grid
 from modemix.observe import OBSERVERS
 from modemix.observe.kind import ObserverKind
 from modemix.settings import Count, KeyProblem, Section, Whole, added, lower
-from modemix.sky.pixels import band_limit, pixel_side
+from modemix.sky.pixels import band_limit, highest_lmax, pixel_side
 from modemix.spectra import LMIN
 
 Observer = Annotated[SerializeAsAny[ObserverKind], BeforeValidator(OBSERVERS.parse)]
@@ -146,7 +146,7 @@ class Config(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         name = "this geometry" if self.geometry else f"nside {self.nside}"
-        if self.output_lmax > (limit := band_limit(self.grid)):
+        if self.output_lmax > (limit := highest_lmax(self.grid)):
             raise KeyProblem("lmax", f"{name} ends at ℓ = {limit}. Lower it, or {self._finer}.")
         if (last := self.estimator.highest_multipole or 0) > self.output_lmax:
             raise KeyProblem(

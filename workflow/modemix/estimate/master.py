@@ -23,7 +23,7 @@ from modemix.files.grids import Car, Grid
 from modemix.settings import Number, Whole
 from modemix.sky.edges import widened
 from modemix.sky.iteration import Iteration
-from modemix.sky.pixels import band_limit, in_map
+from modemix.sky.pixels import band_limit, highest_lmax, in_map
 from modemix.sky.single import analyze, cross_power
 from modemix.sky.transform import AlmBuffer
 from modemix.spectra import Array, Spectra
@@ -108,9 +108,10 @@ class Master(MaskedEstimator):
     ) -> None:
         super().__init__(Anafast(), weights, lmax, grid=grid)
         self.bins, self._settings = bins, settings
-        self._nlmax, highest = settings.nlmax or lmax, band_limit(self.grid)
+        self._nlmax, highest = settings.nlmax or lmax, highest_lmax(self.grid)
         # NaMaster's default, which it can keep only if nothing is purified.
-        self._lmax_mask = settings.lmax_mask or (self._nlmax if settings.purifies else highest)
+        default = self._nlmax if settings.purifies else band_limit(self.grid)
+        self._lmax_mask = settings.lmax_mask or default
         if self._lmax_mask > highest:
             raise InputError(
                 f"estimator.lmax_mask: it is {self._lmax_mask}, but the pixels end at "

@@ -66,7 +66,9 @@ def _iterate_alone(table: Array, fields: Sequence[Array], iterations: int) -> No
     (length, rings), columns = table.shape, iterations * sum(one.shape[1] for one in fields)
     error = None
     if length * (rings / 2 + columns) < 2 * rings * columns:
-        error = np.eye(length, dtype=np.float32) - table @ table.T
+        table *= np.abs(table) > _TINY
+        error = table @ table.T
+        np.negative(error, out=error).flat[:: length + 1] += 1
     for field in fields:
         term = field
         for _ in range(iterations):
@@ -153,7 +155,7 @@ class Iteration:
                 own = fields[:, m - first : self.lmax + 1 - first]
                 for spin in dict.fromkeys(spins):
                     table = harmonics(m, spin, theta[reach >= m], m, self.lmax + 1)
-                    table *= roots[reach >= m] * (np.abs(table) > _TINY)
+                    table *= roots[reach >= m]
                     alike = [one for one, s in zip(own, spins, strict=True) if s == spin]
                     _iterate_alone(table, alike, iterations)
             yield first, alm

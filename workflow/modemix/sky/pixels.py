@@ -31,6 +31,11 @@ def band_limit(grid: Grid) -> int:
     return grid.band_limit if isinstance(grid, Car) else 3 * grid - 1
 
 
+def highest_lmax(grid: Grid) -> int:
+    """The most that a config may ask for: the `band_limit`, before rounding takes one off it."""
+    return max(grid.steps, grid.columns // 2) if isinstance(grid, Car) else band_limit(grid)
+
+
 def pixel_side(grid: Grid) -> float:
     """The typical width of a pixel, in degrees."""
     if isinstance(grid, Car):

@@ -53,3 +53,15 @@ def recur(m: int, s: int, theta: Array, low: int, high: int, normalized: bool, o
                     log_scale[i] += np.log(_BIG)
                     scale[i] = np.exp(log_scale[i])
             scaled = (log_scale < -np.log(_BIG)).any()
+
+
+@compiled("f4[:, ::1](f4[:, :, ::1], f4[:, ::1])")
+def mean_of_nodes(table: Array, shares: Array) -> Array:
+    """From a table [ℓ, node, ring] at three nodes to [ℓ, ring], with `shares` [node, ring]."""
+    means = np.empty((len(table), table.shape[2]), np.float32)
+    a, b, c = shares[0], shares[1], shares[2]
+    for ell in range(len(table)):
+        x, y, z, out = table[ell, 0], table[ell, 1], table[ell, 2], means[ell]
+        for ring in range(len(out)):
+            out[ring] = a[ring] * x[ring] + b[ring] * y[ring] + c[ring] * z[ring]
+    return means

@@ -190,7 +190,9 @@ class Rings:
         """At the pixels' centres, or their means over pixels that are boxes in θ and φ."""
         if self._extent is None:
             return harmonics(m, s, self.theta, low, high)
+        from modemix.sky.recursion import mean_of_nodes
+
         angles, shares, width = self._extent
         shares = (shares * np.sinc(m * width / (2 * np.pi))).astype(np.float32)
         table = harmonics(m, s, angles.ravel(), low, high).reshape(high - low, *angles.shape)
-        return np.einsum("lnr,nr->lr", table, shares)
+        return mean_of_nodes(table, shares)
