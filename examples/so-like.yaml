@@ -42,6 +42,6 @@ observer:
   splits: halves
 
 validation: {lcdm: 96}
-data: {simulate: {r: 0.05, dust: 5, noise: 2, split_signal: true}}
+data: {simulate: {r: 0.03, dust: 5, noise: 2, split_signal: true}}
 
 jobs: {columns: 12, realizations: 96, receivers: all}

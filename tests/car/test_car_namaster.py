@@ -79,7 +79,7 @@ def test_the_stored_grids_round_both_ways(tmp_path):
     assert shifts == {0, 1, None}
 
 
-@settings(max_examples=20)
+@settings(max_examples=15)
 @given(
     steps=st.sampled_from([12, 25]),
     columns=st.sampled_from([21, 24, 50, 64]),

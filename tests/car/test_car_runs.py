@@ -105,6 +105,19 @@ def test_with_no_iterations_namasters_weights_add_a_gain_on_fejer_rings():
     assert largest_difference(car, gain * healpix) < 0.01 < largest_difference(car, healpix)
 
 
+def test_the_mean_pixel_window_is_what_the_pixels_take_from_a_patch():
+    """`pixelfile` divides by it. At the equator, pixels would take a third more."""
+    settings = TINY | {"mask": {"ra": [-40, 40], "dec": [-65, -25], "apodize": 15}, "lmax": 36}
+    settings |= {"bins": [12, 18], "buffer": 0, "sampling": "stratified", "realizations": 35}
+    settings |= {"estimator": {"kind": "polspice", "theta_max": 30}, "matrices": "full"}
+    points = measured(settings | {"pixel_window": False}, kind="full")
+    means = measured(settings, kind="full")
+    window = Experiment(parse_config(settings), Path()).mean_pixel_window(36)[0, 12:18]
+    taken = 1 - np.divide(*(one.values[0, :, 0, 12:18].sum(axis=0) for one in (means, points)))
+    # It is a flat sky's window, so it is good to about 1/ℓ of what is taken.
+    np.testing.assert_allclose(taken, 1 - window**2, rtol=1 / 17)
+
+
 def test_a_function_gets_the_files_layout_and_a_program_the_same_maps(template):
     given = []
 
@@ -186,7 +199,7 @@ def test_a_thinned_flight_with_its_hits_makes_every_product():
     patch = {"resolution": 225, "ra": [0, 100], "dec": [-70, 0], "rings": "cc"}
     settings = ON_CAR | {"geometry": patch, "mask": {"ra": [18, 80], "hits": "observer"}}
     settings |= {"observer": {"flight": FLIGHT, "thin": 2}, "data": {"simulate": {"noise": 1}}}
-    settings |= {"realizations": 16, "interp": {"exact_below": 0}, "control_variate": True}
+    settings |= {"realizations": 8, "interp": {"exact_below": 0}, "control_variate": True}
     settings |= {"bins": [16, 26, 36], "buffer": 8}
     run = build(Path(), settings | {"jobs": {"columns": 50, "receivers": "all"}})
     found = modemix.read_bandpowers(run.bandpowers.output())

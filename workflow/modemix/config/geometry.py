@@ -110,7 +110,7 @@ def _from_file(value: Any, info: ValidationInfo) -> Any:
             raise ValueError(f"{path} is not a CAR map. For HEALPix, set nside in its place.")
         image = car_image(extension)
     except InputError as error:
-        raise ValueError(str(error).replace("a HEALPix FITS", "a FITS")) from None
+        raise ValueError(str(error)) from None
     return settings_of(image.grid, image.frame)
 
 

@@ -85,13 +85,14 @@ class WindowSettings(EstimatorKind):
             return read_window(self.beam, nlmax, "estimator.beam")
         return gaussian_beam(self.beam or 0, nlmax)[0]
 
-    def pixel_window(self, grid: Grid, weights: Array, nlmax: int) -> Array:
-        """The pixel window that spectra are corrected for, from ℓ = 0, on the masks `weights`."""
+    def pixel_window(self, grid: Grid, nlmax: int, weights: Array | None = None) -> Array:
+        """The pixel window that spectra are corrected for, from ℓ = 0. CAR's needs the masks."""
         if not self.pixelfile:
             return np.ones(nlmax + 1)
         if path := self._files.get("pixelfile"):
             return read_window(path, nlmax, "estimator.pixelfile")
         if isinstance(grid, Car):
+            assert weights is not None
             return mean_pixel_window(grid, weights, nlmax)[0]
         if path := pixel_tables().get(grid):
             return read_window(path, nlmax, "estimator.pixelfile")
@@ -116,7 +117,7 @@ class PolSpiceKind(WindowSettings):
     ) -> MaskedEstimator:
         plain = PolSpice(self.window, self.sigma, self.theta_max, self.decouple)
         grid, nlmax = grid or nside_of(weights.shape[1]), self.nlmax or lmax
-        pixel = self.pixel_window(grid, weights, nlmax)
+        pixel = self.pixel_window(grid, nlmax, weights)
         linear = Deconvolved(plain, self.beam_window(nlmax) * pixel)
         if self.subav or self.subdipole:
             return SubtractingEstimator(

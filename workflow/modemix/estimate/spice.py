@@ -65,7 +65,7 @@ class SpiceKind(WindowSettings):
         if not healpix_data():
             self._require_running(Spice(self.path, scratch, lmax=8, timeout=self.timeout, **shared))
         nside, nlmax = nside_of(weights.shape[1]), self.nlmax or lmax
-        beam, pixel = self.beam_window(nlmax), self.pixel_window(nside, weights, nlmax)
+        beam, pixel = self.beam_window(nlmax), self.pixel_window(nside, nlmax)
         program = Spice(
             self.path,
             scratch,

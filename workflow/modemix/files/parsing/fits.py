@@ -148,7 +148,7 @@ def _next_header(path: str | Path, stream: io.BufferedIOBase, *, first: bool) ->
         block = stream.read(_BLOCK)
         if first and not blocks and not block.startswith(b"SIMPLE  ="):
             found = foreign_format(block) or ("not a FITS file" if block else "an empty file")
-            raise InputError(f"{path}: this is {found}. Give a HEALPix FITS file.")
+            raise InputError(f"{path}: this is {found}. Give a HEALPix or CAR FITS file.")
         if len(block) < _BLOCK:
             return ""
         blocks.append(block)
