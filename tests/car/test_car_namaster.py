@@ -104,5 +104,6 @@ def test_a_batch_gives_what_single_maps_do(steps, columns, rows, poles, reach, i
     power = own[0].max(), own[1:3].max(), own[1:3].max()
     scale = np.sqrt([power[a] * power[b] for a, b in MODE_PAIRS])[:, None]
     batch = skies[:, :, estimator.pixels].T.astype(np.float32)
-    found = estimator.pseudo_spectra(batch[..., None])[0, 0, 1]
-    assert np.abs((found - expected) / scale).max() < 1e-5
+    for draws in (1, 16):  # Many maps are iterated in other ways than few.
+        found = estimator.pseudo_spectra(np.stack([batch] * draws, axis=3))[-1, 0, 1]
+        assert np.abs((found - expected) / scale).max() < 1e-5

@@ -62,14 +62,30 @@ def _reach(theta: Array, lmax: int) -> Array:
 
 
 def _iterate_alone(table: Array, fields: Sequence[Array], iterations: int) -> None:
-    """Add E a + E² a + … to real `fields` (ℓ, n), where E is 1 − `table` `table`ᵀ."""
-    (length, rings), columns = table.shape, iterations * sum(one.shape[1] for one in fields)
+    """Add E a + E² a + … to real `fields` (ℓ, n), where E is 1 − `table` `table`ᵀ.
+
+    For many maps it pays to multiply the table by itself first, over its rings or over ℓ.
+    """
+    (length, rings), count = table.shape, sum(one.shape[1] for one in fields)
+    directly = 2 * iterations * length * rings * count
+    by_multipole = length**2 * (rings / 2 + iterations * count)
+    by_ring = rings**2 * (length / 2 + (iterations - 1) * count) + 2 * length * rings * count
     error = None
-    if length * (rings / 2 + columns) < 2 * rings * columns:
+    if min(by_multipole, by_ring) < directly:
         table *= np.abs(table) > _TINY
-        error = table @ table.T
-        np.negative(error, out=error).flat[:: length + 1] += 1
+        error = table.T @ table if by_ring < by_multipole else table @ table.T
+        np.negative(error, out=error).flat[:: len(error) + 1] += 1
     for field in fields:
+        if error is not None and by_ring < by_multipole:
+            # Eᵏ a is a, less the table times the first k powers of `error` on a's phases.
+            term = table.T @ field
+            total = iterations * term
+            for times in range(iterations - 1, 0, -1):
+                term = error @ term
+                total += times * term
+            field *= iterations + 1
+            field -= table @ total
+            continue
         term = field
         for _ in range(iterations):
             term = term - table @ (table.T @ term) if error is None else error @ term
