@@ -26,7 +26,7 @@ def pytest_runtest_setup(item):
 
 
 def _no_skips(report, config):
-    if report.skipped and config.getoption("everything"):
+    if report.skipped and not hasattr(report, "wasxfail") and config.getoption("everything"):
         report.outcome, report.longrepr = "failed", f"Skipped under --everything: {report.longrepr}"
     return report
 

@@ -63,7 +63,8 @@ def measure(
         Your pipeline, in place of the config's `observer`. It is called as
         `observer(maps, receiver)`, with float64 skies of shape (n, 3, npix) in μK and the
         receiver's name, and returns the maps that the experiment makes of them, in the same shape.
-        Maps are I, Q and U, in RING order and the COSMO convention. If the config has
+        Maps are I, Q and U, in RING order and the COSMO convention. With a CAR `geometry`, their
+        shape is (n, 3, ny, nx). If the config has
         `observer: {splits: [...]}`, each split's name is given as a third argument.
     progress
         Whether to show a progress bar.
@@ -110,23 +111,20 @@ def measure(
     )
     with tqdm(total=maps, desc="Re-observing", unit=" maps", disable=not progress) as bar:
         means = _column_means(plan, batches, bar.update)
-        bar.set_description("Comparing with the reference" * bool(reference))
-        comparisons = _comparisons(reference) if reference else {}
-        doubts = [*trust.cautions(comparisons, reference.settings.first or 0)] if reference else []
-        for doubt in doubts:
-            log.warning("Warning: %s", doubt)
         bar.set_description("Building the matrices")
-        matrices: dict[str, dict[str, TransferMatrix]] = {pair: {} for pair in settings.pairs}
-        for index, pair in enumerate(settings.pairs):
-            for kind in settings.kinds:
-                columns = plan.column_sets[column_set_of(kind)]
-                found = stack([means[column.label][index] for column in columns])
-                built = experiment.build_matrix(pair, kind, columns, found, warnings=cautions)
-                if comparisons:
-                    matrices[pair][f"uncorrected/{kind}"] = built
-                    binned = partial(experiment.build_matrix, pair, "binned", columns, found)
-                    built = corrected(built, comparisons[pair], binned, doubts)
-                matrices[pair][kind] = built
+
+        @cache
+        def build(pair: str, kind: str) -> TransferMatrix:
+            columns, index = plan.column_sets[column_set_of(kind)], list(settings.pairs).index(pair)
+            found = stack([means[column.label][index] for column in columns])
+            return experiment.build_matrix(pair, kind, columns, found, warnings=cautions)
+
+        matrices = {
+            pair: {kind: build(pair, kind) for kind in settings.kinds} for pair in settings.pairs
+        }
+        if reference:
+            bar.set_description("Correcting them with the reference")
+            matrices = _corrected(reference, build)
         bar.set_description("Done")
     return matrices
 
@@ -148,10 +146,23 @@ def _reference(plan: Plan) -> ReferenceDraws:
     return draws
 
 
-def _comparisons(draws: ReferenceDraws) -> dict[str, trust.Comparison]:
-    return draws.comparisons(
-        np.concatenate([draws.spectra(some, draws.real_map) for some in draws.groups])
+def _corrected(
+    draws: ReferenceDraws, build: Callable[[str, str], TransferMatrix]
+) -> dict[str, dict[str, TransferMatrix]]:
+    spectra = np.concatenate([draws.spectra(some, draws.real_map) for some in draws.groups])
+    comparisons, matrices = (
+        draws.comparisons(spectra, build),
+        dict[str, dict[str, TransferMatrix]](),
     )
+    doubts = [*trust.cautions(comparisons, draws.settings.first or 0)]
+    for doubt in doubts:
+        log.warning("Warning: %s", doubt)
+    for pair, comparison in comparisons.items():
+        own, binned = matrices.setdefault(pair, {}), partial(build, pair, "binned")
+        for kind in draws.config.kinds:
+            own[kind] = corrected(build(pair, kind), comparison, binned, doubts)
+            own[f"uncorrected/{kind}"] = build(pair, kind)
+    return matrices
 
 
 def _plain(value: Any) -> Any:

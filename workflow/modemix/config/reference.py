@@ -24,6 +24,7 @@ from modemix.sky.theory import dust, mode_amplitudes
 from modemix.spectra import LMIN, MODES, Array, Spectra
 from modemix.transfer.columns import Piece
 from modemix.transfer.correction import own_response
+from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.sums import SpectrumSums
 from modemix.transfer.trust import Comparison, compare
 
@@ -241,15 +242,32 @@ class ReferenceDraws:
             name: self.experiment.test_spectra(name) for name in config.validation if name != "lcdm"
         }
 
-    def comparisons(self, spectra: Array) -> dict[str, Comparison]:
-        """For each pair of bands, from the `spectra` of all the draws."""
+    def _windows(self, pseudo: Array, beam: Array, fine: TransferMatrix | None) -> Array:
+        """See `compare`. With no ℓ-by-ℓ matrix they are the mask's, times the stand-in's gain."""
         experiment, bins, length = self.experiment, self.config.binning, self.config.input_length
-        estimator, kernel, found = experiment.estimator, experiment.mask_kernel, {}
-        weights = estimator.bandpower_weights(bins)
-        windows = np.zeros((3, len(bins), length))
-        for (middle, mode), block in kernel.blocks.items():
+        if fine:
+            return np.einsum("sbsl->sbl", fine.binned_rows(bins))[:3] / np.maximum(
+                beam[:3, None], 1e-30
+            )
+        weights, windows = (
+            experiment.estimator.bandpower_weights(bins),
+            np.zeros((3, len(bins), length)),
+        )
+        for (middle, mode), block in experiment.mask_kernel.blocks.items():
             if mode < 3:
                 windows[mode] += weights[mode, :, middle] @ block[:, :length]
+        _, stand_in, drawn = pseudo.mean(axis=0)
+        return windows * np.divide(stand_in, drawn, out=0 * drawn, where=drawn > 0)[:, None]
+
+    def comparisons(
+        self, spectra: Array, build: Callable[[str, str], TransferMatrix] | None = None
+    ) -> dict[str, Comparison]:
+        """For each pair of bands, from the `spectra` of all the draws.
+
+        `build` gives the stand-in's matrix of a pair and a kind.
+        """
+        experiment, bins, length = self.experiment, self.config.binning, self.config.input_length
+        estimator, kernel, found = experiment.estimator, experiment.mask_kernel, {}
         # What the mask leaves of a flat spectrum, as `pseudo_spectra` has it.
         inputs_ = next(iter(kernel.blocks.values())).shape[1]
         flat = own_response(
@@ -260,6 +278,8 @@ class ReferenceDraws:
             pseudo = own_response(own)[:, :, :3, :length] / np.maximum(flat[:3, :length], 1e-30)
             beam = experiment.beam_power(bands, length - 1)
             skies = {name: cl[:, :length] * beam for name, cl in self._other_skies().items()}
+            finest = self.config.finest_kind
+            windows = self._windows(pseudo, beam, build(pair, finest) if build and finest else None)
             found[pair] = compare(
                 pseudo, estimator.bandpowers(own[:, :2], bins), bins, windows, skies
             )

@@ -78,19 +78,20 @@ class MatrixStage(ProductStage):
         notes = {"warnings": self.run.snapshot.warnings, "fingerprint": self.fingerprints[kind]}
         return self.experiment.build_matrix(pair, kind, columns, found, **notes)
 
+    def of_averages(self, pair: str, kind: str) -> TransferMatrix:
+        """With no correction by a reference."""
+        name = column_set_of(kind)
+        found = stack(self.run.average.read(name, pair))
+        return self.build(pair, kind, self.run.plan.column_sets[name], found)
+
     def work(self, *words: str) -> None:
-        (kind,) = words
-        name, (comparisons, warnings) = column_set_of(kind), self.run.reference.read()
+        (kind,), (comparisons, warnings) = words, self.run.reference.read()
         for pair in self.config.pairs:
-            columns, found = (
-                self.run.plan.column_sets[name],
-                stack(self.run.average.read(name, pair)),
-            )
-            matrix = self.build(pair, kind, columns, found)
+            matrix = self.of_averages(pair, kind)
             self.uncorrected_file(pair, kind).unlink(missing_ok=True)
             if comparisons:
                 write_matrix(self.uncorrected_file(pair, kind), matrix, compact=True)
-                binned = partial(self.build, pair, "binned", columns, found)
+                binned = partial(self.of_averages, pair, "binned")
                 matrix = corrected(matrix, comparisons[pair], binned, warnings)
             write_matrix(self.file(pair, kind), matrix, compact=True)
 

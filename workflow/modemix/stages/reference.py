@@ -15,6 +15,12 @@ class ReferenceStage(ProductStage):
     rule = "reference"
     path = "reference/correction.fits"
 
+    @property
+    def _averages(self) -> dict[str, str]:
+        """The fingerprint of the stand-in's ℓ-by-ℓ columns, if it has any, by their name."""
+        name = self.config.finest_kind
+        return {name: self.run.average.fingerprints[name]} if name else {}
+
     @cached_property
     def fingerprints(self) -> dict[str, str]:
         if not self.config.reference:
@@ -24,16 +30,20 @@ class ReferenceStage(ProductStage):
             name: run.plan.theory_fingerprint(one.spectrum)
             for name, one in config.validation.items()
         }
-        facts = run.matrix.analysis_facts, config.input_length, skies
+        facts = run.matrix.analysis_facts, config.input_length, skies, self._averages
         return {"reference": fingerprint(self.version, [*run.reference_spectra.jobs()], facts)}
 
     def inputs(self, *words: str) -> Inputs:
-        spectra = self.run.reference_spectra
-        return {spectra: [*spectra.intermediates()], **self._stamp()}
+        spectra, average = self.run.reference_spectra, self.run.average
+        return {
+            spectra: [*spectra.intermediates()],
+            average: [*map(average.file, self._averages)],
+            **self._stamp(),
+        }
 
     def work(self, *words: str) -> None:
         draws = self.run.reference_draws
-        found = draws.comparisons(self.run.reference_spectra.read())
+        found = draws.comparisons(self.run.reference_spectra.read(), self.run.matrix.of_averages)
         warnings = [
             *self.run.reference_check.warnings(),
             *cautions(found, draws.settings.first or 0),

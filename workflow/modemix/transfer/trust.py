@@ -56,7 +56,7 @@ def _shape_error(power: Array, leaked: Array, windows: Array, sky: Spectra) -> A
     each output bin. For another sky the two differ, by about the error of either.
     """
     real, stand_in, drawn = power
-    gains = _ratio(np.array([real, stand_in]), drawn, 0)
+    gains = _ratio(np.array([real, stand_in]), stand_in, 0)
     skies = np.array([sky[:3], drawn])
     (new_real, old_real), (new, old) = np.einsum("xbl,pxl,sxl->psxb", windows, gains, skies)
     error = _ratio(_ratio(old_real, old, 1), _ratio(new_real, new, 1), 1) - 1
@@ -82,7 +82,7 @@ def compare(
     bandpowers
         Each draw's through the first two, (draws, 2, 6 inputs, 6 outputs, bins).
     windows
-        The mask's and the estimator's, for TT, EE and BB: (3, bins, ℓ).
+        The stand-in's TT→TT, EE→EE and BB→BB, without the beam: (3, bins, ℓ).
     skies
         The C_ℓ of other skies, times the beam.
     """
