@@ -33,6 +33,7 @@ bench: setup
 	.venv/bin/python benchmarks/filters.py
 	.venv/bin/python benchmarks/transforms.py
 	.venv/bin/python benchmarks/master.py
+	.venv/bin/python benchmarks/car.py
 	.venv/bin/python benchmarks/scaling.py
 	.venv/bin/python benchmarks/sampling.py
 	.venv/bin/python benchmarks/planning.py
