@@ -2,11 +2,13 @@
 
 import json
 import shutil
+import tarfile
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+import sacc
 from astropy.io import fits
 from running import assert_same_matrix, build, matrix_of
 
@@ -15,6 +17,8 @@ from modemix import InputError
 from modemix.config import parse_config
 from modemix.files.spectra import read_spectra
 from modemix.observe.timestream.pointing_file import PointingFile
+from modemix.products.bandpowers import write_bandpowers
+from modemix.products.reference import read_reference
 from modemix.products.validation import read_validation
 from modemix.stages.export import export
 from modemix.stages.history import last_run
@@ -23,6 +27,7 @@ from modemix.stages.store import Stored
 
 FORMAT_1 = Path(__file__).parents[1] / "data/format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
+FORMAT_4 = FORMAT_1.with_name("format-4")
 MATRICES = FORMAT_1 / "results/matrices/150x150"
 KINDS = ["binned", "interp", "full", "function"]
 
@@ -114,3 +119,48 @@ def test_the_notes_of_an_export_still_tell_which_skies_it_wrote(tmp_path, monkey
     checked_run(parse_config(settings))
     with pytest.raises(InputError, match="made from other skies"):
         checked_run(parse_config(settings | {"seed": 2}))
+
+
+@pytest.mark.parametrize("kind", ["interp", "function"])
+def test_a_corrected_matrix_opens_with_its_correction(kind):
+    matrix = modemix.read_matrix(FORMAT_4 / f"{kind}.fits")
+    with np.load(FORMAT_4 / "expected.npz") as expected:
+        np.testing.assert_allclose(matrix.apply(expected["inputs"]), expected[kind], rtol=1e-6)
+        errors = matrix.apply_error(expected["inputs"])
+        np.testing.assert_allclose(errors, expected[f"{kind}_error"], rtol=1e-4)
+
+
+def test_bandpowers_of_format_2_open_whole(tmp_path):
+    found = modemix.read_bandpowers(FORMAT_4 / "bandpowers.fits")
+    with np.load(FORMAT_4 / "expected.npz") as expected:
+        np.testing.assert_array_equal(found.cl, expected["cl"])
+        np.testing.assert_allclose(found.total_error, expected["total_error"])
+        np.testing.assert_array_equal(found.nulls["even_odd"].cl, expected["null"])
+        assert modemix.fit(found, dust=False).r == pytest.approx(expected["r"], rel=1e-4)
+    write_bandpowers(tmp_path / "again.fits", found)
+    with fits.open(FORMAT_4 / "bandpowers.fits") as old, fits.open(tmp_path / "again.fits") as new:
+        for part in old[1:]:
+            np.testing.assert_array_equal(new[part.name].data, part.data)
+    stored = sacc.Sacc.load_fits(str(FORMAT_4 / "bandpowers.sacc"))
+    assert len(stored.mean) == 2 * (6 + 9 + 6)
+
+
+def test_bandpowers_of_format_1_say_how_to_get_a_fit():
+    found = modemix.read_bandpowers(FORMAT_1 / "results/bandpowers/bandpowers.fits")
+    with pytest.raises(InputError, match=r"format 1.*Run the workflow again"):
+        modemix.fit(found)
+
+
+def test_finished_maps_of_a_reference_are_still_used(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with tarfile.open(FORMAT_4 / "reference-folder.tar.xz") as archive:
+        archive.extractall(filter="data")
+    stored = {path: path.stat().st_mtime_ns for path in Path("results").rglob("*.npz")}
+    run = build(Path(), json.loads(Path("config.json").read_text()))
+    for folder in ("reference_maps", "empty"):
+        for path in Path("results/work", folder).rglob("*.npz"):
+            assert stored.get(path) == path.stat().st_mtime_ns
+    old = modemix.read_matrix(FORMAT_4 / "interp.fits")
+    assert_same_matrix(matrix_of(run, "interp", "95x150"), old)
+    before, now = read_reference(FORMAT_4 / "correction.fits")[0], run.reference.read()[0]
+    np.testing.assert_allclose(now["95x150"].left_out, before["95x150"].left_out, atol=1e-5)
