@@ -13,6 +13,7 @@ from modemix import InputError
 from modemix.bandpowers.layout import Layout
 from modemix.bandpowers.nulls import coefficients, usual_groups
 from modemix.config import parse_config
+from modemix.report.tables import null_verdict
 from modemix.spectra import MODE_PAIRS
 from modemix.stages.prepare import checked_run
 
@@ -158,7 +159,16 @@ def test_a_split_with_something_of_its_own_fails_the_null_test(folder):
         ]
     )
     analysis = run.bandpowers.analysis(run.config.bands)
-    assert min(null.chi_squared(0)[2] for null in analysis(maps).nulls.values()) > 0.003
+    sound = analysis(maps)
+    assert min(null.chi_squared(0)[2] for null in sound.nulls.values()) > 0.003
+    assert null_verdict(sound)[0]
+    # A fault in one spectrum is named.
+    null = sound.nulls["even_odd"]
+    null.cl[0, 0, -1] = 5.5 * null.error[0, 0, -1]
+    passes, text = null_verdict(sound)
+    assert not passes
+    assert "fails in TT" in text
+    assert "The other spectra pass" in text
     maps[0, :2, :, 1:] += 0.2 * np.random.default_rng(1).normal(size=(maps.shape[2], 2))
     nulls = analysis(maps).nulls
     assert nulls["first_second"].chi_squared(0, ["EE", "BB"])[2] < 1e-6

@@ -90,20 +90,31 @@ def nulls(found: Bandpowers) -> Table:
 
 
 def null_verdict(found: Bandpowers) -> tuple[bool, str]:
-    """Whether the null tests pass, and a sentence that says so."""
+    """Whether the null tests pass, and a sentence that says so.
+
+    Each spectrum is judged on its own as well, since five sound ones can hide a sixth.
+    """
+    groups = {name: [name] for name in found.spectra} | {"all spectra together": list(SPECTRA)}
     chances = {
-        f"{name} of {pair}": null.chi_squared(index)[2]
+        (f"{name} of {pair}", title): null.chi_squared(index, spectra)[2]
         for name, null in found.nulls.items()
         for index, pair in enumerate(found.pairs)
+        for title, spectra in groups.items()
     }
-    worst = min(chances, key=chances.__getitem__)
-    if chances[worst] >= NULL_ALARMS / len(chances):
-        lowest = _chance(chances[worst])
-        return True, f"All {len(chances)} null tests pass. The lowest probability is {lowest}."
-    return False, (
-        f"The null test {worst} fails, with a probability of {_chance(chances[worst])}: those "
-        "splits differ by more than their noise."
-    )
+    (test, title), lowest = min(chances.items(), key=lambda item: item[1])
+    failed = {title for (_, title), p in chances.items() if p < NULL_ALARMS / len(chances)}
+    if not failed:
+        return True, (
+            f"All {len(chances) // len(groups)} null tests pass, in every spectrum. The lowest "
+            f"probability is {_chance(lowest)}."
+        )
+    text = f"The null test {test} fails in {title} (probability {_chance(lowest)})."
+    if failed & set(SPECTRA) == {"TT"} and len(found.spectra) > 1:
+        return False, (
+            f"{text} The other spectra pass every test. Splits that filter the sky differently "
+            "can fail in TT with no fault in the data."
+        )
+    return False, f"{text} Those splits differ by more than their noise."
 
 
 def fits(found: Mapping[str, Fit]) -> Table:
