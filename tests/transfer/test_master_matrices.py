@@ -139,7 +139,7 @@ def test_pure_columns_are_interpolated_to_a_per_cent():
     experiment = Experiment(parse_config(settings), Path())
     estimator, interpolator = experiment.estimator, experiment.interpolator("150x150", "shift")
     gain = 1 + np.cos(4 * hp.pix2ang(32, np.arange(12288))[1]) / 2
-    spectra = pixel_spectra(gain * estimator.weights, gain * estimator._derivatives(), 190)
+    spectra = pixel_spectra(gain * estimator.weights, gain * estimator._derivatives(), 190, 32)
     units = np.einsum("si,ml->msil", np.eye(6), np.eye(76, 96))
     columns = pure_kernel(spectra, 95, e=False, b=True).apply(units)
     columns *= interpolator.beam.T[:, :, None, None]
