@@ -102,5 +102,7 @@ def reobserved(pictures: Pictures) -> Figure | None:
         for axis, (title, maps) in zip(axes[row], panels.items(), strict=True):
             style = {"cmap": "RdBu_r", "vmin": -peak, "vmax": peak}
             canvas.show(axis, maps[:, row], f"{stokes} {title} (μK)", **style)
-    figure.suptitle(literal(f"Through {pictures.through}"))
+    for axis in axes[0]:
+        axis.set_xlabel("")
+    figure.suptitle(literal(f"Through {pictures.through}"), y=1)
     return figure
