@@ -104,5 +104,5 @@ def reobserved(pictures: Pictures) -> Figure | None:
             canvas.show(axis, maps[:, row], f"{stokes} {title} (μK)", **style)
     for axis in axes[0]:
         axis.set_xlabel("")
-    figure.suptitle(literal(f"Through {pictures.through}"), y=1)
+    figure.suptitle(literal(f"Through {pictures.through}"), y=0.99)
     return figure
