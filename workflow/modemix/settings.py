@@ -172,3 +172,9 @@ class Box(Section):
 
     ra: tuple[Number, Number] = (18.0, 80.0)
     dec: Declinations = (-55.0, -15.0)
+
+
+def locate_function(function: str, info: ValidationInfo) -> str:
+    """As `locate_pattern`, for the file in `file.py:name`. A module's name is left as it is."""
+    home, _, name = function.rpartition(":")
+    return f"{locate_pattern(home, info)}:{name}" if home.endswith(".py") else function

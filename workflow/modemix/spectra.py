@@ -61,3 +61,9 @@ def as_spectra(values: Any, length: int, what: str) -> Spectra:
             "Give finite values."
         )
     return cl[:, :length]
+
+
+def ratio_or(default: float, top: Array, bottom: Array) -> Array:
+    """`top` / `bottom`, and the `default` where `bottom` is not positive."""
+    shape = np.broadcast(top, bottom).shape
+    return np.divide(top, bottom, out=np.full(shape, float(default)), where=bottom > 0)

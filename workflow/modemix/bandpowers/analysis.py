@@ -14,6 +14,7 @@ from modemix.bandpowers.positive import outer
 from modemix.bandpowers.quadratic import Quadratic
 from modemix.bandpowers.result import Asymmetry, Bandpowers
 from modemix.bandpowers.sample_variance import TestSkies, by_rule, sharpened
+from modemix.bandpowers.smoothing import fading
 from modemix.bandpowers.stand_in_sky import StandInSky
 from modemix.estimate.linear import Operator
 from modemix.spectra import SPECTRA, Array
@@ -98,8 +99,7 @@ class Analysis:
         deviations[:, : layout.symmetric * bins] = found.reshape(
             len(found), layout.symmetric * bins
         )
-        distance = np.abs(np.subtract.outer(range(bins), range(bins)))
-        fade = np.maximum(1 - distance / _CORRELATED_BINS, 0)
+        fade = fading(bins, _CORRELATED_BINS)
         return (
             deviations.T @ deviations * np.kron(layout.spectrum[:, None] == layout.spectrum, fade)
         )

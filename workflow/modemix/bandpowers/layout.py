@@ -35,6 +35,7 @@ class Layout:
             weights[3 * i + x, 3 * j + y] += 1 / 4
             weights[3 * i + y, 3 * j + x] += sign / 4
             weights += weights.T
+        self._dual = self.weights / (self.weights**2).sum(axis=(1, 2), keepdims=True)
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -49,8 +50,7 @@ class Layout:
         slots[: self.symmetric] = spectra.reshape(self.symmetric, -1)
         if asymmetry is not None:
             slots[self.symmetric :] = asymmetry.reshape(-1, slots.shape[1])
-        dual = self.weights / (self.weights**2).sum(axis=(1, 2), keepdims=True)
-        return np.tensordot(slots, dual, (0, 0))
+        return np.tensordot(slots, self._dual, (0, 0))
 
     def split(self, slots: Array) -> tuple[Array, Array]:
         """From (slots, n) to the spectra (pairs, 6, n) and asymmetries (crossed pairs, 3, n)."""
@@ -60,8 +60,7 @@ class Layout:
 
     def ordered(self, pairs: Sequence[tuple[int, int]]) -> Array:
         """(len(pairs), slots): what gives the spectrum between each two fields, from the slots."""
-        dual = self.weights / (self.weights**2).sum(axis=(1, 2), keepdims=True)
-        return np.array([dual[:, one, two] for one, two in pairs])
+        return np.array([self._dual[:, one, two] for one, two in pairs])
 
     def gaussian(self, one: Array, two: Array) -> Array:
         """The covariance (n, slots, slots) of the spectra of one mode of a Gaussian field.

@@ -15,7 +15,7 @@ from modemix.bandpowers.positive import of_eigenvalues, standardized
 from modemix.bandpowers.quadratic import Quadratic
 from modemix.bandpowers.smoothing import neighbourliness, pooled
 from modemix.sky.pixels import relative_areas
-from modemix.spectra import Array
+from modemix.spectra import Array, ratio_or
 
 # How far the logarithm of the number of modes may be from that of white noise: smoothly in ℓ, and
 # alike for T, E and B, for E and B, or for one alone; and in the first bin by itself.
@@ -132,10 +132,6 @@ def _prior(centers: Array) -> Array:
     )
 
 
-def _ratio(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
-
-
 def _mean_of(several: Iterable[Scatter]) -> tuple[int, Scatter | None]:
     count, totals = 0, [0.0] * len(fields(Scatter))
     for one in several:
@@ -174,8 +170,8 @@ def measure_noise(
             expected = np.array([np.diag(one.covariance) for one in white])
             overlap = np.maximum([one.overlap for one in white], 1)
             terms = found.terms[term, own]
-            orders = _ratio(terms.sum(axis=1) ** 2, (terms**2).sum(axis=1))
-            ratio = _ratio(overlap * terms.sum(axis=1), powers[term][own] * expected)
+            orders = ratio_or(0, terms.sum(axis=1) ** 2, (terms**2).sum(axis=1))
+            ratio = ratio_or(0, overlap * terms.sum(axis=1), powers[term][own] * expected)
             dof = freedom[term] * np.maximum(
                 orders / (quadratic.linked * (1 + quadratic.memory / 4)), 1
             )
@@ -183,6 +179,6 @@ def measure_noise(
     mean = np.mean(correlations, axis=0)
     correlation = standardized(of_eigenvalues(lambda v: np.maximum(v, _LEAST_EIGENVALUE), mean))[1]
     # A split's difference from the mean holds (1 − 2/n) of its own noise, and 1/n of the mean's.
-    level = _ratio(found.each, found.each.mean(axis=1, keepdims=True)) * (1 - 1 / n)
+    level = ratio_or(0, found.each, found.each.mean(axis=1, keepdims=True)) * (1 - 1 / n)
     shares = np.maximum((level - 1 / n) / (1 - 2 / n), 0.01)
     return Noise(n, sets, found.noise, sky, factor, correlation, shares)

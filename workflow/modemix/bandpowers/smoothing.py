@@ -26,3 +26,9 @@ def pooled(ratio: Array, freedom: Array, prior: Array) -> Array:
     measured = np.log(ratio.ravel()[known]) + 1 / dof + 1 / (3 * dof**2)
     system = prior[np.ix_(known, known)] + np.diag(2 / (dof - 1))
     return np.exp(prior[:, known] @ np.linalg.solve(system, measured)).reshape(ratio.shape)
+
+
+def fading(bins: int, reach: float) -> Array:
+    """(bins, bins): a factor for correlations, which falls from 1 to 0 over `reach` bins."""
+    distance = np.abs(np.subtract.outer(range(bins), range(bins)))
+    return np.maximum(1 - distance / reach, 0)

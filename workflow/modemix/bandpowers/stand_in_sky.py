@@ -11,11 +11,12 @@ import numpy as np
 from modemix.bandpowers.layout import Layout
 from modemix.bandpowers.positive import outer, positive_part, root
 from modemix.bandpowers.quadratic import Quadratic
+from modemix.bandpowers.smoothing import fading
 from modemix.estimate.linear import Operator
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import complex_normal
 from modemix.sky.skies import DrawnSkies, Draws
-from modemix.spectra import LMIN, MIXED, MODE_PAIRS, Array
+from modemix.spectra import LMIN, MIXED, MODE_PAIRS, Array, ratio_or
 
 # Every two skies of a group give one sample. A covariance from so many samples for each bandpower
 # has an inverse that is 2.5% too large.
@@ -61,7 +62,8 @@ class StandInSky:
         gain = self._gains(own_rows[layout.autos, :3], own_masked[:3], beams[layout.autos, :3])
         fields = layout.fields(sky) * outer(np.sqrt(gain).reshape(-1, length).T)
         #: (bands, 3, bins): the share of the power that the filters pass
-        self.passed = _ratio(
+        self.passed = ratio_or(
+            1,
             np.einsum("sbl,isl->isb", own_masked[:3], gain),
             np.einsum("sbl,isl->isb", own_masked[:3], beams[layout.autos, :3]),
         )
@@ -69,7 +71,7 @@ class StandInSky:
         # Each bin's power is then matched. Where two bands have less in common than their own
         # powers imply, their filters differ.
         spectra = layout.split(layout.slots(fields))[0]
-        match = _ratio(_own_response(own_rows, sky), _own_response(own_masked, spectra))[:, :3]
+        match = ratio_or(1, _own_response(own_rows, sky), _own_response(own_masked, spectra))[:, :3]
         level = np.sqrt(np.maximum(match[layout.autos], 1e-6))
         first, second = np.array(layout.pairs).T
         shared = np.clip(match / (level[first] * level[second]), 0, 1)
@@ -99,7 +101,7 @@ class StandInSky:
         #: (bins,): its share of all the power in B, and the share that is the filters' doing
         self.leaked_share, self.filtered_share = (
             np.clip(
-                _ratio(part[layout.autos], (leaked + in_b(spectra[:, 2]))[layout.autos], 0), 0, 1
+                ratio_or(0, part[layout.autos], (leaked + in_b(spectra[:, 2]))[layout.autos]), 0, 1
             ).mean(axis=0)
             for part in (
                 leaked,
@@ -110,7 +112,9 @@ class StandInSky:
     def _gains(self, rows: Array, masked: Array, beams: Array) -> Array:
         """(bands, 3, ℓ′): the multiple of the mask's column that is closest to each of J's."""
         edges, ell = self._quadratic.bins.edges, np.arange(rows.shape[-1])
-        passed = _ratio(_ratio((rows * masked).sum(axis=2), (masked**2).sum(axis=1)), beams)
+        passed = ratio_or(
+            1, ratio_or(1, (rows * masked).sum(axis=2), (masked**2).sum(axis=1)), beams
+        )
         # Beyond the bins, bandpowers see too little of a column to tell.
         passed = passed[..., np.minimum(ell, edges[-1] - 1)]
         passed[..., : edges[0]] = np.minimum(passed[..., : edges[0]], passed[..., edges[0], None])
@@ -136,9 +140,9 @@ class StandInSky:
             samples = self._samples(self._maps([seed, 6, group], size), size)
             total += samples @ samples.T
         # Parity keeps EB and TB apart from the others. With too few samples, far bins are too.
-        count, distance = groups * each, np.abs(np.subtract.outer(range(bins), range(bins)))
+        count = groups * each
         reach = max(1, count / (_SAMPLES_EACH / 4 * (~is_odd).sum()))
-        fade = np.ones((bins, bins)) if reach >= bins else np.maximum(1 - distance / reach, 0)
+        fade = np.ones((bins, bins)) if reach >= bins else fading(bins, reach)
         scale = self._scale[layout.pair, layout.spectrum].ravel()
         return total / count * outer(scale) * np.kron(is_odd[:, None] == is_odd, fade)
 
@@ -192,11 +196,6 @@ class StandInSky:
 def _own_response(rows: Array, spectra: Array) -> Array:
     """Of each spectrum to itself: (pairs, 6, bins, ℓ) on (pairs, 6, ℓ)."""
     return (rows @ spectra[..., None])[..., 0]
-
-
-def _ratio(top: Array, bottom: Array, default: float = 1) -> Array:
-    shape = np.broadcast(top, bottom).shape
-    return np.divide(top, bottom, out=np.full(shape, float(default)), where=bottom > 0)
 
 
 def _six(amplitudes: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from modemix.bandpowers.leakage import template_sky
 from modemix.bandpowers.simulated import observe_split, split_inverse
 from modemix.config import inputs, parts
+from modemix.config.data_settings import as_dust
 from modemix.config.experiment import MOST_UNSEEN, Experiment
 from modemix.config.observing import Division
 from modemix.errors import InputError
@@ -219,8 +220,7 @@ class DataMaps:
 
     def _simulated_dust(self) -> Dust:
         assert self.settings.simulate
-        settings = self.settings.simulate.dust
-        return Dust(**settings.model_dump()) if settings else Dust()
+        return as_dust(self.settings.simulate.dust)
 
     def flight_splits(
         self, band: str, count: int = 1, division: Division | None = None

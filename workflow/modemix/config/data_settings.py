@@ -51,6 +51,10 @@ def _amplitude_alone(value: Any) -> Any:
 Dusty = Annotated[DustSettings | None, BeforeValidator(_amplitude_alone)]
 
 
+def as_dust(settings: DustSettings | None) -> Dust:
+    return Dust(**settings.model_dump()) if settings else Dust()
+
+
 class SimulatedData(Section):
     sky: Theory = TheoryFile(path="lcdm")
     r: Annotated[Number, Field(ge=0)] | None = added(None)
@@ -165,8 +169,7 @@ class Data(MapReading):
     @property
     def fiducial_dust(self) -> Dust:
         """The dust that the sample variance allows for: by default, any that is simulated."""
-        settings = self.dust or (self.simulate and self.simulate.dust)
-        return Dust(**settings.model_dump()) if settings else Dust()
+        return as_dust(self.dust or (self.simulate.dust if self.simulate else None))
 
     @property
     def simulation_count(self) -> int:

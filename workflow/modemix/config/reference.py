@@ -273,11 +273,12 @@ class ReferenceDraws:
         flat = own_response(
             estimator.as_simulated(kernel).apply(np.eye(6)[..., None] * np.ones(inputs_))
         )
+        others = self._other_skies()
         for index, (pair, bands) in enumerate(self.config.pairs.items()):
             own = spectra[:, :, index].astype(np.float64)
             pseudo = own_response(own)[:, :, :3, :length] / np.maximum(flat[:3, :length], 1e-30)
             beam = experiment.beam_power(bands, length - 1)
-            skies = {name: cl[:, :length] * beam for name, cl in self._other_skies().items()}
+            skies = {name: cl[:, :length] * beam for name, cl in others.items()}
             finest = self.config.finest_kind
             windows = self._windows(pseudo, beam, build(pair, finest) if build and finest else None)
             found[pair] = compare(

@@ -21,7 +21,7 @@ from modemix.observe.interface import Observer, Skies, Split, grid_of, whole_map
 from modemix.observe.kind import Setup
 from modemix.observe.sources import module_files, with_imports
 from modemix.observe.users import UsersCode
-from modemix.settings import locate_pattern
+from modemix.settings import locate_function
 from modemix.sky.pixels import map_places
 from modemix.spectra import Array
 
@@ -38,8 +38,7 @@ class PythonKind(UsersCode):
     @field_validator("function")
     @classmethod
     def _located(cls, function: str, info: ValidationInfo) -> str:
-        home, _, name = function.rpartition(":")
-        return f"{locate_pattern(home, info)}:{name}" if home.endswith(".py") else function
+        return locate_function(function, info)
 
     @classmethod
     def calling(cls, function: Callable[..., Any], splits: Any = None) -> "PythonKind":

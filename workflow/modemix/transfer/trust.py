@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from modemix.bins import Bins
-from modemix.spectra import LMIN, SPECTRA, Array, Spectra
+from modemix.spectra import LMIN, SPECTRA, Array, Spectra, ratio_or
 from modemix.transfer.correction import ReferenceCorrection, added, own_response, shift_of
 
 #: An error of a bandpower above this share of it gets a warning.
@@ -36,17 +36,12 @@ def _without_each(values: Array) -> Array:
     return (values.sum(axis=0) - values) / (len(values) - 1)
 
 
-def _ratio(top: Array, bottom: Array, default: float) -> Array:
-    shape = np.broadcast(top, bottom).shape
-    return np.divide(top, bottom, out=np.full(shape, float(default)), where=bottom > 0)
-
-
 def left_out(real: Array, stand_in: Array) -> Array:
     """See `Comparison`. A draw's pure T, E and B count as one sky, so that BB holds its leakage."""
     shifts = np.array([*map(shift_of, _without_each(real), _without_each(stand_in))])
     predicted = stand_in + added(shifts, stand_in)
     found, expected = (one[:, :3, :3].sum(axis=1) for one in (real, predicted))
-    return _ratio(found - expected, found.mean(axis=0), 0)
+    return ratio_or(0, found - expected, found.mean(axis=0))
 
 
 def _shape_error(power: Array, leaked: Array, windows: Array, sky: Spectra) -> Array:
@@ -56,15 +51,15 @@ def _shape_error(power: Array, leaked: Array, windows: Array, sky: Spectra) -> A
     each output bin. For another sky the two differ, by about the error of either.
     """
     real, stand_in, drawn = power
-    gains = _ratio(np.array([real, stand_in]), stand_in, 0)
+    gains = ratio_or(0, np.array([real, stand_in]), stand_in)
     skies = np.array([sky[:3], drawn])
     (new_real, old_real), (new, old) = np.einsum("xbl,pxl,sxl->psxb", windows, gains, skies)
-    error = _ratio(_ratio(old_real, old, 1), _ratio(new_real, new, 1), 1) - 1
+    error = ratio_or(1, ratio_or(1, old_real, old), ratio_or(1, new_real, new)) - 1
     # What leaks from E comes from the neighbouring bins too, and the shift takes it for this bin's.
-    shape = _ratio(new[1], old[1], 0)
+    shape = ratio_or(0, new[1], old[1])
     padded = np.pad(shape, 1, mode="edge")
     uneven = (padded[2:] + padded[:-2]) / 2 - shape
-    through_e = _ratio(leaked * uneven * old[1], new_real[2] + np.abs(leaked) * new[1], 0)
+    through_e = ratio_or(0, leaked * uneven * old[1], new_real[2] + np.abs(leaked) * new[1])
     error[2] = np.hypot(error[2], through_e) * np.sign(error[2])
     return _BLURRED * error
 

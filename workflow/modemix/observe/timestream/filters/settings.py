@@ -32,7 +32,7 @@ from modemix.settings import (
     Positive,
     Section,
     Whole,
-    locate_pattern,
+    locate_function,
     lower,
 )
 from modemix.spectra import Array
@@ -329,8 +329,7 @@ class PythonFilter(StokesFilter):
     @field_validator("function")
     @classmethod
     def _beside_the_config(cls, function: str, info: ValidationInfo) -> str:
-        home, colon, name = function.rpartition(":")
-        return (locate_pattern(home, info) if home.endswith(".py") else home) + colon + name
+        return locate_function(function, info)
 
     def facts_without(self, exclude: Set[str] = frozenset()) -> dict[str, Any]:
         """The content of its files counts, and not their names."""
