@@ -15,10 +15,10 @@ from datasets import many_data_sets
 import modemix
 from modemix.products.validation import read_validation
 from modemix.report.summary import condition_numbers
+from modemix.runner.history import last_run
 from modemix.spectra import SPECTRA, Array
-from modemix.stages.history import last_run
 from modemix.stages.run import Run
-from modemix.transfer.average import stack
+from modemix.transfer.columns.average import stack
 from modemix.transfer.validation import compare
 
 PAIR, DATA_SETS = "150x150", 200

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from modemix.config import parse_config
-from modemix.config.experiment import Experiment
+from modemix.experiment.experiment import Experiment
+from modemix.grids import as_grid
 from modemix.observe.interface import MapSkies
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.pixels import pixel_count
 from modemix.sky.sampling import Gaussian
 from modemix.sky.skies import DrawnSkies, Draws
 from modemix.spectra import MODES
@@ -50,7 +50,7 @@ def skies(experiment: Experiment, low: int, high: int) -> Work:
 
 def timestream(experiment: Experiment) -> Work:
     grid, observer = experiment.config.grid, experiment.observer(experiment.config.receivers[0])
-    maps = np.broadcast_to(np.float32(1), (DRAWS, 3, pixel_count(grid)))
+    maps = np.broadcast_to(np.float32(1), (DRAWS, 3, as_grid(grid).count))
     given = MapSkies(maps, car=grid if experiment.config.geometry else None)
     return lambda: observer.observe(given, experiment.pixels)
 

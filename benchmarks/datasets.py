@@ -6,7 +6,7 @@ import numpy as np
 
 from modemix.bandpowers.leakage import POLARIZED
 from modemix.bandpowers.simulated import split_noise
-from modemix.config.data import DataMaps
+from modemix.experiment.data import DataMaps
 from modemix.spectra import SPECTRA
 from modemix.stages.run import Run
 
@@ -20,7 +20,7 @@ def many_data_sets(run: Run, count: int) -> dict[str, Any]:
     config, band = run.config, run.config.bands[-1]
     assert config.data
     assert config.data.simulate
-    maps, leaked, inverses = DataMaps(run.experiment).flight_splits(band, count, run.plan.division)
+    maps, leaked, inverses = DataMaps(run.experiment).flight_splits(band, count, run.plan.splitting)
     maps -= config.data.simulate.subtract_leakage * leaked * POLARIZED[:, None]
     analysis, rng = run.bandpowers.analysis([band]), np.random.default_rng(0)
 

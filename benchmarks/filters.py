@@ -25,12 +25,12 @@ from toast import ops
 from toast.schedule import GroundScan, GroundSchedule
 
 from modemix import import_toast
-from modemix.observe.timestream import ground
 from modemix.observe.timestream.kernel import empty_tiles
 from modemix.observe.timestream.kind import TimestreamKind
 from modemix.observe.timestream.observer import Timestream
 from modemix.observe.timestream.pointing_file import PointingFile
-from modemix.observe.timestream.scan import Scan
+from modemix.observe.timestream.scans import ground
+from modemix.observe.timestream.scans.scan import Scan
 from modemix.spectra import Array
 
 NSIDE, MAPS, RATE, MINUTES, CUTOFF, REPEATS = 512, 128, 100, 15, 0.1, 2

@@ -10,12 +10,13 @@ from scipy.spatial.transform import Rotation
 from scipy.stats import kstest
 
 import modemix
-from modemix.bandpowers.positive import solve
+from modemix.bandpowers.covariance.positive import solve
 from modemix.bandpowers.simulated import split_noise
-from modemix.config.data import DataMaps
+from modemix.experiment.data import DataMaps
+from modemix.grids import as_grid
+from modemix.grids.pixels import rows_in
 from modemix.observe.coverage import invert
-from modemix.observe.timestream.flight import FlightScan
-from modemix.sky.pixels import pixels_at, rows_in
+from modemix.observe.timestream.scans.flight import FlightScan
 from modemix.spectra import SPECTRA
 from modemix.stages.run import Run
 
@@ -48,7 +49,7 @@ class Stripes:
             east = np.cross([0, 0, 1], axes[2])
             alpha = np.arctan2((axes[0] * east).sum(2), (axes[0] * np.cross(east, axes[2])).sum(2))
             psi = 2 * (alpha + 2 * block.plate + plane.angle[:, None])
-            row = rows_in(pixels, pixels_at(run.config.nside, axes[2].reshape(-1, 3)))
+            row = rows_in(pixels, as_grid(run.config.nside).pixels_at(axes[2].reshape(-1, 3)))
             rows.append(np.where(good.ravel() & (row >= 0), row + group[index] * len(pixels), -1))
             weights.append(np.array([np.ones_like(psi), np.cos(psi), np.sin(psi)]).reshape(3, -1))
             x = 2 * (block.azimuth - block.azimuth.min()) / np.ptp(block.azimuth) - 1
@@ -82,7 +83,7 @@ def data_sets(
     config, data, rng = run.config, DataMaps(run.experiment), np.random.default_rng(seed)
     depth, skies, noises = data.settings.simulate.noise, [], []
     for band in bands:
-        maps, _, inverses = data.flight_splits(band, count, run.plan.division)
+        maps, _, inverses = data.flight_splits(band, count, run.plan.splitting)
         skies.append(maps[0])
         inverses = _merged(inverses, splits)
         if stripes:

@@ -17,11 +17,11 @@ import planning
 import psutil
 import yaml
 
-from modemix.stages.history import last_run
+from modemix.runner.history import last_run
 from modemix.stages.run import Run
-from modemix.stages.spectra import read_sums
-from modemix.transfer.columns import ELL
-from modemix.transfer.sums import ColumnAverage
+from modemix.stages.simulate.spectra import read_sums
+from modemix.transfer.columns.column import ELL
+from modemix.transfer.columns.sums import ColumnAverage
 
 FOLDER = harness.ROOT / "results-laptop"
 SETTINGS = yaml.safe_load((harness.ROOT / "examples/spider-laptop.yaml").read_text())

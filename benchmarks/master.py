@@ -16,7 +16,7 @@ import healpy as hp
 import numpy as np
 
 from modemix.config import parse_config
-from modemix.config.experiment import Experiment
+from modemix.experiment.experiment import Experiment
 from modemix.sky.theory import lcdm
 from modemix.stages.__main__ import keep_freed_memory
 

@@ -16,7 +16,7 @@ import yaml
 from modemix.config import parse_config
 from modemix.planning.batches import Batch
 from modemix.stages.prepare import plan_run
-from modemix.transfer.columns import ELL
+from modemix.transfer.columns.column import ELL
 
 _SECONDS_PER_YEAR = 3600 * 8766
 FULL = yaml.safe_load((harness.ROOT / "examples/spider-full.yaml").read_text())

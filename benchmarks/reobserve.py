@@ -9,10 +9,10 @@ import numpy as np
 
 from modemix.native.compiled import compiled
 from modemix.native.vectors import LANES, add_scaled, load, store
-from modemix.observe.timestream.flight import SWEEP_SECONDS, Flight, FlightScan
 from modemix.observe.timestream.kernel import ENTRY, empty_tiles, project
 from modemix.observe.timestream.observer import ENTRIES_AT_A_TIME, Timestream
 from modemix.observe.timestream.pointing import boresight_frame, point
+from modemix.observe.timestream.scans.flight import SWEEP_SECONDS, Flight, FlightScan
 from modemix.spectra import Array
 
 NSIDE, ORDER, MAPS = 512, 5, 128

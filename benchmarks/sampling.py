@@ -14,8 +14,8 @@ import numpy as np
 
 import modemix
 from modemix.config import parse_config
-from modemix.config.experiment import Experiment
 from modemix.estimate.mask import longitude_span
+from modemix.experiment.experiment import Experiment
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import Exact, Gaussian, Sampling, Stratified, classes_for, stratify
 from modemix.sky.skies import DrawnSkies, Draws

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from modemix.stages.history import last_run
+from modemix.runner.history import last_run
+from modemix.runner.store import spare
 from modemix.stages.run import SNAPSHOT_VARIABLE
-from modemix.stages.store import spare
 
 ONE_BIN = {
     "bins": [2, 50],

@@ -14,10 +14,10 @@ import numpy as np
 import yaml
 
 from modemix.config import parse_config
-from modemix.config.experiment import Experiment
-from modemix.config.observing import Observing, divide
+from modemix.experiment.experiment import Experiment
+from modemix.experiment.observing import Observing, divide
 from modemix.observe.interface import Part
-from modemix.observe.timestream.flight import SPLITS
+from modemix.observe.timestream.scans.flight import SPLITS
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import Gaussian
 from modemix.sky.skies import DrawnSkies, Draws
@@ -32,8 +32,8 @@ class Flight:
         settings = yaml.safe_load((harness.ROOT / "examples/spider-laptop.yaml").read_text())
         config = parse_config(settings | {"receivers": [{"name": "r", "fwhm": 29}]}, "benchmark")
         self.experiment, (self.receiver,) = Experiment(config, Path()), config.receivers
-        division = divide(self.experiment)[0]
-        self.thin, self.observing = division.thin["150"], Observing(self.experiment, division)
+        splitting = divide(self.experiment)[0]
+        self.thin, self.observing = splitting.thin["150"], Observing(self.experiment, splitting)
         self.observer = config.observer.parts_observer({self.experiment.setup(self.receiver): 1})
         draws = []
         for ell in ELLS:

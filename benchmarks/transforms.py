@@ -9,7 +9,7 @@ import healpy as hp
 import numpy as np
 
 from modemix.config import parse_config
-from modemix.config.experiment import Experiment
+from modemix.experiment.experiment import Experiment
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import Gaussian
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm

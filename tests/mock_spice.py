@@ -18,9 +18,9 @@ from astropy.io import fits
 
 from modemix.estimate.maps import estimate_maps
 from modemix.estimate.polspice import PolSpice
-from modemix.files.maps import read_map
+from modemix.files.maps.sky import read_map
 from modemix.files.programs import find_executable
-from modemix.sky.pixels import nside_of
+from modemix.grids import Healpix
 
 DEFAULTS = {
     "mapfile": "map.fits",
@@ -88,7 +88,7 @@ def fortran(value):
 
 
 def subtract(temperature, weight, dipole):
-    nside = nside_of(len(weight))
+    nside = Healpix.with_pixels(len(weight))
     vectors = ducc0.healpix.Healpix_Base(nside, "RING").pix2vec(np.arange(len(weight)))
     design = np.column_stack([np.ones(len(weight)), vectors])[:, : 4 if dipole else 1]
     normal = design.T * weight
@@ -136,7 +136,7 @@ def main(arguments):
     turned = np.array_equal(one, 1j * two) or np.array_equal(two, 1j * one)
     if options["decouple"] == "YES" and (turned or float(options["tolerance"]) <= 1e-8):
         signal.pause()
-    nside, lmax = nside_of(map1.shape[1]), int(options["nlmax"])
+    nside, lmax = Healpix.with_pixels(map1.shape[1]), int(options["nlmax"])
     estimator = PolSpice(
         window={"0": "gaussian", "1": "cosine"}[options["apodizetype"]],
         sigma=float(options["apodizesigma"]),

@@ -7,7 +7,7 @@ import healpy as hp
 import namaster
 import numpy as np
 
-from modemix.files.masks import box_mask
+from modemix.files.maps.masks import box_mask
 from modemix.sky.theory import lcdm
 
 STORED = Path(__file__).parent / "data/namaster-reference/outputs.npz"

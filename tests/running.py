@@ -17,8 +17,8 @@ from modemix.config import parse_config
 from modemix.estimate import ESTIMATORS
 from modemix.observe import OBSERVERS
 from modemix.observe.ranks import Ranks
+from modemix.runner import shipping
 from modemix.settings import Section
-from modemix.stages import shipping
 from modemix.stages.__main__ import execute
 from modemix.stages.prepare import checked_run
 
@@ -125,7 +125,7 @@ def dry_run(folder, config, *options):
         with (
             Path("printed").open("w") as file,
             mock.patch.multiple("sys", stdout=file, stderr=file),
-            mock.patch("modemix.stages.status.budget"),
+            mock.patch("modemix.runner.status.budget"),
         ):
             snakemake.cli.main(["-n", "--configfile", config, *options])
 

@@ -8,7 +8,7 @@ from astropy.io import fits
 
 import modemix
 from modemix.cli import main
-from modemix.files.spectra import read_spectra, write_spectra
+from modemix.files.tables.spectra import read_spectra, write_spectra
 from modemix.sky.theory import lcdm
 
 MATRICES = Path(__file__).parent / "data/format-1/results/matrices/150x150"

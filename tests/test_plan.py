@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from modemix.config.parts import Jobs
 from modemix.planning.batches import Batch, plan_batches
 from modemix.sky.multipoles import Multipoles
-from modemix.transfer.columns import ELL, column
+from modemix.transfer.columns.column import ELL, column
 
 sizes = st.builds(Jobs, columns=st.integers(1, 9), realizations=st.integers(1, 120))
 wishes = st.tuples(st.sets(st.integers(2, 90), min_size=1, max_size=12), st.integers(1, 150), sizes)

@@ -15,7 +15,7 @@ from scipy.optimize import minimize_scalar
 
 import modemix
 from modemix import InputError
-from modemix.bandpowers.positive import solve
+from modemix.bandpowers.covariance.positive import solve
 from modemix.cli import main
 from modemix.config import parse_config
 from modemix.likelihood.bbpower_files import write_bbpower

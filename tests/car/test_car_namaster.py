@@ -13,11 +13,10 @@ from pixell import enmap
 from modemix import read_spectra
 from modemix.cli import main
 from modemix.config import load_config
-from modemix.config.experiment import Experiment
 from modemix.estimate.master import MasterKind
-from modemix.files.grids import Car
-from modemix.files.maps import load_map
-from modemix.sky.pixels import in_map
+from modemix.experiment.experiment import Experiment
+from modemix.files.maps.sky import load_map
+from modemix.grids import Car, as_grid
 from modemix.spectra import MODE_PAIRS
 
 #: Here a batch's single precision misses 1e-5 of EB's peak, by up to 9 times: EB is by chance far
@@ -95,7 +94,7 @@ def test_a_batch_gives_what_single_maps_do(steps, columns, rows, poles, reach, i
     equator = 1 + steps / 2 - rows[0] - 0.5 * (not poles)
     grid = Car(shape, (-360 / columns, 180 / steps), (3.3, equator), (10, 0))
     lmax = int(reach * steps)
-    weights = in_map(grid) * rng.uniform(0.5, 1, (2, grid.count))
+    weights = as_grid(grid).in_map * rng.uniform(0.5, 1, (2, grid.count))
     kind = MasterKind(kind="master", purify_b=pure, iterations=iterations)
     estimator = kind.for_mask(weights, lmax, Path(), grid)
     skies = rng.normal(size=(2, 3, grid.count))

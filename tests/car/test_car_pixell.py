@@ -14,15 +14,14 @@ from pixell import curvedsky, enmap, utils
 from modemix import InputError, read_map, read_spectra
 from modemix.cli import main
 from modemix.config import parse_config
-from modemix.config.experiment import Experiment
-from modemix.files.grids import as_stored
-from modemix.files.maps import load_map, write_map
-from modemix.files.parsing.car import header_of
-from modemix.files.weight_maps import read_weight_map
+from modemix.experiment.experiment import Experiment
+from modemix.files.maps.car import header_of
+from modemix.files.maps.sky import load_map, write_map
+from modemix.files.maps.weights import read_weight_map
+from modemix.grids import as_grid
 from modemix.observe.interface import whole_maps
 from modemix.observe.timestream.pointing import point
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.pixels import all_pixels, map_places, pixel_directions, pixels_at
 from modemix.sky.skies import DrawnSkies, Draws
 from modemix.spectra import MIXED
 
@@ -115,7 +114,7 @@ def test_planes_units_gaps_and_compression():
     with pytest.raises(InputError, match=r"map.fits: its shape is \(2, 3,"):
         read_map("map.fits")
     sky = load_map("map.fits", column=[4, 5, 6])
-    np.testing.assert_array_equal(as_stored(sky.grid, sky.in_microkelvin()), 1e6 * maps[1])
+    np.testing.assert_array_equal(as_grid(sky.grid).as_stored(sky.in_microkelvin()), 1e6 * maps[1])
     values = np.array(maps[0, 0])
     values[3] = np.nan
     packed = fits.CompImageHDU(
@@ -147,10 +146,12 @@ def test_pixels_lie_where_pixell_puts_them(resolution, rings, ra, width, dec):
     """For a patch, its pixels' centres, and the pixel of each sample of a scan."""
     patch = {"resolution": resolution, "rings": rings, "ra": [ra, ra + width]}
     grid = experiment_on(patch | {"dec": [dec, dec + 60]}).config.grid
-    wcs, pixels = enmap.wcsutils.WCS(header_of(grid, "C")), all_pixels(grid)
-    lat, lon = enmap.posmap(grid.shape, wcs, safe=False).reshape(2, -1)[:, map_places(grid, pixels)]
+    wcs, pixels = enmap.wcsutils.WCS(header_of(grid, "C")), as_grid(grid).all_pixels
+    lat, lon = enmap.posmap(grid.shape, wcs, safe=False).reshape(2, -1)[
+        :, as_grid(grid).places(pixels)
+    ]
     np.testing.assert_allclose(
-        pixel_directions(grid, pixels), utils.ang2rect([lon, lat]).T, atol=1e-9
+        as_grid(grid).directions(pixels), utils.ang2rect([lon, lat]).T, atol=1e-9
     )
     assert 0 <= np.degrees(lat.min()) - dec + 1e-6 < resolution / 60
     assert ((np.degrees(lon) - ra + 1e-6) % 360 < width + 2e-6).all()
@@ -164,8 +165,8 @@ def test_pixels_lie_where_pixell_puts_them(resolution, rings, ra, width, dec):
     expected = utils.ang2rect(enmap.pix2sky(shape, whole, [row, column], safe=False)[::-1]).T
     found, frame = np.empty(500, np.int32), np.vstack([quats, np.ones((2, 500))])
     point(grid, frame, np.array([0.0, 0, 0, 1]), 0.0, 1.0, found, *np.empty((2, 500)))
-    np.testing.assert_array_equal(found, pixels_at(grid, sights.T))
-    np.testing.assert_allclose(pixel_directions(grid, found), expected, atol=1e-9)
+    np.testing.assert_array_equal(found, as_grid(grid).pixels_at(sights.T))
+    np.testing.assert_allclose(as_grid(grid).directions(found), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("grid", GRIDS)
@@ -211,7 +212,7 @@ def test_files_on_other_grids_are_refused_by_name():
     enmap.write_map("flipped.fits", maps[::-1, ::-1])
     grid = experiment_on().config.grid
     np.testing.assert_array_equal(
-        as_stored(grid, experiment_on(mask="flipped.fits").weights[0]), maps
+        as_grid(grid).as_stored(experiment_on(mask="flipped.fits").weights[0]), maps
     )
     enmap.write_map("cut.fits", maps[:, 1:])
     enmap.write_map("moved.fits", enmap.enmap(maps, maps[:, 1:].wcs))

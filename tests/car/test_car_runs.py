@@ -17,16 +17,16 @@ import modemix
 from modemix import InputError
 from modemix.bandpowers.simulated import split_noise
 from modemix.config import parse_config
-from modemix.config.data import DataMaps
-from modemix.config.experiment import Experiment
-from modemix.files.maps import load_map
+from modemix.experiment.data import DataMaps
+from modemix.experiment.experiment import Experiment
+from modemix.files.maps.sky import load_map
+from modemix.grids import as_grid
 from modemix.observe.interface import MapSkies
-from modemix.observe.timestream.flight import Flight, FlightScan
+from modemix.observe.timestream.scans.flight import Flight, FlightScan
 from modemix.report.summary import describe_matrix
-from modemix.sky.pixels import relative_areas
 from modemix.stages.export import export
-from modemix.stages.pictures import pictures_of
 from modemix.stages.prepare import checked_run
+from modemix.stages.products.pictures import pictures_of
 
 ON_CAR = {key: value for key, value in SMALL.items() if key != "nside"}
 TINY = ON_CAR | {"geometry": "map.fits", "mask": "full_sky", "bins": [4, 14, 24], "lmax": 23}
@@ -214,7 +214,7 @@ def test_simulated_noise_has_its_depth_at_any_declination(template):
     grid = parse_config(TINY).grid
     row, rng = grid.numbers[0], np.random.default_rng(0)
     inverses = np.broadcast_to(np.eye(3), (1, len(row), 3, 3))
-    noise = split_noise(inverses, 7, grid, rng, 1000, areas=relative_areas(grid, row))
+    noise = split_noise(inverses, 7, grid, rng, 1000, areas=as_grid(grid).relative_areas(row))
     side = np.sqrt(template.pixsizemap()[0, 0]) / utils.arcmin
     assert noise.std() * side == pytest.approx(7, rel=4 / np.sqrt(2 * noise.size))
 

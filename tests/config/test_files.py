@@ -12,9 +12,9 @@ from running import SMALL, assert_same_matrix, build, matrix_of
 import modemix
 from modemix import InputError
 from modemix.config import load_config, parse_config
-from modemix.config.data import DataMaps
 from modemix.config.load import overlay
-from modemix.files.masks import box_mask
+from modemix.experiment.data import DataMaps
+from modemix.files.maps.masks import box_mask
 from modemix.sky.theory import lcdm
 from modemix.stages.export import export
 from modemix.stages.prepare import checked_run

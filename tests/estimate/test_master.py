@@ -15,10 +15,10 @@ from running import SMALL
 from modemix import Bins, InputError, read_spectra
 from modemix.cli import main
 from modemix.config import parse_config
-from modemix.config.experiment import Experiment
 from modemix.estimate.master import MasterKind
-from modemix.files.maps import write_map
-from modemix.files.masks import box_mask
+from modemix.experiment.experiment import Experiment
+from modemix.files.maps.masks import box_mask
+from modemix.files.maps.sky import write_map
 from modemix.spectra import MODE_PAIRS
 from modemix.stages.prepare import checked_run
 

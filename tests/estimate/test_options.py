@@ -16,7 +16,7 @@ from running import SMALL, build, matrix_of
 from modemix import InputError
 from modemix.cli import main
 from modemix.config import parse_config
-from modemix.files.spectra import write_spectra
+from modemix.files.tables.spectra import write_spectra
 from modemix.sky.theory import lcdm
 
 OPTIONS = Path(__file__).parents[1] / "data/polspice-reference/options"
@@ -148,12 +148,20 @@ def test_a_map_or_a_column_of_multipoles_is_no_window(tmp_path):
 
 def test_fingerprints_hold_no_defaults_names_or_time_limit():
     released = {"kind", "window", "sigma", "theta_max", "decouple"}
-    assert set(kind_of().facts()) == set(kind_of(kind="spice", timeout=5).facts()) == released
-    assert kind_of(beam=BEAM).facts() == kind_of(beam=PIXELS).facts()
-    assert kind_of(beam=BEAM).facts() != kind_of(pixelfile=BEAM).facts()
+    assert (
+        set(kind_of().dependencies())
+        == set(kind_of(kind="spice", timeout=5).dependencies())
+        == released
+    )
+    assert kind_of(beam=BEAM).dependencies() == kind_of(beam=PIXELS).dependencies()
+    assert kind_of(beam=BEAM).dependencies() != kind_of(pixelfile=BEAM).dependencies()
     assert kind_of(beam=BEAM, pixelfile=PIXELS).files() == [Path(BEAM), Path(PIXELS)]
-    assert kind_of(beam=30, pixelfile=True, nlmax=50).map_facts() is None
-    assert None is not kind_of(subav=True).map_facts() != kind_of(subdipole=True).map_facts()
+    assert kind_of(beam=30, pixelfile=True, nlmax=50).map_dependencies() is None
+    assert (
+        None
+        is not kind_of(subav=True).map_dependencies()
+        != kind_of(subdipole=True).map_dependencies()
+    )
 
 
 def test_nlmax_and_a_beam_rebuild_only_the_matrices_which_still_solve(tmp_path):

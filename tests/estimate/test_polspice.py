@@ -10,7 +10,7 @@ from modemix.estimate.linear import Anafast
 from modemix.estimate.maps import estimate_maps, weight_spectra
 from modemix.estimate.mask import coupling_kernel, longitude_span
 from modemix.estimate.polspice import PolSpice
-from modemix.files.masks import box_mask
+from modemix.files.maps.masks import box_mask
 
 REFERENCE = Path(__file__).parents[1] / "data" / "polspice-reference"
 PATCH = box_mask(32, (18, 80), (-55, -15))

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from modemix.files.beams import beam_lmax, read_beam
+from modemix.files.tables.beams import beam_lmax, read_beam
 
 ELL = np.arange(61)
 T, P = (np.exp(-ELL * (ELL + 1) / width) for width in (2000, 1000))

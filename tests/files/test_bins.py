@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from modemix import InputError
-from modemix.files.bins import edges_from_pairs, read_bin_edges
+from modemix.files.tables.bins import edges_from_pairs, read_bin_edges
 
 
 @pytest.mark.parametrize(

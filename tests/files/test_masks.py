@@ -4,7 +4,7 @@ import pytest
 from astropy.io import fits
 
 from modemix import InputError
-from modemix.files.masks import box_mask, read_mask
+from modemix.files.maps.masks import box_mask, read_mask
 
 WEIGHTS = np.random.default_rng(1).uniform(size=768)
 

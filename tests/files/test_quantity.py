@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from modemix import SPECTRA, read_theory
-from modemix.files.spectra import read_spectra
+from modemix.files.tables.spectra import read_spectra
 
 ELL = np.arange(301)
 FACTOR = ELL * (ELL + 1) / (2 * np.pi)

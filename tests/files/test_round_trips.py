@@ -12,11 +12,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from modemix import SPECTRA, InputError, read_theory
-from modemix.files.beams import read_beam
-from modemix.files.bins import read_bin_edges
-from modemix.files.maps import load_map
-from modemix.files.masks import read_mask
-from modemix.files.spectra import read_spectra
+from modemix.files.maps.masks import read_mask
+from modemix.files.maps.sky import load_map
+from modemix.files.tables.beams import read_beam
+from modemix.files.tables.bins import read_bin_edges
+from modemix.files.tables.spectra import read_spectra
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=80)
 ELL = np.arange(301)

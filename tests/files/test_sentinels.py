@@ -2,9 +2,9 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from modemix.files.maps import load_map, read_map
-from modemix.files.masks import read_mask
-from modemix.files.parsing.healpix import is_unseen
+from modemix.files.maps.healpix import is_unseen
+from modemix.files.maps.masks import read_mask
+from modemix.files.maps.sky import load_map, read_map
 
 RANDOM = np.random.default_rng(2)
 SKY = RANDOM.normal(size=(3, 3072))

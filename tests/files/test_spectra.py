@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from modemix import read_theory
-from modemix.files.spectra import read_spectra, write_spectra
+from modemix.files.tables.spectra import read_spectra, write_spectra
 
 ELL = np.array([20, 45.5, 70, 95.1])
 CL = np.random.default_rng(1).normal(size=(6, 4)) * np.logspace(-200, 200, 4)

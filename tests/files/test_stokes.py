@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from modemix.files.maps import load_map, read_map
+from modemix.files.maps.sky import load_map, read_map
 
 IQU = np.random.default_rng(3).normal(size=(3, 192))
 PIXELS = np.arange(20, 120)

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from modemix import InputError
-from modemix.files.parsing.limits import MAX_TABLE_BYTES
-from modemix.files.parsing.text import read_table, split_names
+from modemix.files.limits import MAX_TABLE_BYTES
+from modemix.files.tables.text import read_table, split_names
 
 VALUES = [[2, 1234.5, -0.001], [3, 0.25, 1e-100]]
 PLAIN = "# µK², café\n2 1234.5 -0.001\n3 0.25 1e-100\n"

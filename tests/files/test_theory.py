@@ -203,7 +203,8 @@ def test_bad_settings(saved, refused, setting):
 
 def test_text_needs_neither_healpy_nor_astropy(saved, sky):
     code = (
-        "import sys, modemix.files.settings, modemix.files.spectra, modemix.files.masks as masks;"
+        "import sys, modemix.files.settings, modemix.files.tables.spectra;"
+        "import modemix.files.maps.masks as masks;"
         "import modemix; modemix.read_theory(sys.argv[1]); masks.box_mask(4, (0, 90), (0, 90));"
         "print({'healpy', 'astropy'} & set(sys.modules))"
     )

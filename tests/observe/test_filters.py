@@ -16,10 +16,10 @@ from modemix.observe.coverage import Coverage
 from modemix.observe.interface import MapSkies, Part, all_pixels
 from modemix.observe.kind import Setup
 from modemix.observe.timestream.filters import run
-from modemix.observe.timestream.flight import Flight, FlightScan
-from modemix.observe.timestream.ground import GroundScan, GroundSurvey
 from modemix.observe.timestream.kind import TimestreamKind
 from modemix.observe.timestream.observer import Timestream
+from modemix.observe.timestream.scans.flight import Flight, FlightScan
+from modemix.observe.timestream.scans.ground import GroundScan, GroundSurvey
 from modemix.planning.cost import Costs, Rates, sizes_of
 from modemix.planning.fingerprints import fingerprint
 from modemix.stages.prepare import checked_run
@@ -299,8 +299,8 @@ def test_one_polynomial_is_the_same_work_however_it_is_written():
     def work(**observer):
         kind = parse_config({"observer": observer}).observer
         again = parse_config({"observer": kind.model_dump(mode="json")}).observer
-        assert again.facts() == kind.facts()
-        return fingerprint(kind.coverage_facts(), *kind.facts())
+        assert again.dependencies() == kind.dependencies()
+        return fingerprint(kind.coverage_dependencies(), *kind.dependencies())
 
     assert work() == work(filters=[{"kind": "polynomial", "order": 5, "abscissa": "azimuth"}])
     assert work(order=3, abscissa="time") == work(filters=[{"joint": [POLYNOMIAL]}])

@@ -2,7 +2,7 @@ import erfa
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from modemix.observe.timestream.flight import SPLITS, Flight, FlightScan
+from modemix.observe.timestream.scans.flight import SPLITS, Flight, FlightScan
 
 FLIGHT = Flight(sample_rate=10)
 

@@ -14,13 +14,13 @@ from scipy.spatial.transform import Rotation
 from modemix import InputError
 from modemix.config import parse_config
 from modemix.config.load import load_config
-from modemix.files.masks import box_mask
+from modemix.files.maps.masks import box_mask
 from modemix.observe.coverage import well_conditioned
 from modemix.observe.interface import MapSkies, Part, all_pixels
-from modemix.observe.timestream.flight import SPLITS
-from modemix.observe.timestream.ground import GroundScan, GroundSurvey
 from modemix.observe.timestream.observer import Timestream, measure_coverage
-from modemix.observe.timestream.thinning import select
+from modemix.observe.timestream.scans.flight import SPLITS
+from modemix.observe.timestream.scans.ground import GroundScan, GroundSurvey
+from modemix.observe.timestream.scans.thinning import select
 
 SURVEY = GroundSurvey(detectors=5, scan_speed=0.2, sample_rate=0.2, plate_frequency=0.019)
 PAIRS = np.arange(3)

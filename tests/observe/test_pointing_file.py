@@ -12,7 +12,7 @@ from modemix.observe.interface import MapSkies, all_pixels
 from modemix.observe.timestream import pointing_file
 from modemix.observe.timestream.observer import Timestream
 from modemix.observe.timestream.pointing_file import PointingFile, write_pointing
-from modemix.observe.timestream.scan import Block, Detectors
+from modemix.observe.timestream.scans.scan import Block, Detectors
 
 
 def observation(seed=0, count=5, samples=400, sweeps=((3, 60), (60, 110), (130, 400))):

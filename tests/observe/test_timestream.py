@@ -15,10 +15,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from modemix.observe.coadd import weights_by_coverage
 from modemix.observe.coverage import Coverage
 from modemix.observe.interface import MapSkies, all_pixels
-from modemix.observe.timestream.flight import Flight, FlightScan
 from modemix.observe.timestream.observer import Timestream, measure_coverage
 from modemix.observe.timestream.pointing import boresight_frame, point
-from modemix.observe.timestream.scan import Block, Detectors
+from modemix.observe.timestream.scans.flight import Flight, FlightScan
+from modemix.observe.timestream.scans.scan import Block, Detectors
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 
@@ -182,7 +182,7 @@ def test_pointing_matches_healpy_all_over_the_sphere(power, seed):
 
 _ON_ANOTHER_CPU = """
 import sys, numpy as np
-from modemix.observe.timestream.flight import Flight, FlightScan
+from modemix.observe.timestream.scans.flight import Flight, FlightScan
 from modemix.observe.interface import MapSkies, all_pixels
 from modemix.observe.timestream.observer import Timestream
 from modemix.native.vectors import LANES

@@ -13,9 +13,9 @@ from modemix.observe.check import check_observer
 from modemix.observe.function import FunctionObserver
 from modemix.observe.interface import MapSkies, all_pixels
 from modemix.observe.matrix import MatrixObserver
+from modemix.observe.timestream.importers.toast import import_toast, import_toast_files
 from modemix.observe.timestream.observer import Timestream
 from modemix.observe.timestream.pointing_file import PointingFile
-from modemix.observe.timestream.toast_import import import_toast, import_toast_files
 
 toast = pytest.importorskip("toast")
 

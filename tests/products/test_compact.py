@@ -14,11 +14,11 @@ from running import ROOT, SMALL, build
 import modemix
 from modemix import InputError
 from modemix.config import parse_config
-from modemix.config.experiment import Experiment
+from modemix.experiment.experiment import Experiment
 from modemix.products.packing import pack, unpack
-from modemix.transfer.average import Estimate, stack
+from modemix.transfer.columns.average import Estimate, stack
 from modemix.transfer.definition import FromNodes
-from modemix.transfer.interpolate import METHOD_VERSIONS
+from modemix.transfer.interpolation.interpolator import METHOD_VERSIONS
 
 FORMAT_2 = ROOT / "tests/data/format-2"
 STORED = ["shift", "fourier", "model", "function"]

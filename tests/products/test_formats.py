@@ -15,15 +15,15 @@ from running import assert_same_matrix, build, matrix_of
 import modemix
 from modemix import InputError
 from modemix.config import parse_config
-from modemix.files.spectra import read_spectra
+from modemix.files.tables.spectra import read_spectra
 from modemix.observe.timestream.pointing_file import PointingFile
 from modemix.products.bandpowers import write_bandpowers
 from modemix.products.reference import read_reference
 from modemix.products.validation import read_validation
+from modemix.runner.history import last_run
+from modemix.runner.store import Stored
 from modemix.stages.export import export
-from modemix.stages.history import last_run
 from modemix.stages.prepare import checked_run
-from modemix.stages.store import Stored
 
 FORMAT_1 = Path(__file__).parents[1] / "data/format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")

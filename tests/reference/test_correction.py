@@ -8,11 +8,11 @@ from running import SMALL, Folder, assert_same_matrix, build, matrix_of, planned
 import modemix
 from modemix import InputError
 from modemix.config import parse_config
-from modemix.config.experiment import Experiment
-from modemix.config.observing import Division
-from modemix.config.reference import ReferenceDraws
-from modemix.stages.status import budget
-from modemix.transfer.correction import own_response, shift_of
+from modemix.experiment.experiment import Experiment
+from modemix.experiment.observing import Splitting
+from modemix.experiment.reference import ReferenceDraws
+from modemix.runner.status import budget
+from modemix.transfer.reference.difference import own_response, shift_of
 
 pytestmark = pytest.mark.xdist_group("reference")
 
@@ -96,7 +96,7 @@ def test_stated_errors_are_the_scatter_between_seeds(tmp_path):
         experiment = Experiment(
             parse_config(QUICK | {"seed": seed, "reference": reference}), tmp_path
         )
-        draws = ReferenceDraws(experiment, Division(), Division())
+        draws = ReferenceDraws(experiment, Splitting(), Splitting())
         shifts.append(
             draws.comparisons(draws.spectra(range(10), draws.real_map))["150x150"].correction.shift
         )

@@ -13,10 +13,10 @@ from running import SMALL, assert_same_matrix, build, matrix_of
 import modemix
 from modemix import InputError
 from modemix.config import parse_config
-from modemix.files.weight_maps import read_weight_map
+from modemix.files.maps.weights import read_weight_map
 from modemix.stages.export import export
 from modemix.stages.prepare import checked_run
-from modemix.transfer.correction import own_response
+from modemix.transfer.reference.difference import own_response
 
 PAIRS = {
     "input": "in/pure{mode}_{index:04d}.fits",

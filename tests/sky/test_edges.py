@@ -5,7 +5,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from modemix.files.masks import box_mask
+from modemix.files.maps.masks import box_mask
 from modemix.sky.edges import apodize, widened
 from modemix.sky.single import smooth
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import Gaussian, Stratified, sampling_named, stratify
-from modemix.transfer.average import Average
+from modemix.transfer.columns.average import Average
 
 
 def real_coefficients(modes, alm):

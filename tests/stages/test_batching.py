@@ -5,9 +5,9 @@ import pytest
 from running import SMALL, assert_same_matrix, build, matrix_of
 
 from modemix import InputError, read_matrix
-from modemix.stages.clean import unused_files
+from modemix.runner.clean import unused_files
+from modemix.runner.store import Unusable
 from modemix.stages.preview import preview
-from modemix.stages.store import Unusable
 
 TWO_BANDS = SMALL | {
     "receivers": [{"name": "a b'$c", "band": 95, "fwhm": 90}, {"name": "b"}, {"name": "c"}],

@@ -18,11 +18,11 @@ import modemix
 from modemix import InputError
 from modemix.config import load_config, parse_config
 from modemix.config.load import overlay
-from modemix.files.maps import read_map, write_map
-from modemix.files.masks import box_mask
-from modemix.files.spectra import write_spectra
-from modemix.observe.timestream.flight import Flight, FlightScan
+from modemix.files.maps.masks import box_mask
+from modemix.files.maps.sky import read_map, write_map
+from modemix.files.tables.spectra import write_spectra
 from modemix.observe.timestream.pointing_file import write_pointing
+from modemix.observe.timestream.scans.flight import Flight, FlightScan
 from modemix.sky.theory import dust, lcdm
 from modemix.stages.export import export
 from modemix.stages.prepare import checked_run

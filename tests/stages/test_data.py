@@ -9,8 +9,8 @@ from running import SMALL, build
 
 import modemix
 from modemix.config import parse_config
-from modemix.config.data import DataMaps
-from modemix.config.experiment import Experiment
+from modemix.experiment.data import DataMaps
+from modemix.experiment.experiment import Experiment
 from modemix.observe.interface import MapSkies, all_pixels
 from modemix.sky.theory import dust, lcdm
 

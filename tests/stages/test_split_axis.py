@@ -16,8 +16,8 @@ from running import SMALL, assert_same_matrix, build, matrix_of
 import modemix
 from modemix import InputError
 from modemix.config import parse_config
-from modemix.observe.timestream.flight import Flight, FlightScan
 from modemix.observe.timestream.pointing_file import PointingFile
+from modemix.observe.timestream.scans.flight import Flight, FlightScan
 from modemix.sky.beams import gaussian_beam, pixel_window
 from modemix.sky.theory import lcdm
 from modemix.stages.export import export
@@ -161,10 +161,10 @@ def labelled(tmp_path_factory):
     return str(path)
 
 
-@pytest.mark.parametrize("division", [{"splits": True}, {"splits": "halves"}, {"thin": 2}])
-def test_a_pointing_file_is_divided_as_the_flight_that_it_holds(labelled, division):
+@pytest.mark.parametrize("splitting", [{"splits": True}, {"splits": "halves"}, {"thin": 2}])
+def test_a_pointing_file_is_divided_as_the_flight_that_it_holds(labelled, splitting):
     built_in, from_file = (
-        modemix.measure(FEW | {"observer": source | division})["150x150"]["binned"]
+        modemix.measure(FEW | {"observer": source | splitting})["150x150"]["binned"]
         for source in ({"flight": FLIGHT}, {"pointing": labelled})
     )
     assert_same_matrix(from_file, built_in)

@@ -3,7 +3,7 @@ import os
 import numpy as np
 import pytest
 
-from modemix.stages.store import Stored, Unusable, set_aside, write_arrays
+from modemix.runner.store import Stored, Unusable, set_aside, write_arrays
 
 
 def refuse(*_):

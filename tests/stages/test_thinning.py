@@ -13,9 +13,9 @@ from modemix import InputError
 from modemix.config import parse_config
 from modemix.observe.interface import Part
 from modemix.observe.kind import Setup
-from modemix.observe.timestream.flight import Flight, FlightScan
 from modemix.observe.timestream.kind import TimestreamKind
-from modemix.observe.timestream.thinning import select
+from modemix.observe.timestream.scans.flight import Flight, FlightScan
+from modemix.observe.timestream.scans.thinning import select
 from modemix.stages.prepare import checked_run
 
 pytestmark = pytest.mark.xdist_group("thinning")
@@ -68,8 +68,8 @@ def test_a_thin_that_drops_pixels_is_refused_with_one_that_works(tmp_path):
     with pytest.raises(InputError, match="drops pixels") as refusal:
         check(500)
     largest = int(re.search(r"works is thin: (\d+)", str(refusal.value))[1])
-    assert check(largest).plan.division.thin == {"150": largest}
-    assert 2 <= check("auto").plan.division.thin["150"] <= largest
+    assert check(largest).plan.splitting.thin == {"150": largest}
+    assert 2 <= check("auto").plan.splitting.thin["150"] <= largest
 
 
 SURVEY = {"detectors": 12, "scan_speed": 0.1, "sample_rate": 0.05, "plate_frequency": 0.0047}
@@ -105,7 +105,7 @@ def test_thinning_says_when_the_filters_allow_none(tmp_path):
 
     reason = "ground needs whole observations and common_mode needs all detectors"
     run = check("auto")
-    assert not run.plan.division.thin
+    assert not run.plan.splitting.thin
     assert f"allow no thinning. {reason}" in run.snapshot.warnings[0]
     assert "fewer than 30" in check(2).snapshot.warnings[0]
     with pytest.raises(InputError, match=f"{reason}.*Set thin: 7"):
@@ -118,8 +118,8 @@ def test_thinned_observations_give_the_matrix_of_the_splits():
     observer = {"survey": survey, "filters": [{"kind": "polynomial", "order": 2}, GROUND]}
     settings = THINNED | {"realizations": 8, "control_variate": False}
     thinned, whole = (
-        measured(settings | {"observer": observer | division})
-        for division in ({"thin": "auto"}, {"splits": "halves"})
+        measured(settings | {"observer": observer | splitting})
+        for splitting in ({"thin": "auto"}, {"splits": "halves"})
     )
     assert np.abs(thinned.values - whole.values).max() > 1e-5, "it must have been thinned"
     fiducial = whole.inputs(whole.fiducial)
@@ -135,8 +135,8 @@ def test_thinned_equals_whole_on_the_same_skies():
     flight = {"sweeps": None, "days": 2, "detectors": 16, "sample_rate": 4, "flag_pairs": True}
     settings = THINNED | {"bins": [8, 20, 32, 44], "realizations": 32, "control_variate": False}
     thinned, whole = (
-        measured(settings | {"observer": {"flight": flight} | division})
-        for division in ({"thin": 8}, {"splits": True})
+        measured(settings | {"observer": {"flight": flight} | splitting})
+        for splitting in ({"thin": 8}, {"splits": True})
     )
     fiducial = whole.inputs(whole.fiducial)
     given, found = (np.einsum("obic,ic->oib", one.values, fiducial) for one in (whole, thinned))

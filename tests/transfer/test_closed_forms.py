@@ -8,7 +8,7 @@ from running import SMALL, build, matrix_of
 from scipy import stats
 
 from modemix.spectra import MODE_PAIRS
-from modemix.transfer.average import DEVIATIONS
+from modemix.transfer.columns.average import DEVIATIONS
 
 BARE = SMALL | {
     "bins": [2, 12],

@@ -9,7 +9,7 @@ from modemix.bins import Bins
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Anafast
 from modemix.estimate.polspice import PolSpice, PolSpiceKind
-from modemix.files.masks import box_mask
+from modemix.files.maps.masks import box_mask
 from modemix.sky.theory import lcdm
 from modemix.transfer.binning import bin_shapes
 from modemix.transfer.function import SmoothFit, dense_kernel, transfer_function

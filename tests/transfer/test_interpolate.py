@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from modemix.config import parse_config
-from modemix.config.experiment import Experiment
+from modemix.experiment.experiment import Experiment
 from modemix.sky.theory import dust, lcdm
-from modemix.transfer import fourier
-from modemix.transfer.interpolate import Interpolator
+from modemix.transfer.interpolation import fourier
+from modemix.transfer.interpolation.interpolator import Interpolator
 
 
 @functools.cache

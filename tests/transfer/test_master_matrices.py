@@ -16,8 +16,8 @@ import modemix
 from modemix import Bins, InputError
 from modemix.cli import main
 from modemix.config import parse_config
-from modemix.config.experiment import Experiment
 from modemix.estimate.pure_kernel import pixel_spectra, pure_kernel
+from modemix.experiment.experiment import Experiment
 from modemix.products.soopercool import NINE, write_soopercool
 from modemix.products.validation import read_validation
 from modemix.report import matrix_figures
@@ -26,7 +26,7 @@ from modemix.report.summary import describe_matrix
 from modemix.report.verdict import verdicts
 from modemix.sky.beams import gaussian_beam, pixel_window
 from modemix.spectra import MODE_PAIRS, dl_factor
-from modemix.transfer.average import DEVIATIONS
+from modemix.transfer.columns.average import DEVIATIONS
 
 pytestmark = pytest.mark.xdist_group("master")
 KINDS = ["binned", "interp", "full", "function"]

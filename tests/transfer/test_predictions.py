@@ -5,7 +5,7 @@ import pytest
 from running import SMALL, build, matrix_of
 
 import modemix
-from modemix.files.spectra import write_spectra
+from modemix.files.tables.spectra import write_spectra
 from modemix.products.validation import read_validation
 from modemix.report.verdict import threshold
 from modemix.sky.theory import dust, lcdm

@@ -9,14 +9,14 @@ from running import ROOT
 
 import modemix
 from modemix.config import parse_config
-from modemix.config.experiment import Experiment
 from modemix.estimate.deconvolve import Deconvolved
 from modemix.estimate.polspice import PolSpice
 from modemix.estimate.spice import _MaskedSpice
+from modemix.experiment.experiment import Experiment
 from modemix.sky.beams import gaussian_beam
 from modemix.sky.multipoles import Multipoles
-from modemix.transfer.average import Estimate
-from modemix.transfer.columns import ELL, column
+from modemix.transfer.columns.average import Estimate
+from modemix.transfer.columns.column import ELL, column
 
 stored = SimpleNamespace(**runpy.run_path(str(ROOT / "tests/transfer/columns/make.py")))
 PAIR = "150x150"

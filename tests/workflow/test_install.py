@@ -14,8 +14,8 @@ import sacc
 from running import FLIGHT, ROOT, SMALL, Folder, assert_same_matrix, build, matrix_of
 
 from modemix import read_bandpowers
-from modemix.observe.timestream.flight import Flight, FlightScan
 from modemix.observe.timestream.pointing_file import write_pointing
+from modemix.observe.timestream.scans.flight import Flight, FlightScan
 
 pytestmark = pytest.mark.install
 

@@ -28,10 +28,10 @@ from running import FLIGHT, ROOT, Folder, build, planned, sections
 
 from modemix.config import parse_config
 from modemix.config.load import overlay
-from modemix.files.masks import box_mask
-from modemix.files.spectra import write_spectra
-from modemix.observe.timestream.flight import Flight, FlightScan
+from modemix.files.maps.masks import box_mask
+from modemix.files.tables.spectra import write_spectra
 from modemix.observe.timestream.pointing_file import write_pointing
+from modemix.observe.timestream.scans.flight import Flight, FlightScan
 from modemix.sky.theory import lcdm
 from modemix.stages.export import export
 from modemix.stages.prepare import checked_run, plan_run, warnings_for
@@ -164,7 +164,7 @@ def test_the_content_of_a_file_counts_and_its_date_does_not(finished, base, name
 
 def test_a_new_version_of_an_algorithm_reruns_its_stage(finished):
     folder = finished("flight")
-    with mock.patch("modemix.stages.reobserve.ReobserveStage.version", 0):
+    with mock.patch("modemix.stages.simulate.reobserve.ReobserveStage.version", 0):
         assert rules(dry_run(folder, BASES["flight"])) == set(OBSERVATION.split())
 
 

@@ -11,17 +11,17 @@ from modemix.moved import keep_old_modules
 
 # Editors and type checkers read these imports and `__all__`. Python itself reads `_HOMES`.
 if TYPE_CHECKING:
+    from modemix.api import measure
     from modemix.bandpowers.nulls import NullTest
     from modemix.bandpowers.result import Bandpowers
     from modemix.bins import Bins
-    from modemix.files.maps import read_map
-    from modemix.files.spectra import read_spectra, write_spectra
-    from modemix.files.theory import read_theory
-    from modemix.in_memory import measure
+    from modemix.files.maps.sky import read_map
+    from modemix.files.tables.spectra import read_spectra, write_spectra
+    from modemix.files.tables.theory import read_theory
     from modemix.likelihood.fit import Fit, fit
+    from modemix.observe.timestream.importers.toast import import_toast, import_toast_files
     from modemix.observe.timestream.pointing_file import write_pointing
-    from modemix.observe.timestream.scan import Block, Detectors
-    from modemix.observe.timestream.toast_import import import_toast, import_toast_files
+    from modemix.observe.timestream.scans.scan import Block, Detectors
     from modemix.products.bandpowers import read_bandpowers
     from modemix.products.matrices import read_matrix, write_matrix
     from modemix.products.soopercool import write_soopercool
@@ -70,8 +70,8 @@ _HOMES = {
     "SPECTRA": "spectra",
     "Bandpowers": "bandpowers.result",
     "Bins": "bins",
-    "Block": "observe.timestream.scan",
-    "Detectors": "observe.timestream.scan",
+    "Block": "observe.timestream.scans.scan",
+    "Detectors": "observe.timestream.scans.scan",
     "Fit": "likelihood.fit",
     "NullTest": "bandpowers.nulls",
     "Solution": "transfer.solve",
@@ -80,19 +80,19 @@ _HOMES = {
     "binning_error": "transfer.binning",
     "dust": "sky.theory",
     "fit": "likelihood.fit",
-    "import_toast": "observe.timestream.toast_import",
-    "import_toast_files": "observe.timestream.toast_import",
+    "import_toast": "observe.timestream.importers.toast",
+    "import_toast_files": "observe.timestream.importers.toast",
     "lcdm": "sky.theory",
-    "measure": "in_memory",
+    "measure": "api",
     "read_bandpowers": "products.bandpowers",
-    "read_map": "files.maps",
+    "read_map": "files.maps.sky",
     "read_matrix": "products.matrices",
-    "read_spectra": "files.spectra",
-    "read_theory": "files.theory",
+    "read_spectra": "files.tables.spectra",
+    "read_theory": "files.tables.theory",
     "write_matrix": "products.matrices",
     "write_pointing": "observe.timestream.pointing_file",
     "write_soopercool": "products.soopercool",
-    "write_spectra": "files.spectra",
+    "write_spectra": "files.tables.spectra",
 }
 
 

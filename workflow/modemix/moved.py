@@ -8,24 +8,33 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, TypeVar
 
-_PARSING = "fits healpix interpret labels limits multipoles numerals recognize sources stream text"
-_TIMESTREAM = "flight kernel merge pointing pointing_file scan templates toast_import"
+
+def _now_in(package: str, before: str, modules: str) -> dict[str, str]:
+    return {f"{before}.{name}": f"{package}.{name}" for name in modules.split()}
+
 
 #: Old place → new place, below `modemix`. A place is a module, or `module:name`.
 MOVED = {
-    **{f"files.{name}": f"files.parsing.{name}" for name in _PARSING.split()},
-    **{f"observe.{name}": f"observe.timestream.{name}" for name in _TIMESTREAM.split()},
-    "estimate.splits": "bandpowers.covariance",
-    "experiment": "config.experiment",
+    **_now_in("files.maps", "files", "healpix masks"),
+    **_now_in("files.tables", "files", "beams interpret multipoles numerals recognize"),
+    **_now_in("files.tables", "files", "sources spectra text theory"),
+    **_now_in("observe.timestream", "observe", "kernel merge pointing pointing_file templates"),
+    **_now_in("observe.timestream.scans", "observe", "flight scan"),
+    **_now_in("transfer.interpolation", "transfer", "fourier shift"),
+    "estimate.splits": "bandpowers.covariance.scatter",
     "jobs": "stages",
     "jobs.workflow": "stages.workflow",
     "observe.splits": "bandpowers.simulated",
+    "observe.timestream.toast_import": "observe.timestream.importers.toast",
+    "observe.toast_import": "observe.timestream.importers.toast",
     "sky.modes": "sky.multipoles",
-    "transfer.correct": "bandpowers.correct",
+    "transfer.average": "transfer.columns.average",
+    "transfer.correct": "bandpowers.correction",
+    "transfer.interpolate": "transfer.interpolation.interpolator",
     "estimate.pseudo:ORDERS": "estimate.pair_sums:ORDERS",
     "observe.coverage:add_share": "observe.coadd_kernel:add_weighted",
     "observe.coverage:coadd_shares": "observe.coadd:weights_by_coverage",
-    "observe.coverage:rows_in": "sky.pixels:rows_in",
+    "observe.coverage:rows_in": "grids.pixels:rows_in",
     "observe.timestream:ENTRIES_AT_A_TIME": "observe.timestream.observer:ENTRIES_AT_A_TIME",
     "observe.timestream:Timestream": "observe.timestream.observer:Timestream",
     "observe.timestream:measure_coverage": "observe.timestream.observer:measure_coverage",

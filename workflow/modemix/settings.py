@@ -18,6 +18,8 @@ from pydantic import (
     model_validator,
 )
 
+#: The letter of each frame, by its name in a config.
+FRAMES = {"equatorial": "C", "galactic": "G", "ecliptic": "E"}
 _ADDED: dict[str, Any] = {"added": True}
 
 
@@ -27,6 +29,11 @@ class KeyProblem(ValueError):
     def __init__(self, key: str, problem: str) -> None:
         super().__init__(problem)
         self.key = key
+
+
+def frame_name(letter: str) -> str:
+    """The config's name for C, G or E."""
+    return next(name for name, own in FRAMES.items() if own == letter)
 
 
 def closest(word: str, choices: Any) -> str:
@@ -58,7 +65,7 @@ class Section(BaseModel):
             tidy[key] = lower(value) if is_choice else value
         return tidy
 
-    def facts_without(self, exclude: Set[str] = frozenset()) -> dict[str, Any]:
+    def settings_without(self, exclude: Set[str] = frozenset()) -> dict[str, Any]:
         """The settings as a fingerprint takes them: less any `added` key that is at its default."""
         return {
             key: getattr(self, key)

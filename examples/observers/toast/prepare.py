@@ -9,7 +9,7 @@ from pathlib import Path
 from pipeline import filter_and_bin, simulate
 from toast.ops.filterbin import combine_observation_matrix
 
-from modemix.observe.timestream.toast_import import import_toast
+from modemix.observe.timestream.importers.toast import import_toast
 
 
 def prepare(data, folder, **filters):

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from modemix.bandpowers.correct import Correction
+from modemix.bandpowers.correction import Correction
+from modemix.bandpowers.covariance.equivalent_sky import EquivalentSky
+from modemix.bandpowers.covariance.noise import measure_noise, scatter_of
+from modemix.bandpowers.covariance.noise_covariance import NoiseCovariance
+from modemix.bandpowers.covariance.positive import outer
+from modemix.bandpowers.covariance.quadratic import Quadratic
+from modemix.bandpowers.covariance.sample_variance import TestSkies, by_rule, calibrated
+from modemix.bandpowers.covariance.smoothing import fading
 from modemix.bandpowers.layout import Layout
-from modemix.bandpowers.noise import measure_noise, scatter_of
-from modemix.bandpowers.noise_covariance import NoiseCovariance
 from modemix.bandpowers.nulls import NullTest, coefficients, usual_groups
-from modemix.bandpowers.positive import outer
-from modemix.bandpowers.quadratic import Quadratic
 from modemix.bandpowers.result import Asymmetry, Bandpowers
-from modemix.bandpowers.sample_variance import TestSkies, by_rule, sharpened
-from modemix.bandpowers.smoothing import fading
-from modemix.bandpowers.stand_in_sky import StandInSky
 from modemix.estimate.linear import Operator
 from modemix.spectra import SPECTRA, Array
 from modemix.transfer.solve import solved_columns
@@ -54,17 +54,17 @@ class Analysis:
         layout = self._layout = Layout(len(correction.bands))
         lmax = min(estimator.lmax, correction.rows.shape[-1] - 1 + _SPREAD)
         quadratic = self._quadratic = Quadratic(estimator, bins, lmax)
-        self._stand_in = StandInSky(
+        self._equivalent = EquivalentSky(
             layout, quadratic, kernel, correction.rows, beams, correction.sky
         )
-        sample = by_rule(layout, bins.centers, self._stand_in, seed)
+        sample = by_rule(layout, bins.centers, self._equivalent, seed)
         if tests:
             sky = np.broadcast_to(tests.sky, correction.sky.shape)
-            stand_in, expected = self._stand_in, sample
+            equivalent, expected = self._equivalent, sample
             if not np.array_equal(sky, correction.sky):
-                stand_in = StandInSky(layout, quadratic, kernel, correction.rows, beams, sky)
-                expected = by_rule(layout, bins.centers, stand_in, seed)
-            sample = sharpened(layout, bins.centers, sample, stand_in, expected, tests)
+                equivalent = EquivalentSky(layout, quadratic, kernel, correction.rows, beams, sky)
+                expected = by_rule(layout, bins.centers, equivalent, seed)
+            sample = calibrated(layout, bins.centers, sample, equivalent, expected, tests)
         self._inverse = self._inverse_matrix()
         self._held = np.repeat(np.isin(SPECTRA, correction.spectra)[layout.spectrum], len(bins))
         #: The parts of the total covariance that are the same for all data, over slots and bins.
@@ -144,7 +144,7 @@ class Analysis:
         noise = measure_noise(quadratic, own, simulated)
         model, size = NoiseCovariance(layout, quadratic, noise), found.cl.size
         alone = self._corrected(model.of_mean(noise.sky))
-        total = self._corrected(model.of_mean(self._stand_in.pseudo))
+        total = self._corrected(model.of_mean(self._equivalent.pseudo))
         total += self.sample_covariance + self.matrix_covariance
         total += _FLOOR * np.diag(np.diag(self.sample_covariance))
         groups = usual_groups(len(cross)) if groups is None else groups
@@ -163,7 +163,7 @@ class Analysis:
             covariance=alone[:size, :size],
             total_covariance=total[:size, :size],
             noise=power,
-            leaked=self._stand_in.leaked,
+            leaked=self._equivalent.leaked,
             fiducial=self.correction.sky,
             nulls={name: self._null(group, cross, model) for name, group in groups.items()}
             if own.noise.any()

@@ -5,8 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from modemix.bandpowers.covariance.positive import outer, standardized
 from modemix.bandpowers.layout import Layout
-from modemix.bandpowers.positive import outer, standardized
 from modemix.bandpowers.result import Bandpowers
 from modemix.spectra import MODES, Array, spectrum_index
 

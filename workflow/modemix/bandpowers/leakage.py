@@ -3,7 +3,7 @@
 import numpy as np
 
 from modemix.estimate.maps import change_beam
-from modemix.files.grids import Car, Grid
+from modemix.grids import Car, Grid
 from modemix.observe.interface import MapSkies
 from modemix.spectra import Array
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modemix.bandpowers.positive import solve
+from modemix.bandpowers.covariance.positive import solve
 from modemix.spectra import SPECTRA, Array, spectrum_index
 
 

@@ -5,11 +5,9 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from modemix.files.grids import Grid
-from modemix.moved import formerly
+from modemix.grids import Grid, takes_nside
 from modemix.observe.coverage import invert
 from modemix.observe.interface import Skies
-from modemix.sky.pixels import pixel_count
 from modemix.spectra import Array
 
 if TYPE_CHECKING:
@@ -30,7 +28,7 @@ def observe_split(receivers: Receivers, pixels: Array) -> Array:
     return (split_inverse(receivers, pixels) @ binned).astype(np.float32)
 
 
-@formerly(grid="nside")
+@takes_nside
 def split_noise(
     inverses: Array,
     depth: float,
@@ -48,7 +46,7 @@ def split_noise(
     """
     power = (inverses[..., 1, 1] + inverses[..., 2, 2]).sum(axis=0) * areas
     variance = np.median(power[within] / 2) / len(inverses) ** 2
-    pixel_side = np.degrees(np.sqrt(4 * np.pi / pixel_count(grid))) * 60
+    pixel_side = np.degrees(np.sqrt(4 * np.pi / grid.count)) * 60
     seen = inverses[..., :1, :1] > 0
     root = np.linalg.cholesky(np.where(seen, inverses, np.eye(3))) * seen
     white = rng.standard_normal((*inverses.shape[:3], count), dtype=np.float32)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from modemix.bandpowers.correct import unmix
+from modemix.bandpowers.correction import unmix
 from modemix.bandpowers.result import Bandpowers
 from modemix.spectra import SPECTRA, Array
 from modemix.transfer.matrix import TransferMatrix

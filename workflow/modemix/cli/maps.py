@@ -10,16 +10,17 @@ import numpy as np
 
 from modemix.cli.arguments import add_command
 from modemix.cli.outputs import require_new_name
-from modemix.config import Config, inputs, load_config, parse_config
-from modemix.config.experiment import Experiment
+from modemix.config import Config, load_config, parse_config
 from modemix.config.geometry import settings_of
 from modemix.config.load import overlay
 from modemix.config.parts import OBSERVER, MaskBox, keys_of
 from modemix.errors import InputError
-from modemix.files.grids import Car, Grid, as_stored, sky_share
-from modemix.files.maps import SkyMap, load_map, write_map
+from modemix.experiment import inputs
+from modemix.experiment.experiment import Experiment
+from modemix.files.maps.sky import SkyMap, load_map, write_map
 from modemix.files.settings import read_settings
-from modemix.files.spectra import write_spectra
+from modemix.files.tables.spectra import write_spectra
+from modemix.grids import Car, Grid
 from modemix.settings import lower
 
 log = logging.getLogger("modemix")
@@ -169,8 +170,6 @@ def mask(arguments: Namespace) -> None:
         int(not arguments.temperature)
     ]
     grid, frame = config.grid, inputs.FRAMES[config.frame]
-    stored = as_stored(grid, weights)
+    stored = grid.as_stored(weights)
     write_map(arguments.output, stored, unit="", dtype=np.float64, frame=frame, grid=grid)
-    print(
-        f"{arguments.output}: weights above zero on {sky_share(grid, weights > 0):.2%} of the sky"
-    )
+    print(f"{arguments.output}: weights above zero on {grid.sky_share(weights > 0):.2%} of the sky")

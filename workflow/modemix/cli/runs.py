@@ -12,15 +12,15 @@ from modemix.cli.arguments import add_command
 from modemix.config import Config, load_config
 from modemix.errors import InputError
 from modemix.files.settings import read_settings
-from modemix.stages import shipping
-from modemix.stages.clean import unused_files
+from modemix.runner import shipping
+from modemix.runner.clean import unused_files
+from modemix.runner.history import last_run
+from modemix.runner.status import budget
+from modemix.runner.status import status as describe_status
 from modemix.stages.export import export as write_exports
-from modemix.stages.history import last_run
 from modemix.stages.prepare import checked_run, plan_run, warnings_for
 from modemix.stages.preview import preview as write_previews
 from modemix.stages.run import Run
-from modemix.stages.status import budget
-from modemix.stages.status import status as describe_status
 
 
 def register(commands: Any) -> None:
@@ -117,7 +117,7 @@ def clean(arguments: Namespace) -> None:
 
 def import_toast(arguments: Namespace) -> None:
     """Convert TOAST observations into one receiver's pointing file."""
-    from modemix.observe.timestream.toast_import import ToastKeys, import_toast_files
+    from modemix.observe.timestream.importers.toast import ToastKeys, import_toast_files
 
     known, keys = [field.name for field in fields(ToastKeys)], dict[str, Any]()
     for option in arguments.option:

@@ -12,10 +12,10 @@ from modemix.bins import Bins
 from modemix.cli import maps
 from modemix.cli.arguments import add_command
 from modemix.cli.outputs import require_new_name
-from modemix.config import inputs
 from modemix.config.parts import TheoryFile
 from modemix.errors import InputError
-from modemix.files.spectra import read_spectra, write_spectra
+from modemix.experiment import inputs
+from modemix.files.tables.spectra import read_spectra, write_spectra
 from modemix.products.matrices import read_matrix, write_matrix
 from modemix.products.soopercool import write_soopercool
 from modemix.report.summary import describe_matrix

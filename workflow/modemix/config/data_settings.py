@@ -8,8 +8,8 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from modemix.config.parts import Band, Map, MapFile, Theory, TheoryFile, as_map_file, keys_of
-from modemix.files.reading import MapReading
-from modemix.observe.timestream.flight import SPLITS
+from modemix.files.maps.reading import MapReading
+from modemix.observe.timestream.scans.flight import SPLITS
 from modemix.settings import KeyProblem, Number, Section, Whole, added, lower, shorthand
 from modemix.sky.models import Dust
 

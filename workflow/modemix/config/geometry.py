@@ -8,9 +8,10 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_serializer, m
 
 from modemix.config.parts import keys_of
 from modemix.errors import InputError
-from modemix.files.grids import SLACK, Car
-from modemix.files.parsing.car import car_image, grid_in, header_of, is_projected
-from modemix.files.parsing.fits import find_data
+from modemix.files.fits import find_data
+from modemix.files.maps.car import car_image, grid_in, header_of, is_projected
+from modemix.grids import Car
+from modemix.grids.car import SLACK
 from modemix.settings import Declinations, KeyProblem, Number, Section, locate
 
 # Masks and coverages are held for the whole sphere, as on HEALPix. This allows pixels of 1′.

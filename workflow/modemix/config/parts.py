@@ -17,8 +17,8 @@ from pydantic import (
 )
 
 from modemix.errors import InputError
-from modemix.files.bins import edges_from_pairs, read_bin_edges
-from modemix.files.reading import MapReading
+from modemix.files.maps.reading import MapReading
+from modemix.files.tables.bins import edges_from_pairs, read_bin_edges
 from modemix.settings import (
     Box,
     Count,

@@ -15,7 +15,7 @@ from pydantic import (
 )
 
 from modemix.config.parts import Theory
-from modemix.files.reading import MapReading
+from modemix.files.maps.reading import MapReading
 from modemix.observe import OBSERVERS
 from modemix.observe.kind import ObserverKind
 from modemix.observe.pairs import OutputFiles, path_of, placeholders

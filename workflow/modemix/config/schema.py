@@ -18,15 +18,13 @@ from modemix.bins import Bins
 from modemix.config import parts
 from modemix.config.data_settings import Data
 from modemix.config.geometry import AnyGeometry
-from modemix.config.inputs import FRAMES, frame_name
 from modemix.config.reference_settings import Reference
 from modemix.estimate import ESTIMATORS
 from modemix.estimate.interface import EstimatorKind
-from modemix.files.grids import Grid
+from modemix.grids import Grid, Healpix
 from modemix.observe import OBSERVERS
 from modemix.observe.kind import ObserverKind
-from modemix.settings import Count, KeyProblem, Section, Whole, added, lower
-from modemix.sky.pixels import band_limit, highest_lmax, pixel_side
+from modemix.settings import FRAMES, Count, KeyProblem, Section, Whole, added, frame_name, lower
 from modemix.spectra import LMIN
 
 Observer = Annotated[SerializeAsAny[ObserverKind], BeforeValidator(OBSERVERS.parse)]
@@ -146,7 +144,7 @@ class Config(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         name = "this geometry" if self.geometry else f"nside {self.nside}"
-        if self.output_lmax > (limit := highest_lmax(self.grid)):
+        if self.output_lmax > (limit := self.grid.highest_lmax):
             raise KeyProblem("lmax", f"{name} ends at ℓ = {limit}. Lower it, or {self._finer}.")
         if (last := self.estimator.highest_multipole or 0) > self.output_lmax:
             raise KeyProblem(
@@ -236,7 +234,7 @@ class Config(Section):
                 "mask.hits",
                 f"the {self.observer.kind} observer does not tell its hits. Give a file of them.",
             )
-        side = pixel_side(self.grid)
+        side = self.grid.pixel_side
         for mask in self.shapings:
             for key, least in (("apodize", side), ("smooth_hits", 2 * side)):
                 if 0 < (width := getattr(mask, key)) < least:
@@ -283,9 +281,7 @@ class Config(Section):
     @property
     def grid(self) -> Grid:
         """The HEALPix nside, or the CAR geometry."""
-        grid = self.geometry.grid if self.geometry else self.nside
-        assert grid
-        return grid
+        return self.geometry.grid if self.geometry else Healpix(self.nside or 0)
 
     @property
     def _finer(self) -> str:
@@ -325,12 +321,12 @@ class Config(Section):
     @property
     def output_lmax(self) -> int:
         wanted = self.estimator.highest_multipole or 0
-        return self.lmax or min(band_limit(self.grid), max(_LMAX, wanted))
+        return self.lmax or min(self.grid.band_limit, max(_LMAX, wanted))
 
     @property
     def sky_lmax(self) -> int:
         """The band limit of test skies. Like the real sky, they go on past the matrix's inputs."""
-        return max(self.output_lmax, min(band_limit(self.grid), _LMAX))
+        return max(self.output_lmax, min(self.grid.band_limit, _LMAX))
 
     @property
     def binning(self) -> Bins:

@@ -5,7 +5,7 @@ from typing import Literal
 
 from modemix.estimate.interface import EstimatorKind, MaskedEstimator
 from modemix.estimate.linear import Anafast
-from modemix.files.grids import Grid
+from modemix.grids import Grid
 from modemix.spectra import Array
 
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.estimate.linear import Estimator, Operator
-from modemix.files.parsing.fits import find_data, read_columns
-from modemix.files.parsing.stream import is_fits
-from modemix.files.parsing.text import read_table
+from modemix.files.fits import find_data, read_columns
+from modemix.files.stream import is_fits
+from modemix.files.tables.text import read_table
 from modemix.spectra import Array
 
 # Matrices are kept in single precision, which the inverse square of a smaller window overruns.

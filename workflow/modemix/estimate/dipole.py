@@ -7,8 +7,7 @@ import numpy as np
 
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Estimator
-from modemix.files.grids import Grid
-from modemix.sky.pixels import pixel_directions, relative_areas
+from modemix.grids import Grid
 from modemix.spectra import Array, Spectra
 
 # As in PolSpice, which leaves out of the fit what a small patch cannot tell from a monopole.
@@ -40,12 +39,12 @@ class SubtractingEstimator(MaskedEstimator):
         ones = np.ones((len(self.pixels), 1))
         if not self._dipole:
             return ones
-        return np.hstack([ones, pixel_directions(self.grid, self.pixels)])
+        return np.hstack([ones, self.grid.directions(self.pixels)])
 
     @cached_property
     def _fit(self) -> Array:
         """From temperatures on the pixels to the amplitude of each template."""
-        areas = relative_areas(self.grid, self.pixels)
+        areas = self.grid.relative_areas(self.pixels)
         weighted = self._templates.T * (self.weights[0, self.pixels] * areas)
         return np.linalg.pinv(weighted @ self._templates, _SINGULAR) @ weighted
 

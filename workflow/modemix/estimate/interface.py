@@ -14,9 +14,8 @@ from modemix.estimate.linear import Anafast, Estimator, Operator
 from modemix.estimate.maps import estimate_maps, weight_spectra
 from modemix.estimate.mask import coupling_kernel, supported_angle
 from modemix.estimate.pseudo import cross_spectra, each_order
-from modemix.files.grids import Grid
+from modemix.grids import Grid, Healpix
 from modemix.settings import Section
-from modemix.sky.pixels import nside_of
 from modemix.sky.transform import Rings
 from modemix.spectra import Array, Spectra
 
@@ -51,7 +50,7 @@ class MaskedEstimator:
         grid: Grid | None = None,
     ) -> None:
         self.linear, self.weights, self.lmax, self._support = linear, weights, lmax, support
-        self.grid = grid or nside_of(weights.shape[1])
+        self.grid = grid or Healpix.with_pixels(weights.shape[1])
 
     @cached_property
     def pixels(self) -> Array:
@@ -179,19 +178,19 @@ class EstimatorKind(Section):
         """The files whose content the results depend on."""
         return []
 
-    def facts(self) -> dict[str, Any]:
+    def dependencies(self) -> dict[str, Any]:
         """The settings that the results depend on. Names of `files` are not among them."""
-        return self.facts_without()
+        return self.settings_without()
 
-    def map_facts(self) -> Any:
+    def map_dependencies(self) -> Any:
         """Unless it `acts_on_maps`, any settings that `pseudo_spectra` still depends on."""
         return None
 
-    def grid_facts(self, grid: Grid) -> list[Any]:
+    def grid_dependencies(self, grid: Grid) -> list[Any]:
         """Anything more that `pseudo_spectra` depends on, on this grid alone."""
         return []
 
-    def control_facts(self) -> Any:
+    def control_dependencies(self) -> Any:
         """Any settings that the estimator's `control` depends on."""
         return None
 

@@ -4,9 +4,8 @@ import ducc0
 import numpy as np
 
 from modemix.estimate.linear import Estimator
-from modemix.files.grids import Car, Grid
+from modemix.grids import Car, Grid, Healpix
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.pixels import nside_of, ring_geometry
 from modemix.sky.single import analyze, cross_power
 from modemix.spectra import MODE_PAIRS, Array, Spectra
 
@@ -18,7 +17,7 @@ def quadrature(maps: Array, lmax: int, grid: Grid | None = None) -> Array:
 
 def change_beam(temperature: Array, ratio: Array, grid: Grid | None = None) -> Array:
     """A temperature map with its a_ℓm times `ratio`. Finer structure is left as it is."""
-    lmax, rings = len(ratio) - 1, ring_geometry(grid or nside_of(len(temperature)))
+    lmax, rings = len(ratio) - 1, (grid or Healpix.with_pixels(len(temperature))).ring_geometry
     if isinstance(grid, Car):
         lmax, rule = (
             min(lmax, grid.steps - 1, (grid.columns - 1) // 2),

@@ -4,8 +4,7 @@ import ducc0
 import numpy as np
 
 from modemix.estimate.linear import Operator
-from modemix.files.grids import Grid
-from modemix.sky.pixels import nside_of, relative_areas, ring_geometry
+from modemix.grids import Grid, Healpix
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import Array
 
@@ -43,10 +42,10 @@ def supported_angle(weight_spectra: Array) -> float:
 
 def longitude_span(weights: Array, grid: Grid | None = None) -> float:
     """The mask's typical width in longitude, in degrees, which sets how far it couples m."""
-    info = ring_geometry(grid := grid or nside_of(len(weights)))
+    info = (grid := (grid or Healpix.with_pixels(len(weights)))).ring_geometry
     starts = info["ringstart"].astype(np.intp)
     total, square = np.add.reduceat(weights, starts), np.add.reduceat(weights**2, starts)
-    areas = relative_areas(grid, starts)
+    areas = grid.relative_areas(starts)
     return float(360 * (areas * total**2 / info["nphi"]).sum() / (areas * square).sum())
 
 

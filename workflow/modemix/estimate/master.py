@@ -19,11 +19,10 @@ from modemix.estimate.mask import coupling_kernel
 from modemix.estimate.pseudo import by_order, summed_products
 from modemix.estimate.pure_kernel import ideal_spectra, pixel_spectra, pure_kernel
 from modemix.estimate.purify import Purifier
-from modemix.files.grids import Car, Grid
+from modemix.grids import Car, Grid
 from modemix.settings import Number, Whole
 from modemix.sky.edges import widened
 from modemix.sky.iteration import Iteration
-from modemix.sky.pixels import band_limit, highest_lmax, in_map
 from modemix.sky.single import analyze, cross_power
 from modemix.sky.transform import AlmBuffer
 from modemix.spectra import Array, Spectra
@@ -72,17 +71,17 @@ class MasterKind(EstimatorKind):
         default = min(_PERIODS * 360 / (self.lmax_mask or self.nlmax or lmax), 180)
         return (default if self.margin is None else self.margin) if self.purifies else 0
 
-    def grid_facts(self, grid: Grid) -> list[Any]:
+    def grid_dependencies(self, grid: Grid) -> list[Any]:
         if not isinstance(grid, Car) or grid.has_poles:
             return []
         return [{"borrowed": grid.as_in_namaster().borrowed, "iterates": bool(self.iterations)}]
 
-    def control_facts(self) -> Any:
-        return self.facts_without({"iterations"}) if self.purifies else None
+    def control_dependencies(self) -> Any:
+        return self.settings_without({"iterations"}) if self.purifies else None
 
-    def map_facts(self) -> Any:
+    def map_dependencies(self) -> Any:
         if self.purifies:
-            return self.facts()
+            return self.dependencies()
         return {"iterations": self.iterations, "nlmax": self.nlmax} if self.iterations else None
 
     @property
@@ -108,9 +107,9 @@ class Master(MaskedEstimator):
     ) -> None:
         super().__init__(Anafast(), weights, lmax, grid=grid)
         self.bins, self._settings = bins, settings
-        self._nlmax, highest = settings.nlmax or lmax, highest_lmax(self.grid)
+        self._nlmax, highest = settings.nlmax or lmax, self.grid.highest_lmax
         # NaMaster's default, which it can keep only if nothing is purified.
-        default = self._nlmax if settings.purifies else band_limit(self.grid)
+        default = self._nlmax if settings.purifies else self.grid.band_limit
         self._lmax_mask = settings.lmax_mask or default
         if self._lmax_mask > highest:
             raise InputError(
@@ -137,7 +136,7 @@ class Master(MaskedEstimator):
     def _read(self) -> Array:
         """Which pixels (npix,) have their Q and U read: the mask's, and those in its margin."""
         margin = self._settings.margin_for(self.lmax)
-        return widened(self.weights[1] > 0, margin, self.grid) & in_map(self.grid)
+        return widened(self.weights[1] > 0, margin, self.grid) & self.grid.in_map
 
     @cached_property
     def pixels(self) -> Array:
@@ -244,7 +243,7 @@ class Master(MaskedEstimator):
         return min(_MOST_MAPS, _BATCH_BYTES // (8 * phases + 12 * (self.lmax + 1) ** 2))
 
     def pseudo_spectra(self, maps: Array) -> Array:
-        if self._settings.map_facts() is None:
+        if self._settings.map_dependencies() is None:
             return super().pseudo_spectra(maps)
         return summed_products(maps, self._analyze, self.lmax, self._most_maps)
 
@@ -262,7 +261,7 @@ class Master(MaskedEstimator):
         t = analyze(iqu[:1] * self.weights[0], self._nlmax, 0, iterations, self.grid)
         p = analyze(iqu[1:] * self.weights[1], self._nlmax, 2, iterations, self.grid)
         if self._purifier:
-            read = iqu[1:] * (in_map(self.grid) if self._settings.margin is None else self._read)
+            read = iqu[1:] * (self.grid.in_map if self._settings.margin is None else self._read)
             p += self._purifier.added_to(read, self._nlmax, iterations)
         return np.vstack([t, p])
 

@@ -15,11 +15,10 @@ from modemix.estimate.dipole import SubtractingEstimator
 from modemix.estimate.interface import EstimatorKind, MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.estimate.mask import correlation_function, gauss_nodes, mode_density, supported_angle
-from modemix.files.grids import Car, Grid
-from modemix.files.parsing.stream import log
+from modemix.files.stream import log
+from modemix.grids import Grid, Healpix
 from modemix.settings import File, Positive, Whole, added, lower
 from modemix.sky.beams import gaussian_beam, mean_pixel_window, pixel_window
-from modemix.sky.pixels import nside_of
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import Array
 
@@ -69,10 +68,10 @@ class WindowSettings(EstimatorKind):
     def files(self) -> list[Path]:
         return [*self._files.values(), *(pixel_tables().values() if self.pixelfile is True else ())]
 
-    def facts(self) -> dict[str, Any]:
-        return self.facts_without() | dict.fromkeys(self._files, "file")
+    def dependencies(self) -> dict[str, Any]:
+        return self.settings_without() | dict.fromkeys(self._files, "file")
 
-    def map_facts(self) -> Any:
+    def map_dependencies(self) -> Any:
         return "subdipole" if self.subdipole else "subav" if self.subav else None
 
     @property
@@ -91,7 +90,7 @@ class WindowSettings(EstimatorKind):
             return np.ones(nlmax + 1)
         if path := self._files.get("pixelfile"):
             return read_window(path, nlmax, "estimator.pixelfile")
-        if isinstance(grid, Car):
+        if not isinstance(grid, Healpix):
             assert weights is not None
             return mean_pixel_window(grid, weights, nlmax)[0]
         if path := pixel_tables().get(grid):
@@ -116,7 +115,7 @@ class PolSpiceKind(WindowSettings):
         self, weights: Array, lmax: int, scratch: Path, grid: Grid | None = None
     ) -> MaskedEstimator:
         plain = PolSpice(self.window, self.sigma, self.theta_max, self.decouple)
-        grid, nlmax = grid or nside_of(weights.shape[1]), self.nlmax or lmax
+        grid, nlmax = grid or Healpix.with_pixels(weights.shape[1]), self.nlmax or lmax
         pixel = self.pixel_window(grid, nlmax, weights)
         linear = Deconvolved(plain, self.beam_window(nlmax) * pixel)
         if self.subav or self.subdipole:

@@ -13,7 +13,7 @@ import numpy as np
 from modemix.estimate.linear import Operator
 from modemix.estimate.mask import gauss_nodes, mode_density
 from modemix.estimate.purify import raising, term_factors
-from modemix.files.grids import Grid
+from modemix.grids import Grid
 from modemix.sky.single import analyze, cross_power
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import Array

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modemix.files.grids import Grid
+from modemix.grids import Grid
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.single import analyze, cross_power, synthesize
 from modemix.spectra import LMIN, Array

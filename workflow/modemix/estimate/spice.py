@@ -14,12 +14,11 @@ from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.estimate.polspice import PolSpice, WindowSettings
 from modemix.estimate.pseudo import each_pair
-from modemix.files.grids import Grid
-from modemix.files.maps import write_map
-from modemix.files.parsing.fits import astropy_fits
+from modemix.files.fits import astropy_fits
+from modemix.files.maps.sky import write_map
 from modemix.files.programs import exit_status, find_executable, scratch_folder
+from modemix.grids import Grid, Healpix
 from modemix.settings import Positive, added, locate_pattern
-from modemix.sky.pixels import nside_of
 from modemix.spectra import SPECTRA, Array, Spectra
 
 _KEY = "estimator.path"
@@ -64,7 +63,7 @@ class SpiceKind(WindowSettings):
         shared = self.model_dump(include={"window", "sigma", "theta_max", "decouple"})
         if not healpix_data():
             self._require_running(Spice(self.path, scratch, lmax=8, timeout=self.timeout, **shared))
-        nside, nlmax = nside_of(weights.shape[1]), self.nlmax or lmax
+        nside, nlmax = Healpix.with_pixels(weights.shape[1]), self.nlmax or lmax
         beam, pixel = self.beam_window(nlmax), self.pixel_window(nside, nlmax)
         program = Spice(
             self.path,
@@ -98,9 +97,11 @@ class SpiceKind(WindowSettings):
     def files(self) -> list[Path]:
         return [find_executable(self.path, _KEY), *super().files()]
 
-    def facts(self) -> dict[str, Any]:
+    def dependencies(self) -> dict[str, Any]:
         return {
-            key: fact for key, fact in super().facts().items() if key not in {"path", "timeout"}
+            key: fact
+            for key, fact in super().dependencies().items()
+            if key not in {"path", "timeout"}
         }
 
 
@@ -209,7 +210,7 @@ class Spice:
 
     def spectra(self, map1: Array, map2: Array | None, weights: Array) -> Spectra:
         """C_ℓ of one map (3, npix), or symmetrized between two. `weights` is (2, npix): T, P."""
-        nside = nside_of(map1.shape[-1])
+        nside = Healpix.with_pixels(map1.shape[-1])
         if self.lmax >= 3 * nside:
             raise InputError(
                 f"lmax: it is {self.lmax}, but PolSpice stops at 3·nside − 1. "

@@ -8,9 +8,9 @@ from typing import Any
 import yaml
 
 from modemix.errors import InputError
-from modemix.files.parsing.limits import MAX_SETTINGS, MAX_SETTINGS_BYTES
-from modemix.files.parsing.stream import log
-from modemix.files.parsing.text import read_text
+from modemix.files.limits import MAX_SETTINGS, MAX_SETTINGS_BYTES
+from modemix.files.stream import log
+from modemix.files.tables.text import read_text
 
 _TAG = "tag:yaml.org,2002:"
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"

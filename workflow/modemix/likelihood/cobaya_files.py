@@ -12,7 +12,7 @@ import yaml
 from modemix.bandpowers.fields import Field, FieldPairs, Fields
 from modemix.bandpowers.result import Bandpowers
 from modemix.files.atomic import write_text
-from modemix.files.spectra import write_spectra
+from modemix.files.tables.spectra import write_spectra
 from modemix.likelihood.fit import Fit
 from modemix.likelihood.model import Templates, dust_of, frequencies_for_dust
 from modemix.spectra import LMIN, MODES, SPECTRA, Array, dl_factor

@@ -6,7 +6,7 @@ import numpy as np
 from cobaya.likelihoods.base_classes import CMBlikes
 from cobaya.theory import Theory
 
-from modemix.files.spectra import read_spectra
+from modemix.files.tables.spectra import read_spectra
 from modemix.sky.models import Dust
 from modemix.spectra import SPECTRA, Array, dl_factor
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from modemix.bandpowers.covariance.positive import of_eigenvalues, outer, solve, standardized
 from modemix.bandpowers.fields import Fields
 from modemix.bandpowers.nulls import chi_squared_probability
-from modemix.bandpowers.positive import of_eigenvalues, outer, solve, standardized
 from modemix.bandpowers.result import Bandpowers
 from modemix.errors import InputError
 from modemix.likelihood.model import Templates, frequencies_for_dust

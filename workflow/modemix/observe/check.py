@@ -8,12 +8,10 @@ import ducc0
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.files.grids import Car, Grid
-from modemix.moved import formerly
+from modemix.grids import Car, Grid, takes_nside
 from modemix.observe.interface import Observer
 from modemix.observe.ordering import MirrorProbe, OrderingProbe, correlation
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.pixels import band_limit, ring_geometry
 from modemix.spectra import Array
 
 _RMS = 100.0
@@ -76,7 +74,7 @@ class Checkup:
         return "\n".join([*lines, f"{'':8}time: {cost}"])
 
 
-@formerly(grid="nside")
+@takes_nside
 @dataclass(frozen=True)
 class _Probes:
     """Some of `_SKIES`."""
@@ -94,12 +92,16 @@ class _Probes:
         return np.ascontiguousarray(np.einsum("fp,nfs->psn", self.fields[:, pixels], recipe))
 
 
-@formerly(grid="nside")
+@takes_nside
 def check_observer(observer: Observer, grid: Grid, pixels: Array) -> Checkup:
     """Pass eight skies through `observer` in three calls, and judge them on the mask's `pixels`."""
-    length = band_limit(grid) + 1
+    length = grid.band_limit + 1
     fields = np.array([_field(grid, 2 * length // 3, 1), _field(grid, max(length // 6, 3), 2)])
-    probe = MirrorProbe(grid, pixels) if isinstance(grid, Car) else OrderingProbe(grid, pixels)
+    probe = (
+        MirrorProbe(grid, pixels)
+        if isinstance(grid, Car)
+        else OrderingProbe(grid.dependencies(), pixels)
+    )
     wanted = np.union1d(pixels, probe.pixels)
 
     def observe(*kinds: str) -> tuple[Array, float]:
@@ -131,7 +133,7 @@ def _field(grid: Grid, lmax: int, seed: int) -> Array:
     ell = Multipoles(0, lmax + 1).ell
     alm = np.random.default_rng(seed).normal(size=(len(ell), 2)) @ [1, 1j]
     alm *= (ell >= 2) / np.sqrt(2 * ell + 1)
-    field = ducc0.sht.synthesis(alm=alm[None], lmax=lmax, spin=0, **ring_geometry(grid))[0]
+    field = ducc0.sht.synthesis(alm=alm[None], lmax=lmax, spin=0, **grid.ring_geometry)[0]
     return (field * (_RMS / field.std())).astype(np.float32)
 
 

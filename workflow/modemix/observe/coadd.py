@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from modemix.grids.pixels import rows_in, select
 from modemix.observe.coverage import invert, well_conditioned
 from modemix.observe.interface import Observed
-from modemix.sky.pixels import rows_in, select
 from modemix.spectra import Array
 
 

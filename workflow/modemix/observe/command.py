@@ -13,9 +13,9 @@ import numpy as np
 from pydantic import ValidationInfo, field_validator, model_validator
 
 from modemix.errors import InputError
-from modemix.files.grids import Car, Grid
+from modemix.files.maps.reading import MapReading
 from modemix.files.programs import find_executable, run_program, scratch_folder
-from modemix.files.reading import MapReading
+from modemix.grids import Car, Grid
 from modemix.observe.interface import Skies, Split, grid_of, whole_maps
 from modemix.observe.kind import Setup
 from modemix.observe.placeholders import fill, find_placeholders
@@ -37,7 +37,7 @@ class CommandKind(UsersCode, MapReading):
     @field_validator("command")
     @classmethod
     def _located(cls, command: str | list[str], info: ValidationInfo) -> str | list[str]:
-        """Words that name a file which is only found beside the config get its folder."""
+        """Wildcards that name a file which is only found beside the config get its folder."""
         try:
             words = _split(command)
         except InputError:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modemix.grids.pixels import select
 from modemix.moved import old_names
-from modemix.sky.pixels import select
 from modemix.spectra import Array
 
 __getattr__ = old_names(__name__)

@@ -5,16 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modemix.files.grids import Grid
-from modemix.moved import formerly
+from modemix.grids import Grid, takes_nside
+from modemix.grids.pixels import select
 from modemix.observe.interface import Observed, Observer, Skies, with_data
-from modemix.sky.pixels import all_pixels, select
 from modemix.spectra import Array
 
 EMPTY = "empty"
 
 
-@formerly(grid="nside")
+@takes_nside
 @dataclass(frozen=True)
 class EmptySky:
     grid: Grid
@@ -28,7 +27,7 @@ class EmptySky:
 
 
 def map_of_nothing(observer: Observer, grid: Grid) -> Observed:
-    pixels = all_pixels(grid)
+    pixels = grid.all_pixels
     return Observed(*with_data(pixels, observer.observe(EmptySky(grid), pixels)))
 
 

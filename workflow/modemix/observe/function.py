@@ -16,13 +16,12 @@ import numpy as np
 from pydantic import PrivateAttr, ValidationInfo, field_validator
 
 from modemix.errors import InputError
-from modemix.files.parsing.sentinels import is_unseen
+from modemix.files.maps.sentinels import is_unseen
 from modemix.observe.interface import Observer, Skies, Split, grid_of, whole_maps
 from modemix.observe.kind import Setup
 from modemix.observe.sources import module_files, with_imports
 from modemix.observe.users import UsersCode
 from modemix.settings import locate_function
-from modemix.sky.pixels import map_places
 from modemix.spectra import Array
 
 _KEY = "observer.function"
@@ -60,8 +59,8 @@ class PythonKind(UsersCode):
         observer = self.observer(setup)
         return observer.imported_files() if isinstance(observer, FunctionObserver) else []
 
-    def facts(self) -> tuple[dict[str, Any], str]:
-        return super().facts()[0], self.function.rpartition(":")[2]
+    def dependencies(self) -> tuple[dict[str, Any], str]:
+        return super().dependencies()[0], self.function.rpartition(":")[2]
 
 
 class CallableObserver:
@@ -78,7 +77,7 @@ class CallableObserver:
 
     def observe(self, skies: Skies, pixels: Array) -> Array:
         observed = np.empty((len(pixels), 3, len(skies.names)), dtype=np.float32)
-        places = map_places(grid_of(skies), pixels)
+        places = grid_of(skies).places(pixels)
         for which, maps in whole_maps(skies):
             shape = maps.shape
             result = self._checked(self._call(maps, *self._names), shape)

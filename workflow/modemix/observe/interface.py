@@ -1,7 +1,7 @@
 """What every observer takes and returns.
 
 Batches of maps are float32 arrays laid out [pixel, stokes, map], on a sorted list of pixels, in
-the COSMO convention. Pixels are numbered as `files/grids.py` says: on HEALPix, in RING order.
+the COSMO convention. Pixels are numbered as `Grid` says: on HEALPix, in RING order.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,8 +10,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from modemix.files.grids import Car, Grid
-from modemix.sky.pixels import all_pixels, nside_of
+from modemix.grids import Car, Grid, Healpix, as_grid, takes_nside
 from modemix.spectra import Array
 
 CHUNK_BYTES = 256 * 2**20
@@ -101,8 +100,8 @@ class MapSkies:
         return self.car or self.nside
 
     @property
-    def nside(self) -> int:
-        return nside_of(self.maps.shape[-1])
+    def nside(self) -> Healpix:
+        return Healpix.with_pixels(self.maps.shape[-1])
 
     @property
     def names(self) -> list[str]:
@@ -126,14 +125,20 @@ def chunks(count: int, npixels: int) -> Iterator[slice]:
         yield slice(start, min(start + step, count))
 
 
+@takes_nside
+def all_pixels(grid: Grid) -> Array:
+    """The sorted pixels of a whole map."""
+    return grid.all_pixels
+
+
 def grid_of(skies: Skies) -> Grid:
     """Skies that were written for version 0.1.0 have only an nside."""
-    return getattr(skies, "grid", None) or skies.nside  # type: ignore[attr-defined]
+    return as_grid(getattr(skies, "grid", None) or skies.nside)  # type: ignore[attr-defined]
 
 
 def whole_maps(skies: Skies) -> Iterator[tuple[slice, Array]]:
     """The skies as float64 arrays (n, 3, npix), or (n, 3, ny, nx) on CAR, a few at a time."""
-    pixels = all_pixels(grid := grid_of(skies))
+    pixels = (grid := grid_of(skies)).all_pixels
     rows = np.searchsorted(pixels, grid.numbers) if isinstance(grid, Car) else slice(None)
     for which in chunks(len(skies.names), 3 * len(pixels)):
         maps = skies.render(pixels, which).T

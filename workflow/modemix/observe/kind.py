@@ -13,8 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
-from modemix.files.grids import Grid
-from modemix.moved import formerly
+from modemix.grids import Grid, takes_nside
 from modemix.observe.coverage import Coverage
 from modemix.observe.empty import LessEmpty
 from modemix.observe.interface import (
@@ -28,11 +27,10 @@ from modemix.observe.interface import (
 )
 from modemix.observe.ranks import Ranks
 from modemix.settings import Section
-from modemix.sky.pixels import all_pixels, map_shape
 from modemix.spectra import Array
 
 
-@formerly(grid="nside")
+@takes_nside
 @dataclass(frozen=True)
 class Setup:
     """What one receiver's observer is made for."""
@@ -128,11 +126,11 @@ class ObserverKind(Section):
         """More such files, which its settings do not spell out, such as imported modules."""
         return []
 
-    def facts(self) -> tuple[dict[str, Any], str]:
+    def dependencies(self) -> tuple[dict[str, Any], str]:
         """The settings that its maps depend on, and the name of the function it calls, if any."""
-        return self.facts_without(self.file_keys), ""
+        return self.settings_without(self.file_keys), ""
 
-    def coverage_facts(self) -> Any:
+    def coverage_dependencies(self) -> Any:
         """Those settings that its `coverage` depends on."""
         return None
 
@@ -181,7 +179,7 @@ class ObserverKind(Section):
 
     def workload(self, setups: Sequence[Setup]) -> Workload:
         """The size of the largest of these receivers."""
-        return Workload(math.prod(map_shape(setups[0].grid)))
+        return Workload(math.prod(setups[0].grid.map_shape))
 
     def seconds_per_sample(self, setup: Setup, pixels: Array, part: Part | None) -> dict[str, Any]:
         """Its `merge`, `kernel`, `copying` and `lanes`, as `Rates` has them, timed on this machine.
@@ -203,7 +201,7 @@ class _OnePerSplit:
     def observe(
         self, parts: Sequence[Part], skies: Skies, pixels: Array | None
     ) -> Iterator[Observed]:
-        pixels = all_pixels(self.setup.grid) if pixels is None else pixels
+        pixels = self.setup.grid.all_pixels if pixels is None else pixels
         for part in parts:
             observer = self.kind.linear_observer(replace(self.setup, split=part.split))
             yield Observed(*with_data(pixels, observer.observe(skies, pixels)))

@@ -3,8 +3,8 @@
 import ducc0
 import numpy as np
 
-from modemix.files.grids import Car
-from modemix.sky.pixels import select
+from modemix.grids import Car
+from modemix.grids.pixels import select
 from modemix.spectra import Array
 
 _SAMPLE = 4000

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.files.reading import MapReading
+from modemix.files.maps.reading import MapReading
 from modemix.observe.empty import EMPTY
 from modemix.observe.interface import Skies, grid_of
 from modemix.observe.kind import Setup

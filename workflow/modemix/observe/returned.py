@@ -11,17 +11,16 @@ from pydantic import model_validator
 
 from modemix.errors import InputError
 from modemix.files.atomic import write_text
-from modemix.files.grids import Car, Grid, require_grid
-from modemix.files.maps import write_map
-from modemix.files.reading import MapReading
-from modemix.moved import formerly
+from modemix.files.maps.matching import require_grid
+from modemix.files.maps.reading import MapReading
+from modemix.files.maps.sky import write_map
+from modemix.grids import Car, Grid, Healpix, takes_nside
 from modemix.observe.empty import EMPTY
 from modemix.observe.interface import Skies, Split, grid_of, whole_maps
 from modemix.observe.kind import Setup
 from modemix.observe.placeholders import fill, find_placeholders
 from modemix.observe.users import Affine
 from modemix.settings import FilePattern
-from modemix.sky.pixels import nside_of
 from modemix.spectra import Array
 
 MANIFEST_FORMAT = "modemix-manifest"
@@ -105,7 +104,7 @@ class ReturnedMaps:
         return observed
 
 
-@formerly(grid="nside")
+@takes_nside
 def read_observed(
     path: Path,
     grid: Grid,
@@ -164,7 +163,7 @@ def export_sky(
     if isinstance(grid, Car):
         entry["shape"] = list(sky.shape)
     else:
-        entry["nside"] = nside_of(sky.shape[1])
+        entry["nside"] = Healpix.with_pixels(sky.shape[1])
     return entry
 
 

@@ -9,7 +9,7 @@ from modemix.config.parts import Jobs
 from modemix.errors import InputError
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import is_exact, sampling_named
-from modemix.transfer.columns import ELL, TEST, Column, Piece, modes_of, span
+from modemix.transfer.columns.column import ELL, TEST, Column, ColumnDraws, modes_of, span
 
 BATCH_PATTERN = r"([a-z0-9-]+)_([a-z0-9]+)_([\d.+-]+)_r(\d+)-(\d+)_m(\d)"
 #: The full matrix of a 12-day flight takes about 3,000.
@@ -69,13 +69,13 @@ class Batch:
         return [self.modes[start : start + step] for start in range(0, len(self.modes), step)]
 
     @property
-    def pieces(self) -> dict[str, Piece]:
+    def pieces(self) -> dict[str, ColumnDraws]:
         """Each column's draws, by its label."""
         pieces = []
         for member in self.members:
             most = member.real_coefficients if is_exact(self.sampling) else self.stop
             indices = range(self.start, min(self.stop, most))
-            pieces.append(Piece(self.family, self.sampling, member, indices))
+            pieces.append(ColumnDraws(self.family, self.sampling, member, indices))
         return {piece.label: piece for piece in pieces}
 
     @property

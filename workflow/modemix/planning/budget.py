@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from modemix.config import Config
-from modemix.observe.timestream.flight import SPLITS
+from modemix.observe.timestream.scans.flight import SPLITS
 from modemix.planning import cost
 from modemix.planning.batches import Batch
 from modemix.planning.plan import Plan
@@ -108,7 +108,7 @@ def estimate_budget(
     in_one_step: bool = True,
 ) -> Budget:
     """`states` says of each of the workflow's jobs whether it is done."""
-    config, costs, parts = plan.config, cost.Costs(plan, sizes, rates), plan.division.count
+    config, costs, parts = plan.config, cost.Costs(plan, sizes, rates), plan.splitting.count
     receivers, keep = len(config.receivers), config.keeps_maps
     if in_one_step:
         observing, analysing = [[costs.one_step(batch)] for batch in batches], []
@@ -135,7 +135,7 @@ def estimate_budget(
     products = matrices_megabytes(config, sizes)
     # What is stored of a column is its mean and deviations, in the averages and again in a matrix.
     columns = len(plan.columns) * len(config.pairs) * 36e-6 * sizes.multipoles
-    final = columns * (8 + 6 * (4 if plan.division.thin else 16)) + keep * sum(maps)
+    final = columns * (8 + 6 * (4 if plan.splitting.thin else 16)) + keep * sum(maps)
     final += sum(sums) + sum(job.disk_mb for job in controls)
     final += matrix * len(config.pairs) * ("full" in config.kinds)
     temporary = [
@@ -145,7 +145,7 @@ def estimate_budget(
     in_flight = 1 + -(-at_a_time // receivers)
 
     # Passes over the pointing: for the coverage, simulated data and a template.
-    data, thin = config.data, min(plan.division.thin.values(), default=1)
+    data, thin = config.data, min(plan.splitting.thin.values(), default=1)
     passes = (
         (parts == 1)
         + 3 * bool(data and data.simulate) * min(1, SPLITS / thin)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from modemix.config.experiment import Experiment
 from modemix.estimate.pseudo import cross_spectra
+from modemix.experiment.experiment import Experiment
 from modemix.native.timing import processor_seconds
 from modemix.observe.interface import Part
 from modemix.planning.cost import Rates
@@ -75,10 +75,10 @@ def _transfer_rate() -> float:
 
 def calibrate(plan: Plan) -> Rates:
     """A user's own observer is not run here: the first check times it."""
-    experiment, config, division = plan.experiment, plan.config, plan.division
+    experiment, config, splitting = plan.experiment, plan.config, plan.splitting
     setup, part = experiment.setup(config.receivers[0]), None
-    if division.count > 1:
-        part = Part(thin=division.thin.get(config.receivers[0].band, 1))
+    if splitting.count > 1:
+        part = Part(thin=splitting.thin.get(config.receivers[0].band, 1))
     # BLAS's idle threads spin, and that would count as processor time.
     with threadpool_limits(1):
         timestream = config.observer.seconds_per_sample(setup, experiment.pixels, part)

@@ -6,10 +6,9 @@ from dataclasses import asdict, dataclass
 
 from modemix.planning.batches import Batch
 from modemix.planning.plan import Plan
-from modemix.simulate import STEP_DRAWS, Step, steps
-from modemix.sky.pixels import pixel_count
 from modemix.sky.sampling import sampling_named
-from modemix.transfer.columns import Piece
+from modemix.transfer.columns.column import ColumnDraws
+from modemix.transfer.columns.simulate import STEP_DRAWS, Pass, steps
 
 TILE = 32  # maps in the widest tile, since the node that runs a job is not known
 THREAD_MB = 160  # each thread holds its own part of the pointing
@@ -36,7 +35,7 @@ def sizes_of(plan: Plan) -> Sizes:
     experiment, config = plan.experiment, plan.config
     setups = [experiment.setup(one, threads=config.jobs.threads) for one in config.receivers]
     return Sizes(
-        sphere=pixel_count(config.grid),
+        sphere=config.grid.count,
         mask=len(experiment.pixels),
         multipoles=config.output_lmax + 1,
         bands=len(config.bands),
@@ -73,16 +72,16 @@ def _megabytes(pixels: int, maps: int) -> float:
     return 12e-6 * pixels * maps
 
 
-def _draws(pieces: Iterable[Piece]) -> int:
+def _draws(pieces: Iterable[ColumnDraws]) -> int:
     return sum(len(piece.indices) for piece in pieces)
 
 
-def _coefficients(pieces: Iterable[Piece]) -> int:
+def _coefficients(pieces: Iterable[ColumnDraws]) -> int:
     """How many real numbers the a_ℓm of one field of all their draws are."""
     return sum(piece.multipoles.real_coefficients * len(piece.indices) for piece in pieces)
 
 
-def _widest(pieces: Iterable[Piece]) -> int:
+def _widest(pieces: Iterable[ColumnDraws]) -> int:
     return max(len(piece.indices) for piece in pieces)
 
 
@@ -99,13 +98,13 @@ class Costs:
     """Of the jobs of one plan."""
 
     def __init__(self, plan: Plan, sizes: Sizes, rates: Rates) -> None:
-        self._config, self._division = plan.config, plan.division
-        self._sizes, self._rates, self._parts = sizes, rates, plan.division.count
+        self._config, self._splitting = plan.config, plan.splitting
+        self._sizes, self._rates, self._parts = sizes, rates, plan.splitting.count
         self._stored_pixels = sizes.footprint if plan.config.keeps_maps else sizes.mask
 
-    def _samples(self, band: str, step: Step) -> float:
+    def _samples(self, band: str, step: Pass) -> float:
         """What one receiver reads for a step, over all its parts."""
-        if thin := self._division.thin.get(band):
+        if thin := self._splitting.thin.get(band):
             return 2 * self._sizes.samples / step.thin(thin)
         return self._sizes.samples
 
@@ -115,13 +114,13 @@ class Costs:
             1 if rates.measured else self._sizes.slowness
         )
 
-    def _synthesis(self, pieces: Iterable[Piece], modes: str, pixels: int) -> float:
+    def _synthesis(self, pieces: Iterable[ColumnDraws], modes: str, pixels: int) -> float:
         # Each multipole of a sky is read and summed, so one with all of them costs as an analysis.
         fullness = _coefficients(pieces) / self._sizes.multipoles**2
         rates = self._rates
         return pixels * len(modes) * (rates.synthesis * _draws(pieces) + rates.analysis * fullness)
 
-    def _observing(self, band: str, step: Step, modes: str, receivers: int = 1) -> float:
+    def _observing(self, band: str, step: Pass, modes: str, receivers: int = 1) -> float:
         """Seconds to pass a step through some receivers that share their skies."""
         sizes, rates, maps = self._sizes, self._rates, _draws(step.pieces) * len(modes)
         synthesis = self._synthesis(step.pieces, modes, sizes.footprint)

@@ -9,8 +9,8 @@ import numpy as np
 
 from modemix.bandpowers.leakage import TEMPLATE
 from modemix.config import parts
-from modemix.config.data import DataMaps
 from modemix.errors import InputError
+from modemix.experiment.data import DataMaps
 from modemix.observe.empty import EMPTY, EmptySky
 from modemix.observe.interface import Skies
 from modemix.observe.ordering import correlation
@@ -19,7 +19,7 @@ from modemix.planning.fingerprints import fingerprint
 from modemix.planning.plan import Plan
 from modemix.sky.skies import DrawnSkies, sky_name
 from modemix.spectra import Array
-from modemix.transfer.columns import Column, modes_of
+from modemix.transfer.columns.column import Column, modes_of
 
 _WRONG_UNITS, _UNRELATED = 300, 0.3
 
@@ -58,7 +58,7 @@ class Exports:
             found[EMPTY] = fingerprint(config.grid)
         if self._has_template:
             found[self.names[-1]] = fingerprint(
-                config.grid, beam[0].tolist(), self._plan.template_facts()
+                config.grid, beam[0].tolist(), self._plan.template_dependencies()
             )
         return found
 

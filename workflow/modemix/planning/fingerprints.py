@@ -11,22 +11,22 @@ from pathlib import Path
 from typing import Any
 
 from modemix.errors import InputError
-from modemix.files.grids import Car
+from modemix.grids import Grid
 from modemix.settings import Section
 
 
-def fingerprint(*facts: Any) -> str:
+def fingerprint(*dependencies: Any) -> str:
     """A short hash of JSON values and config sections."""
-    text = json.dumps(_canonical(facts), sort_keys=True)
+    text = json.dumps(_canonical(dependencies), sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
 def _canonical(value: Any) -> Any:
     """A value in a form where a default of 10 and a given 10.0 are the same."""
     if isinstance(value, Section):
-        value = value.facts_without()
-    if isinstance(value, Car):
-        value = value.facts()
+        value = value.settings_without()
+    if isinstance(value, Grid):
+        value = value.dependencies()
     if isinstance(value, dict):
         return {key: _canonical(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):

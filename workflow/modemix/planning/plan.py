@@ -7,45 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from modemix.config import Config, inputs, parts
-from modemix.config.experiment import Experiment
-from modemix.config.observing import Division
+from modemix.config import parts
 from modemix.estimate.mask import longitude_span
-from modemix.files.rereading import beam_is_read_anew, theory_is_read_anew
-from modemix.files.weight_maps import quantity_in_name
-from modemix.planning.fingerprints import Digests, fingerprint
-from modemix.simulate import draw_skies, mask_mean, through_mask
+from modemix.experiment import inputs
+from modemix.experiment.experiment import Experiment
+from modemix.experiment.observing import Splitting
+from modemix.files.maps.weights import quantity_in_name
+from modemix.planning.fingerprints import fingerprint
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import classes_for, is_exact
 from modemix.sky.skies import Draws
 from modemix.spectra import LMIN, Array, Spectra
-from modemix.transfer.columns import BIN, ELL, TEST, Column, Input, Piece, column
-from modemix.transfer.sums import Sums
-
-
-def file_contents(config: Config, digests: Digests) -> dict[str, str]:
-    """A hash of each spectrum, mask, beam and map that a config names."""
-    data, files = config.data, config.mask_files
-    theories = [config.fiducial, *(test.spectrum for test in config.validation.values())]
-    theories += data.theories if data else []
-    theories += filter(None, [config.reference.spectrum] if config.reference else [])
-    theories = [one for one in theories if one.path not in parts.BUILT_IN_SPECTRA]
-    files += data.map_files if data else []
-    paths = [*(one.path for one in theories), *(one.path for one in files)]
-    contents = {f"file:{path}": digests.of(path) for path in paths}
-    for one in theories:
-        if theory_is_read_anew(**one.model_dump()):
-            contents[f"file:{one.path}"] = fingerprint(digests.of(one.path), "C_l")
-    for receiver in config.receivers:
-        if weights := config.weight_files(receiver):
-            contents[f"weights:{receiver.name}"] = fingerprint([*map(digests.of, weights)])
-        if beam := receiver.beam_file:
-            content = contents[f"file:{beam.path}"] = digests.of(beam.path)
-            if beam_is_read_anew(lmax=config.input_length - 1, **beam.model_dump()):
-                contents[f"beam:{receiver.name}"] = fingerprint(
-                    content, beam.facts_without({"path"})
-                )
-    return contents
+from modemix.transfer.columns.column import BIN, ELL, TEST, Column, ColumnDraws, Input, column
+from modemix.transfer.columns.simulate import draw_skies, mask_mean, through_mask
+from modemix.transfer.columns.sums import Sums
 
 
 def sampling_classes(experiment: Experiment) -> int | None:
@@ -69,10 +44,10 @@ class Plan:
         experiment: Experiment,
         contents: Mapping[str, str],
         classes: int | None,
-        division: Division,
+        splitting: Splitting,
     ) -> None:
         self.experiment, self.config = experiment, experiment.config
-        self._contents, self._classes, self.division = contents, classes, division
+        self._contents, self._classes, self.splitting = contents, classes, splitting
 
     def content(self, setting: Any) -> Any:
         """A file's hash, and how it is read, in place of its name. Other settings stay."""
@@ -82,30 +57,32 @@ class Plan:
         is_name = isinstance(setting, str)
         return self._contents.get(f"file:{setting}", setting) if is_name else setting
 
-    def mask_facts(self, mask: parts.OneMask) -> Any:
+    def mask_dependencies(self, mask: parts.OneMask) -> Any:
         """What one mask's weights depend on, besides the frame and any scan that gives its hits."""
         if isinstance(mask, str):
             return self.content(mask)
-        facts, keys = mask.facts_without(), set(parts.Shaping.model_fields)
-        patch = self.content(mask) if isinstance(mask, parts.MapFile) else mask.facts_without(keys)
-        shaping = {key: fact for key, fact in facts.items() if key in keys}
+        dependencies, keys = mask.settings_without(), set(parts.Shaping.model_fields)
+        patch = (
+            self.content(mask) if isinstance(mask, parts.MapFile) else mask.settings_without(keys)
+        )
+        shaping = {key: fact for key, fact in dependencies.items() if key in keys}
         if mask.hits_file:
             shaping["hits"] = self.content(mask.hits_file)
         return [patch, shaping] if shaping else patch
 
-    def beam_facts(self, receiver: parts.Receiver) -> tuple[Any, float]:
+    def beam_dependencies(self, receiver: parts.Receiver) -> tuple[Any, float]:
         """What a receiver's beam depends on."""
         file = receiver.beam_file
         content = self._contents.get(f"beam:{receiver.name}", file and self.content(file.path))
         return content, receiver.fwhm
 
-    def weight_map_facts(self, receiver: parts.Receiver) -> Any:
+    def weight_map_dependencies(self, receiver: parts.Receiver) -> Any:
         """What a receiver's weight map depends on, if it has one. Its name says what it holds."""
         file = receiver.weight_map
         content = self._contents.get(f"weights:{receiver.name}")
-        return file and (content, file.facts_without({"path"}), quantity_in_name(file.path))
+        return file and (content, file.settings_without({"path"}), quantity_in_name(file.path))
 
-    def template_facts(self) -> tuple[Any, float, str | None]:
+    def template_dependencies(self) -> tuple[Any, float, str | None]:
         """What the temperature template depends on."""
         assert self.config.data and self.config.data.template
         template = self.config.data.template
@@ -113,7 +90,7 @@ class Plan:
         return self.content(file), template.fwhm, template.file.units
 
     def theory_fingerprint(self, source: parts.TheoryFile) -> str:
-        return fingerprint(self.content(source.path), source.facts_without({"path"}))
+        return fingerprint(self.content(source.path), source.settings_without({"path"}))
 
     @cached_property
     def test_families(self) -> dict[str, str]:
@@ -124,7 +101,7 @@ class Plan:
     @cached_property
     def column_sets(self) -> dict[str, list[Column]]:
         """The columns that are averaged together, as bins, interp, full and tests."""
-        config, budget, thinned = self.config, self.config.realizations, bool(self.division.thin)
+        config, budget, thinned = self.config, self.config.realizations, bool(self.splitting.thin)
         bins = f"{BIN}-{self.theory_fingerprint(config.fiducial)[:8]}"
         ranges = {
             "bins": (bins, config.input_bins.ranges),
@@ -159,7 +136,7 @@ class Plan:
         is_bin = source.family.startswith(BIN)
         return inputs.theory(self.config.fiducial, length, "fiducial") if is_bin else None
 
-    def draws(self, pieces: Iterable[Piece]) -> Iterator[Draws]:
+    def draws(self, pieces: Iterable[ColumnDraws]) -> Iterator[Draws]:
         """The a_ℓm of some pieces of one batch, with the pixel window but no beam."""
         some = list(pieces)
         length = max(piece.multipoles.high for piece in some)
@@ -185,7 +162,7 @@ class Plan:
         acts_on_maps = self.config.estimator.acts_on_maps
         return self.experiment.estimator.operator.apply(pseudo) if acts_on_maps else pseudo
 
-    def through_mask(self, piece: Piece) -> Iterator[Sums]:
+    def through_mask(self, piece: ColumnDraws) -> Iterator[Sums]:
         """The sums of a piece's skies through the mask alone, a few at a time."""
         control = self.experiment.estimator.control
         for draws in self.draws([piece]):

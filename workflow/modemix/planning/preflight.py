@@ -4,20 +4,20 @@ from copy import copy
 
 import numpy as np
 
-from modemix.config import inputs
-from modemix.config.data import DataMaps
-from modemix.config.experiment import MOST_UNSEEN, Experiment
-from modemix.config.observing import Division, lacks_splits
 from modemix.errors import InputError
 from modemix.estimate.linear import Operator
-from modemix.files.beams import beam_lmax
+from modemix.experiment import inputs
+from modemix.experiment.data import DataMaps
+from modemix.experiment.experiment import MOST_UNSEEN, Experiment
+from modemix.experiment.observing import Splitting, lacks_splits
+from modemix.files.tables.beams import beam_lmax
 from modemix.sky.theory import mode_amplitudes
 from modemix.spectra import SPECTRA, Array
 
 _BUFFER_LEAK = 0.01
 
 
-def preflight(experiment: Experiment, division: Division) -> list[str]:
+def preflight(experiment: Experiment, splitting: Splitting) -> list[str]:
     """Refuse what cannot work, and return warnings about what may mislead."""
     config = experiment.config
     mode_amplitudes(experiment.fiducial)
@@ -39,7 +39,7 @@ def preflight(experiment: Experiment, division: Division) -> list[str]:
             )
     if config.data:
         warnings += DataMaps(experiment).check()
-        if not config.reference and lacks_splits(config.data, division):
+        if not config.reference and lacks_splits(config.data, splitting):
             warnings.append(
                 "data: the bandpowers are cross-spectra between splits, but the observer has no "
                 "splits, so leakage that differs between them is corrected for in vain, and "

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from modemix.config import parts
-from modemix.config.reference import LABEL, ReferenceDraws, as_reference
 from modemix.errors import InputError
+from modemix.experiment.reference import LABEL, ReferenceDraws, as_reference
 from modemix.observe.empty import EMPTY, EmptySky
 from modemix.observe.interface import Skies
 from modemix.planning.exports import Exports
@@ -20,13 +20,13 @@ from modemix.spectra import MODES
 _LISTED = 10
 
 
-def sky_facts(plan: Plan, receiver: parts.Receiver) -> list[Any]:
+def sky_dependencies(plan: Plan, receiver: parts.Receiver) -> list[Any]:
     """What the drawn skies depend on. Neither the mask nor the bins are among that."""
     config = plan.config
     assert config.reference
     spectrum = plan.theory_fingerprint(config.reference.spectrum or config.fiducial)
     grid = config.grid, config.frame, config.sky_lmax, config.pixel_window
-    return [config.seed, grid, spectrum, plan.beam_facts(receiver)]
+    return [config.seed, grid, spectrum, plan.beam_dependencies(receiver)]
 
 
 class ReferenceExports(Exports):
@@ -39,7 +39,7 @@ class ReferenceExports(Exports):
         self.names += [EMPTY] * self.config.observer.subtracts_empty
 
     def _fingerprints(self, receiver: parts.Receiver) -> dict[str, str]:
-        drawn = fingerprint(sky_facts(self._plan, receiver))
+        drawn = fingerprint(sky_dependencies(self._plan, receiver))
         return {
             name: fingerprint(self.config.grid) if name == EMPTY else drawn for name in self.names
         }
@@ -116,7 +116,7 @@ def reference_warnings(draws: ReferenceDraws) -> list[str]:
     """Refuse skies that cannot be drawn, and return warnings about what may mislead."""
     config = draws.config
     draws.skies(config.receivers[0], range(1))
-    if not config.data or draws.division.count > 1:
+    if not config.data or draws.splitting.count > 1:
         return []
     return [
         "reference: the bandpowers are cross-spectra between splits, but the real pipeline has no "

@@ -11,10 +11,10 @@ from modemix.errors import InputError
 from modemix.products.fits import CORRECTED_VERSION
 from modemix.products.packing import pack, pack_operator, unpack, unpack_operator
 from modemix.spectra import Array
-from modemix.transfer.average import Estimate
-from modemix.transfer.correction import Corrected, ReferenceCorrection
+from modemix.transfer.columns.average import Estimate
 from modemix.transfer.definition import Definition, FromFunction, FromNodes
-from modemix.transfer.interpolate import METHOD_VERSIONS, Interpolator
+from modemix.transfer.interpolation.interpolator import METHOD_VERSIONS, Interpolator
+from modemix.transfer.reference.difference import Corrected, ReferenceCorrection
 from modemix.transfer.uncertainty import Uncertainty
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from modemix import __version__
 from modemix.errors import InputError
 from modemix.files.atomic import atomic_path
-from modemix.files.parsing.fits import astropy_fits
+from modemix.files.fits import astropy_fits
 from modemix.spectra import SPECTRA, Array
 
 FORMAT_VERSION = 1

@@ -15,9 +15,9 @@ from modemix.products.fits import (
     open_product,
     write_product,
 )
-from modemix.transfer.correction import Corrected
 from modemix.transfer.definition import Definition
 from modemix.transfer.matrix import MaskCoupling, TransferFunction, TransferMatrix
+from modemix.transfer.reference.difference import Corrected
 from modemix.transfer.uncertainty import DeferredUncertainty, Uncertainty
 
 _CONTENT = "transfer matrix"

@@ -7,9 +7,9 @@ import numpy as np
 
 from modemix.bins import Bins
 from modemix.products.fits import open_product, write_product
-from modemix.transfer.average import Estimate
-from modemix.transfer.correction import ReferenceCorrection
-from modemix.transfer.trust import Comparison
+from modemix.transfer.columns.average import Estimate
+from modemix.transfer.reference.difference import ReferenceCorrection
+from modemix.transfer.reference.trust import Comparison
 
 _CONTENT = "reference correction"
 

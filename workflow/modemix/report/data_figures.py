@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from modemix.bandpowers.positive import standardized
+from modemix.bandpowers.covariance.positive import standardized
 from modemix.bandpowers.result import Bandpowers
 from modemix.likelihood.fit import Fit
 from modemix.report.matrix_figures import new_figure

@@ -27,7 +27,7 @@ from modemix.report import (
 )
 from modemix.report.results import Results
 from modemix.report.sky_figures import Pictures
-from modemix.report.summary import matrix_facts
+from modemix.report.summary import matrix_summary
 from modemix.report.tables import Table
 from modemix.report.typeset import as_html, typeset_figure
 from modemix.report.verdict import FALSE_ALARMS, recommendation, verdicts
@@ -147,10 +147,10 @@ def write_report(
     for index, results in enumerate(pairs, start=1):
         suffix = f"-{results.pair}" * (index < count)
         sections = _matrix_sections(draw, FOR_EACH_PAIR, results, suffix)
-        facts = [matrix_facts(matrix) for matrix in results.matrices.values()]
-        keys = dict.fromkeys(key for one in facts for key in one)
+        summaries = [matrix_summary(matrix) for matrix in results.matrices.values()]
+        keys = dict.fromkeys(key for one in summaries for key in one)
         table = [
-            [key.capitalize().replace("_", " "), *(one.get(key, "") for one in facts)]
+            [key.capitalize().replace("_", " "), *(one.get(key, "") for one in summaries)]
             for key in keys
         ]
         sections.append(Section("The matrices", f"matrices{suffix}", tables=[table]))

@@ -7,7 +7,7 @@ from modemix.report.matrix_figures import new_figure
 from modemix.report.results import Results
 from modemix.report.typeset import literal
 from modemix.spectra import SPECTRA
-from modemix.transfer.trust import NOTABLE
+from modemix.transfer.reference.trust import NOTABLE
 
 
 def correction(results: Results) -> Figure | None:

@@ -11,8 +11,8 @@ from modemix.bins import Bins
 from modemix.errors import InputError
 from modemix.spectra import Spectra
 from modemix.transfer.matrix import TransferMatrix
+from modemix.transfer.reference.trust import Comparison
 from modemix.transfer.solve import Solution
-from modemix.transfer.trust import Comparison
 
 # The paper starts BiCGSTAB from the true spectrum with this much noise.
 GUESS_NOISE = 0.05

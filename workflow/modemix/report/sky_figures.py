@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from modemix.files.grids import Grid
+from modemix.grids import Grid
+from modemix.grids.pixels import rows_in
 from modemix.report.matrix_figures import new_figure
 from modemix.report.typeset import literal
-from modemix.sky.pixels import pixel_directions, pixels_at, rows_in
 from modemix.spectra import Array
 
 _WIDTH, _MARGIN = 420, 3
@@ -37,7 +37,7 @@ class _Canvas:
     """Longitude and latitude around the mask, with longitude rising to the left."""
 
     def __init__(self, pictures: Pictures) -> None:
-        x, y, z = pixel_directions(pictures.grid, pictures.pixels).T
+        x, y, z = pictures.grid.directions(pictures.pixels).T
         longitude, latitude = np.degrees([np.arctan2(y, x), np.arcsin(np.clip(z, -1, 1))])
         # The picture is cut where the mask has its widest gap.
         ordered = np.unique(np.round(longitude % 360, 3))
@@ -57,7 +57,7 @@ class _Canvas:
         directions = np.array(
             [np.cos(theta) * np.cos(phi), np.cos(theta) * np.sin(phi), np.sin(theta)]
         )
-        found = pixels_at(pictures.grid, directions.reshape(3, -1).T)
+        found = pictures.grid.pixels_at(directions.reshape(3, -1).T)
         self._rows = rows_in(pictures.pixels, found).reshape(phi.shape)
 
     def figure(self, rows: int, columns: int) -> tuple[Figure, Array]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from modemix.files.parsing.car import grid_in
+from modemix.files.maps.car import grid_in
 from modemix.spectra import SPECTRA
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.solve import solved_columns
@@ -47,7 +47,7 @@ def _geometry(settings: dict[str, Any]) -> str:
     return "CAR, " + ", ".join(f"{key} {value}" for key, value in settings.items())
 
 
-def matrix_facts(matrix: TransferMatrix) -> dict[str, str]:
+def matrix_summary(matrix: TransferMatrix) -> dict[str, str]:
     info, config = matrix.info, matrix.info.get("config", {})
     outputs = (
         f"bins with edges {list(matrix.bins.edges)}"
@@ -89,5 +89,5 @@ def matrix_facts(matrix: TransferMatrix) -> dict[str, str]:
 
 
 def describe_matrix(matrix: TransferMatrix) -> str:
-    lines = (f"{name:15}{text}" for name, text in matrix_facts(matrix).items())
+    lines = (f"{name:15}{text}" for name, text in matrix_summary(matrix).items())
     return "\n".join([*lines, *matrix.cautions])

@@ -5,8 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from modemix.bandpowers.covariance.positive import solve
 from modemix.bandpowers.nulls import chi_squared_probability
-from modemix.bandpowers.positive import solve
 from modemix.bandpowers.result import Bandpowers
 from modemix.likelihood.fit import MATRICES, Fit
 from modemix.report.results import Results

@@ -6,7 +6,7 @@ from functools import cache
 import ducc0
 import numpy as np
 
-from modemix.files.grids import Car, Grid
+from modemix.grids import Car, Grid
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import Array
 

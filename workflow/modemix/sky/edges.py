@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from modemix.files.grids import Grid
-from modemix.sky.pixels import neighbours, nside_of, pixel_directions
+from modemix.grids import Grid, Healpix
 from modemix.spectra import Array
 
 # Those of Grain et al. (2009), under NaMaster's names for them.
@@ -17,7 +16,7 @@ _TAPERS = {
 
 def _touching(pixels: Array, among: Array, grid: Grid) -> Array:
     """Those pixels that are `among` (npix,) and touch any of the `pixels`."""
-    around = neighbours(grid, pixels)
+    around = grid.neighbours(pixels)
     return around[among[around]]
 
 
@@ -25,10 +24,10 @@ def _chords_to(edge: Array, grid: Grid, radius: float) -> Callable[[Array], Arra
     """For any pixels, the chord to the nearest of `edge` over that of `radius`, or inf beyond 1."""
     from scipy.spatial import KDTree
 
-    tree, unit = KDTree(pixel_directions(grid, edge)), 2 * np.sin(np.radians(radius) / 2)
+    tree, unit = KDTree(grid.directions(edge)), 2 * np.sin(np.radians(radius) / 2)
 
     def chords(pixels: Array) -> Array:
-        return tree.query(pixel_directions(grid, pixels), distance_upper_bound=unit)[0] / unit
+        return tree.query(grid.directions(pixels), distance_upper_bound=unit)[0] / unit
 
     return chords
 
@@ -39,7 +38,7 @@ def apodize(weights: Array, radius: float, taper: str = "C1", grid: Grid | None 
     The taper is a function of x, the chord from a pixel's centre to the nearest centre with no
     weight, over the chord of `radius`. "C1" is x − sin(2πx)/2π, and "C2" is (1 − cos πx)/2.
     """
-    grid = grid or nside_of(len(weights))
+    grid = grid or Healpix.with_pixels(len(weights))
     tapered, inside = np.array(weights, dtype=np.float64), np.flatnonzero(weights > 0)
     if len(edge := _touching(inside, weights <= 0, grid)):
         x = _chords_to(edge, grid, radius)(inside)
@@ -51,7 +50,7 @@ def widened(inside: Array, margin: float, grid: Grid | None = None) -> Array:
     """Which pixels are `inside` (npix,), or have their centre within `margin` degrees of one."""
     if margin >= 180:
         return np.ones_like(inside)
-    found, untried, grid = inside.copy(), ~inside, grid or nside_of(len(inside))
+    found, untried, grid = inside.copy(), ~inside, grid or Healpix.with_pixels(len(inside))
     if margin and len(layer := _touching(np.flatnonzero(inside), untried, grid)):
         chords = _chords_to(_touching(layer, inside, grid), grid, margin)
         while len(layer):

@@ -18,8 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from modemix.files.grids import Grid
-from modemix.sky.pixels import own_rings, ring_areas, ring_geometry
+from modemix.grids import Grid
 from modemix.sky.transform import SPINS, real_product
 from modemix.sky.wigner import harmonics
 from modemix.spectra import Array
@@ -102,10 +101,10 @@ class Iteration:
     """
 
     def __init__(self, grid: Grid, lmax: int) -> None:
-        fitted = own_rings(grid)
-        rings = {name: values[fitted] for name, values in ring_geometry(grid).items()}
+        fitted = grid.own_rings
+        rings = {name: values[fitted] for name, values in grid.ring_geometry.items()}
         lengths = rings["nphi"].astype(np.intp)
-        areas, reach = ring_areas(grid)[fitted] * lengths, _reach(rings["theta"], lmax)
+        areas, reach = grid.ring_areas[fitted] * lengths, _reach(rings["theta"], lmax)
         self._lone = int(np.clip(lengths.min() - lmax, 0, lmax + 1))
         self._rings = rings["theta"], np.sqrt(areas).astype(np.float32), reach
         nodes = weights = np.empty(0)

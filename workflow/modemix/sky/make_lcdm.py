@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from modemix.files.spectra import write_spectra
+from modemix.files.tables.spectra import write_spectra
 from modemix.sky.theory import LCDM_R, LCDM_TABLE, TENSOR_TABLE
 from modemix.spectra import Array, Spectra
 

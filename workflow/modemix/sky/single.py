@@ -10,9 +10,8 @@ from typing import Any
 import ducc0
 import numpy as np
 
-from modemix.files.grids import Grid
+from modemix.grids import Grid, Healpix
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.pixels import band_limit, in_map, nside_of, pixel_count, ring_areas, ring_geometry
 from modemix.spectra import Array
 
 # A Gaussian is below 1e-7 from this many times its width on.
@@ -21,7 +20,7 @@ _WIDTHS = 5.7
 
 def _rings(grid: Grid, used: Array | None) -> dict[str, Any]:
     """ducc0's description of the rings, or of those that hold a `used` pixel."""
-    info = ring_geometry(grid)
+    info = grid.ring_geometry
     if used is None or not used.any():
         return info
     touched = np.logical_or.reduceat(used, info["ringstart"].astype(np.intp))
@@ -30,7 +29,7 @@ def _rings(grid: Grid, used: Array | None) -> dict[str, Any]:
 
 def synthesize(alm: Array, grid: Grid, lmax: int, spin: int, used: Array | None = None) -> Array:
     """A field. If `used` (npix,) marks some pixels, rings without any are left at zero."""
-    maps = np.zeros((len(alm), pixel_count(grid)))
+    maps = np.zeros((len(alm), grid.count))
     return ducc0.sht.synthesis(alm=alm, map=maps, lmax=lmax, spin=spin, **_rings(grid, used))
 
 
@@ -41,8 +40,8 @@ def analyze(
 
     As in NaMaster, iterations fit all of each ring that a CAR map has a row on, and no other.
     """
-    maps, grid = np.asarray(maps, dtype=np.float64), grid or nside_of(maps.shape[1])
-    areas = np.repeat(ring_areas(grid), ring_geometry(grid)["nphi"].astype(np.intp))
+    maps, grid = np.asarray(maps, dtype=np.float64), grid or Healpix.with_pixels(maps.shape[1])
+    areas = np.repeat(grid.ring_areas, grid.ring_geometry["nphi"].astype(np.intp))
 
     def summed(values: Array) -> Array:
         rings = _rings(grid, np.asarray(values.any(axis=0)))
@@ -50,7 +49,7 @@ def analyze(
 
     alm = summed(maps)
     for _ in range(iterations):
-        alm += summed(maps - synthesize(alm, grid, lmax, spin, in_map(grid)))
+        alm += summed(maps - synthesize(alm, grid, lmax, spin, grid.in_map))
     return alm
 
 
@@ -64,8 +63,11 @@ def cross_power(first: Array, second: Array, lmax: int) -> Array:
 
 def smooth(values: Array, fwhm: float, grid: Grid | None = None) -> Array:
     """A scalar map (npix,), convolved with a Gaussian whose FWHM is in degrees."""
-    grid, sigma = grid or nside_of(len(values)), np.radians(fwhm) / np.sqrt(8 * np.log(2))
-    lmax = min(band_limit(grid), int(_WIDTHS / sigma))
+    grid, sigma = (
+        grid or Healpix.with_pixels(len(values)),
+        np.radians(fwhm) / np.sqrt(8 * np.log(2)),
+    )
+    lmax = min(grid.band_limit, int(_WIDTHS / sigma))
     ell = Multipoles(0, lmax + 1).ell
     alm = analyze(values[None], lmax, 0, grid=grid) * np.exp(-0.5 * sigma**2 * ell * (ell + 1))
     return synthesize(alm, grid, lmax, 0)[0]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modemix.files.grids import Grid
+from modemix.grids import Grid, takes_nside
 from modemix.moved import formerly
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import complex_normal
@@ -72,7 +72,7 @@ class Draws:
     alm: Callable[[], Array]
 
 
-@formerly(grid="nside")
+@takes_nside
 class DrawnSkies:
     """Skies as one receiver's beam (2, ℓ from 0) sees them.
 

@@ -10,10 +10,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from modemix.files.grids import Grid
+from modemix.grids import Grid, takes_nside
 from modemix.moved import formerly
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.pixels import pixel_count, pixel_extent, ring_areas, ring_geometry
 from modemix.sky.wigner import harmonics
 from modemix.spectra import Array
 
@@ -46,21 +45,21 @@ class AlmBuffer:
         return self._room[: math.prod(shape)].reshape(shape)
 
 
-@formerly(grid="nside")
+@takes_nside
 class Rings:
     """The rings of a grid that hold some sorted pixels."""
 
     def __init__(self, grid: Grid, pixels: Array) -> None:
         from modemix.sky.arcs import Arc
 
-        info = ring_geometry(grid)
+        info = grid.ring_geometry
         first = info["ringstart"].astype(np.int64)
-        bounds = np.searchsorted(pixels, np.append(first, pixel_count(grid)))
+        bounds = np.searchsorted(pixels, np.append(first, grid.count))
         used = np.flatnonzero(np.diff(bounds))
         self.grid, self.pixels = grid, pixels
         self.theta = info["theta"][used]
-        self._extent = pixel_extent(grid, self.theta)
-        self._areas = np.repeat(ring_areas(grid), np.diff(bounds)).astype(np.float32)
+        self._extent = grid.pixel_extent(self.theta)
+        self._areas = np.repeat(grid.ring_areas, np.diff(bounds)).astype(np.float32)
         self._arcs: list[tuple[slice, Arc]] = []
         for ring in used:
             rows, length = slice(bounds[ring], bounds[ring + 1]), int(info["nphi"][ring])

@@ -17,9 +17,9 @@ from contextlib import nullcontext, suppress
 
 from modemix.errors import InputError
 from modemix.observe.ranks import Ranks
-from modemix.stages.records import Record, describe, keep_spare, take_spare
+from modemix.runner.records import Record, describe, keep_spare, take_spare
+from modemix.runner.stage import Stage
 from modemix.stages.run import SNAPSHOT_VARIABLE, Run
-from modemix.stages.stage import Stage
 
 log = logging.getLogger("modemix")
 

@@ -3,16 +3,16 @@
 import logging
 from typing import Any
 
-from modemix.config.inputs import FRAMES
-from modemix.config.reference import ReferenceDraws
 from modemix.errors import InputError
+from modemix.experiment.reference import ReferenceDraws
 from modemix.files.atomic import write_text
 from modemix.observe.returned import export_skies, write_manifest
 from modemix.planning.exports import Exports
 from modemix.planning.fingerprints import Digests
 from modemix.planning.plan import Plan
 from modemix.planning.reference import ReferenceExports
-from modemix.stages.history import origins_of
+from modemix.runner.history import origins_of
+from modemix.settings import FRAMES
 
 log = logging.getLogger("modemix")
 

@@ -7,18 +7,19 @@ from itertools import chain
 from pathlib import Path
 
 from modemix.config import Config
-from modemix.config.observing import divide
-from modemix.config.reference import as_reference
+from modemix.experiment.observing import divide
+from modemix.experiment.reference import as_reference
 from modemix.planning.batches import Batch, plan_batches, require_few_jobs
+from modemix.planning.contents import file_contents
 from modemix.planning.cost import sizes_of
 from modemix.planning.exports import Exports
 from modemix.planning.fingerprints import Digests, fingerprint
-from modemix.planning.plan import file_contents, sampling_classes
+from modemix.planning.plan import sampling_classes
 from modemix.planning.preflight import footprints_differ, preflight
 from modemix.planning.reference import reference_contents, reference_warnings
-from modemix.stages.history import last_run, made_from, origins_of
+from modemix.runner.history import last_run, made_from, origins_of
+from modemix.runner.store import fault, set_aside
 from modemix.stages.run import Run, Snapshot
-from modemix.stages.store import fault, set_aside
 
 log = logging.getLogger("modemix")
 
@@ -70,8 +71,8 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
         contents["estimator"] = content_of(files)
     snapshot.files = dict(digests.used)
     snapshot.classes = _classes(so_far(), previous)
-    division, snapshot.warnings = divide(experiment)
-    snapshot.division = asdict(division)
+    splitting, snapshot.warnings = divide(experiment)
+    snapshot.splitting = asdict(splitting)
     require_few_jobs(so_far().plan.columns, config.jobs, len(config.receivers))
     if footprints_differ(experiment):
         contents["footprints"] = "unequal"
@@ -83,7 +84,7 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
             contents[f"observer:{receiver.name}"] = content_of(exports.returned(receiver))
     if config.reference:
         with as_reference():
-            snapshot.reference_division = asdict(divide(experiment.real_pipeline)[0])
+            snapshot.reference_splitting = asdict(divide(experiment.real_pipeline)[0])
         run, before = so_far(), set(digests.used)
         contents |= reference_contents(
             run.plan, run.reference_draws, digests, returned_maps=returned_maps
@@ -106,7 +107,7 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
 def checked_run(config: Config, *, returned_maps: bool = True) -> Run:
     """Plan a run, and refuse it if it cannot work."""
     run = plan_run(config, returned_maps=returned_maps)
-    run.snapshot.warnings += preflight(run.experiment, run.plan.division)
+    run.snapshot.warnings += preflight(run.experiment, run.plan.splitting)
     if config.observer.reads_exports and returned_maps and config.check_observer:
         run.snapshot.warnings += Exports(run.plan).compare_with_skies()
     if config.reference:

@@ -8,7 +8,7 @@ from modemix.planning.batches import complete_part
 from modemix.planning.plan import column_set_of
 from modemix.products.matrices import write_matrix
 from modemix.stages.run import Run
-from modemix.transfer.average import stack
+from modemix.transfer.columns.average import stack
 
 
 def preview(run: Run) -> list[Path]:

@@ -13,38 +13,38 @@ from pathlib import Path
 from typing import Any
 
 from modemix.config import Config, parse_config
-from modemix.config.experiment import Experiment
-from modemix.config.observing import Division, Observing
-from modemix.config.reference import ReferenceDraws
 from modemix.errors import InputError
+from modemix.experiment.experiment import Experiment
+from modemix.experiment.observing import Observing, Splitting
+from modemix.experiment.reference import ReferenceDraws
 from modemix.files.atomic import write_text
 from modemix.planning.batches import Batch
 from modemix.planning.cost import Costs, Rates, Sizes
 from modemix.planning.fingerprints import Digests
 from modemix.planning.plan import Plan
-from modemix.stages.average import AverageStage
-from modemix.stages.bandpowers import BandpowersStage
-from modemix.stages.coadd_weights import CoaddWeightsStage
-from modemix.stages.coverage import CoverageStage
-from modemix.stages.empty_maps import EmptyMaps
-from modemix.stages.first_check import FirstCheckStage
-from modemix.stages.leakage import LeakageStage
-from modemix.stages.likelihood import LikelihoodStage
-from modemix.stages.mask_alone import MaskAloneStage
-from modemix.stages.matrix import MatrixStage
-from modemix.stages.one_step import OneStepStage
-from modemix.stages.reference import ReferenceStage
-from modemix.stages.reference_check import ReferenceCheckStage
-from modemix.stages.reference_maps import ReferenceMapsStage
-from modemix.stages.reference_spectra import ReferenceSpectraStage
-from modemix.stages.reobserve import ReobserveStage
-from modemix.stages.report import ReportStage
-from modemix.stages.simulate_data import SimulateDataStage
-from modemix.stages.spectra import SpectraStage
-from modemix.stages.stage import ProductStage, Stage, Words
-from modemix.stages.stamp import StampStage
-from modemix.stages.synfast import SynfastStage
-from modemix.stages.validate import ValidateStage
+from modemix.runner.stage import ProductStage, Stage, Wildcards
+from modemix.runner.stamp import StampStage
+from modemix.stages.products.bandpowers import BandpowersStage
+from modemix.stages.products.leakage import LeakageStage
+from modemix.stages.products.likelihood import LikelihoodStage
+from modemix.stages.products.matrix import MatrixStage
+from modemix.stages.products.report import ReportStage
+from modemix.stages.products.simulate_data import SimulateDataStage
+from modemix.stages.products.validate import ValidateStage
+from modemix.stages.reference.check import ReferenceCheckStage
+from modemix.stages.reference.correction import ReferenceStage
+from modemix.stages.reference.maps import ReferenceMapsStage
+from modemix.stages.reference.spectra import ReferenceSpectraStage
+from modemix.stages.simulate.average import AverageStage
+from modemix.stages.simulate.coadd_weights import CoaddWeightsStage
+from modemix.stages.simulate.coverage import CoverageStage
+from modemix.stages.simulate.empty_maps import EmptyMaps
+from modemix.stages.simulate.first_check import FirstCheckStage
+from modemix.stages.simulate.mask_alone import MaskAloneStage
+from modemix.stages.simulate.one_step import OneStepStage
+from modemix.stages.simulate.reobserve import ReobserveStage
+from modemix.stages.simulate.spectra import SpectraStage
+from modemix.stages.simulate.synfast import SynfastStage
 
 SNAPSHOT_VARIABLE = "MODEMIX_RUN"
 FORMAT_VERSION = 3
@@ -66,8 +66,8 @@ class Snapshot:
     #: For an observer whose finished work is from version 0.1.0: the hash that it had there, by
     #: that of all its files. None in a run of that version.
     adopted: dict[str, str] | None = None
-    division: dict[str, Any] = field(default_factory=dict)  #: see `Division`
-    reference_division: dict[str, Any] = field(default_factory=dict)  #: of the real pipeline
+    splitting: dict[str, Any] = field(default_factory=dict)  #: see `Splitting`
+    reference_splitting: dict[str, Any] = field(default_factory=dict)  #: of the real pipeline
     #: Whether each job takes its batch from the skies to their spectra, through all receivers.
     in_one_step: bool = False
     started: float = field(default_factory=time.time)
@@ -84,9 +84,9 @@ class Run:
         self.work = self.results / "work"
         self.experiment = experiment or Experiment(config, self.work / "scratch")
         self.plan = Plan(
-            self.experiment, snapshot.contents, snapshot.classes, Division(**snapshot.division)
+            self.experiment, snapshot.contents, snapshot.classes, Splitting(**snapshot.splitting)
         )
-        self.observing = Observing(self.experiment, self.plan.division)
+        self.observing = Observing(self.experiment, self.plan.splitting)
 
         self.stamp = StampStage(self)
         # In an order in which they can run.
@@ -127,7 +127,10 @@ class Run:
         if saved["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path}: a newer modemix wrote it. Upgrade modemix.")
         config = parse_config(saved["config"], path, check_files=False)
-        return cls(config, Snapshot(**saved["snapshot"]))
+        stored = {
+            key.replace("division", "splitting"): one for key, one in saved["snapshot"].items()
+        }
+        return cls(config, Snapshot(**stored))
 
     def save(self) -> Path:
         path = self.work / "runs" / f"{self.snapshot.started:.6f}.json"
@@ -146,13 +149,15 @@ class Run:
     @cached_property
     def reference_draws(self) -> ReferenceDraws:
         """Only for a config that has a `reference`."""
-        return ReferenceDraws(self.experiment, self.plan.division, self.final_division)
+        return ReferenceDraws(self.experiment, self.plan.splitting, self.final_splitting)
 
     @property
-    def final_division(self) -> Division:
+    def final_splitting(self) -> Splitting:
         """That of the pipeline which the finished matrices describe."""
-        own = self.snapshot.reference_division if self.config.reference else self.snapshot.division
-        return Division(**own)
+        own = (
+            self.snapshot.reference_splitting if self.config.reference else self.snapshot.splitting
+        )
+        return Splitting(**own)
 
     @cached_property
     def batches(self) -> list[Batch]:
@@ -174,7 +179,7 @@ class Run:
     def costs(self) -> Costs:
         return Costs(self.plan, self.sizes, self.rates)
 
-    def jobs(self) -> Iterator[tuple[Stage, Words]]:
+    def jobs(self) -> Iterator[tuple[Stage, Wildcards]]:
         """Every job but the stamps, in an order in which they can run."""
         return ((stage, words) for stage in self.stages for words in stage.jobs())
 

@@ -15,10 +15,11 @@ from snakemake.common import dict_to_key_value_args
 from modemix.config import load_config
 from modemix.config.load import parse_changes
 from modemix.errors import InputError
-from modemix.stages import prepare, status
-from modemix.stages.rule import Rule
+from modemix.runner import status
+from modemix.runner.rule import Rule
+from modemix.runner.shipping import shipped_file
+from modemix.stages import prepare
 from modemix.stages.run import SNAPSHOT_VARIABLE, Run
-from modemix.stages.shipping import shipped_file
 
 log = logging.getLogger("modemix")
 _SHELL = r"""["'`$\\\n\t]"""

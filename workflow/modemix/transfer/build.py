@@ -8,12 +8,12 @@ import numpy as np
 from modemix.bins import Bins
 from modemix.moved import formerly
 from modemix.spectra import SPECTRA, Array, Spectra, pair_products
-from modemix.transfer.average import Estimate
 from modemix.transfer.binning import bin_responses, bin_shapes
+from modemix.transfer.columns.average import Estimate
 from modemix.transfer.cross import geometric_mean
 from modemix.transfer.definition import FromFunction, FromNodes, blocks_of
 from modemix.transfer.function import SmoothFit
-from modemix.transfer.interpolate import Interpolator
+from modemix.transfer.interpolation.interpolator import Interpolator
 from modemix.transfer.matrix import TransferFunction, TransferMatrix
 from modemix.transfer.uncertainty import DeferredUncertainty, Uncertainty, propagate
 

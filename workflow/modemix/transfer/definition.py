@@ -12,9 +12,9 @@ import numpy as np
 
 from modemix.estimate.linear import Operator
 from modemix.spectra import Array
-from modemix.transfer.average import Estimate
+from modemix.transfer.columns.average import Estimate
 from modemix.transfer.cross import geometric_mean
-from modemix.transfer.interpolate import Interpolator
+from modemix.transfer.interpolation.interpolator import Interpolator
 from modemix.transfer.uncertainty import Uncertainty, propagate
 
 # Of single precision's 23 bits of mantissa, a deviation keeps 7: it is rounded by 0.4% at most.

@@ -8,8 +8,8 @@ import numpy as np
 
 from modemix.bins import Bins
 from modemix.spectra import Array, Spectra, as_spectra, spectrum_index
-from modemix.transfer.correction import Corrected
 from modemix.transfer.definition import Definition
+from modemix.transfer.reference.difference import Corrected
 from modemix.transfer.solve import Solution, solve
 from modemix.transfer.uncertainty import DeferredUncertainty, Uncertainty
 

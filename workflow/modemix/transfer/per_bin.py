@@ -10,8 +10,8 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.spectra import Array, as_spectra
-from modemix.transfer.average import Estimate
 from modemix.transfer.binning import bin_shapes
+from modemix.transfer.columns.average import Estimate
 from modemix.transfer.matrix import TransferMatrix
 
 # SOOPERCOOL draws its skies from C_ℓ = (ℓ + 10)⁻².

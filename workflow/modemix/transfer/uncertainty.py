@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from modemix.spectra import Array
-from modemix.transfer.average import Estimate
+from modemix.transfer.columns.average import Estimate
 
 LEVELS = 127
 _CACHED = 2048

@@ -8,7 +8,7 @@ import numpy as np
 from modemix.bins import Bins
 from modemix.estimate.interface import MaskedEstimator
 from modemix.spectra import Array, Spectra
-from modemix.transfer.average import Estimate
+from modemix.transfer.columns.average import Estimate
 from modemix.transfer.matrix import TransferMatrix
 
 

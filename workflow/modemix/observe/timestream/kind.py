@@ -14,10 +14,10 @@ from modemix.observe.interface import Part, PartsObserver, Split
 from modemix.observe.kind import ObserverKind, Setup, Thinning, Workload
 from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.filters.settings import AnyFilter, Order
-from modemix.observe.timestream.flight import SPLITS, Flight, FlightScan
-from modemix.observe.timestream.ground import GroundScan, GroundSurvey
-from modemix.observe.timestream.scan import DivisibleScan, Scan, WholeScan, is_demodulated
-from modemix.observe.timestream.thinning import HALVES, select
+from modemix.observe.timestream.scans.flight import SPLITS, Flight, FlightScan
+from modemix.observe.timestream.scans.ground import GroundScan, GroundSurvey
+from modemix.observe.timestream.scans.scan import DivisibleScan, Scan, WholeScan, is_demodulated
+from modemix.observe.timestream.scans.thinning import HALVES, select
 from modemix.settings import (
     Box,
     Count,
@@ -196,17 +196,17 @@ class TimestreamKind(ObserverKind):
     def indirect_files(self, setup: Setup) -> list[Path]:
         return [path for one in self.chain.filters for path in one.indirect_files()]
 
-    def facts(self) -> tuple[dict[str, Any], str]:
+    def dependencies(self) -> tuple[dict[str, Any], str]:
         """One polynomial is the same work, however it is written."""
-        facts, name = super().facts()
+        dependencies, name = super().dependencies()
         if self.filters is not None:
             order, abscissa = self.chain.short_form or (None, "azimuth")
-            facts |= {"order": order, "abscissa": abscissa, "filters": self.chain.filters}
+            dependencies |= {"order": order, "abscissa": abscissa, "filters": self.chain.filters}
             if self.chain.short_form:
-                del facts["filters"]
-        return facts, name
+                del dependencies["filters"]
+        return dependencies, name
 
-    def coverage_facts(self) -> Any:
+    def coverage_dependencies(self) -> Any:
         source, demodulation = self.survey or self.flight, self.chain.demodulation
         return [source, demodulation] if demodulation else source
 
@@ -253,7 +253,7 @@ class TimestreamKind(ObserverKind):
             )
         if self.thin == 1:
             return Thinning()
-        from modemix.observe.timestream.sample_size import SampleSize
+        from modemix.observe.timestream.scans.sample_size import SampleSize
 
         grid = next(iter(receivers)).grid
         scans = {one.receiver: (self._pointing(one), weight) for one, weight in receivers.items()}

@@ -8,13 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modemix.files.grids import Grid
-from modemix.moved import formerly
+from modemix.grids import Grid, takes_nside
 from modemix.native.compiled import compiled
 from modemix.native.vectors import add_scaled, item, load, store, zeros_like
 from modemix.observe.timestream.kernel import ENTRY, TEMPLATES
 from modemix.observe.timestream.pointing import GridNumbers, boresight_frame, grid_numbers, point_on
-from modemix.observe.timestream.scan import Block
+from modemix.observe.timestream.scans.scan import Block
 from modemix.observe.timestream.templates import orthonormal, reweigh
 from modemix.spectra import Array
 
@@ -226,7 +225,7 @@ def _abscissa(block: Block, start: int, stop: int, name: str) -> Array:
     return x
 
 
-@formerly(grid="nside")
+@takes_nside
 def add_coverage(block: Block, grid: Grid, normal: Array) -> None:
     """Add the block's Pᵀ W P to `normal`: (npix, 6), as II, IQ, IU, QQ, QU, UU."""
     arrays = _detector_arrays(block)
@@ -234,7 +233,7 @@ def add_coverage(block: Block, grid: Grid, normal: Array) -> None:
         _cover_sweep(grid_numbers(grid), frame, *arrays, start, normal)
 
 
-@formerly(grid="nside")
+@takes_nside
 class Merger:
     """Builds V for many blocks at a time, in buffers that the next call overwrites.
 

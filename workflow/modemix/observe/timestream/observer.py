@@ -18,8 +18,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from modemix.errors import InputError
-from modemix.files.grids import Grid
-from modemix.moved import formerly
+from modemix.grids import Grid, takes_nside
+from modemix.grids.pixels import rows_in, select
 from modemix.native.vectors import LANES
 from modemix.observe.coverage import Coverage, invert, unpack
 from modemix.observe.interface import CHUNK_BYTES, Skies
@@ -35,8 +35,7 @@ from modemix.observe.timestream.kernel import (
     subtract_from_sky,
 )
 from modemix.observe.timestream.merge import Merged, Merger, add_coverage
-from modemix.observe.timestream.scan import Block, Scan, WholeScan, is_demodulated
-from modemix.sky.pixels import pixel_count, rows_in, select
+from modemix.observe.timestream.scans.scan import Block, Scan, WholeScan, is_demodulated
 from modemix.spectra import Array
 
 #: Entries of V that a thread holds. The more, the more often a tile's pixel is used while cached.
@@ -58,14 +57,14 @@ def cover_block(block: Block, grid: Grid, packed: Array, read: Array, chain: Cha
     add_chain_coverage(chain or Chain([]), block, grid, packed, read)
 
 
-@formerly(grid="nside")
+@takes_nside
 def measure_coverage(
     scan: Scan, grid: Grid, threads: int = 1, ranks: Ranks | None = None, chain: Chain | None = None
 ) -> Coverage:
     """One pass over the pointing, which threads and ranks share. A `chain` may demodulate it."""
 
     def sums(indices: Array) -> tuple[Array, Array]:
-        packed, read = np.zeros((pixel_count(grid), 6)), np.zeros(pixel_count(grid), np.float32)
+        packed, read = np.zeros((grid.count, 6)), np.zeros(grid.count, np.float32)
         for index in indices.tolist():
             cover_block(scan.block(index), grid, packed, read, chain)
         return packed, read
@@ -82,7 +81,7 @@ def measure_coverage(
     return Coverage(pixels, unpack(packed[pixels]))
 
 
-@formerly(grid="nside")
+@takes_nside
 class Timestream:
     """One receiver's scan, filters and mapmaker.
 
@@ -300,6 +299,6 @@ class Timestream:
 
     @cached_property
     def _rows(self) -> Array:
-        rows = np.full(pixel_count(self.grid), -1, dtype=np.int32)
+        rows = np.full(self.grid.count, -1, dtype=np.int32)
         rows[self.coverage.pixels] = np.arange(len(self.coverage.pixels))
         return rows

@@ -10,9 +10,8 @@ from modemix.observe.coverage import Coverage
 from modemix.observe.interface import Observed, Part, Skies
 from modemix.observe.kind import Setup
 from modemix.observe.timestream.observer import Timestream, measure_coverage
-from modemix.observe.timestream.scan import DivisibleScan, Scan
-from modemix.observe.timestream.thinning import part_of
-from modemix.sky.pixels import coarsened, surroundings
+from modemix.observe.timestream.scans.scan import DivisibleScan, Scan
+from modemix.observe.timestream.scans.thinning import part_of
 from modemix.spectra import Array
 
 _PROBE_SAMPLES, _PROBE_SWEEPS, _COARSE_NSIDE = 2e7, 800, 64
@@ -36,9 +35,9 @@ class TimestreamParts:
         by_size = sum(scan.samples for scan in scans) / _PROBE_SAMPLES
         by_sweeps = sum(scan.sizes[:, 0].sum() for scan in scans) / 4 / _PROBE_SWEEPS
         probe = part_of(self._scans, Part(thin=max(1, int(max(by_size, by_sweeps))), key=(0,)))
-        coarse = coarsened(grid, _COARSE_NSIDE)
-        near = surroundings(measure_coverage(probe, coarse).pixels, coarse, coarse)
-        return surroundings(near, coarse, grid)
+        coarse = grid.coarsened(_COARSE_NSIDE)
+        near = coarse.surroundings(measure_coverage(probe, coarse).pixels, coarse)
+        return grid.surroundings(near, coarse)
 
     def observe(
         self, parts: Sequence[Part], skies: Skies, pixels: Array | None

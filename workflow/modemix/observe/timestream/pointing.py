@@ -4,10 +4,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from modemix.files.grids import Car, Grid
-from modemix.moved import formerly
+from modemix.grids import Car, Grid, takes_nside
 from modemix.native.compiled import compiled, inlined
-from modemix.observe.timestream.scan import Block
+from modemix.observe.timestream.scans.scan import Block
 from modemix.spectra import Array
 
 #: A grid as compiled code takes it: CAR's steps, columns, has_poles and offset, or an nside and 0s.
@@ -124,10 +123,10 @@ def point_on(
 def grid_numbers(grid: Grid) -> GridNumbers:
     if isinstance(grid, Car):
         return float(grid.steps), float(grid.columns), float(grid.has_poles), float(grid.offset)
-    return float(grid), 0.0, 0.0, 0.0
+    return float(grid.dependencies()), 0.0, 0.0, 0.0
 
 
-@formerly(grid="nside")
+@takes_nside
 def point(
     grid: Grid,
     frame: Array,

@@ -11,7 +11,7 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.files.atomic import atomic_path
-from modemix.observe.timestream.scan import STOKES, Block, Detectors, is_unit
+from modemix.observe.timestream.scans.scan import STOKES, Block, Detectors, is_unit
 from modemix.spectra import Array
 
 FORMAT = "modemix-pointing"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from modemix.files.grids import Grid
+from modemix.grids import Grid
 from modemix.native.timing import processor_seconds
 from modemix.native.vectors import LANES
 from modemix.observe.coverage import Coverage, well_conditioned
@@ -15,8 +15,7 @@ from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.kernel import empty_tiles, stokes_present
 from modemix.observe.timestream.merge import Merger
 from modemix.observe.timestream.observer import ENTRIES_AT_A_TIME, Timestream, cover_block
-from modemix.observe.timestream.scan import Block, Scan, WholeScan, is_demodulated
-from modemix.sky.pixels import band_limit, cells_of, coarsened, pixel_count
+from modemix.observe.timestream.scans.scan import Block, Scan, WholeScan, is_demodulated
 from modemix.spectra import Array
 
 # Of a long flight only this much is looked at, and judged on coarse pixels.
@@ -44,7 +43,7 @@ def seen_pixels(
     scan: Scan, grid: Grid, pixels: Array, rcond: float, enough: Callable[[Array], bool]
 ) -> Array:
     """Which of the `pixels` a scan sees well, reading no more of it than is `enough`."""
-    packed, samples, look = np.zeros((pixel_count(grid), 6)), 0, 2e6
+    packed, samples, look = np.zeros((grid.count, 6)), 0, 2e6
     order = np.random.default_rng(0).permutation(len(scan))
     for index in order:
         block = scan.block(int(index))
@@ -58,8 +57,8 @@ def seen_pixels(
             return seen
         if samples >= _MOST_SAMPLES:
             break
-    coarse, hit = coarsened(grid, _COARSE_NSIDE), np.flatnonzero(packed[:, 0])
-    return np.isin(cells_of(pixels, grid, coarse), cells_of(hit, grid, coarse))
+    coarse, hit = grid.coarsened(_COARSE_NSIDE), np.flatnonzero(packed[:, 0])
+    return np.isin(grid.cells_of(pixels, coarse), grid.cells_of(hit, coarse))
 
 
 def _filters_mb(scan: WholeScan, chain: Chain) -> float:
@@ -75,8 +74,8 @@ def workload(scan: WholeScan, grid: Grid, chain: Chain, threads: int) -> Workloa
     """A scan's size, from some of its blocks."""
     chosen = np.random.default_rng(0).permutation(len(scan))[:_PROBE_BLOCKS].tolist()
     # Coarse pixels, which a few blocks are enough to fill.
-    coarse, sphere = coarsened(grid, 64), pixel_count(grid)
-    packed = np.zeros((pixel_count(coarse), 6))
+    coarse, sphere = grid.coarsened(64), grid.count
+    packed = np.zeros((coarse.count, 6))
     for block in map(scan.block, chosen):
         _add_normal(block, coarse, packed)
     footprint = int(sphere * (packed[:, 0] > 0).mean())
@@ -110,7 +109,7 @@ class _Excerpt:
 def excerpt(scan: Scan, grid: Grid) -> Scan:
     """A part of a scan that is long enough to time."""
     # Finer pixels cost more time and memory, but too few sweeps would not share them in the cache.
-    wanted = _TIMED_SAMPLES * min(1, 384 / (band_limit(grid) + 1)) ** 0.5
+    wanted = _TIMED_SAMPLES * min(1, 384 / (grid.band_limit + 1)) ** 0.5
     blocks = min(len(scan), max(1, int(wanted * len(scan) / scan.samples)))
     first = (len(scan) - blocks) // 3
     return _Excerpt(scan, range(first, first + blocks))

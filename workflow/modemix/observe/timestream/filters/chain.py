@@ -8,9 +8,9 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.observe.timestream.filters.settings import Filter, Joint, Polynomial
-from modemix.observe.timestream.filters.stretch import Step, Stretch
-from modemix.observe.timestream.scan import Block, DivisibleScan, WholeScan
-from modemix.observe.timestream.units import Units
+from modemix.observe.timestream.filters.stretch import PreparedFilter, Stretch
+from modemix.observe.timestream.scans.scan import Block, DivisibleScan, WholeScan
+from modemix.observe.timestream.scans.units import Units
 
 _CHECKED, _CHECKED_PAIRS = 12, 4
 _CURES = {
@@ -77,7 +77,7 @@ class Chain:
     def stretch(self, block: Block) -> Stretch:
         return Stretch(block, reads_flagged=self.demodulation is not None)
 
-    def steps(self, stretch: Stretch) -> list[Step]:
+    def steps(self, stretch: Stretch) -> list[PreparedFilter]:
         """Each filter on one block. None at all if they leave no sample for the map."""
         steps = []
         for one in self.filters:

@@ -12,9 +12,10 @@ import numpy as np
 import scipy.fft
 
 from modemix.errors import InputError
-from modemix.observe.timestream.filters.stretch import Passage, Step, Stretch
+from modemix.grids import Healpix
+from modemix.observe.timestream.filters.stretch import Passage, PreparedFilter, Stretch
 from modemix.observe.timestream.pointing import boresight_frame, point
-from modemix.observe.timestream.scan import pseudo_detectors, roll
+from modemix.observe.timestream.scans.scan import pseudo_detectors, roll
 from modemix.spectra import Array
 
 #: A filter is at least so many periods of its lowest edge long.
@@ -48,7 +49,7 @@ def _turns_per_sample(stretch: Stretch, lowpass: float) -> float:
     return spin
 
 
-class Demodulation(Step):
+class Demodulation(PreparedFilter):
     """`lowpass` is in units of the plate's frequency. One sample in `decimate` is kept."""
 
     def __init__(self, stretch: Stretch, lowpass: float, decimate: int, *, on_sky: bool) -> None:
@@ -92,7 +93,7 @@ class Demodulation(Step):
         if self._on_sky:
             quat = plane.quats[detector] / np.linalg.norm(plane.quats[detector])
             pixel, (q, u) = np.empty(stretch.length, np.int32), np.empty((2, stretch.length))
-            point(1, self._frame, quat, plane.angle[detector], 1.0, pixel, q, u)
+            point(Healpix(1), self._frame, quat, plane.angle[detector], 1.0, pixel, q, u)
             carrier = q + 1j * u
         else:
             offset = plane.angle[detector] + roll(plane.quats[detector])

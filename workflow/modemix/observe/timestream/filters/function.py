@@ -12,7 +12,7 @@ from modemix.errors import InputError
 from modemix.native.vectors import LANES
 from modemix.observe.function import FunctionObserver
 from modemix.observe.timestream.filters.stretch import Gathering, Operation, RowStep, Stretch
-from modemix.observe.timestream.scan import Block
+from modemix.observe.timestream.scans.scan import Block
 from modemix.spectra import Array
 
 _KEY = "observer.filters"

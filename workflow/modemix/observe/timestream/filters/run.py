@@ -11,13 +11,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from modemix.files.grids import Grid
+from modemix.grids import Grid
 from modemix.native.vectors import LANES
 from modemix.observe.timestream.filters.chain import Chain
-from modemix.observe.timestream.filters.stretch import Gathering, Passage, Step, Stretch
+from modemix.observe.timestream.filters.stretch import Gathering, Passage, PreparedFilter, Stretch
 from modemix.observe.timestream.filters.tracks import Track, Tracks
 from modemix.observe.timestream.kernel import empty_tiles
-from modemix.observe.timestream.scan import Block
+from modemix.observe.timestream.scans.scan import Block
 from modemix.spectra import Array
 
 #: Of the timestreams that a thread takes through the filters at once, unless one tile's are more.
@@ -88,7 +88,9 @@ class Filtering:
         for tiles in np.array_split(np.arange(count), rounds):
             self._round(tracks, steps, range(tiles[0], tiles[-1] + 1))
 
-    def _round(self, tracks: tuple[Tracks, Tracks], steps: list[Step], tiles: range) -> None:
+    def _round(
+        self, tracks: tuple[Tracks, Tracks], steps: list[PreparedFilter], tiles: range
+    ) -> None:
         """All the passes for some tiles."""
         stages, apart = [step.on_detector for step in steps], self._chain.apart
         for place, step in enumerate(steps):

@@ -21,8 +21,8 @@ from pydantic import (
 
 from modemix.errors import InputError
 from modemix.observe.timestream.filters import shapes
-from modemix.observe.timestream.filters.stretch import Step, Stretch
-from modemix.observe.timestream.scan import INTENSITY
+from modemix.observe.timestream.filters.stretch import PreparedFilter, Stretch
+from modemix.observe.timestream.scans.scan import INTENSITY
 from modemix.settings import (
     Count,
     File,
@@ -70,7 +70,7 @@ class Filter(Section):
         """Its time per sample and map, roughly, in units of `Rates.kernel`."""
 
     @abstractmethod
-    def step(self, stretch: Stretch) -> Step:
+    def step(self, stretch: Stretch) -> PreparedFilter:
         """Do all the work that is the same for every detector."""
 
     def held(self, rows: int, length: int) -> tuple[int, int]:
@@ -136,11 +136,11 @@ class Fitted(StokesFilter):
     def held(self, rows: int, length: int) -> tuple[int, int]:
         return 24 * self.count * length, 0
 
-    def step(self, stretch: Stretch) -> Step:
+    def step(self, stretch: Stretch) -> PreparedFilter:
         return _fit([self], stretch)
 
 
-def _fit(members: Sequence[Fitted], stretch: Stretch) -> Step:
+def _fit(members: Sequence[Fitted], stretch: Stretch) -> PreparedFilter:
     from modemix.observe.timestream.filters.fit import Fits
 
     chosen = np.array([one.chosen(stretch) for one in members]).T
@@ -256,7 +256,7 @@ class CommonMode(StokesFilter):
     def held(self, rows: int, length: int) -> tuple[int, int]:
         return 0, 12 * length
 
-    def step(self, stretch: Stretch) -> Step:
+    def step(self, stretch: Stretch) -> PreparedFilter:
         from modemix.observe.timestream.filters.common_mode import MeanOfDetectors
 
         return MeanOfDetectors(stretch, self.chosen(stretch))
@@ -288,7 +288,7 @@ class HighPass(StokesFilter):
             )
         return super().checked(stretch)
 
-    def step(self, stretch: Stretch) -> Step:
+    def step(self, stretch: Stretch) -> PreparedFilter:
         from modemix.observe.timestream.filters.highpass import SlowModes
 
         rate = self.checked(stretch).sample_rate(self.name)
@@ -313,7 +313,7 @@ class Demodulate(Filter):
     def checked(self, stretch: Stretch) -> Stretch:
         return self.step(stretch).after
 
-    def step(self, stretch: Stretch) -> Step:
+    def step(self, stretch: Stretch) -> PreparedFilter:
         from modemix.observe.timestream.filters.demodulation import Demodulation
 
         return Demodulation(stretch, self.lowpass, self.decimate, on_sky=self.frame == "sky")
@@ -331,10 +331,10 @@ class PythonFilter(StokesFilter):
     def _beside_the_config(cls, function: str, info: ValidationInfo) -> str:
         return locate_function(function, info)
 
-    def facts_without(self, exclude: Set[str] = frozenset()) -> dict[str, Any]:
+    def settings_without(self, exclude: Set[str] = frozenset()) -> dict[str, Any]:
         """The content of its files counts, and not their names."""
         name = self.function.rpartition(":")[2]
-        return super().facts_without({*exclude, "depends"}) | {"function": name}
+        return super().settings_without({*exclude, "depends"}) | {"function": name}
 
     @property
     def needs_all_detectors(self) -> bool:
@@ -365,7 +365,7 @@ class PythonFilter(StokesFilter):
             self._function().require_linear(stretch, rows if self.needs_all_detectors else rows[:1])
         return stretch
 
-    def step(self, stretch: Stretch) -> Step:
+    def step(self, stretch: Stretch) -> PreparedFilter:
         from modemix.observe.timestream.filters.function import OnAllDetectors, OnOneDetector
 
         step = OnAllDetectors if self.needs_all_detectors else OnOneDetector
@@ -441,5 +441,5 @@ class Joint(Filter):
     def lacks(self, stretch: Stretch) -> str | None:
         return next(filter(None, (one.lacks(stretch) for one in self.joint)), None)
 
-    def step(self, stretch: Stretch) -> Step:
+    def step(self, stretch: Stretch) -> PreparedFilter:
         return _fit(self.joint, stretch)

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.observe.timestream.scan import Block, is_unit
+from modemix.observe.timestream.scans.scan import Block, is_unit
 from modemix.spectra import Array
 
 #: Of one sample's duration: how far a time may be from an even grid.
@@ -90,7 +90,7 @@ class Stretch:
         return float(1 / step)
 
 
-class Step(ABC):
+class PreparedFilter(ABC):
     """One filter on one stretch."""
 
     def __init__(self, stretch: Stretch) -> None:
@@ -102,7 +102,7 @@ class Step(ABC):
         """Do all the work that does not depend on the maps. Threads call it at the same time."""
 
 
-class RowStep(Step):
+class RowStep(PreparedFilter):
     """A step that changes the timestream of each row that is `chosen`."""
 
     def __init__(self, stretch: Stretch, chosen: Array) -> None:

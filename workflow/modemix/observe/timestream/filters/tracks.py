@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from modemix.files.grids import Grid
+from modemix.grids import Grid
 from modemix.native.compiled import compiled, inlined
 from modemix.native.vectors import LANES, add_scaled, item, load, prefetch, store, zeros_like
-from modemix.observe.timestream import scan
 from modemix.observe.timestream.filters.stretch import Stretch
 from modemix.observe.timestream.pointing import boresight_frame, point
+from modemix.observe.timestream.scans import scan
 from modemix.spectra import Array
 
 _PIXEL = 3 * LANES

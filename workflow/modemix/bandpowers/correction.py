@@ -1,0 +1,154 @@
+"""Corrected bandpowers from split cross-spectra, and the windows that relate them to theory."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from modemix.bandpowers.covariance.scatter import mean_and_covariance
+from modemix.bandpowers.result import Bandpowers
+from modemix.bins import Bins
+from modemix.estimate.interface import MaskedEstimator
+from modemix.spectra import SPECTRA, Array
+from modemix.transfer.binning import binning_error
+from modemix.transfer.matrix import TransferMatrix
+from modemix.transfer.solve import solved_columns
+
+
+def unmix(binned: TransferMatrix, values: Array, spectra: Sequence[str] = SPECTRA) -> Array:
+    """The inverse of J_bb′ without its guards, on the first two axes (6, bins).
+
+    Only the blocks between `spectra` are inverted, and the other spectra come back as zero.
+    """
+    chosen = [SPECTRA.index(name) for name in spectra]
+    square = binned.values[chosen][:, :, chosen, solved_columns(binned)]
+    size, found = len(chosen) * square.shape[1], np.zeros(values.shape)
+    solved = np.linalg.solve(square.reshape(size, size), values[chosen].reshape(size, -1))
+    found[chosen] = solved.reshape(len(chosen), *values.shape[1:])
+    return found
+
+
+def spectra_in(maps: Array) -> tuple[str, ...]:
+    """Those that maps (..., 3) can give: without Q and U, or without I, some are missing."""
+    polarized = bool(maps[..., 1:].any())
+    present = {"T": bool(maps[..., 0].any()), "E": polarized, "B": polarized}
+    return tuple(name for name in SPECTRA if present[name[0]] and present[name[1]])
+
+
+def windows_of(
+    binned: TransferMatrix, fine: TransferMatrix, spectra: Sequence[str] = SPECTRA
+) -> Array:
+    """J_bb′⁻¹ P J_ℓℓ′, (6, bins, 6, ℓ′). The `fine` matrix is ℓ-by-ℓ."""
+    assert binned.bins
+    return unmix(binned, fine.binned_rows(binned.bins), spectra)
+
+
+def correct(
+    cross: Array,
+    pairs: dict[str, tuple[str, str]],
+    binned: Mapping[str, TransferMatrix],
+    windows: Array,
+    binning_errors: Array,
+    spectra: Sequence[str] = SPECTRA,
+) -> Bandpowers:
+    """From bandpowers (splits, splits, pairs, 6, bins), with each pair's J_bb′ and windows.
+
+    The `binning_errors` (pairs, 6, bins) are the fiducial's δ_b, and are subtracted. They are not
+    zero, since J_bb′ cannot give TE its own shape within a bin. What is not among the `spectra`
+    is taken to hold the fiducial, and comes back as NaN.
+    """
+    observed = mean_and_covariance(cross)[0]
+    unmixed, solutions, offsets = np.empty(cross.shape), [], []
+    for index, matrix in enumerate(binned[pair] for pair in pairs):
+        by_split = np.moveaxis(cross[:, :, index], (0, 1), (2, 3))
+        unmixed[:, :, index] = np.moveaxis(unmix(matrix, by_split, spectra), (2, 3), (0, 1))
+        solve = partial(matrix.solution, method="direct", spectra=spectra, guess=matrix.fiducial)
+        solutions.append(solve(observed[index] - binning_errors[index]))
+        offsets.append(-solve(-binning_errors[index]).cl)
+    assert matrix.bins
+    mean, covariance = mean_and_covariance(unmixed)
+    kept = np.broadcast_to(np.where(np.isin(SPECTRA, spectra), 1, np.nan)[:, None], mean.shape)
+    return Bandpowers(
+        pairs=pairs,
+        bins=matrix.bins,
+        cl=kept * np.array([solution.cl for solution in solutions]),
+        covariance=covariance * np.outer(kept, kept),
+        matrix_error=kept * np.array([solution.error for solution in solutions]),
+        observed=kept * observed,
+        windows=kept[..., None, None] * windows,
+        offset=kept * np.array(offsets),
+        info={"splits": len(cross), "spectra": list(spectra)},
+    )
+
+
+class Correction:
+    """From split maps to corrected bandpowers. `Analysis` adds their proper errors.
+
+    Parameters
+    ----------
+    bands
+        Their names, in the order of the maps.
+    pairs
+        The pairs of these bands, by name.
+    matrices
+        Gives a pair's J_bb′, and the ℓ-by-ℓ matrix that its windows come from.
+    spectra
+        Those that the maps hold.
+    sky
+        Each pair's fiducial C_ℓ, (pairs, 6, ℓ).
+    """
+
+    def __init__(
+        self,
+        estimator: MaskedEstimator,
+        bands: Sequence[str],
+        pairs: dict[str, tuple[str, str]],
+        matrices: Callable[[str], tuple[TransferMatrix, TransferMatrix]],
+        spectra: Sequence[str],
+        sky: Array,
+    ) -> None:
+        self.estimator, self.bands, self.pairs = estimator, list(bands), pairs
+        self.spectra, self.sky = spectra, sky
+        self.binned, rows, deltas, deviations = {}, [], [], []
+        for pair, cl in zip(pairs, sky, strict=True):
+            binned, fine = matrices(pair)
+            assert binned.bins
+            self.binned[pair], self.bins = binned, binned.bins
+            rows.append(fine.binned_rows(binned.bins))
+            deltas.append(binning_error(fine, binned.bins, fine.fiducial))
+            deviations.append([_deviations(one, cl, binned.bins) for one in (binned, fine)])
+        #: (pairs, 6, bins, 6, ℓ′): the response of observed bandpowers to true spectra
+        self.rows, self._deltas = np.array(rows), np.array(deltas)
+        #: (deviations, pairs, 6, bins): the Monte Carlo errors of both matrices' predictions
+        self.deviations = np.stack([np.concatenate(both) for both in deviations], axis=1)
+        self._windows = self.unmixed(self.rows)
+
+    def unmixed(self, values: Array) -> Array:
+        """Each pair's J_bb′⁻¹ on `values`, (pairs, 6, bins, ...)."""
+        both = zip(self.binned.values(), values, strict=True)
+        return np.array([unmix(matrix, own, self.spectra) for matrix, own in both])
+
+    def of_spectra(self, cross: Array) -> Bandpowers:
+        return correct(cross, self.pairs, self.binned, self._windows, self._deltas, self.spectra)
+
+    def cross_spectra(self, maps: Array) -> Array:
+        """Bandpowers between each two splits, (splits, splits, pairs, 6, bins).
+
+        The maps are (bands, splits, the mask's pixels, 3), in μK. Their mean is transformed by
+        itself, so that single precision does not lose the noise beside a bright sky.
+        """
+        mean = maps.mean(axis=1, keepdims=True, dtype=np.float64)
+        parts = np.concatenate([maps - mean, mean], axis=1, dtype=np.float32)
+        each = parts.reshape(-1, *parts.shape[2:]).transpose(1, 2, 0)
+        pseudo = self.estimator.pseudo_spectra(each[..., None])[0].astype(np.float64)
+        binned = self.estimator.bandpowers(pseudo, self.bins)
+        by_band, place = binned.reshape(*parts.shape[:2] * 2, len(SPECTRA), -1), self.bands.index
+        found = np.stack([by_band[place(a), :, place(b)] for a, b in self.pairs.values()], axis=2)
+        return found[:-1, :-1] + found[:-1, -1:] + found[-1:, :-1] + found[-1, -1]
+
+
+def _deviations(matrix: TransferMatrix, cl: Array, bins: Bins) -> Array:
+    """Of its bandpowers for `cl`, (deviations, 6, bins). An error that is unknown counts as 0."""
+    inputs = matrix.inputs(cl).astype(np.float32)
+    found = matrix.uncertainty.through(lambda values: np.tensordot(values, inputs, 2))
+    return np.nan_to_num(matrix.bandpowers(found, bins))

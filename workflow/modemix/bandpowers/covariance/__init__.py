@@ -1,0 +1,1 @@
+"""The covariance of bandpowers: noise, sample variance and what they share."""

@@ -1,0 +1,203 @@
+"""Isotropic Gaussian fields that have the re-observed sky's power, and their sample variance.
+
+They pass through the real mask and estimator, so all that those do is exact: the E power that
+leaks into B, and how far two bands with different beams see the same modes.
+"""
+
+import math
+
+import numpy as np
+
+from modemix.bandpowers.covariance.positive import outer, positive_part, root
+from modemix.bandpowers.covariance.quadratic import Quadratic
+from modemix.bandpowers.covariance.smoothing import fading
+from modemix.bandpowers.layout import Layout
+from modemix.estimate.linear import Operator
+from modemix.sky.multipoles import Multipoles
+from modemix.sky.sampling import complex_normal
+from modemix.sky.skies import DrawnSkies, Draws
+from modemix.spectra import LMIN, MIXED, MODE_PAIRS, Array, ratio_or
+
+# Every two skies of a group give one sample. A covariance from so many samples for each bandpower
+# has an inverse that is 2.5% too large.
+_SAMPLES_EACH = 40
+_LEAST_SKIES, _MOST_GROUPS = 256, 12
+_GROUP_BYTES, _LARGEST_GROUP, _SMALLEST_GROUP = 2**28, 64, 24
+_ELLS_AT_A_TIME = 32
+_ODD = (4, 5)
+
+
+class EquivalentSky:
+    """Fields that give, through the mask alone, the mean bandpowers that the matrices predict.
+
+    Parameters
+    ----------
+    kernel
+        The mask's, from true spectra to pseudo-spectra.
+    rows
+        Each pair's response to true spectra, (pairs, 6, bins, 6, ℓ′).
+    beams
+        Each pair's b_ℓ², (pairs, 6, ℓ′).
+    sky
+        Each pair's true C_ℓ, (pairs, 6, ℓ′).
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        quadratic: Quadratic,
+        kernel: Operator,
+        rows: Array,
+        beams: Array,
+        sky: Array,
+    ) -> None:
+        self._layout, self._quadratic, length = layout, quadratic, rows.shape[-1]
+        self._kernel = Operator(
+            {key: block[: quadratic.lmax + 1, :length] for key, block in kernel.blocks.items()}
+        )
+        masked = np.zeros(rows.shape[1:])
+        for (middle, input_), block in self._kernel.blocks.items():
+            masked[:, :, input_] += quadratic.weights[:, :, middle] @ block
+        own_rows, own_masked = (np.einsum("...sbsl->...sbl", one) for one in (rows, masked))
+        gain = self._gains(own_rows[layout.autos, :3], own_masked[:3], beams[layout.autos, :3])
+        fields = layout.fields(sky) * outer(np.sqrt(gain).reshape(-1, length).T)
+        #: (bands, 3, bins): the share of the power that the filters pass
+        self.passed = ratio_or(
+            1,
+            np.einsum("sbl,isl->isb", own_masked[:3], gain),
+            np.einsum("sbl,isl->isb", own_masked[:3], beams[layout.autos, :3]),
+        )
+
+        # Each bin's power is then matched. Where two bands have less in common than their own
+        # powers imply, their filters differ.
+        spectra = layout.split(layout.slots(fields))[0]
+        match = ratio_or(1, _own_response(own_rows, sky), _own_response(own_masked, spectra))[:, :3]
+        level = np.sqrt(np.maximum(match[layout.autos], 1e-6))
+        first, second = np.array(layout.pairs).T
+        shared = np.clip(match / (level[first] * level[second]), 0, 1)
+        spectra *= self._by_multipole(_six(np.sqrt(shared)), length)
+        self._scale = _six(np.sqrt(level[first] * level[second]))
+
+        # What the filters move into E and B from other spectra stands as power of their own.
+        moved = np.einsum("psbtl,ptl->psb", rows, sky) - _own_response(own_rows, sky)
+        by_mask = np.tensordot(spectra, masked, ((1, 2), (2, 3)))
+        by_mask -= _own_response(own_masked, spectra)
+        extra = (moved / self._scale - by_mask) / own_masked.sum(axis=2)
+        extra = positive_part(layout.fields(extra * np.isin(range(6), (1, 2))[:, None]))
+        self._fields = layout.fields(spectra) + self._by_multipole(extra.T, length).T
+        self._fields[:LMIN] = 0
+
+        amplitude = self._by_multipole(level, quadratic.lmax + 1).reshape(3 * layout.bands, -1)
+        pseudo = self._kernel.apply(layout.split(layout.slots(self._fields))[0])
+        #: (ℓ, fields, fields): the mean pseudo-spectra of the re-observed sky
+        self.pseudo = layout.fields(pseudo) * outer(amplitude.T)
+
+        def in_b(power: Array) -> Array:
+            return power @ self._kernel.blocks[2, 2].T @ quadratic.average.T
+
+        leaked = pseudo[:, 2] @ quadratic.average.T - in_b(spectra[:, 2])
+        #: (pairs, bins): the power that is in B but does not come from it, as true C_ℓ
+        self.leaked = leaked / in_b(np.sqrt(gain[first, 2] * gain[second, 2]))
+        #: (bins,): its share of all the power in B, and the share that is the filters' doing
+        self.leaked_share, self.filtered_share = (
+            np.clip(
+                ratio_or(0, part[layout.autos], (leaked + in_b(spectra[:, 2]))[layout.autos]), 0, 1
+            ).mean(axis=0)
+            for part in (
+                leaked,
+                in_b(layout.slots(self._fields)[2 : layout.symmetric : 6] - spectra[:, 2]),
+            )
+        )
+
+    def _gains(self, rows: Array, masked: Array, beams: Array) -> Array:
+        """(bands, 3, ℓ′): the multiple of the mask's column that is closest to each of J's."""
+        edges, ell = self._quadratic.bins.edges, np.arange(rows.shape[-1])
+        passed = ratio_or(
+            1, ratio_or(1, (rows * masked).sum(axis=2), (masked**2).sum(axis=1)), beams
+        )
+        # Beyond the bins, bandpowers see too little of a column to tell.
+        passed = passed[..., np.minimum(ell, edges[-1] - 1)]
+        passed[..., : edges[0]] = np.minimum(passed[..., : edges[0]], passed[..., edges[0], None])
+        return np.maximum(passed, 1e-6 * passed.max()) * beams
+
+    def _by_multipole(self, values: Array, length: int) -> Array:
+        """From (..., bins) to (..., ℓ), linearly between the bins' centres."""
+        centers = self._quadratic.bins.centers
+        return values @ [np.interp(range(length), centers, row) for row in np.eye(len(centers))]
+
+    def covariance(self, seed: int) -> Array:
+        """Of the observed bandpowers, over slots and bins."""
+        layout, bins = self._layout, len(self._quadratic.bins)
+        fitting = _GROUP_BYTES // (12 * (self._quadratic.lmax + 1) ** 2 * layout.bands)
+        size = min(_LARGEST_GROUP, max(_SMALLEST_GROUP, fitting))
+        is_odd = np.isin(layout.spectrum, _ODD)
+        each, largest = math.comb(size, 2), (~is_odd).sum() * bins
+        groups = math.ceil(
+            max(_LEAST_SKIES / size, min(_SAMPLES_EACH * largest / each, _MOST_GROUPS))
+        )
+        total = np.zeros((len(layout) * bins,) * 2)
+        for group in range(groups):
+            samples = self._samples(self._maps([seed, 6, group], size), size)
+            total += samples @ samples.T
+        # Parity keeps EB and TB apart from the others. With too few samples, far bins are too.
+        count = groups * each
+        reach = max(1, count / (_SAMPLES_EACH / 4 * (~is_odd).sum()))
+        fade = np.ones((bins, bins)) if reach >= bins else fading(bins, reach)
+        scale = self._scale[layout.pair, layout.spectrum].ravel()
+        return total / count * outer(scale) * np.kron(is_odd[:, None] == is_odd, fade)
+
+    def _maps(self, key: list[int], size: int) -> Array:
+        """(the mask's pixels, 3, bands · size)."""
+        estimator, multipoles = self._quadratic.estimator, Multipoles(LMIN, len(self._fields))
+        factor = root(self._fields).astype(np.float32)
+        white = np.empty((len(multipoles.m), factor.shape[1], size), dtype=np.complex64)
+        for field, index in np.ndindex(white.shape[1:]):
+            white[:, field, index] = complex_normal(multipoles, [*key, field, index])
+        ones, maps = np.ones((3, multipoles.high)), []
+        for band in range(self._layout.bands):
+            mixed = factor[multipoles.ell, 3 * band : 3 * band + 3] @ white.view(np.float32)
+            alm = np.ascontiguousarray(mixed.view(np.complex64).swapaxes(0, 1))
+            draws = Draws("sky", multipoles, range(size), ones, lambda alm=alm: alm)  # type: ignore[misc]
+            skies = DrawnSkies(estimator.grid, [draws], MIXED, ones)
+            maps.append(skies.render(estimator.pixels, slice(None)))
+        return np.concatenate(maps, axis=2)
+
+    def _samples(self, maps: Array, size: int) -> Array:
+        """(slots · bins, samples), with the covariance of one sky's bandpowers.
+
+        For Gaussian fields that is twice the covariance of the cross-spectra of two skies.
+        """
+        layout, weights, lmax = self._layout, self._quadratic.weights, self._quadratic.lmax
+        count, ell = maps.shape[2], np.arange(lmax + 1)
+        real = np.zeros((3, (lmax + 1) ** 2, count), dtype=np.float32)
+        for m, alm in self._quadratic.estimator.harmonics(maps, lmax):
+            norm = np.sqrt((2 if m else 1) / (2 * ell[m:, None] + 1), dtype=np.float32)
+            real[:, ell[m:] ** 2 + 2 * m] = alm.real * norm
+            if m:
+                real[:, ell[m:] ** 2 + 2 * m - 1] = alm.imag * norm
+        products = np.zeros((6, weights.shape[1], count * count))
+        for start in range(0, lmax + 1, _ELLS_AT_A_TIME):
+            some = ell[start : start + _ELLS_AT_A_TIME]
+            parts = [real[:, one**2 : (one + 1) ** 2] for one in some]
+            for s, (x, y) in enumerate(MODE_PAIRS):
+                gram = np.array([(part[x].T @ part[y]).ravel() for part in parts])
+                for output in np.flatnonzero(weights[:, :, s].any(axis=(1, 2))):
+                    products[output] += weights[output, :, s][:, some].astype(np.float32) @ gram
+        products = products.reshape(6, -1, layout.bands, size, layout.bands, size)
+        one, two = np.triu_indices(size, 1)
+        samples = []
+        for pair, s, sign in zip(layout.pair, layout.spectrum, layout.sign, strict=True):
+            i, j = layout.pairs[pair]
+            cross = products[s, :, i, :, j] + sign * products[s, :, j, :, i].swapaxes(1, 2)
+            samples.append((cross[:, one, two] + cross[:, two, one]) / np.sqrt(8))
+        return np.concatenate(samples)
+
+
+def _own_response(rows: Array, spectra: Array) -> Array:
+    """Of each spectrum to itself: (pairs, 6, bins, ℓ) on (pairs, 6, ℓ)."""
+    return (rows @ spectra[..., None])[..., 0]
+
+
+def _six(amplitudes: Array) -> Array:
+    """From (n, 3, bins) for T, E and B to their products (n, 6, bins)."""
+    return np.stack([amplitudes[:, x] * amplitudes[:, y] for x, y in MODE_PAIRS], axis=1)

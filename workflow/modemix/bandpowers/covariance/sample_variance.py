@@ -1,0 +1,124 @@
+"""The covariance that a new sky gives to observed bandpowers, in the order of a `Layout`.
+
+`EquivalentSky` has the mask's part exactly. A filter also takes whole modes away, which the
+matrices do not count: that comes from test skies, or from a rule where there are none.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from modemix.bandpowers.covariance.equivalent_sky import EquivalentSky
+from modemix.bandpowers.covariance.positive import outer, standardized
+from modemix.bandpowers.covariance.smoothing import neighbourliness, pooled
+from modemix.bandpowers.layout import Layout
+from modemix.spectra import MODE_PAIRS, Array
+
+# A filter that removes a share R of the power raises the variance of what is left by 1/(1 − R) if
+# it removes whole modes, and not at all if it dims all alike. Scans lie between: the rule is
+# 1 + a·R^b, as found for the built-in flight. Its logarithm is good to `_RULE_ERROR` of itself.
+_RULE, _RULE_ERROR = (1.75, 1.2), 0.4
+# The E power that the mask leaks into B lies at its edge, where this share of that rise is absent.
+_AT_THE_EDGE = 0.6
+# Power that a filter leaks into B has about so many times fewer modes than the bin has.
+_CONCENTRATION = 2.0
+_SHARED_SPECTRA, _LEAKY_SPECTRA = [0, 1, 3], [2, 4, 5]
+
+
+@dataclass(frozen=True)
+class TestSkies:
+    """Re-observed Gaussian skies."""
+
+    sky: Array  #: their true C_ℓ, (6, ℓ)
+    bandpowers: Array  #: as observed, (skies, pairs, 6, bins)
+    #: Whether they leak into B as the data do: they have the fiducial's spectra, and any leakage
+    #: from T that they hold is in the data too.
+    leak_as_data: bool
+
+
+def _blocks(layout: Layout, covariance: Array) -> Array:
+    """(6, bins, pairs, pairs): the covariance between the pairs of bands, for each bandpower."""
+    size = len(covariance) // len(layout) * layout.symmetric
+    shape = (len(layout.pairs), 6, size // layout.symmetric)
+    return np.einsum("psbqsb->sbpq", covariance[:size, :size].reshape(shape * 2))
+
+
+def _scaled(layout: Layout, covariance: Array, factors: Array) -> Array:
+    """With each variance times `factors` (6, bins), in all pairs of bands alike."""
+    return covariance * outer(np.sqrt(factors[layout.spectrum]).ravel())
+
+
+def _for_spectra(factors: Array) -> Array:
+    """From (T | E | B, bins) to (6, bins)."""
+    return np.sqrt([factors[x] * factors[y] for x, y in MODE_PAIRS])
+
+
+def _rule(equivalent: EquivalentSky, centers: Array) -> Array:
+    """What the filters multiply the variance by, (T | E | B, bins)."""
+    passed = equivalent.passed.mean(axis=0)
+    highest = passed.max(axis=1)
+    # A gain that is left as ℓ grows without end removes no modes.
+    if len(upper := centers[len(centers) // 2 :]) > 1:
+        limit = np.polyfit(1 / upper, passed[:, -len(upper) :].T, 1)[1]
+        highest = np.maximum(highest, np.minimum(limit, 1))
+    factors = 1 + _RULE[0] * np.clip(1 - passed / highest[:, None], 0, 1) ** _RULE[1]
+    factors[2] **= 1 - _AT_THE_EDGE * equivalent.leaked_share
+    return factors
+
+
+def by_rule(layout: Layout, centers: Array, equivalent: EquivalentSky, seed: int) -> Array:
+    """The covariance with no test skies."""
+    factors = _for_spectra(_rule(equivalent, centers))
+    factors[2] *= 1 + (_CONCENTRATION - 1) * equivalent.filtered_share**2
+    return _scaled(layout, equivalent.covariance(seed), factors)
+
+
+def calibrated(
+    layout: Layout,
+    centers: Array,
+    covariance: Array,
+    equivalent: EquivalentSky,
+    expected: Array,
+    tests: TestSkies,
+) -> Array:
+    """A `covariance` from `by_rule`, corrected by how far test skies scatter.
+
+    `equivalent` and the covariance that is `expected` from it are those of the test skies.
+    """
+    sigma, correlation = standardized(_blocks(layout, expected))
+    # The last direction is what the bands share. The others are their differences.
+    variances, directions = np.linalg.eigh(correlation)
+    found = np.einsum("kpsb->ksbp", tests.bandpowers - tests.bandpowers.mean(axis=0))
+    along = np.einsum("ksbp,sbpq->ksbq", found / np.where(sigma > 0, sigma, np.inf), directions)
+    freedom = np.array(len(found) - 1)
+    scatter = (along**2).sum(axis=0) / freedom
+    ratio = scatter[..., -1] / np.maximum(variances[..., -1], 1e-30)
+
+    near, spread = neighbourliness(centers), _RULE_ERROR * np.log(_rule(equivalent, centers)[0])
+    smooth = outer(spread + 0.05) * (0.7 * near + 0.3 * np.eye(len(near)))
+    # By TT, EE and TE: T and P have much in common, and TE lies between them.
+    alike = np.array([[1, 0.6, 0.8], [0.6, 1, 0.8], [0.8, 0.8, 0.85]])
+    modes = pooled(ratio[_SHARED_SPECTRA], freedom, np.kron(alike, smooth))
+    factors = _for_spectra(modes[[0, 1, 1]])
+    factors[3] = modes[2]
+    covariance = _scaled(layout, covariance, factors)
+    if not tests.leak_as_data:
+        return covariance
+
+    leaky = outer(0.05 + equivalent.leaked_share) * (0.5 * near + 0.2 * np.eye(len(near)))
+    more = np.ones_like(factors)
+    more[_LEAKY_SPECTRA] = pooled(
+        (ratio / factors)[_LEAKY_SPECTRA], freedom, np.kron(0.5 + 0.5 * np.eye(3), leaky)
+    )
+    # Dust, which test skies lack, has a variance that is right already.
+    traces = [np.einsum("sbpp->sb", _blocks(layout, one)) for one in (expected, covariance)]
+    share = np.minimum(factors * traces[0] / np.maximum(traces[1], 1e-300), 1)
+    covariance = _scaled(layout, covariance, 1 + (more - 1) * share)
+
+    excess = np.maximum(scatter - variances * (factors * more)[..., None], 0)[..., :-1]
+    minor = sigma[..., None] * directions[..., :-1]
+    blocks = np.einsum("sbpk,sbk,sbqk->sbpq", minor, excess, minor)
+    added = np.einsum("sbpq,st,bc->psbqtc", blocks, np.eye(6), np.eye(len(centers)))
+    size = layout.symmetric * len(centers)
+    covariance[:size, :size] += added.reshape(size, size)
+    return covariance

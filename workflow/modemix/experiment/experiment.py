@@ -1,0 +1,275 @@
+"""The objects that a config describes: the mask, spectra, beams, observers and the estimator."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, cached_property, lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from modemix.config import parts
+from modemix.config.schema import Config
+from modemix.errors import InputError
+from modemix.estimate.interface import MaskedEstimator
+from modemix.estimate.linear import Operator
+from modemix.experiment import inputs, masks
+from modemix.grids import Car, Grid
+from modemix.observe.check import Checkup, check_observer
+from modemix.observe.coadd import uniform_weights, weights_by_maps
+from modemix.observe.coverage import Coverage
+from modemix.observe.empty import map_of_nothing
+from modemix.observe.interface import Observed, Split
+from modemix.observe.kind import Setup
+from modemix.sky.beams import mean_pixel_window, pixel_window
+from modemix.spectra import LMIN, MODE_PAIRS, Array, Spectra
+from modemix.transfer.build import Builder
+from modemix.transfer.columns.average import Estimate
+from modemix.transfer.columns.column import Column
+from modemix.transfer.function import dense_kernel
+from modemix.transfer.interpolation.interpolator import Interpolator
+from modemix.transfer.matrix import MaskCoupling, TransferMatrix
+
+#: Holes in the maps are measured like any other effect. More than this is taken for a mistake.
+MOST_UNSEEN = 0.02
+
+
+class Experiment:
+    """Hands the physics what a config says. `scratch` is a folder for temporary files."""
+
+    def __init__(self, config: Config, scratch: Path, analysis: "Experiment | None" = None) -> None:
+        self.config, self.scratch = config, scratch
+        #: The experiment whose mask and estimator this one shares.
+        self._analysis = analysis
+        #: Given a receiver, a split and a way to make its map of an empty sky, gives that map.
+        self.keep_empty: Callable[..., Observed] = lambda receiver, split, make: make()
+        self._empty = cache(self._empty_map)
+        self.mean_pixel_window = cache(self._mean_pixel_window)
+        self._own_weights = lru_cache(maxsize=2 * len(config.bands))(self._users_weights)
+
+    @cached_property
+    def real_pipeline(self) -> "Experiment":
+        """The same, with the reference's pipeline as its observer."""
+        assert self.config.reference
+        changes = {"observer": self.config.reference.pipeline, "reference": None}
+        return Experiment(self.config.model_copy(update=changes), self.scratch, self)
+
+    # The mask and the estimator
+
+    @cached_property
+    def weights(self) -> Array:
+        """The mask, (2, npix), for temperature and polarization. Do not write to it."""
+        if self._analysis:
+            return self._analysis.weights
+        grid, frame = self.config.grid, self.config.frame
+        first, second = self.config.masks
+        receivers = {self.setup(one): one.weight for one in self.config.receivers}
+        scanned = cache(lambda: masks.scanned_hits(self.config.observer, receivers))
+        weights = masks.weights_of(first, grid, frame, scanned)
+        if first == second:
+            return np.broadcast_to(weights, (2, grid.count))
+        return np.array([weights, masks.weights_of(second, grid, frame, scanned)])
+
+    @cached_property
+    def weighted_pixels(self) -> Array:
+        """The pixels with any weight."""
+        return np.flatnonzero(self.weights.any(axis=0))
+
+    @cached_property
+    def pixels(self) -> Array:
+        """Those that the estimator reads, on which maps are kept. With a margin, some weigh 0."""
+        has_margin = self.config.estimator.margin_for(self.config.output_lmax)
+        return self.estimator.pixels if has_margin else self.weighted_pixels
+
+    def unseen_share(self, seen: Array, rows: slice = slice(None)) -> float:
+        """The part of some `rows` of the mask's weight on those `pixels` that are not `seen`."""
+        areas = self.config.grid.relative_areas(self.pixels)
+        weight = self.weights[rows, self.pixels].sum(axis=0) * areas
+        return float(weight[~seen].sum() / weight.sum())
+
+    def require_covered(self, band: str, seen: Array) -> None:
+        """Refuse a band that has `seen` too few of the mask's `pixels`."""
+        if (share := self.unseen_share(seen)) > MOST_UNSEEN:
+            cure = "the scan's patch or length" if self.config.flies else "the observer"
+            raise InputError(
+                f"mask: the scan does not cover it. In band {band}, {share:.0%} of it is never "
+                f"seen, or at too few angles to give I, Q and U. Shrink the mask, or change {cure}."
+            )
+
+    @cached_property
+    def estimator(self) -> MaskedEstimator:
+        if self._analysis:
+            return self._analysis.estimator
+        config = self.config
+        return config.estimator.for_bins(
+            self.weights, config.output_lmax, self.scratch, config.binning, config.grid
+        )
+
+    @cached_property
+    def mask_kernel(self) -> Operator:
+        """K, from inputs up to the test skies' band limit to pseudo-spectra up to lmax."""
+        return self.estimator.mask_kernel(self.config.sky_lmax)
+
+    # Spectra and beams
+
+    @cached_property
+    def fiducial(self) -> Spectra:
+        return inputs.theory(self.config.fiducial, self.config.input_length, "fiducial")
+
+    def test_spectra(self, name: str) -> Spectra:
+        source = self.config.validation[name].spectrum
+        return inputs.sky_theory(source, self.config.sky_lmax + 1, f"validation.{name}")
+
+    def pixel_window(self, lmax: int) -> Array:
+        """What multiplies the skies' a_ℓm, (2, lmax + 1). On CAR, see `sky_grid`."""
+        grid = self.config.grid
+        if isinstance(grid, Car) or not self.config.pixel_window:
+            return np.ones((2, lmax + 1))
+        return pixel_window(grid, lmax)
+
+    @cached_property
+    def sky_grid(self) -> Grid:
+        """For skies. CAR's window is not isotropic, so they are averaged over each pixel."""
+        grid = self.config.grid
+        return replace(grid, averaged=self.config.pixel_window) if isinstance(grid, Car) else grid
+
+    def _mean_pixel_window(self, lmax: int) -> Array:
+        """What the pixels do to spectra within the mask, (2, lmax + 1)."""
+        if not (self.config.geometry and self.config.pixel_window):
+            return self.pixel_window(lmax)
+        return mean_pixel_window(self.config.grid, self.weights, lmax)
+
+    def beam(self, receiver: parts.Receiver, lmax: int) -> Array:
+        """B_ℓ, (2, lmax + 1)."""
+        return inputs.beam(receiver, lmax, self.config.input_length - 1)
+
+    def beam_power(self, bands: tuple[str, str], lmax: int) -> Spectra:
+        """b_ℓ² for a pair of bands, (6, lmax + 1): their mean beams and the pixel window."""
+        window, beams = self.mean_pixel_window(lmax), []
+        for receivers in map(self.config.receivers_in, bands):
+            each = [self.beam(receiver, lmax) for receiver in receivers]
+            mean = np.average(each, axis=0, weights=[receiver.weight for receiver in receivers])
+            beams.append((mean * window)[[0, 1, 1]])
+        one, two = beams
+        return np.array([(one[a] * two[b] + one[b] * two[a]) / 2 for a, b in MODE_PAIRS])
+
+    # Receivers
+
+    def setup(self, receiver: parts.Receiver, **sharing: Any) -> Setup:
+        """What a receiver's observer is made for. `sharing` is the rest of `Setup`'s fields."""
+        frame = inputs.FRAMES[self.config.frame]
+        empty = partial(self._empty, receiver)
+        return Setup(receiver.name, self.config.grid, self.scratch, frame, empty=empty, **sharing)
+
+    def _empty_map(self, receiver: parts.Receiver, split: Split | None) -> Observed:
+        kind, setup = self.config.observer, self.setup(receiver, split=split)
+        make = partial(map_of_nothing, kind.observer(setup), self.config.grid)
+        return make() if kind.reads_exports else self.keep_empty(receiver, split, make)
+
+    def make_empty_maps(self, receiver: parts.Receiver) -> None:
+        """Those that its observer subtracts, if any, for each of its splits."""
+        for setup in self.setups(receiver) if self.config.observer.subtracts_empty else ():
+            self._empty(receiver, setup.split)
+
+    def setups(self, receiver: parts.Receiver) -> list[Setup]:
+        """One for each observer that a receiver needs, as for each of a user's splits."""
+        return self.config.observer.setups(self.setup(receiver))
+
+    def observer(self, receiver: parts.Receiver, **sharing: Any) -> Any:
+        """A receiver's `Observer`."""
+        return self.config.observer.linear_observer(self.setup(receiver, **sharing))
+
+    def coverage(self, receiver: parts.Receiver) -> Coverage | None:
+        """One pass over a receiver's pointing, if it has any."""
+        kind = self.config.observer
+        return kind.coverage(self.setup(receiver)) if kind.has_coverage else None
+
+    def check(self, receiver: parts.Receiver) -> Checkup:
+        """The first check of a receiver's observer, or of that of its first split."""
+        observer = self.config.observer.linear_observer(self.setups(receiver)[0])
+        return check_observer(observer, self.config.grid, self.weighted_pixels)
+
+    def users_weights(self, band: str, split: Split | None = None) -> dict[parts.Receiver, Array]:
+        """The weights (the mask's pixels, 3, 3) of a band's receivers, if they have no coverage."""
+        files = (one.weight_map for one in self.config.receivers_in(band))
+        return self._own_weights(band, split if any(f and f.has_splits for f in files) else None)
+
+    def _users_weights(self, band: str, split: Split | None) -> dict[parts.Receiver, Array]:
+        receivers = self.config.receivers_in(band)
+        if receivers[0].weight_map:
+            normals = inputs.weight_maps(receivers, split, self.config.grid, self.pixels)
+            weights = weights_by_maps(normals)
+            if (share := self.unseen_share(np.sum(weights, axis=0)[:, 0, 0] > 0.5)) > MOST_UNSEEN:
+                raise InputError(
+                    f"receivers: the weight maps of band {band} are zero on {share:.0%} of the "
+                    "mask. Shrink the mask, or check the files' ordering and frame."
+                )
+        else:
+            weights = uniform_weights([one.weight for one in receivers], len(self.pixels))
+        return {one: each.astype(np.float32) for one, each in zip(receivers, weights, strict=True)}
+
+    def coadd_weights(
+        self, coverage_of: Callable[[parts.Receiver], Coverage | None]
+    ) -> dict[parts.Receiver, Array]:
+        """Each receiver's weight in its band's map, (the mask's pixels, 3, 3)."""
+        found: dict[parts.Receiver, Array] = {}
+        for band in self.config.bands:
+            receivers = self.config.receivers_in(band)
+            coverages = ((one, coverage_of(one)) for one in receivers)
+            if normals := [one.weight * own.on(self.pixels) for one, own in coverages if own]:
+                weights = self.config.observer.coadd_weights(normals)
+                self.require_covered(band, np.sum(weights, axis=0)[:, 0, 0] > 0.5)
+            else:
+                weights = list(self.users_weights(band).values())
+            found |= zip(receivers, (each.astype(np.float32) for each in weights), strict=True)
+        return found
+
+    # Matrices
+
+    def interpolator(self, pair: str, method: str) -> Interpolator:
+        beam = self.beam_power(self.config.pairs[pair], self.config.input_length - 1)
+        estimator, kernel = self.estimator, self.estimator.as_simulated(self.mask_kernel)
+        cutoff = estimator.support / 360
+        return Interpolator(method, estimator.from_pseudo, beam, cutoff, kernel, estimator.bins)
+
+    def _coupling(self, beam: Spectra) -> MaskCoupling:
+        """For an estimator that decouples its bins, and b_ℓ² as long as the inputs."""
+        bins, length = self.config.binning, beam.shape[1]
+        weights = self.estimator.bandpower_weights(bins)
+        # A pseudo-spectrum that is 1 within a bin has a mean of 1 there, whatever its weights.
+        inverse = weights @ (bins.operator(weights.shape[-1]).T > 0)
+        binned = np.linalg.inv(inverse.reshape(6 * len(bins), -1)).reshape(inverse.shape)
+        unfiltered = np.zeros((6, len(bins), 6, length))
+        for (output, input_), block in self.mask_kernel.blocks.items():
+            unfiltered[:, :, input_, LMIN:] += weights[:, :, output] @ block[:, LMIN:length]
+        return MaskCoupling(binned, unfiltered * beam)
+
+    def build_matrix(
+        self, pair: str, kind: str, columns: Sequence[Column], found: Estimate, **notes: Any
+    ) -> TransferMatrix:
+        """One kind of matrix, from the means `found` for its columns. `notes` join its `info`."""
+        config, estimator = self.config, self.estimator
+        decoupled = bool(estimator.bins)
+        builder = Builder(
+            estimator.from_pseudo, config.binning, self.fiducial, config.cross_inputs, decoupled
+        )
+        if kind == "binned":
+            built = builder.binned(found)
+        elif kind == "function":
+            fitted = Operator({}) if decoupled else estimator.operator
+            kernel = dense_kernel(self.mask_kernel, fitted, config.input_length)
+            beam = self.beam_power(config.pairs[pair], config.input_length - 1)
+            built = builder.function(found, kernel, beam)
+        else:
+            nodes = np.array([column.multipoles.low for column in columns])
+            interpolator = self.interpolator(pair, config.interp.method)
+            built = builder.by_multipole(kind, nodes, found, interpolator)
+            if decoupled:
+                built = replace(built, coupling=self._coupling(interpolator.beam))
+        info = {
+            "bands": config.pairs[pair],
+            "skies": 3 * sum(column.count for column in columns),
+            **notes,
+            "config": config.model_dump(mode="json"),
+        }
+        return replace(built, info=built.info | info)

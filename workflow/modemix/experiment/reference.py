@@ -1,0 +1,289 @@
+"""The reference's draws, through the real pipeline and through the stand-in."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+
+from modemix.config import parts
+from modemix.errors import InputError
+from modemix.experiment import inputs
+from modemix.experiment.experiment import Experiment
+from modemix.experiment.observing import Observing, Splitting
+from modemix.grids import Grid, takes_nside
+from modemix.observe.interface import Observed, Part, Skies
+from modemix.observe.pairs import path_of, require_own_outputs, require_pure
+from modemix.observe.returned import read_observed
+from modemix.sky.multipoles import Multipoles
+from modemix.sky.sampling import Gaussian
+from modemix.sky.skies import DrawnSkies, Draws, sky_name
+from modemix.sky.theory import dust, mode_amplitudes
+from modemix.spectra import LMIN, MODES, Array, Spectra
+from modemix.transfer.columns.column import ColumnDraws
+from modemix.transfer.columns.sums import SpectrumSums
+from modemix.transfer.matrix import TransferMatrix
+from modemix.transfer.reference.difference import own_response
+from modemix.transfer.reference.trust import Comparison, compare
+
+LABEL = "reference"
+#: So many draws pass through the stand-in together.
+TOGETHER = 10
+_COMPARED_PIXELS = 30_000
+#: The real pipeline's map of a receiver, a draw, one of its parts, and a mode.
+RealMaps = Callable[[parts.Receiver, int, int, str], Observed]
+
+
+@contextmanager
+def as_reference() -> Iterator[None]:
+    """An observer's messages name its keys, which here are under `reference`."""
+    try:
+        yield
+    except InputError as error:
+        if not str(error).startswith("observer"):
+            raise
+        raise InputError(f"reference.{error}") from error.__cause__
+
+
+@takes_nside
+@dataclass(frozen=True)
+class _InputFiles:
+    grid: Grid
+    names: list[str]
+    paths: list[Path]
+    read: Callable[[Path, Grid, Array], Array]
+
+    def render(self, pixels: Array, which: slice) -> Array:
+        maps = [self.read(path, self.grid, pixels) for path in self.paths[which]]
+        return np.stack(maps, axis=2, dtype=np.float32)
+
+
+class ReferenceDraws:
+    """For an experiment whose config has a `reference`. Each pipeline has its own `Splitting`."""
+
+    def __init__(
+        self, experiment: Experiment, splitting: Splitting, real_splitting: Splitting
+    ) -> None:
+        assert experiment.config.reference
+        self.experiment, self.config = experiment, experiment.config
+        self.settings, self.real = experiment.config.reference, experiment.real_pipeline
+        self.count = int(self.settings.realizations or 0)
+        self._multipoles = Multipoles(LMIN, self.config.sky_lmax + 1)
+        self._stand_in = Observing(experiment, splitting)
+        self._real = Observing(self.real, real_splitting)
+        self.splitting = real_splitting
+
+    @property
+    def groups(self) -> list[range]:
+        return [
+            range(low, min(low + TOGETHER, self.count)) for low in range(0, self.count, TOGETHER)
+        ]
+
+    @property
+    def maps(self) -> int:
+        """How many the real pipeline makes of the draws, over all receivers and splits."""
+        return 3 * self.count * len(self.config.receivers) * self.splitting.count
+
+    # The skies
+
+    @cached_property
+    def _amplitude(self) -> Array:
+        key = "reference.spectrum" if self.settings.spectrum else "fiducial"
+        cl = inputs.theory(
+            self.settings.spectrum or self.config.fiducial, self._multipoles.high, key
+        )
+        return self.experiment.pixel_window(self.config.sky_lmax)[[0, 1, 1]] * mode_amplitudes(
+            cl, key
+        )
+
+    def input_paths(self, receiver: parts.Receiver, draws: range, modes: str = MODES) -> list[Path]:
+        """None, unless the skies are the user's own files."""
+        if not self.settings.input:
+            return []
+        path = partial(path_of, self.settings.input, receiver=receiver.name)
+        return [
+            path(mode=mode, index=(self.settings.first or 0) + i) for mode in modes for i in draws
+        ]
+
+    def skies(self, receiver: parts.Receiver, draws: range, modes: str = MODES) -> Skies:
+        """Ordered by mode, and then by draw. A draw's T, E and B have the same random numbers."""
+        config = self.config
+        if self.settings.input:
+            names = [sky_name(LABEL, mode, index) for mode in modes for index in draws]
+            read = partial(
+                read_observed, frame=inputs.FRAMES[config.frame], reading=self.settings, is_sky=True
+            )
+            return _InputFiles(config.grid, names, self.input_paths(receiver, draws, modes), read)
+        alm = Gaussian().draw(self._multipoles, [config.seed, 9], draws)[None]
+        drawn = Draws(LABEL, self._multipoles, draws, self._amplitude, lambda: alm)
+        return DrawnSkies(
+            self.experiment.sky_grid,
+            [drawn],
+            modes,
+            self.experiment.beam(receiver, config.sky_lmax),
+        )
+
+    # The real pipeline
+
+    def _parts(self, splitting: Splitting, receiver: parts.Receiver, draw: int) -> list[Part]:
+        """Each draw has thin samples of its own, so that their error shows in the scatter."""
+        if thin := splitting.thin.get(receiver.band):
+            return [Part(thin=thin, key=(self.config.seed, 9, draw), side=side) for side in (0, 1)]
+        return [Part(split) for split in splitting.splits] or [Part()]
+
+    def real_map(
+        self, receiver: parts.Receiver, draw: int, part: int, mode: str, *, whole: bool = False
+    ) -> Observed:
+        """Have the real pipeline make one map: on the mask's pixels, or the `whole` of it."""
+        skies, chosen = (
+            self.skies(receiver, range(draw, draw + 1), mode),
+            self._parts(self.splitting, receiver, draw),
+        )
+        with as_reference():
+            observer = self.real.config.observer.parts_observer({self.real.setup(receiver): 1})
+            return next(
+                observer.observe([chosen[part]], skies, None if whole else self.real.pixels)
+            )
+
+    def output_paths(self, receiver: parts.Receiver, draws: range) -> list[list[Path]]:
+        """For a pipeline that runs elsewhere: each split's maps, in the order of the `skies`."""
+        names = [sky_name(LABEL, mode, index) for mode in MODES for index in draws]
+        observers: Iterator = map(self.real.config.observer.observer, self.real.setups(receiver))
+        return [[*map(observer.path, names)] for observer in observers]
+
+    def require_matching_files(self) -> None:
+        """Refuse maps from elsewhere that are not what their names say."""
+        experiment, draws, checked = self.experiment, range(self.count), set[Path]()
+        pixels = experiment.weighted_pixels
+        pixels = pixels[:: 1 + len(pixels) // _COMPARED_PIXELS]
+        for receiver in self.config.receivers:
+            paths, skies = self.input_paths(receiver, draws), self.skies(receiver, draws)
+            for index, path in enumerate(paths):
+                if path not in checked:
+                    checked.add(path)
+                    sky = skies.render(experiment.pixels, slice(index, index + 1))
+                    power = experiment.estimator.control.pseudo_spectra(sky[..., None])[0, 0, 0, :3]
+                    require_pure(
+                        path,
+                        MODES[index // self.count],
+                        sky[..., 0],
+                        power @ np.arange(power.shape[1]),
+                    )
+            given = skies.render(pixels, slice(None))
+            for setup, outputs in zip(
+                self.real.setups(receiver), self.output_paths(receiver, draws), strict=True
+            ):
+                made = self.real.config.observer.linear_observer(setup).observe(skies, pixels)
+                require_own_outputs(paths or skies.names, outputs, given, made)
+
+    # Spectra
+
+    def _spectra(self, draws: range, each_part: Iterator[Sequence[Array]], count: int) -> Array:
+        """(draws, pairs, 6 inputs, 6 outputs, ℓ), from each part's maps of each band."""
+        piece = ColumnDraws(LABEL, Gaussian.name, self._multipoles, draws)
+        sums = SpectrumSums([piece], self.experiment.estimator, count)
+        for bands in each_part:
+            sums.add([[maps] for maps in bands])
+        return next(sums.result())[1][1]
+
+    def _through_real(self, draws: range, real: RealMaps) -> Iterator[list[Array]]:
+        def coadded(band: str, part: int, mode: str, draw: int) -> Array:
+            found = ((one, real(one, draw, part, mode)) for one in self.config.receivers_in(band))
+            return self._real.coadd(band, found, part)
+
+        for part in range(self.splitting.count):
+            yield [
+                np.concatenate(
+                    [coadded(band, part, mode, draw) for mode in MODES for draw in draws], axis=2
+                )
+                for band in self.config.bands
+            ]
+
+    def _through_stand_in(self, draws: range) -> Iterator[list[Array]]:
+        experiment, splitting = self.experiment, self._stand_in.splitting
+
+        def each_part(band: str) -> Iterator[Array]:
+            streams = {
+                one: self.config.observer.parts_observer({experiment.setup(one): 1}).observe(
+                    self._parts(splitting, one, draws[0]), self.skies(one, draws), experiment.pixels
+                )
+                for one in self.config.receivers_in(band)
+            }
+            for part in range(splitting.count):
+                yield self._stand_in.coadd(
+                    band, ((one, next(s)) for one, s in streams.items()), part
+                )
+
+        return map(list, zip(*map(each_part, self.config.bands), strict=True))
+
+    def spectra(self, draws: range, real: RealMaps) -> Array:
+        """Through the real pipeline, the stand-in and neither: (draws, 3, pairs, 6, 6, ℓ)."""
+        splitting, pixels = self._stand_in.splitting, self.experiment.pixels
+        steps = [range(draw, draw + 1) for draw in draws] if splitting.thin else [draws]
+        stand_in = [
+            self._spectra(some, self._through_stand_in(some), splitting.count) for some in steps
+        ]
+        firsts = (self.config.receivers_in(band)[0] for band in self.config.bands)
+        unobserved = [self.skies(one, draws).render(pixels, slice(None)) for one in firsts]
+        each = (
+            self._spectra(draws, self._through_real(draws, real), self.splitting.count),
+            np.concatenate(stand_in),
+            self._spectra(draws, iter([unobserved]), 1),
+        )
+        return np.stack(each, axis=1)
+
+    def _other_skies(self) -> dict[str, Spectra]:
+        """Those that the matrices may be used on, and that the draws are not."""
+        config = self.config
+        skies = {"dust": dust(config.input_length - 1), "the fiducial": self.experiment.fiducial}
+        if not self.settings.input and not self.settings.spectrum:
+            del skies["the fiducial"]
+        return skies | {
+            name: self.experiment.test_spectra(name) for name in config.validation if name != "lcdm"
+        }
+
+    def _windows(self, pseudo: Array, beam: Array, fine: TransferMatrix | None) -> Array:
+        """See `compare`. With no ℓ-by-ℓ matrix they are the mask's, times the stand-in's gain."""
+        experiment, bins, length = self.experiment, self.config.binning, self.config.input_length
+        if fine:
+            return np.einsum("sbsl->sbl", fine.binned_rows(bins))[:3] / np.maximum(
+                beam[:3, None], 1e-30
+            )
+        weights, windows = (
+            experiment.estimator.bandpower_weights(bins),
+            np.zeros((3, len(bins), length)),
+        )
+        for (middle, mode), block in experiment.mask_kernel.blocks.items():
+            if mode < 3:
+                windows[mode] += weights[mode, :, middle] @ block[:, :length]
+        _, stand_in, drawn = pseudo.mean(axis=0)
+        return windows * np.divide(stand_in, drawn, out=0 * drawn, where=drawn > 0)[:, None]
+
+    def comparisons(
+        self, spectra: Array, build: Callable[[str, str], TransferMatrix] | None = None
+    ) -> dict[str, Comparison]:
+        """For each pair of bands, from the `spectra` of all the draws.
+
+        `build` gives the stand-in's matrix of a pair and a kind.
+        """
+        experiment, bins, length = self.experiment, self.config.binning, self.config.input_length
+        estimator, kernel, found = experiment.estimator, experiment.mask_kernel, {}
+        # What the mask leaves of a flat spectrum, as `pseudo_spectra` has it.
+        inputs_ = next(iter(kernel.blocks.values())).shape[1]
+        flat = own_response(
+            estimator.as_simulated(kernel).apply(np.eye(6)[..., None] * np.ones(inputs_))
+        )
+        others = self._other_skies()
+        for index, (pair, bands) in enumerate(self.config.pairs.items()):
+            own = spectra[:, :, index].astype(np.float64)
+            pseudo = own_response(own)[:, :, :3, :length] / np.maximum(flat[:3, :length], 1e-30)
+            beam = experiment.beam_power(bands, length - 1)
+            skies = {name: cl[:, :length] * beam for name, cl in others.items()}
+            finest = self.config.finest_kind
+            windows = self._windows(pseudo, beam, build(pair, finest) if build and finest else None)
+            found[pair] = compare(
+                pseudo, estimator.bandpowers(own[:, :2], bins), bins, windows, skies
+            )
+        return found

@@ -1,0 +1,1 @@
+"""Tables in text or FITS: spectra, beams and bins."""

@@ -1,0 +1,1 @@
+"""Pointing files from other programs' observations."""

@@ -1,0 +1,1 @@
+"""Where detectors look: the simulated scans, and their splits and thin samples."""

@@ -1,0 +1,227 @@
+"""What a stage of the workflow declares: its files, inputs, fingerprint, resources and work.
+
+The rules, `modemix status`, `modemix clean`, the plan and the job's entry point all ask the stages.
+"""
+
+import logging
+import re
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
+
+from modemix.config import parts
+from modemix.errors import InputError
+from modemix.experiment.observing import Observing
+from modemix.observe.ranks import Ranks
+from modemix.planning import cost
+from modemix.planning.cost import Cost
+from modemix.runner.store import write_arrays
+from modemix.spectra import Array
+
+if TYPE_CHECKING:
+    from modemix.stages.run import Run
+
+log = logging.getLogger("modemix")
+#: The files that a job reads, by the stage that makes them.
+Inputs: TypeAlias = dict["Stage", list[Path]]
+Wildcards: TypeAlias = tuple[str, ...]
+
+
+def still_needed(inputs: Inputs, *results: Path) -> Inputs:
+    """A job's inputs. Once one of its `results` exists, those that are gone are not needed.
+
+    Snakemake would otherwise rerun a finished job whenever another job has that input remade.
+    """
+    if not any(result.exists() for result in results):
+        return inputs
+    return {stage: [path for path in paths if path.exists()] for stage, paths in inputs.items()}
+
+
+class Stage(ABC):
+    """One rule. Its jobs differ in their `words`: a value for each of the `wildcards`."""
+
+    rule: ClassVar[str]
+    #: What a job writes, under the results folder. Besides the wildcards, it may hold the stage's
+    #: `fingerprint`, so that a change of settings never meets a stale file nor destroys an old one.
+    path: ClassVar[str]
+    wildcards: ClassVar[Wildcards] = ()
+    #: Raise it when a change to the code alters the stage's results. `check` and `weigh` follow
+    #: that of `reobserve`.
+    version: ClassVar[int] = 1
+    #: Whether a second copy of a job takes the first one's output, and does not repeat its work.
+    keeps_spare: ClassVar[bool] = False
+
+    def __init__(self, run: "Run") -> None:
+        self.run, self.config, self.experiment = run, run.config, run.experiment
+        self._threads, self._ranks = 1, Ranks()
+
+    @abstractmethod
+    def work(self, *words: str) -> None:
+        """Do one job."""
+
+    def jobs(self) -> Iterable[Wildcards]:
+        """The jobs that this config needs."""
+        return [()]
+
+    def inputs(self, *words: str) -> Inputs:
+        return {}
+
+    def cost(self, *words: str) -> Cost:
+        """What a job asks a scheduler for: by default, enough for a few whole maps."""
+        return Cost(self.run.rates.start + len(self.run.batches), self._whole_maps_mb + 500, 0)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of all that its outputs depend on, if that is the same for all of its jobs."""
+        return ""
+
+    def output(self, *words: str) -> Path:
+        """What a job writes. Of several files, it is the last."""
+        named = {"fingerprint": self.fingerprint} | dict(zip(self.wildcards, words, strict=True))
+        return self.run.results / self.path.format_map(named)
+
+    def patterns(self) -> list[Path]:
+        """Its outputs as Snakemake takes them."""
+        return [self.output(*(f"{{{name}}}" for name in self.wildcards))]
+
+    def log(self, *words: str) -> Path:
+        return self.run.results / "logs" / self.rule / f"{'.'.join(words) or self.rule}.log"
+
+    def is_done(self, *words: str) -> bool:
+        return self.output(*words).exists()
+
+    def folders(self) -> list[Path]:
+        """Where its intermediates are, those of other settings too."""
+        return [self.run.results.joinpath(*self.path.split("/")[:2])]
+
+    def intermediates(self) -> Iterable[Path]:
+        """The files in its `folders` that this run makes or may read."""
+        return (self.output(*words) for words in self.jobs())
+
+    def share_among(self, threads: int, ranks: Ranks) -> None:
+        """Take note of a job's threads and MPI ranks. Only re-observation uses more than one."""
+        if ranks.size > 1 and not self.config.observer.uses_ranks:
+            raise InputError(
+                f"mpi: the {self.config.observer.kind} observer cannot share a job among ranks. "
+                "Remove mpi and tasks from the profile; a command can start its own ranks."
+            )
+        self._threads, self._ranks = threads, ranks
+
+    def _observing(self, skies: int) -> Observing:
+        """For a job that re-observes so many skies, on its threads and ranks."""
+        threads, ranks = self._threads, self._ranks
+        log.info("%d skies, %d threads, rank %d of %d", skies, threads, ranks.rank, ranks.size)
+        return Observing(self.experiment, self.run.plan.splitting, threads=threads, ranks=ranks)
+
+    def _write(self, arrays: Iterable[tuple[str, Array]], *words: str) -> None:
+        """Every rank works through the `arrays`, and the first writes them."""
+        if self._ranks.rank == 0:
+            write_arrays(self.output(*words), arrays)
+        else:
+            deque(arrays, maxlen=0)
+
+    @property
+    def _whole_maps_mb(self) -> float:
+        return self.run.rates.base_mb + 200e-6 * self.run.sizes.sphere
+
+    def _cost_of_passes(self, passes: int) -> Cost:
+        """Of calling an observer so many times, on a few maps."""
+        sizes = self.run.sizes
+        one = self.run.costs.call(2)
+        memory = self._whole_maps_mb + one.memory_mb + 3e-3 * sizes.mask
+        return Cost(passes * one.seconds, memory, 0)
+
+
+class Tags(dict[str, parts.Receiver]):
+    """Receivers by their tags, which stand for them in paths: a plain name and a fingerprint."""
+
+    def __init__(
+        self, receivers: Iterable[parts.Receiver], fingerprint: Callable[[parts.Receiver], str]
+    ) -> None:
+        def slug(text: str) -> str:
+            return re.sub(r"[^A-Za-z0-9]+", "-", text).strip("-")[-40:] or "x"
+
+        super().__init__({f"{slug(one.name)}-{fingerprint(one)}": one for one in receivers})
+        self._tags = {one.name: tag for tag, one in self.items()}
+
+    def of(self, receiver: parts.Receiver) -> str:
+        return self._tags[receiver.name]
+
+
+class ReceiverStage(Stage):
+    """A stage with a job for each receiver, whose tag holds the job's fingerprint."""
+
+    wildcards: ClassVar[Wildcards] = ("receiver",)
+
+    @property
+    @abstractmethod
+    def is_needed(self) -> bool:
+        """Whether this config has its jobs."""
+
+    @abstractmethod
+    def fingerprint_of(self, receiver: parts.Receiver) -> str: ...
+
+    @cached_property
+    def tags(self) -> Tags:
+        return Tags(self.config.receivers, self.fingerprint_of)
+
+    def jobs(self) -> Iterable[Wildcards]:
+        return [(tag,) for tag in self.tags] if self.is_needed else []
+
+    def file(self, receiver: parts.Receiver) -> Path:
+        return self.output(self.tags.of(receiver))
+
+    def files(self, *receivers: parts.Receiver) -> list[Path]:
+        """Those that this config makes."""
+        return [*map(self.file, receivers)] if self.is_needed else []
+
+    def cost(self, *words: str) -> Cost:
+        return self._cost_of_passes(1)
+
+
+class ProductStage(Stage):
+    """A stage whose files users read. They keep their names, so a stamp marks their settings."""
+
+    @property
+    @abstractmethod
+    def fingerprints(self) -> dict[str, str]:
+        """Of each product that this config makes, by its name."""
+
+    def product(self, *words: str) -> str:
+        """The name of a job's product."""
+        return words[0] if words else next(iter(self.fingerprints), "")
+
+    def files(self) -> list[Path]:
+        """The main files of this config."""
+        return [self.output(*words) for words in self.jobs()]
+
+    def left_over(self) -> list[Path]:
+        """Files of this stage that an earlier config made, and that this one does not."""
+        found = self.run.results.glob(re.sub(r"\{\w+\}", "[!.]*", self.path))
+        return sorted(set(found) - set(self.files()))
+
+    def jobs(self) -> Iterable[Wildcards]:
+        return [(name,) if self.wildcards else () for name in self.fingerprints]
+
+    def is_done(self, *words: str) -> bool:
+        output, stamp = self.output(*words), self.run.stamp.output(self.product(*words))
+        exist = stamp.exists() and output.exists()
+        return exist and output.stat().st_mtime >= stamp.stat().st_mtime
+
+    def folders(self) -> list[Path]:
+        return []
+
+    def intermediates(self) -> Iterable[Path]:
+        return []
+
+    def cost(self, *words: str) -> Cost:
+        # Building a matrix holds its deviations in float32, twice over for the full one.
+        matrix = cost.matrix_megabytes(self.run.sizes, self.config.input_length)
+        copies = 9 if "full" in self.config.kinds else 7
+        return Cost(matrix, self._whole_maps_mb + copies * matrix, 0)
+
+    def _stamp(self, *words: str) -> Inputs:
+        return {self.run.stamp: [self.run.stamp.output(self.product(*words))]}

@@ -1,0 +1,1 @@
+"""From mean spectra and data to the files that users read."""

@@ -1,0 +1,1 @@
+"""From the real pipeline's maps to the correction of its stand-in."""

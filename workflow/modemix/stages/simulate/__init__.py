@@ -1,0 +1,1 @@
+"""From the config to the mean spectra of each column."""

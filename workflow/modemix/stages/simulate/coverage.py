@@ -1,0 +1,32 @@
+"""The rule `cover`: find which pixels one receiver sees, and at which polarization angles."""
+
+from modemix.config import parts
+from modemix.observe.coverage import Coverage
+from modemix.planning.fingerprints import fingerprint
+from modemix.runner.stage import ReceiverStage
+from modemix.runner.store import Stored, write_arrays
+
+
+class CoverageStage(ReceiverStage):
+    rule = "cover"
+    path = "work/coverage/{receiver}/coverage.npz"
+
+    @property
+    def is_needed(self) -> bool:
+        return self.config.observer.has_coverage and not self.run.observing.is_binned
+
+    def fingerprint_of(self, receiver: parts.Receiver) -> str:
+        config, files = self.config, self.run.snapshot.contents.get(f"observer:{receiver.name}")
+        dependencies = config.observer.coverage_dependencies()
+        return fingerprint(self.version, config.grid, receiver.name, dependencies, files)
+
+    def work(self, *words: str) -> None:
+        coverage = self.experiment.coverage(self.tags[words[0]])
+        write_arrays(self.output(*words), vars(coverage).items())
+
+    def read(self, receiver: parts.Receiver) -> Coverage | None:
+        """None for an observer that has no coverage."""
+        if not self.is_needed:
+            return None
+        stored = Stored(self.file(receiver))
+        return Coverage(stored["pixels"], stored["normal"])

@@ -1,0 +1,70 @@
+"""The rule `check`: try a user's observer on a few skies, and time it."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from modemix.config import parts
+from modemix.grids.pixels import rows_in
+from modemix.planning.cost import Cost
+from modemix.runner.stage import ReceiverStage
+from modemix.runner.store import Stored, write_arrays
+from modemix.spectra import Array
+
+log = logging.getLogger("modemix")
+
+
+class FirstCheckStage(ReceiverStage):
+    rule = "check"
+    path = "work/checks/{receiver}/check.npz"
+
+    @property
+    def is_needed(self) -> bool:
+        return self.config.check_observer and self.config.observer.is_checked
+
+    def fingerprint_of(self, receiver: parts.Receiver) -> str:
+        return self.run.reobserve.observer_fingerprint(receiver)
+
+    def cost(self, *words: str) -> Cost:
+        return self._cost_of_passes(10)
+
+    def intermediates(self) -> Iterable[Path]:
+        """`modemix check` makes them even where the workflow does not."""
+        return map(self.output, self.tags)
+
+    def work(self, *words: str) -> None:
+        receiver = self.tags[words[0]]
+        checkup = self.experiment.check(receiver)
+        log.info("Receiver %s:\n%s", receiver.name, checkup.describe())
+        checkup.require_passed(receiver.name)
+        self.experiment.make_empty_maps(receiver)
+        seconds = np.array([checkup.seconds_per_call, checkup.seconds_per_map])
+        problems = np.array(checkup.problems, dtype=str)
+        assert checkup.picture is not None
+        arrays = {"seconds": seconds, "warnings": problems, "picture": checkup.picture}
+        write_arrays(
+            self.output(*words), [*arrays.items(), ("pixels", self.experiment.weighted_pixels)]
+        )
+
+    def picture(self, receiver: parts.Receiver) -> Array | None:
+        """See `Checkup`. It is NaN outside the mask that the check was made on."""
+        stored = self._finished().get(receiver.name)
+        if stored is None or "picture" not in stored:
+            return None
+        rows = rows_in(stored["pixels"], self.experiment.pixels)
+        return np.where(rows[:, None] >= 0, stored["picture"][:, rows], np.nan)
+
+    def _finished(self) -> dict[str, Stored]:
+        paths = {receiver.name: self.output(tag) for tag, receiver in self.tags.items()}
+        return {name: Stored(path) for name, path in paths.items() if path.exists()}
+
+    def seconds(self) -> tuple[float, float] | None:
+        """The slowest receiver's time per call and per map, once that has been measured."""
+        found = [stored["seconds"] for stored in self._finished().values()]
+        return tuple(np.max(found, axis=0).tolist()) if found else None
+
+    def warnings(self) -> Iterator[str]:
+        for name, stored in self._finished().items():
+            yield from (f"Warning, receiver {name}: {text}" for text in stored["warnings"])

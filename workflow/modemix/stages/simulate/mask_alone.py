@@ -1,0 +1,43 @@
+"""The rule `mask_alone`: the spectra of a batch's skies with no re-observation, as a control."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+from modemix.planning.batches import Batch
+from modemix.planning.cost import Cost
+from modemix.planning.fingerprints import fingerprint
+from modemix.runner.stage import Stage, Wildcards
+from modemix.stages.simulate.spectra import sums_arrays
+
+
+class MaskAloneStage(Stage):
+    rule = "mask_alone"
+    path = "work/controls/{fingerprint}/{batch}.npz"
+    wildcards = ("batch",)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        run, config = self.run, self.config
+        beams = [run.plan.beam_dependencies(one) for one in config.receivers]
+        kind = config.estimator
+        estimator = kind.control_dependencies() or (
+            kind.acts_on_maps and run.spectra.estimator_fingerprint
+        )
+        mask, skies = run.coadd_weights.mask_fingerprint, run.synfast.fingerprint
+        analysis = config.output_lmax, estimator, *kind.grid_dependencies(config.grid)
+        return fingerprint(self.version, skies, beams, mask, *analysis)
+
+    def jobs(self) -> Iterable[Wildcards]:
+        return [
+            (batch.name,)
+            for batch in self.run.batches
+            if self.run.plan.is_controlled(batch.sampling)
+        ]
+
+    def cost(self, *words: str) -> Cost:
+        return self.run.costs.mask_alone(Batch.named(words[0]))
+
+    def work(self, *words: str) -> None:
+        pieces, plan = Batch.named(words[0]).pieces.items(), self.run.plan
+        found = ((label, sums) for label, piece in pieces for sums in plan.through_mask(piece))
+        self._write(sums_arrays(found), *words)

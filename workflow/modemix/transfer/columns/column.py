@@ -1,0 +1,66 @@
+"""The columns of a matrix as things to simulate: which input each is, and which draws it takes."""
+
+from dataclasses import dataclass
+
+from modemix.sky.multipoles import Multipoles
+from modemix.sky.sampling import Gaussian, in_turns, is_exact, stratify
+from modemix.spectra import MIXED, MODES
+
+#: A family is "ell" for unit δ inputs, or "bin" or "test" followed by a hash of their spectra.
+ELL, BIN, TEST = "ell", "bin", "test"
+
+
+def span(multipoles: Multipoles) -> str:
+    """A range of multipoles as it is written in names: 7, or 8-33."""
+    low, high = multipoles.low, multipoles.high
+    return str(low) if high == low + 1 else f"{low}-{high}"
+
+
+def modes_of(family: str) -> str:
+    """How each draw is observed: as pure T, E and B, or for a test sky as all three at once."""
+    return MIXED if family.startswith(TEST) else MODES
+
+
+@dataclass(frozen=True, order=True)
+class Input:
+    """One multipole, one bin of the fiducial, or one test spectrum, and how its skies are drawn."""
+
+    family: str
+    sampling: str
+    multipoles: Multipoles
+
+    @property
+    def label(self) -> str:
+        return f"{self.family}_{self.sampling}_{span(self.multipoles)}"
+
+    @property
+    def is_test(self) -> bool:
+        return self.family.startswith(TEST)
+
+    @property
+    def is_exact(self) -> bool:
+        return is_exact(self.sampling)
+
+
+@dataclass(frozen=True, order=True)
+class Column(Input):
+    """An input, and the `count` of draws that measure it."""
+
+    count: int
+
+
+@dataclass(frozen=True)
+class ColumnDraws(Input):
+    """Consecutive draws of one column."""
+
+    indices: range
+
+
+def column(
+    family: str, multipoles: Multipoles, budget: int, classes: int | None, *, thinned: bool = False
+) -> Column:
+    """A column of about `budget` skies: stratified in `classes`, or else Gaussian."""
+    sampling, count = stratify(multipoles, budget, classes) if classes else (Gaussian(), budget)
+    if thinned:
+        sampling, count = in_turns(sampling, count, test=family.startswith(TEST))
+    return Column(family, sampling.name, multipoles, count)

@@ -1,0 +1,171 @@
+"""Skies → observers → estimator → columns, in memory.
+
+The workflow's jobs put files between these steps, and `modemix.measure` does not.
+"""
+
+import math
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass, replace
+from functools import partial
+from itertools import groupby
+
+import numpy as np
+
+from modemix.estimate.interface import MaskedEstimator
+from modemix.estimate.linear import Operator
+from modemix.grids import Grid, takes_nside
+from modemix.observe.interface import Identity, Observer, with_data
+from modemix.sky.sampling import InTurns, sampling_named
+from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
+from modemix.sky.theory import mode_amplitudes
+from modemix.spectra import MODE_PAIRS, Array, Spectra
+from modemix.transfer.columns.column import ColumnDraws, Input, modes_of
+from modemix.transfer.columns.sums import SpectrumSums, Sums
+
+#: Where it can, an observer is given its columns in steps of about so many draws.
+STEP_DRAWS = 64
+_ALM_BYTES = 2**26
+#: Thinning takes larger samples for inputs below this: their columns are few, and less certain.
+LOW_MULTIPOLES = 33
+
+
+def in_runs(pieces: Sequence[ColumnDraws]) -> Iterator[tuple[ColumnDraws, range]]:
+    """The pieces' draws, in runs small enough to hold. Only test skies ever need more than one."""
+    for piece in pieces:
+        fitting = _ALM_BYTES // (12 * piece.multipoles.real_coefficients)
+        step = max(1, fitting if piece.is_test else len(piece.indices))
+        for start in range(0, len(piece.indices), step):
+            yield piece, piece.indices[start : start + step]
+
+
+def _amplitude(source: Input, window: Array, spectra: Spectra | None) -> Array:
+    """What multiplies the a_ℓm of T, E and B, (3, ℓ from 0). A test sky's hold their spectra."""
+    if spectra is None or source.is_test:
+        return window[[0, 1, 1]]
+    return window[[0, 1, 1]] * mode_amplitudes(spectra[:, : window.shape[1]])
+
+
+def draw_skies(
+    pieces: Sequence[ColumnDraws], seed: int, window: Array, spectra: Spectra | None
+) -> Iterator[Draws]:
+    """The a_ℓm of some pieces of one family, with no beam yet.
+
+    Parameters
+    ----------
+    window
+        The pixel window, (2, ℓ from 0), for temperature and polarization.
+    spectra
+        C_ℓ in μK², (6, ℓ from 0): the fiducial for bins, or a test sky's. None for unit inputs.
+    """
+    amplitude = _amplitude(pieces[0], window, spectra)
+    for piece, indices in in_runs(pieces):
+        multipoles = piece.multipoles
+        if piece.is_test:
+            assert spectra is not None
+            key = [seed, 1, int(piece.family.split("-")[1], 16)]
+            alm = gaussian_alm(spectra, multipoles, key, indices)
+        else:
+            key = [seed, 0, multipoles.low, multipoles.high]
+            alm = sampling_named(piece.sampling).draw(multipoles, key, indices)[None]
+        yield Draws(piece.label, multipoles, indices, amplitude, lambda alm=alm: alm)  # type: ignore[misc]
+
+
+def _whole_columns(draws: Sequence[Draws], least: float) -> Iterator[list[Draws]]:
+    """Whole columns, in groups of at `least` so many draws."""
+    step: list[Draws] = []
+    for _, column in groupby(draws, lambda part: part.label):
+        step += column
+        if sum(len(part.indices) for part in step) >= least:
+            yield step
+            step = []
+    yield from filter(None, [step])
+
+
+@takes_nside
+def reobserve(
+    observer: Observer,
+    draws: Sequence[Draws],
+    modes: str,
+    *,
+    grid: Grid,
+    beam: Array,
+    pixels: Array,
+    stepwise: bool = False,
+) -> Iterator[tuple[str, Array, Array]]:
+    """Pass draws through one receiver, each as the `modes`: some of "TEB", or `MIXED`.
+
+    Yields each column's label, those of the `pixels` that were observed, and its maps on them:
+    (pixels, 3, modes · draws). `stepwise` takes a few columns at a time, which needs less memory.
+    """
+    for step in _whole_columns(draws, STEP_DRAWS if stepwise else math.inf):
+        maps, done = observer.observe(DrawnSkies(grid, step, modes, beam), pixels), 0
+        for label, parts in groupby(step, lambda part: part.label):
+            size = len(modes) * sum(len(part.indices) for part in parts)
+            yield label, *with_data(pixels, maps[:, :, done : done + size])
+            done += size
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Draws that are observed together. With thinning, they share two samples of the flight."""
+
+    pieces: tuple[ColumnDraws, ...]
+    key: tuple[int, ...] = ()  #: with the seed, it fixes the samples
+    is_low: bool = False  #: whether its inputs are `LOW_MULTIPOLES`
+
+    def thin(self, thin: int) -> int:
+        """The inverse size of its samples, given that of the others'."""
+        return max(2, thin // 2) if self.is_low else thin
+
+    def cut(self, draws: Sequence[Draws]) -> list[Draws]:
+        """Those of a batch's draws that belong to this step."""
+        wanted, found = {piece.label: piece.indices for piece in self.pieces}, []
+        for part in draws:
+            own, ours = part.indices, wanted.get(part.label, range(0))
+            if both := range(max(own.start, ours.start), min(own.stop, ours.stop)):
+                which = slice(both.start - own.start, both.stop - own.start)
+                found.append(replace(part, indices=both, alm=partial(_some_alm, part, which)))
+        return found
+
+
+def _some_alm(draws: Draws, which: slice) -> Array:
+    return draws.alm()[:, :, which]
+
+
+def steps(pieces: Sequence[ColumnDraws]) -> list[Pass]:
+    """The pieces of one batch as one step, or if they are thinned, as a step for each turn."""
+    sampling = sampling_named(pieces[0].sampling)
+    if not isinstance(sampling, InTurns):
+        return [Pass(tuple(pieces))]
+    by_turn: dict[tuple[bool, int], list[ColumnDraws]] = {}
+    for piece in pieces:
+        is_low = piece.multipoles.low < LOW_MULTIPOLES and not piece.is_test
+        for turn, run in groupby(piece.indices, sampling.turn):
+            first, *rest = run
+            indices = range(first, first + 1 + len(rest))
+            by_turn.setdefault((is_low, turn), []).append(replace(piece, indices=indices))
+    # Columns share samples only where their errors are kept as the same contrasts between turns.
+    family = zlib.crc32(f"{pieces[0].family} {sampling.name}".encode())
+    return [Pass(tuple(some), (family, low, turn), low) for (low, turn), some in by_turn.items()]
+
+
+def through_mask(
+    piece: ColumnDraws, draws: Sequence[Draws], grid: Grid, beam: Array, estimator: MaskedEstimator
+) -> Sums:
+    """The sums of a piece's `draws` with a `beam`, and with no re-observation."""
+    skies = DrawnSkies(grid, draws, modes_of(piece.family), beam)
+    sums = SpectrumSums([piece], estimator)
+    sums.add([[Identity().observe(skies, estimator.pixels)]])
+    return next(sums.result())[1]
+
+
+def mask_mean(source: Input, window: Array, spectra: Spectra | None, kernel: Operator) -> Array:
+    """The true mean of `through_mask`, (inputs, 6, ℓ). `window` holds the beam too."""
+    amplitude, (low, high) = _amplitude(source, window, spectra), astuple(source.multipoles)
+    power = np.zeros((6, next(iter(kernel.blocks.values())).shape[1]))
+    power[:, low:high] = [(amplitude[a] * amplitude[b])[low:high] for a, b in MODE_PAIRS]
+    if source.is_test:
+        assert spectra is not None
+        return kernel.apply((power * spectra[:, : power.shape[1]])[None])
+    return kernel.apply(np.eye(6)[:, :, None] * power)

@@ -1,0 +1,1 @@
+"""The columns of J^interp that lie between its simulated ones."""
