@@ -10,6 +10,11 @@ from modemix.bins import Bins
 from modemix.errors import InputError
 from modemix.spectra import SPECTRA, Array, as_spectra
 
+_OF_FORMAT_1 = (
+    "These bandpowers are of format 1, which has no total covariance. Run the workflow again in "
+    "their folder: it keeps the finished re-observation."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Asymmetry:
@@ -28,9 +33,9 @@ class Asymmetry:
 class Bandpowers:
     """Bandpowers of your data, corrected with J_bb′, and what a likelihood needs to use them.
 
-    Get them from `read_bandpowers`. They are averages of C_ℓ, not of D_ℓ. Axes of length 6 are in
-    the order TT, EE, BB, TE, EB, TB. Spectra that the data do not hold, such as EE for maps of
-    temperature alone, are NaN throughout.
+    Get them from `analyze` or `read_bandpowers`. They are averages of C_ℓ, not of D_ℓ. Axes of
+    length 6 are in the order TT, EE, BB, TE, EB, TB. Spectra that the data do not hold, such as EE
+    for maps of temperature alone, are NaN throughout.
 
     Attributes
     ----------
@@ -51,7 +56,7 @@ class Bandpowers:
         The response of each bandpower to each true C_ℓ, dimensionless, (pairs, 6, bins, 6, ℓ from
         0). The expected value of `cl` is `windows` · C_ℓ − `offset`.
     offset
-        What the correction subtracted on the fiducial's word, in μK², (pairs, 6, bins): the power
+        What the correction subtracted, assuming the fiducial, in μK², (pairs, 6, bins): the power
         that leaks in from the guard bins, and the binning error.
     info
         How the bandpowers were made, such as the number of splits. If the observer had no splits,
@@ -112,11 +117,14 @@ class Bandpowers:
     def total_error(self) -> Array:
         """The error of `cl` from noise, sample variance and the matrices, in μK², as `cl`."""
         if self.total_covariance is None:
-            raise InputError(
-                "These bandpowers are of format 1, which has no total covariance. Run the "
-                "workflow again in their folder: it keeps the finished re-observation."
-            )
+            raise InputError(_OF_FORMAT_1)
         return np.sqrt(np.diag(self.total_covariance)).reshape(self.cl.shape)
+
+    def require_fiducial(self) -> Array:
+        """The `fiducial`, or an `InputError` for a file of format 1, which has none."""
+        if self.fiducial is None:
+            raise InputError(_OF_FORMAT_1)
+        return self.fiducial
 
     def predict(self, cl: Any) -> Array:
         """The bandpowers to expect for a theory, for comparison with `cl`.

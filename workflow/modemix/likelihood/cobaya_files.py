@@ -22,6 +22,8 @@ _HEADER = f"modemix files for Cobaya, format {FORMAT_VERSION}"
 _PARTS = "modemix.likelihood.cobaya_parts"
 # A prior reaches so many standard deviations beyond the quick fit.
 _REACH = 10
+#: What `write_input` writes.
+INPUT_NAMES = "fit_r.yaml", "cmb_r0.txt", "tensor_r1.txt"
 
 
 def map_names(bands: Iterable[str]) -> dict[Field, str]:

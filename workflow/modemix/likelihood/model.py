@@ -15,12 +15,15 @@ def dust_of(bandpowers: Bandpowers) -> Dust:
     return Dust(**bandpowers.info.get("dust", {}))
 
 
+def frequencies_of(bandpowers: Bandpowers) -> dict[str, float | None]:
+    """Each band's in GHz, if it is known."""
+    return {band: bandpowers.info.get("frequencies", {}).get(band) for band in bandpowers.bands}
+
+
 def frequencies_for_dust(bandpowers: Bandpowers) -> dict[str, float | None]:
     """A single band needs no frequency: its dust is then quoted in that band."""
-    known = bandpowers.info.get("frequencies", {})
-    if len(bands := bandpowers.bands) == 1 and not known.get(bands[0]):
-        return {bands[0]: DUST_FREQUENCY}
-    return {band: known.get(band) for band in bands}
+    known = frequencies_of(bandpowers)
+    return dict.fromkeys(known, DUST_FREQUENCY) if [*known.values()] == [None] else known
 
 
 @dataclass(frozen=True)
@@ -33,13 +36,12 @@ class Templates:
 
     @classmethod
     def of(cls, bandpowers: Bandpowers, *, dust: bool = True) -> "Templates":
-        bandpowers.total_error  # noqa: B018  (refuses a file of format 1)
-        assert bandpowers.fiducial is not None
+        fiducial = bandpowers.require_fiducial()
         if "BB" not in bandpowers.spectra:
             raise InputError("The bandpowers have no BB to fit r to. Give maps with Q and U.")
         length, own, pairs = bandpowers.windows.shape[-1], dust_of(bandpowers), bandpowers.pairs
         frequencies = frequencies_for_dust(bandpowers)
-        base = (bandpowers.fiducial - own.between(pairs.values(), frequencies, length))[0]
+        base = (fiducial - own.between(pairs.values(), frequencies, length))[0]
         base[2] = lcdm_with(0, length)[2]
         unit = replace(own, amplitude=1.0)
         each = unit.between(pairs.values(), frequencies, length) if dust else None

@@ -18,6 +18,15 @@ _ASYMMETRY = ("ASYMMETRY", "ASYMMETRY_COVARIANCE", "ASYMMETRY_TOTAL_COVARIANCE")
 
 
 def write_bandpowers(path: str | Path, bandpowers: Bandpowers) -> None:
+    """Save bandpowers, with their covariances, windows and null tests, for `read_bandpowers`.
+
+    Parameters
+    ----------
+    path
+        The FITS file to write or replace. Its folder is made if need be.
+    bandpowers
+        From `analyze` or `read_bandpowers`.
+    """
     bins, nulls = bandpowers.bins, bandpowers.nulls
     named = {name.upper(): getattr(bandpowers, name) for name in (*_ARRAYS, *_OPTIONAL)}
     arrays = {name: array for name, array in named.items() if array is not None}

@@ -42,13 +42,24 @@ def write_product(
     primary.header["SPECTRA"] = (",".join(SPECTRA), "order along each axis of length 6")
     primary.header.update(cards)
     # JSON escapes everything outside ASCII, so any text of a user's is safe in FITS.
-    text = json.dumps(info)
+    text = json.dumps(info, default=_plain)
     table = fits.BinTableHDU.from_columns(
         [fits.Column("JSON", f"{len(text)}A", array=[text])], name="INFO"
     )
     images = [fits.ImageHDU(array, name=name) for name, array in arrays.items() if array.size]
     with atomic_path(path) as scratch:
         fits.HDUList([primary, *images, table]).writeto(scratch, checksum=True)
+
+
+def _plain(value: Any) -> Any:
+    """What a user may have put in `info` that JSON does not know."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Path):
+        return str(value)
+    raise InputError(
+        f"info: a {type(value).__name__} cannot be saved. Use numbers, text, lists and dicts."
+    )
 
 
 @contextmanager
