@@ -1,16 +1,13 @@
 """Ways for tests to run the workflow: through Snakemake, or job by job in this process."""
 
 import json
-import multiprocessing
-import os
 import re
 import subprocess
 import sys
 from pathlib import Path
-from unittest import mock
 
+import forked
 import numpy as np
-import snakemake.cli
 
 import modemix
 from modemix.config import parse_config
@@ -66,10 +63,14 @@ def assert_same_matrix(found, expected):
 
 
 class Folder:
-    """A working folder, as `modemix init` makes it."""
+    """A working folder, as `modemix init` makes it.
 
-    def __init__(self, path, settings=None, programs=PROGRAMS, init=True):
-        self.path, self.programs = path, programs
+    Its programs and jobs are forks of the tests' process. With `cold`, each is a new Python, as it
+    is for users, which takes some ten times as long.
+    """
+
+    def __init__(self, path, settings=None, programs=PROGRAMS, init=True, cold=False):
+        self.path, self.programs, self.cold = path, programs, cold or programs != PROGRAMS
         if init and programs == PROGRAMS:
             shipping.init(path)
         if settings is not None:
@@ -79,6 +80,8 @@ class Folder:
         (self.path / "config.yaml").write_text(json.dumps(settings))
 
     def start(self, program, *arguments):
+        if program in ("snakemake", "modemix") and not self.cold:
+            return forked.start(program, arguments, self.path)
         command, pipe = [self.programs / program, *arguments], subprocess.PIPE
         return subprocess.Popen(
             command, cwd=self.path, stdout=pipe, stderr=subprocess.STDOUT, text=True
@@ -118,20 +121,5 @@ def sections():
 
 
 def dry_run(folder, config, *options):
-    """What `snakemake -n` prints. A fork saves its start-up, and the calibration is left out."""
-
-    def child():
-        os.chdir(folder)
-        with (
-            Path("printed").open("w") as file,
-            mock.patch.multiple("sys", stdout=file, stderr=file),
-            mock.patch("modemix.runner.status.budget"),
-        ):
-            snakemake.cli.main(["-n", "--configfile", config, *options])
-
-    process = multiprocessing.get_context("fork").Process(target=child)
-    process.start()
-    process.join()
-    printed = (folder / "printed").read_text()
-    assert process.exitcode == 0, printed
-    return printed
+    """What `snakemake -n` prints, less the estimate of the cost."""
+    return Folder(folder, init=False).call("snakemake", "-n", "--configfile", config, *options)

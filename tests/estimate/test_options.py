@@ -1,6 +1,6 @@
 """PolSpice's options, in both kinds, against files that the real program wrote.
 
-`kind: spice` runs the executable that the variable SPICE names, or else the stand-in.
+`kind: spice` runs the executable that the variable SPICE names, or else the mock.
 """
 
 import shutil
@@ -17,6 +17,7 @@ from modemix import InputError
 from modemix.cli import main
 from modemix.config import parse_config
 from modemix.files.tables.spectra import write_spectra
+from modemix.grids import Healpix
 from modemix.sky.theory import lcdm
 
 OPTIONS = Path(__file__).parents[1] / "data/polspice-reference/options"
@@ -99,7 +100,7 @@ def test_pixelfile_yes_is_the_table_that_polspice_would_read(tmp_path, monkeypat
 def test_without_the_table_the_window_is_computed(tmp_path, monkeypatch, healpy_data, caplog):
     monkeypatch.setenv("HEALPIXDATA", str(tmp_path))
     table = fits.getdata(healpy_data / "data/pixel_window_n0064.fits").field(0).ravel()
-    found = kind_of(pixelfile=True).pixel_window(64, 128)
+    found = kind_of(pixelfile=True).pixel_window(Healpix(64), 128)
     np.testing.assert_allclose(found**2, table[:129] ** 2, rtol=1e-3)
     assert "set HEALPIXDATA" in caplog.text
     with pytest.raises(InputError, match=r"estimator\.pixelfile: .*n0064.*export HEALPIXDATA"):

@@ -1,12 +1,11 @@
 """Spectra of single maps, in double precision. With no `grid`, they are HEALPix maps."""
 
-import ducc0
 import numpy as np
 
 from modemix.estimate.linear import Estimator
-from modemix.grids import Car, Grid, Healpix
+from modemix.grids import Grid, Healpix
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.single import analyze, cross_power
+from modemix.sky.single import analyze, cross_power, synthesize
 from modemix.spectra import MODE_PAIRS, Array, Spectra
 
 
@@ -17,22 +16,10 @@ def quadrature(maps: Array, lmax: int, grid: Grid | None = None) -> Array:
 
 def change_beam(temperature: Array, ratio: Array, grid: Grid | None = None) -> Array:
     """A temperature map with its a_ℓm times `ratio`. Finer structure is left as it is."""
-    lmax, rings = len(ratio) - 1, (grid or Healpix.with_pixels(len(temperature))).ring_geometry
-    if isinstance(grid, Car):
-        lmax, rule = (
-            min(lmax, grid.steps - 1, (grid.columns - 1) // 2),
-            ("F1", "CC")[grid.has_poles],
-        )
-        image = temperature.reshape(1, grid.rings, -1)
-        alm = ducc0.sht.analysis_2d(
-            map=image, lmax=lmax, spin=0, geometry=rule, phi0=rings["phi0"][0]
-        )
-    else:
-        alm = ducc0.sht.pseudo_analysis(
-            map=temperature[None], lmax=lmax, spin=0, maxiter=30, epsilon=1e-8, **rings
-        )[0]
+    grid = grid or Healpix.with_pixels(len(temperature))
+    alm, lmax = grid.fitted_alm(temperature, len(ratio) - 1)
     change = alm * (ratio - 1)[Multipoles(0, lmax + 1).ell]
-    return temperature + ducc0.sht.synthesis(alm=change, lmax=lmax, spin=0, **rings)[0]
+    return temperature + synthesize(change, grid, lmax, 0)[0]
 
 
 def spectra_between(one: Array, two: Array, lmax: int) -> Spectra:

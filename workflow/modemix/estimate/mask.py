@@ -42,7 +42,8 @@ def supported_angle(weight_spectra: Array) -> float:
 
 def longitude_span(weights: Array, grid: Grid | None = None) -> float:
     """The mask's typical width in longitude, in degrees, which sets how far it couples m."""
-    info = (grid := (grid or Healpix.with_pixels(len(weights)))).ring_geometry
+    grid = grid or Healpix.with_pixels(len(weights))
+    info = grid.ring_geometry
     starts = info["ringstart"].astype(np.intp)
     total, square = np.add.reduceat(weights, starts), np.add.reduceat(weights**2, starts)
     areas = grid.relative_areas(starts)

@@ -1,7 +1,6 @@
 """MASTER with pure E and B, as NaMaster computes it (Alonso et al. 2019). See docs/master.md."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
@@ -19,7 +18,7 @@ from modemix.estimate.mask import coupling_kernel
 from modemix.estimate.pseudo import by_order, summed_products
 from modemix.estimate.pure_kernel import ideal_spectra, pixel_spectra, pure_kernel
 from modemix.estimate.purify import Purifier
-from modemix.grids import Car, Grid
+from modemix.grids import Grid
 from modemix.settings import Number, Whole
 from modemix.sky.edges import widened
 from modemix.sky.iteration import Iteration
@@ -34,10 +33,6 @@ ROUGH = 0.1
 # A band-limited mask rings beyond its edge. The default margin is so many of those periods.
 _PERIODS = 10
 _BATCH_BYTES, _MOST_MAPS = 2**28, 96
-
-
-def _as_in_namaster(grid: Grid | None) -> Grid | None:
-    return grid.as_in_namaster() if isinstance(grid, Car) else grid
 
 
 class MasterKind(EstimatorKind):
@@ -56,12 +51,12 @@ class MasterKind(EstimatorKind):
         self, weights: Array, lmax: int, scratch: Path, grid: Grid | None = None
     ) -> MaskedEstimator:
         """With no bins to decouple, it gives NaMaster's coupled spectra."""
-        return Master(self, weights, lmax, grid=_as_in_namaster(grid))
+        return Master(self, weights, lmax, grid=grid and grid.as_in_namaster())
 
     def for_bins(
         self, weights: Array, lmax: int, scratch: Path, bins: Bins, grid: Grid | None = None
     ) -> MaskedEstimator:
-        return Master(self, weights, lmax, bins, _as_in_namaster(grid))
+        return Master(self, weights, lmax, bins, grid and grid.as_in_namaster())
 
     @property
     def purifies(self) -> bool:
@@ -72,9 +67,9 @@ class MasterKind(EstimatorKind):
         return (default if self.margin is None else self.margin) if self.purifies else 0
 
     def grid_dependencies(self, grid: Grid) -> list[Any]:
-        if not isinstance(grid, Car) or grid.has_poles:
+        if (borrowed := grid.as_in_namaster().borrowed) is None:
             return []
-        return [{"borrowed": grid.as_in_namaster().borrowed, "iterates": bool(self.iterations)}]
+        return [{"borrowed": borrowed, "iterates": bool(self.iterations)}]
 
     def control_dependencies(self) -> Any:
         return self.settings_without({"iterations"}) if self.purifies else None
@@ -177,9 +172,7 @@ class Master(MaskedEstimator):
     @property
     def _control_grid(self) -> Grid:
         """Iterations undo the error of borrowed weights, so the rings' own come closer to them."""
-        if isinstance(self.grid, Car) and self._settings.iterations:
-            return replace(self.grid, borrowed=None)
-        return self.grid
+        return self.grid.with_own_areas() if self._settings.iterations else self.grid
 
     @cached_property
     def control(self) -> MaskedEstimator:

@@ -88,14 +88,12 @@ class WindowSettings(EstimatorKind):
         """The pixel window that spectra are corrected for, from ℓ = 0. CAR's needs the masks."""
         if not self.pixelfile:
             return np.ones(nlmax + 1)
-        if path := self._files.get("pixelfile"):
+        if path := self._files.get("pixelfile") or pixel_tables().get(grid.nside or 0):
             return read_window(path, nlmax, "estimator.pixelfile")
-        if not isinstance(grid, Healpix):
-            assert weights is not None
-            return mean_pixel_window(grid, weights, nlmax)[0]
-        if path := pixel_tables().get(grid):
-            return read_window(path, nlmax, "estimator.pixelfile")
-        return self._without_pixel_table(grid, nlmax)
+        if grid.nside:
+            return self._without_pixel_table(grid.nside, nlmax)
+        assert weights is not None
+        return mean_pixel_window(grid, weights, nlmax)[0]
 
     def _without_pixel_table(self, nside: int, nlmax: int) -> Array:
         log.warning(

@@ -12,6 +12,7 @@ from modemix.spectra import Array
 
 #: In pixels: how far a header's rounding may move a centre.
 SLACK = 0.01
+_WIDTHS, _DIRECTIONS = 32, 8
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,6 @@ class Car(Grid):
     crval: tuple[float, float]
     #: Whether skies are averaged over each pixel, and not taken at its centre.
     averaged: bool = False
-    #: If set, each ring has the weight of the Clenshaw–Curtis ring so many further south.
     borrowed: int | None = None
 
     # The sphere
@@ -95,10 +95,13 @@ class Car(Grid):
         """π over the smaller step, rounded as NaMaster rounds its default lmax."""
         return int(np.pi / np.radians(min(map(abs, self.cdelt))))
 
-    def as_in_namaster(self) -> "Car":
+    def as_in_namaster(self) -> Self:
         """NaMaster knows only Clenshaw–Curtis weights. Rounding picks a Fejér ring's neighbour."""
-        shift = int(self.from_pole + 0.5) - self.own_rings.start
-        return self if self.has_poles else replace(self, borrowed=shift)
+        south = int(self.from_pole + 0.5) - self.own_rings.start
+        return self if self.has_poles else replace(self, borrowed=south)
+
+    def with_own_areas(self) -> Self:
+        return replace(self, borrowed=None)
 
     def angles(self, pixels: Array) -> Array:
         """The colatitude and longitude (pixels, 2) of some pixels' centres, in radians."""
@@ -141,6 +144,36 @@ class Car(Grid):
         angles = (high + low) / 2 + np.outer(nodes, high - low) / 2
         shares = weights[:, None] * np.sin(angles)
         return angles, shares / shares.sum(axis=0), 2 * np.pi / self.columns
+
+    def window_within(self, weights: Array, lmax: int) -> Array:
+        """A pixel is a rectangle that narrows toward the poles."""
+        ell, sine = np.arange(lmax + 1), np.sin(self.theta)
+        alike = (sine * _WIDTHS).astype(np.intp)
+        direction = (np.arange(_DIRECTIONS)[:, None, None] + 0.5) * np.pi / (2 * _DIRECTIONS)
+        windows = []
+        for spin, mask in zip((0, 2), weights.reshape(2, self.rings, -1), strict=True):
+            power = np.einsum("rc,rc->r", mask, mask) * self.ring_areas
+            shares, sums = np.bincount(alike, power), np.bincount(alike, power * sine)
+            widths = sums[shares > 0, None] / shares[shares > 0, None] / self.columns
+            wavenumber = np.sqrt(np.maximum(ell * (ell + 1) - spin**2, 0))
+            box = np.sinc(wavenumber * np.cos(direction) / (2 * self.steps))
+            box = box * np.sinc(wavenumber * np.sin(direction) * widths)
+            windows.append(np.average((box**2).mean(axis=0), axis=0, weights=shares[shares > 0]))
+        return np.sqrt(windows)
+
+    def fitted_alm(self, values: Array, lmax: int) -> tuple[Array, int]:
+        lmax = min(lmax, self.steps - 1, (self.columns - 1) // 2)
+        return ducc0.sht.analysis_2d(
+            map=values.reshape(1, self.rings, -1),
+            lmax=lmax,
+            spin=0,
+            geometry="CC" if self.has_poles else "F1",
+            phi0=self.ring_geometry["phi0"][0],
+        ), lmax
+
+    @property
+    def pointing_numbers(self) -> tuple[float, float, float, float]:
+        return float(self.steps), float(self.columns), float(self.has_poles), float(self.offset)
 
     def directions(self, pixels: Array) -> Array:
         return ducc0.healpix.ang2vec(self.angles(pixels))

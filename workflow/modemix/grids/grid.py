@@ -17,7 +17,15 @@ class Grid(ABC):
     ring. A *map* is what a file or a user's function holds, and may be only some of them.
     """
 
+    #: If set, each ring has the weight of the Clenshaw–Curtis ring so many further south.
+    borrowed: int | None = None
+
     # The sphere
+
+    @property
+    def nside(self) -> int | None:
+        """What HEALPix's own programs and tables call it, if they know it."""
+        return None
 
     @property
     @abstractmethod
@@ -63,6 +71,30 @@ class Grid(ABC):
         That is colatitudes (nodes, rings), their shares, and the pixels' width in longitude.
         """
         return None
+
+    def window_within(self, weights: Array, lmax: int) -> Array | None:
+        """If the pixel window varies over the sky, its mean (2, ℓ) within masks (2, npix)."""
+        return None
+
+    def as_in_namaster(self) -> Self:
+        """With the `ring_areas` that NaMaster gives it."""
+        return self
+
+    def with_own_areas(self) -> Self:
+        """Undo `as_in_namaster`."""
+        return self
+
+    @abstractmethod
+    def fitted_alm(self, values: Array, lmax: int) -> tuple[Array, int]:
+        """The a_ℓm (1, coefficients) that fit a scalar map (npix,), and their highest ℓ.
+
+        That is `lmax`, unless the grid's exact quadrature ends below it.
+        """
+
+    @property
+    @abstractmethod
+    def pointing_numbers(self) -> tuple[float, float, float, float]:
+        """For compiled pointing: CAR's steps, columns, has_poles and offset, or an nside and 0s."""
 
     @abstractmethod
     def directions(self, pixels: Array) -> Array:
@@ -119,6 +151,11 @@ class Grid(ABC):
     @abstractmethod
     def as_stored(self, values: Array) -> Array:
         """From values (..., the sphere's pixels) to maps (..., *map_shape)."""
+
+    @property
+    def numbers(self) -> Array:
+        """The number of each pixel of a map, in the map's shape."""
+        return self.as_stored(np.arange(self.count))
 
     @abstractmethod
     def places(self, pixels: Array) -> Array:

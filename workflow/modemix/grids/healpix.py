@@ -27,6 +27,10 @@ class Healpix(int, Grid):
         return ducc0.healpix.Healpix_Base(int(self), ordering)
 
     @property
+    def nside(self) -> int:
+        return int(self)
+
+    @property
     def count(self) -> int:
         return 12 * self**2
 
@@ -48,6 +52,15 @@ class Healpix(int, Grid):
 
     def relative_areas(self, pixels: Array) -> Array:
         return np.ones(len(pixels))
+
+    def fitted_alm(self, values: Array, lmax: int) -> tuple[Array, int]:
+        return ducc0.sht.pseudo_analysis(
+            map=values[None], lmax=lmax, spin=0, maxiter=30, epsilon=1e-8, **self.ring_geometry
+        )[0], lmax
+
+    @property
+    def pointing_numbers(self) -> tuple[float, float, float, float]:
+        return float(self), 0.0, 0.0, 0.0
 
     def directions(self, pixels: Array) -> Array:
         return self._base().pix2vec(pixels)

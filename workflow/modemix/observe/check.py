@@ -8,9 +8,9 @@ import ducc0
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.grids import Car, Grid, takes_nside
+from modemix.grids import Grid, takes_nside
 from modemix.observe.interface import Observer
-from modemix.observe.ordering import MirrorProbe, OrderingProbe, correlation
+from modemix.observe.ordering import correlation, order_probe
 from modemix.sky.multipoles import Multipoles
 from modemix.spectra import Array
 
@@ -74,7 +74,6 @@ class Checkup:
         return "\n".join([*lines, f"{'':8}time: {cost}"])
 
 
-@takes_nside
 @dataclass(frozen=True)
 class _Probes:
     """Some of `_SKIES`."""
@@ -97,11 +96,7 @@ def check_observer(observer: Observer, grid: Grid, pixels: Array) -> Checkup:
     """Pass eight skies through `observer` in three calls, and judge them on the mask's `pixels`."""
     length = grid.band_limit + 1
     fields = np.array([_field(grid, 2 * length // 3, 1), _field(grid, max(length // 6, 3), 2)])
-    probe = (
-        MirrorProbe(grid, pixels)
-        if isinstance(grid, Car)
-        else OrderingProbe(grid.dependencies(), pixels)
-    )
+    probe = order_probe(grid, pixels)
     wanted = np.union1d(pixels, probe.pixels)
 
     def observe(*kinds: str) -> tuple[Array, float]:

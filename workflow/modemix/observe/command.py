@@ -15,7 +15,7 @@ from pydantic import ValidationInfo, field_validator, model_validator
 from modemix.errors import InputError
 from modemix.files.maps.reading import MapReading
 from modemix.files.programs import find_executable, run_program, scratch_folder
-from modemix.grids import Car, Grid
+from modemix.grids import Grid
 from modemix.observe.interface import Skies, Split, grid_of, whole_maps
 from modemix.observe.kind import Setup
 from modemix.observe.placeholders import fill, find_placeholders
@@ -61,7 +61,7 @@ class CommandKind(UsersCode, MapReading):
 
     def observer(self, setup: Setup) -> "CommandObserver":
         words = " ".join(_split(self.command))
-        if isinstance(setup.grid, Car) and "nside" in find_placeholders(words, _PLACEHOLDERS, _KEY):
+        if not setup.grid.nside and "nside" in find_placeholders(words, _PLACEHOLDERS, _KEY):
             raise InputError(
                 f"{_KEY}: it has {{nside}}, but the maps are CAR. Remove it: each input's header "
                 "holds the geometry."

@@ -3,7 +3,7 @@
 import ducc0
 import numpy as np
 
-from modemix.grids import Car
+from modemix.grids import Grid
 from modemix.grids.pixels import select
 from modemix.spectra import Array
 
@@ -70,12 +70,12 @@ class OrderingProbe:
 
 
 class MirrorProbe:
-    """As `OrderingProbe`, for CAR maps, whose rows or columns may come back reversed."""
+    """As `OrderingProbe`, for maps with two axes, whose rows or columns may come back reversed."""
 
     passed = "neither axis is reversed."
     cure = "Return maps with their rows and columns in the order of the input's."
 
-    def __init__(self, grid: Car, mask: Array) -> None:
+    def __init__(self, grid: Grid, mask: Array) -> None:
         sample = np.random.default_rng(0).choice(mask, min(len(mask), _SAMPLE), replace=False)
         self.pixels, numbers = np.sort(sample), grid.numbers
         self._mirrored = {
@@ -96,6 +96,11 @@ class MirrorProbe:
     def doubt(self, pixels: Array, sky: Array, observed: Array) -> str:
         """A reversal leaves no weaker signs."""
         return ""
+
+
+def order_probe(grid: Grid, mask: Array) -> OrderingProbe | MirrorProbe:
+    """The probe for the mistakes that maps on this grid allow."""
+    return OrderingProbe(grid.nside, mask) if grid.nside else MirrorProbe(grid, mask)
 
 
 def _roughness(values: Array) -> float:

@@ -6,14 +6,13 @@ from functools import cache
 import ducc0
 import numpy as np
 
-from modemix.grids import Car, Grid
+from modemix.grids import Grid
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import Array
 
 _SIDE = 8
 _PIXELS, _CACHED = 1500, 10
 _CLASSES = 200
-_WIDTHS, _DIRECTIONS = 32, 8
 
 
 def gaussian_beam(fwhm: float, lmax: int) -> Array:
@@ -65,19 +64,6 @@ def pixel_window(nside: int, lmax: int) -> Array:
 
 
 def mean_pixel_window(grid: Grid, weights: Array, lmax: int) -> Array:
-    """w_ℓ within the masks `weights` (2, npix). A CAR pixel narrows toward the poles."""
-    if not isinstance(grid, Car):
-        return pixel_window(grid, lmax)
-    ell, sine = np.arange(lmax + 1), np.sin(grid.theta)
-    alike = (sine * _WIDTHS).astype(np.intp)
-    direction = (np.arange(_DIRECTIONS)[:, None, None] + 0.5) * np.pi / (2 * _DIRECTIONS)
-    windows = []
-    for spin, mask in zip((0, 2), weights.reshape(2, grid.rings, -1), strict=True):
-        power = np.einsum("rc,rc->r", mask, mask) * grid.ring_areas
-        shares, sums = np.bincount(alike, power), np.bincount(alike, power * sine)
-        widths = sums[shares > 0, None] / shares[shares > 0, None] / grid.columns
-        wavenumber = np.sqrt(np.maximum(ell * (ell + 1) - spin**2, 0))
-        box = np.sinc(wavenumber * np.cos(direction) / (2 * grid.steps))
-        box = box * np.sinc(wavenumber * np.sin(direction) * widths)
-        windows.append(np.average((box**2).mean(axis=0), axis=0, weights=shares[shares > 0]))
-    return np.sqrt(windows)
+    """w_ℓ within the masks `weights` (2, npix)."""
+    window = grid.window_within(weights, lmax)
+    return pixel_window(grid.nside, lmax) if window is None else window

@@ -63,10 +63,8 @@ def cross_power(first: Array, second: Array, lmax: int) -> Array:
 
 def smooth(values: Array, fwhm: float, grid: Grid | None = None) -> Array:
     """A scalar map (npix,), convolved with a Gaussian whose FWHM is in degrees."""
-    grid, sigma = (
-        grid or Healpix.with_pixels(len(values)),
-        np.radians(fwhm) / np.sqrt(8 * np.log(2)),
-    )
+    grid = grid or Healpix.with_pixels(len(values))
+    sigma = np.radians(fwhm) / np.sqrt(8 * np.log(2))
     lmax = min(grid.band_limit, int(_WIDTHS / sigma))
     ell = Multipoles(0, lmax + 1).ell
     alm = analyze(values[None], lmax, 0, grid=grid) * np.exp(-0.5 * sigma**2 * ell * (ell + 1))
