@@ -15,9 +15,8 @@ from datasets import many_data_sets
 import modemix
 from modemix.products.validation import read_validation
 from modemix.report.summary import condition_numbers
-from modemix.runner.history import last_run
 from modemix.spectra import SPECTRA, Array
-from modemix.stages.run import Run
+from modemix.stages.run import Run, last_run
 from modemix.transfer.columns.average import stack
 from modemix.transfer.validation import compare
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from modemix.bandpowers.leakage import POLARIZED
-from modemix.bandpowers.simulated import split_noise
-from modemix.experiment.data import DataMaps
+from modemix.bandpowers.white_noise import split_noise
+from modemix.experiment.simulated_data import simulated_skies
 from modemix.spectra import SPECTRA
 from modemix.stages.run import Run
 
@@ -20,7 +20,7 @@ def many_data_sets(run: Run, count: int) -> dict[str, Any]:
     config, band = run.config, run.config.bands[-1]
     assert config.data
     assert config.data.simulate
-    maps, leaked, inverses = DataMaps(run.experiment).flight_splits(band, count, run.plan.splitting)
+    maps, leaked, inverses = simulated_skies(run.experiment, run.plan.splitting, band, count)
     maps -= config.data.simulate.subtract_leakage * leaked * POLARIZED[:, None]
     analysis, rng = run.bandpowers.analysis([band]), np.random.default_rng(0)
 
@@ -32,8 +32,8 @@ def many_data_sets(run: Run, count: int) -> dict[str, Any]:
     spectra = (analysis.correction.cross_spectra(data_set(sky)) for sky in range(count))
     skies = [*map(analysis.correction.of_spectra, spectra)]
     noises = [analysis(data_set(0)) for _ in range(count)]
-    found = np.array([one.cl[0] for one in skies])
-    error = np.hypot(found.std(axis=0, ddof=1) / count**0.5, skies[0].matrix_error[0])
+    found = np.array([one["cl"][0] for one in skies])
+    error = np.hypot(found.std(axis=0, ddof=1) / count**0.5, skies[0]["matrix_error"][0])
     pulls = (found.mean(axis=0) - config.binning.average(run.experiment.fiducial)) / error
     stated = np.mean([one.error[0] ** 2 for one in noises], axis=0)
     ratios = np.sqrt((stated / np.var([one.cl[0] for one in noises], axis=0, ddof=1)).mean(axis=1))

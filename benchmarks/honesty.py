@@ -11,8 +11,9 @@ from scipy.stats import kstest
 
 import modemix
 from modemix.bandpowers.covariance.positive import solve
-from modemix.bandpowers.simulated import split_noise
+from modemix.bandpowers.white_noise import split_noise
 from modemix.experiment.data import DataMaps
+from modemix.experiment.simulated_data import simulated_skies
 from modemix.grids import as_grid
 from modemix.grids.pixels import rows_in
 from modemix.observe.coverage import invert
@@ -83,7 +84,7 @@ def data_sets(
     config, data, rng = run.config, DataMaps(run.experiment), np.random.default_rng(seed)
     depth, skies, noises = data.settings.simulate.noise, [], []
     for band in bands:
-        maps, _, inverses = data.flight_splits(band, count, run.plan.splitting)
+        maps, _, inverses = simulated_skies(run.experiment, run.plan.splitting, band, count)
         skies.append(maps[0])
         inverses = _merged(inverses, splits)
         if stripes:
@@ -94,8 +95,7 @@ def data_sets(
             noises.append(lambda own=own, scale=scale: scale * own.draw(rng))
         else:
             noises.append(lambda n=inverses: split_noise(n, depth, config.nside, rng)[..., 0])
-    analysis = run.bandpowers.analysis(list(bands))
-    windows = run.bandpowers.function_windows(analysis.correction)
+    analysis, windows = run.bandpowers.data_analysis.prepared(data, list(bands), SPECTRA)
     info = {"frequencies": data.frequencies, "dust": vars(data.settings.fiducial_dust)}
     for index in range(count):
         found = analysis(

@@ -17,9 +17,8 @@ import planning
 import psutil
 import yaml
 
-from modemix.runner.history import last_run
-from modemix.stages.run import Run
-from modemix.stages.simulate.spectra import read_sums
+from modemix.stages.run import Run, last_run
+from modemix.stages.simulate.sums_file import read_sums
 from modemix.transfer.columns.column import ELL
 from modemix.transfer.columns.sums import ColumnAverage
 

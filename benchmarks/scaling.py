@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from modemix.runner.history import last_run
+from modemix.runner.context import SNAPSHOT_VARIABLE
 from modemix.runner.store import spare
-from modemix.stages.run import SNAPSHOT_VARIABLE
+from modemix.stages.run import last_run
 
 ONE_BIN = {
     "bins": [2, 50],
@@ -34,7 +34,7 @@ def _job(folder: Path, sweeps: int, *variants: tuple[int, int]) -> list[dict[str
     assert run
     words = [*run.reobserve.tags, run.batches[0].name, "TEB"]
     output, found = run.reobserve.output(*words), [dict[str, Any]() for _ in variants]
-    snapshot = {SNAPSHOT_VARIABLE: str(run.save())}
+    snapshot = {SNAPSHOT_VARIABLE: str(run.context.save())}
 
     def job(index: int) -> None:
         threads, ranks = variants[index]

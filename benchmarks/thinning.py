@@ -15,7 +15,8 @@ import yaml
 
 from modemix.config import parse_config
 from modemix.experiment.experiment import Experiment
-from modemix.experiment.observing import Observing, divide
+from modemix.experiment.observing import Observing
+from modemix.experiment.splitting import splitting_of
 from modemix.observe.interface import Part
 from modemix.observe.timestream.scans.flight import SPLITS
 from modemix.sky.multipoles import Multipoles
@@ -32,7 +33,7 @@ class Flight:
         settings = yaml.safe_load((harness.ROOT / "examples/spider-laptop.yaml").read_text())
         config = parse_config(settings | {"receivers": [{"name": "r", "fwhm": 29}]}, "benchmark")
         self.experiment, (self.receiver,) = Experiment(config, Path()), config.receivers
-        splitting = divide(self.experiment)[0]
+        splitting = splitting_of(self.experiment)[0]
         self.thin, self.observing = splitting.thin["150"], Observing(self.experiment, splitting)
         self.observer = config.observer.parts_observer({self.experiment.setup(self.receiver): 1})
         draws = []

@@ -114,7 +114,7 @@ def _snakemake(arguments):
     with (
         mock.patch.object(shell, "sp", SimpleNamespace(**vars(subprocess) | {"Popen": _start_job})),
         # The calibration of a dry run starts another Python.
-        mock.patch("modemix.runner.status.budget"),
+        mock.patch("modemix.stages.summary.budget"),
     ):
         return sys.modules["snakemake.cli"].main(arguments)
 

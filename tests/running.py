@@ -41,7 +41,7 @@ BINNED = "results/matrices/150x150/binned.fits"
 def build(folder, settings, *, skip=lambda rule, words: rule == "report"):
     """Run the missing jobs here, which saves their start-up. `run.executed` lists them."""
     run = checked_run(parse_config({"results": str(folder / "results")} | settings))
-    run.save()
+    run.context.save()
     for words in run.stamp.jobs():
         if not run.stamp.is_done(*words):
             run.stamp.work(*words)

@@ -13,6 +13,7 @@ from modemix import InputError
 from modemix.bandpowers.layout import Layout
 from modemix.bandpowers.nulls import coefficients, usual_groups
 from modemix.config import parse_config
+from modemix.experiment.bandpowers import cautions
 from modemix.report.tables import null_verdict
 from modemix.spectra import MODE_PAIRS
 from modemix.stages.prepare import checked_run
@@ -117,7 +118,7 @@ def test_the_total_variance_is_knoxs_and_the_noise_is_white(folder, simulations)
 
 def test_simulations_of_another_noise_level_get_a_warning(folder):
     run = build(folder, settings(folder, "loud"))
-    assert "have 0.2" in run.bandpowers.cautions(read(run))[-1]
+    assert "have 0.2" in cautions(read(run), run.experiment.fiducial)[-1]
 
 
 def test_sacc_has_both_orders_as_healpy_finds_them_and_real_frequencies(folder):

@@ -16,8 +16,9 @@ from modemix.cli import main
 from modemix.config import parse_config
 from modemix.experiment.experiment import Experiment
 from modemix.files.maps.car import header_of
-from modemix.files.maps.sky import load_map, write_map
+from modemix.files.maps.sky import load_map
 from modemix.files.maps.weights import read_weight_map
+from modemix.files.maps.writing import write_map
 from modemix.grids import as_grid
 from modemix.observe.interface import whole_maps
 from modemix.observe.timestream.pointing import point

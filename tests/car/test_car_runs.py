@@ -15,7 +15,7 @@ from running import FLIGHT, SMALL, assert_same_matrix, build, matrix_of
 
 import modemix
 from modemix import InputError
-from modemix.bandpowers.simulated import split_noise
+from modemix.bandpowers.white_noise import split_noise
 from modemix.config import parse_config
 from modemix.experiment.data import DataMaps
 from modemix.experiment.experiment import Experiment

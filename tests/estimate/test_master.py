@@ -18,7 +18,7 @@ from modemix.config import parse_config
 from modemix.estimate.master import MasterKind
 from modemix.experiment.experiment import Experiment
 from modemix.files.maps.masks import box_mask
-from modemix.files.maps.sky import write_map
+from modemix.files.maps.writing import write_map
 from modemix.spectra import MODE_PAIRS
 from modemix.stages.prepare import checked_run
 

@@ -18,7 +18,7 @@ import modemix
 from modemix import InputError
 from modemix.config import parse_config
 from modemix.files.maps.masks import box_mask
-from modemix.files.maps.sky import write_map
+from modemix.files.maps.writing import write_map
 
 WINDOW = {"window": "cosine", "sigma": 40, "theta_max": 40}
 BOXES = {"ra": [18, 80], "dec": [-55, -15]}, {"ra": [10, 90], "dec": [-60, -20]}

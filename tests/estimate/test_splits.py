@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from modemix.bandpowers.covariance.scatter import mean_and_covariance
+from modemix.bandpowers.released import mean_and_covariance
 
 
 @pytest.mark.parametrize("signal", [0, 0.3, 3])

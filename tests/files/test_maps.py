@@ -6,7 +6,8 @@ import pytest
 from astropy.io import fits
 
 from modemix import InputError
-from modemix.files.maps.sky import load_map, read_map, write_map
+from modemix.files.maps.sky import load_map, read_map
+from modemix.files.maps.writing import write_map
 
 NSIDE, NPIX = 16, 3072
 IQU = np.random.default_rng(1).normal(size=(3, NPIX)).astype(np.float32)

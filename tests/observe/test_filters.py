@@ -323,7 +323,7 @@ def test_a_chain_asks_for_more_time_and_memory_unless_it_was_timed(tmp_path):
 def test_a_functions_content_counts_and_its_path_does_not(tmp_path, python):
     def work(line):
         run = before_any_job(tmp_path, SMALL["observer"] | {"filters": [line]})
-        return run.reobserve.observer_fingerprint(run.config.receivers[0])
+        return run.context.fingerprints.observer(run.config.receivers[0])
 
     (tmp_path / "copy.py").write_text(FUNCTIONS)
     copy = {"kind": "python", "function": f"{tmp_path}/copy.py:echo"}

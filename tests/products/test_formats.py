@@ -20,10 +20,10 @@ from modemix.observe.timestream.pointing_file import PointingFile
 from modemix.products.bandpowers import write_bandpowers
 from modemix.products.reference import read_reference
 from modemix.products.validation import read_validation
-from modemix.runner.history import last_run
 from modemix.runner.store import Stored
 from modemix.stages.export import export
 from modemix.stages.prepare import checked_run
+from modemix.stages.run import last_run
 
 FORMAT_1 = Path(__file__).parents[1] / "data/format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")

@@ -9,9 +9,9 @@ import modemix
 from modemix import InputError
 from modemix.config import parse_config
 from modemix.experiment.experiment import Experiment
-from modemix.experiment.observing import Splitting
 from modemix.experiment.reference import ReferenceDraws
-from modemix.runner.status import budget
+from modemix.experiment.splitting import Splitting
+from modemix.stages.summary import budget
 from modemix.transfer.reference.difference import own_response, shift_of
 
 pytestmark = pytest.mark.xdist_group("reference")

@@ -86,7 +86,7 @@ def test_a_users_polspice_gives_the_matrix_of_the_native_one(tmp_path):
 
 def test_clean_finds_only_what_the_last_run_cannot_use(tmp_path):
     old = build(tmp_path, SMALL | {"observer": "identity"})
-    assert unused_files(old) == []
+    assert unused_files(old.stages) == []
     new = build(tmp_path, SMALL | {"observer": "identity", "seed": 2})
-    assert old.spectra.output(old.batches[0].name) in unused_files(new)
-    assert new.spectra.output(new.batches[0].name) not in unused_files(new)
+    assert old.spectra.output(old.batches[0].name) in unused_files(new.stages)
+    assert new.spectra.output(new.batches[0].name) not in unused_files(new.stages)

@@ -19,7 +19,8 @@ from modemix import InputError
 from modemix.config import load_config, parse_config
 from modemix.config.load import overlay
 from modemix.files.maps.masks import box_mask
-from modemix.files.maps.sky import read_map, write_map
+from modemix.files.maps.sky import read_map
+from modemix.files.maps.writing import write_map
 from modemix.files.tables.spectra import write_spectra
 from modemix.observe.timestream.pointing_file import write_pointing
 from modemix.observe.timestream.scans.flight import Flight, FlightScan

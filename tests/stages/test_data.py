@@ -9,8 +9,9 @@ from running import SMALL, build
 
 import modemix
 from modemix.config import parse_config
-from modemix.experiment.data import DataMaps
 from modemix.experiment.experiment import Experiment
+from modemix.experiment.simulated_data import simulated_skies
+from modemix.experiment.splitting import Splitting
 from modemix.observe.interface import MapSkies, all_pixels
 from modemix.sky.theory import dust, lcdm
 
@@ -38,10 +39,9 @@ def test_bandpowers_are_unbiased_and_their_errors_are_the_scatter(run):
 
 def test_splits_of_their_own_signal_add_up_to_the_whole_flight(run):
     data = {"data": {"simulate": {"split_signal": True}}}
-    whole = DataMaps(run.experiment).flight_splits("150")[0][0]
-    maps, _, inverses = DataMaps(Experiment(parse_config(SETTINGS | data), None)).flight_splits(
-        "150"
-    )
+    whole = simulated_skies(run.experiment, Splitting(), "150")[0][0]
+    of_splits = Experiment(parse_config(SETTINGS | data), None)
+    maps, _, inverses = simulated_skies(of_splits, Splitting(), "150")
     seen = (inverses[..., 0, 0] > 0).all(axis=0)
     normals = np.linalg.inv(inverses[:, seen])
     summed = np.linalg.solve(normals.sum(axis=0), (normals @ maps[:, seen]).sum(axis=0))

@@ -16,6 +16,7 @@ from running import SMALL, assert_same_matrix, build, matrix_of
 import modemix
 from modemix import InputError
 from modemix.config import parse_config
+from modemix.experiment.bandpowers import cautions
 from modemix.observe.timestream.pointing_file import PointingFile
 from modemix.observe.timestream.scans.flight import Flight, FlightScan
 from modemix.sky.beams import gaussian_beam, pixel_window
@@ -127,7 +128,7 @@ def test_200_data_sets_are_unbiased_only_if_the_observer_has_their_splits(tmp_pa
     bounds = {name: np.array(bound)[0, 2] for name, bound in stored.info["split_bias"].items()}
     assert (-bias[2] < bounds["temperature"]).all()
     np.testing.assert_allclose(bounds["differences"], -bias[2], rtol=0.7)
-    assert "all that differs between the splits" in run.bandpowers.cautions(stored)[0]
+    assert "all that differs between the splits" in cautions(stored, run.experiment.fiducial)[0]
 
 
 def test_a_template_goes_through_each_split_by_itself(tmp_path):

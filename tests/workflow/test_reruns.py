@@ -82,7 +82,7 @@ def finished(tmp_path_factory):
             (run.results / "figures").mkdir()
             run.report.output().touch()
             for temporary in ("maps", "skies"):
-                shutil.rmtree(run.work / temporary, ignore_errors=True)
+                shutil.rmtree(run.context.work / temporary, ignore_errors=True)
         return folder
 
     return make
@@ -164,7 +164,7 @@ def test_the_content_of_a_file_counts_and_its_date_does_not(finished, base, name
 
 def test_a_new_version_of_an_algorithm_reruns_its_stage(finished):
     folder = finished("flight")
-    with mock.patch("modemix.stages.simulate.reobserve.ReobserveStage.version", 0):
+    with mock.patch.dict("modemix.planning.dependencies.VERSIONS", maps=0):
         assert rules(dry_run(folder, BASES["flight"])) == set(OBSERVATION.split())
 
 

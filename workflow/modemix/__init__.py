@@ -1,6 +1,6 @@
 """Transfer matrices for CMB power spectra, measured by simulation.
 
-Start with `measure`, or with `read_matrix` for a matrix that the workflow has built.
+Start with `measure` and `analyze`, or with `read_matrix` for what the workflow has built.
 """
 
 from importlib import import_module
@@ -11,18 +11,21 @@ from modemix.moved import keep_old_modules
 
 # Editors and type checkers read these imports and `__all__`. Python itself reads `_HOMES`.
 if TYPE_CHECKING:
-    from modemix.api import measure
+    from modemix.api import analyze, measure
     from modemix.bandpowers.nulls import NullTest
     from modemix.bandpowers.result import Bandpowers
     from modemix.bins import Bins
+    from modemix.experiment.matrices import Matrices
     from modemix.files.maps.sky import read_map
     from modemix.files.tables.spectra import read_spectra, write_spectra
     from modemix.files.tables.theory import read_theory
     from modemix.likelihood.fit import Fit, fit
+    from modemix.likelihood.folder import write_likelihood
     from modemix.observe.timestream.importers.toast import import_toast, import_toast_files
     from modemix.observe.timestream.pointing_file import write_pointing
     from modemix.observe.timestream.scans.scan import Block, Detectors
-    from modemix.products.bandpowers import read_bandpowers
+    from modemix.products.bandpower_folder import write_bandpower_folder
+    from modemix.products.bandpowers import read_bandpowers, write_bandpowers
     from modemix.products.matrices import read_matrix, write_matrix
     from modemix.products.soopercool import write_soopercool
     from modemix.sky.theory import dust, lcdm
@@ -41,9 +44,11 @@ __all__ = [
     "Detectors",
     "Fit",
     "InputError",
+    "Matrices",
     "NullTest",
     "Solution",
     "TransferMatrix",
+    "analyze",
     "bin_matrix",
     "binning_error",
     "dust",
@@ -57,6 +62,9 @@ __all__ = [
     "read_matrix",
     "read_spectra",
     "read_theory",
+    "write_bandpower_folder",
+    "write_bandpowers",
+    "write_likelihood",
     "write_matrix",
     "write_pointing",
     "write_soopercool",
@@ -73,9 +81,11 @@ _HOMES = {
     "Block": "observe.timestream.scans.scan",
     "Detectors": "observe.timestream.scans.scan",
     "Fit": "likelihood.fit",
+    "Matrices": "experiment.matrices",
     "NullTest": "bandpowers.nulls",
     "Solution": "transfer.solve",
     "TransferMatrix": "transfer.matrix",
+    "analyze": "api",
     "bin_matrix": "transfer.binning",
     "binning_error": "transfer.binning",
     "dust": "sky.theory",
@@ -89,6 +99,9 @@ _HOMES = {
     "read_matrix": "products.matrices",
     "read_spectra": "files.tables.spectra",
     "read_theory": "files.tables.theory",
+    "write_bandpower_folder": "products.bandpower_folder",
+    "write_bandpowers": "products.bandpowers",
+    "write_likelihood": "likelihood.folder",
     "write_matrix": "products.matrices",
     "write_pointing": "observe.timestream.pointing_file",
     "write_soopercool": "products.soopercool",

@@ -1,4 +1,4 @@
-# Each rule has a file here, and a module of the same name in modemix/stages. Its paths are under
+# Each rule has a file here, and a module under modemix/stages. Its paths are under
 # the results folder. Intermediates are `ancient` inputs: their folders are named by all that they
 # depend on, so a newer one is never a reason to simulate again.
 

@@ -1,7 +1,7 @@
 """From split maps to corrected bandpowers with their covariances, noise and null tests."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -123,26 +123,19 @@ class Analysis:
         maps: Array,
         simulations: Iterable[Array] = (),
         groups: Mapping[str, Sequence[int]] | None = None,
+        cross: Array | None = None,
     ) -> Bandpowers:
         """For maps (bands, splits, the mask's pixels, 3) in μK.
 
         `simulations` are of their noise, each in the same shape. `groups` names the null tests.
+        `cross` is the maps' `Correction.cross_spectra`, if those are known.
         """
-        return self.of_spectra(self.correction.cross_spectra(maps), maps, simulations, groups)
-
-    def of_spectra(
-        self,
-        cross: Array,
-        maps: Array,
-        simulations: Iterable[Array] = (),
-        groups: Mapping[str, Sequence[int]] | None = None,
-    ) -> Bandpowers:
-        """As the call, given the maps' `Correction.cross_spectra`."""
+        cross = self.correction.cross_spectra(maps) if cross is None else cross
         layout, quadratic, found = self._layout, self._quadratic, self.correction.of_spectra(cross)
         own, mean = scatter_of(quadratic, maps), maps.mean(axis=1, keepdims=True)
         simulated = (scatter_of(quadratic, one, mean) for one in simulations)
         noise = measure_noise(quadratic, own, simulated)
-        model, size = NoiseCovariance(layout, quadratic, noise), found.cl.size
+        model, size = NoiseCovariance(layout, quadratic, noise), found["cl"].size
         alone = self._corrected(model.of_mean(noise.sky))
         total = self._corrected(model.of_mean(self._equivalent.pseudo))
         total += self.sample_covariance + self.matrix_covariance
@@ -153,12 +146,13 @@ class Analysis:
             self._corrected_spectra(quadratic.bandpowers(layout, one / noise.splits))[0]
             for one in (noise.power, own.noise)
         )
-        info = found.info | {"noise_simulations": noise.simulations}
+        info: dict[str, Any] = {"splits": len(cross), "spectra": list(self.correction.spectra)}
+        info["noise_simulations"] = noise.simulations
         if noise.simulations:
             ratio = (of_data[layout.autos, :3] / power[layout.autos, :3]).mean(axis=2)
             info["noise_over_simulated"] = np.nan_to_num(ratio, nan=1).tolist()
-        return replace(
-            found,
+        return Bandpowers(
+            **found,
             info=info,
             covariance=alone[:size, :size],
             total_covariance=total[:size, :size],

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from modemix.bandpowers.covariance.scatter import mean_and_covariance
-from modemix.bandpowers.result import Bandpowers
 from modemix.bins import Bins
 from modemix.estimate.interface import MaskedEstimator
 from modemix.spectra import SPECTRA, Array
@@ -35,50 +34,35 @@ def spectra_in(maps: Array) -> tuple[str, ...]:
     return tuple(name for name in SPECTRA if present[name[0]] and present[name[1]])
 
 
-def windows_of(
-    binned: TransferMatrix, fine: TransferMatrix, spectra: Sequence[str] = SPECTRA
-) -> Array:
-    """J_bb′⁻¹ P J_ℓℓ′, (6, bins, 6, ℓ′). The `fine` matrix is ℓ-by-ℓ."""
-    assert binned.bins
-    return unmix(binned, fine.binned_rows(binned.bins), spectra)
-
-
-def correct(
-    cross: Array,
+def correct_mean(
+    observed: Array,
     pairs: dict[str, tuple[str, str]],
     binned: Mapping[str, TransferMatrix],
     windows: Array,
     binning_errors: Array,
-    spectra: Sequence[str] = SPECTRA,
-) -> Bandpowers:
-    """From bandpowers (splits, splits, pairs, 6, bins), with each pair's J_bb′ and windows.
+    spectra: Sequence[str],
+) -> dict[str, Any]:
+    """Those fields of `Bandpowers` that need no noise, from `observed` ones (pairs, 6, bins).
 
     The `binning_errors` (pairs, 6, bins) are the fiducial's δ_b, and are subtracted. They are not
     zero, since J_bb′ cannot give TE its own shape within a bin. What is not among the `spectra`
     is taken to hold the fiducial, and comes back as NaN.
     """
-    observed = mean_and_covariance(cross)[0]
-    unmixed, solutions, offsets = np.empty(cross.shape), [], []
+    solutions, offsets = [], []
     for index, matrix in enumerate(binned[pair] for pair in pairs):
-        by_split = np.moveaxis(cross[:, :, index], (0, 1), (2, 3))
-        unmixed[:, :, index] = np.moveaxis(unmix(matrix, by_split, spectra), (2, 3), (0, 1))
         solve = partial(matrix.solution, method="direct", spectra=spectra, guess=matrix.fiducial)
         solutions.append(solve(observed[index] - binning_errors[index]))
         offsets.append(-solve(-binning_errors[index]).cl)
-    assert matrix.bins
-    mean, covariance = mean_and_covariance(unmixed)
-    kept = np.broadcast_to(np.where(np.isin(SPECTRA, spectra), 1, np.nan)[:, None], mean.shape)
-    return Bandpowers(
-        pairs=pairs,
-        bins=matrix.bins,
-        cl=kept * np.array([solution.cl for solution in solutions]),
-        covariance=covariance * np.outer(kept, kept),
-        matrix_error=kept * np.array([solution.error for solution in solutions]),
-        observed=kept * observed,
-        windows=kept[..., None, None] * windows,
-        offset=kept * np.array(offsets),
-        info={"splits": len(cross), "spectra": list(spectra)},
-    )
+    kept = np.where(np.isin(SPECTRA, spectra), 1, np.nan)[:, None]
+    return {
+        "pairs": pairs,
+        "bins": matrix.bins,
+        "cl": kept * np.array([solution.cl for solution in solutions]),
+        "matrix_error": kept * np.array([solution.error for solution in solutions]),
+        "observed": kept * observed,
+        "windows": kept[..., None, None] * windows,
+        "offset": kept * np.array(offsets),
+    }
 
 
 class Correction:
@@ -128,8 +112,12 @@ class Correction:
         both = zip(self.binned.values(), values, strict=True)
         return np.array([unmix(matrix, own, self.spectra) for matrix, own in both])
 
-    def of_spectra(self, cross: Array) -> Bandpowers:
-        return correct(cross, self.pairs, self.binned, self._windows, self._deltas, self.spectra)
+    def of_spectra(self, cross: Array) -> dict[str, Any]:
+        """`correct_mean` for the mean of the `cross_spectra` between different splits."""
+        mean = cross[~np.eye(len(cross), dtype=bool)].mean(axis=0)
+        return correct_mean(
+            mean, self.pairs, self.binned, self._windows, self._deltas, self.spectra
+        )
 
     def cross_spectra(self, maps: Array) -> Array:
         """Bandpowers between each two splits, (splits, splits, pairs, 6, bins).

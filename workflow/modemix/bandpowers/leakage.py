@@ -3,7 +3,7 @@
 import numpy as np
 
 from modemix.estimate.maps import change_beam
-from modemix.grids import Car, Grid
+from modemix.grids import Grid
 from modemix.observe.interface import MapSkies
 from modemix.spectra import Array
 
@@ -18,7 +18,7 @@ def template_sky(
     """A map (npix,) in μK as a sky with no Q or U, and with `beam` in place of its `own_beam`."""
     maps, ratio = np.zeros((1, 3, len(temperature))), beam / own_beam
     maps[0, 0] = change_beam(temperature, ratio, grid) if np.any(ratio != 1) else temperature
-    return MapSkies(maps, TEMPLATE, grid if isinstance(grid, Car) else None)
+    return MapSkies(maps, TEMPLATE, grid)
 
 
 def subtract_leakage(splits: Array, template: Array) -> Array:

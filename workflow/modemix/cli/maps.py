@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from modemix.cli.arguments import add_command
+from modemix.cli.arguments import add_command, add_map_reading
 from modemix.cli.outputs import require_new_name
 from modemix.config import Config, load_config, parse_config
 from modemix.config.geometry import settings_of
 from modemix.config.load import overlay
 from modemix.config.parts import OBSERVER, MaskBox, keys_of
 from modemix.errors import InputError
-from modemix.experiment import inputs
 from modemix.experiment.experiment import Experiment
-from modemix.files.maps.sky import SkyMap, load_map, write_map
+from modemix.files.maps.sky import SkyMap, load_map
+from modemix.files.maps.writing import write_map
 from modemix.files.settings import read_settings
 from modemix.files.tables.spectra import write_spectra
-from modemix.grids import Car, Grid
-from modemix.settings import lower
+from modemix.grids import Grid
+from modemix.settings import FRAMES, lower
 
 log = logging.getLogger("modemix")
 
@@ -60,10 +60,7 @@ def register(commands: Any) -> None:
     )
     for name, removed in (("subav", "mean"), ("subdipole", "mean and dipole")):
         parser.add_argument(f"--{name}", action=BooleanOptionalAction, help=f"remove T's {removed}")
-    parser.add_argument("--units", help="K, mK or uK, if the maps do not say")
-    parser.add_argument("--ordering", help="ring or nested, if the maps do not say")
-    parser.add_argument("--column", help="the maps' columns: one for T, or three as T,Q,U")
-    parser.add_argument("--convention", help="cosmo or iau, if the maps do not say")
+    add_map_reading(parser)
 
     parsers[mask].add_argument(
         "config", nargs="?", default="config.yaml", help="default: config.yaml"
@@ -94,13 +91,13 @@ def _estimate_settings(arguments: Namespace, grid: Grid, frame: str | None) -> d
     given = read_settings(arguments.config) if arguments.config else {}
     settings = {str(key).lower(): value for key, value in given.items()}
     keys = ["nside", "geometry", "lmax", "frame", "mask", "estimator"]
-    own = {"geometry": settings_of(grid, frame)} if isinstance(grid, Car) else {"nside": grid}
+    own = {"nside": grid.nside} if grid.nside else {"geometry": settings_of(grid, frame)}
     wanted = {key: settings[key] for key in keys if key in settings}
     if not any(settings.get(key) is not None for key in ("nside", "geometry")):
         wanted |= own
     if not arguments.config:
         wanted["frame"] = next(
-            (name for name, letter in inputs.FRAMES.items() if letter == frame), "equatorial"
+            (name for name, letter in FRAMES.items() if letter == frame), "equatorial"
         )
 
     def flags(*names: str) -> dict[str, Any]:
@@ -142,12 +139,14 @@ def _estimate_config(arguments: Namespace, sky: SkyMap) -> Config:
 def estimate(arguments: Namespace) -> None:
     """Take the spectra of a map, or between two, with the estimator that the matrices hold."""
     require_new_name(arguments, arguments.map, arguments.map2, arguments.mask, arguments.config)
-    reading = {key: getattr(arguments, key) for key in ("column", "ordering", "convention")}
+    reading = {
+        key: getattr(arguments, key) for key in ("column", "ordering", "convention", "frame")
+    }
     skies = [load_map(path, **reading) for path in (arguments.map, arguments.map2) if path]
     config = _estimate_config(arguments, skies[0])
     require_new_name(arguments, *map(str, config.estimator.files()))
     require_new_name(arguments, *(one.path for one in config.mask_files))
-    maps = [inputs.in_microkelvin(sky, arguments.units, config.grid, config.frame) for sky in skies]
+    maps = [sky.placed(config.grid, FRAMES[config.frame], arguments.units) for sky in skies]
     estimator = Experiment(config, Path(tempfile.gettempdir())).estimator
     cautions = estimator.cautions()
     for caution in cautions:
@@ -169,7 +168,7 @@ def mask(arguments: Namespace) -> None:
     weights = Experiment(config, Path(tempfile.gettempdir())).weights[
         int(not arguments.temperature)
     ]
-    grid, frame = config.grid, inputs.FRAMES[config.frame]
+    grid, frame = config.grid, FRAMES[config.frame]
     stored = grid.as_stored(weights)
     write_map(arguments.output, stored, unit="", dtype=np.float64, frame=frame, grid=grid)
     print(f"{arguments.output}: weights above zero on {grid.sky_share(weights > 0):.2%} of the sky")

@@ -14,13 +14,11 @@ from modemix.errors import InputError
 from modemix.files.settings import read_settings
 from modemix.runner import shipping
 from modemix.runner.clean import unused_files
-from modemix.runner.history import last_run
-from modemix.runner.status import budget
-from modemix.runner.status import status as describe_status
 from modemix.stages.export import export as write_exports
 from modemix.stages.prepare import checked_run, plan_run, warnings_for
 from modemix.stages.preview import preview as write_previews
-from modemix.stages.run import Run
+from modemix.stages.run import Run, last_run
+from modemix.stages.summary import budget, describe_status
 
 
 def register(commands: Any) -> None:
@@ -105,7 +103,7 @@ def preview(arguments: Namespace) -> None:
 
 def clean(arguments: Namespace) -> None:
     """Count or delete the intermediates that the last run's settings cannot use."""
-    paths = unused_files(_last_run(arguments))
+    paths = unused_files(_last_run(arguments).stages)
     gigabytes = (
         sum(status.st_size for status in {p.stat().st_ino: p.stat() for p in paths}.values()) / 1e9
     )

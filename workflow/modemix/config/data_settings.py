@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from modemix.config.parts import Band, Map, MapFile, Theory, TheoryFile, as_map_file, keys_of
 from modemix.files.maps.reading import MapReading
+from modemix.files.notes import note
 from modemix.observe.timestream.scans.flight import SPLITS
 from modemix.settings import KeyProblem, Number, Section, Whole, added, lower, shorthand
 from modemix.sky.models import Dust
@@ -70,6 +71,12 @@ class SimulatedData(Section):
         return self
 
 
+def _with_numbers(path: str) -> tuple[list[int | str], str]:
+    """A key that sorts numbers as numbers, so that split 2 comes before split 10."""
+    parts = re.split(r"([0-9]+)", path)
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], path
+
+
 def _expand(files: Any, info: ValidationInfo) -> Any:
     """A pattern, alone or as the `path` of a section, stands for the files that match it."""
     if "path" in keys_of(files):
@@ -79,7 +86,8 @@ def _expand(files: Any, info: ValidationInfo) -> Any:
         return files
     beside = glob.escape(str((info.context or {}).get("beside", ".")))
     for pattern in os.path.expanduser(files), f"{beside}/{files}":  # noqa: PTH111
-        if found := sorted(glob.glob(pattern)):  # noqa: PTH207
+        if found := sorted(glob.glob(pattern), key=_with_numbers):  # noqa: PTH207
+            note.taken("%s: it stands for, in this order: %s", files, ", ".join(found))
             return found
     raise ValueError(f"no file matches {files}. Give a pattern, or a list of paths.")
 
@@ -194,7 +202,6 @@ class Data(MapReading):
 
     @property
     def map_files(self) -> list[MapFile]:
-        """The maps that it names."""
+        """Its splits, and those of its noise simulations."""
         sets = [None, *range(self.simulation_count)]
-        files = [file for band in self.splits for one in sets for file in self.files(band, one)]
-        return files + ([self.template.file] if self.template else [])
+        return [file for band in self.splits for one in sets for file in self.files(band, one)]

@@ -1,6 +1,5 @@
 """The config's `geometry`: a CAR grid, from a map's header or from a resolution and a patch."""
 
-import math
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -8,8 +7,8 @@ from pydantic import BeforeValidator, Field, ValidationInfo, model_serializer, m
 
 from modemix.config.parts import keys_of
 from modemix.errors import InputError
-from modemix.files.fits import find_data
-from modemix.files.maps.car import car_image, grid_in, header_of, is_projected
+from modemix.files.maps.car import CarImage, grid_in, header_of
+from modemix.files.maps.loader import MapSource
 from modemix.grids import Car
 from modemix.grids.car import SLACK
 from modemix.settings import Declinations, KeyProblem, Number, Section, locate
@@ -68,30 +67,13 @@ class Geometry(Section):
 
     @property
     def grid(self) -> Car:
-        return self._from_header()[0] if self.header else self._patch()
-
-    def _patch(self) -> Car:
-        """The pixels of pixell's `fullsky_geometry` that have their centres in the patch."""
+        if self.header:
+            return self._from_header()[0]
         assert self.resolution
-        steps, half = round(10800 / self.resolution), 0.5 * (self.rings == "fejer")
-        side, (start, end) = 180 / steps, self.ra
-
-        def within(low: float, high: float) -> range:
-            return range(math.ceil(low - 1e-9), math.floor(high + 1e-9) + 1)
-
-        rows = within(*((dec + 90) / side - half for dec in self.dec))
-        columns = within(start / side, (start + ((end - start) % 360 or 360)) / side)[-2 * steps :]
-        # These are the digits that a header keeps, so that the files of any program agree.
-        step = float(f"{side:.14g}")
-        return Car(
-            (len(rows), len(columns)),
-            (-step, step),
-            ((len(columns) + 1) / 2, 1 + steps / 2 - rows.start - half),
-            (side * (columns.start + columns.stop - 1) / 2, 0.0),
-        )
+        return Car.of_patch(self.resolution, self.ra, self.dec, has_poles=self.rings == "cc")
 
 
-def settings_of(grid: Car, frame: str | None) -> dict[str, Any]:
+def settings_of(grid: Any, frame: str | None) -> dict[str, Any]:
     """The `geometry` of a map on this grid."""
     return {"header": header_of(grid, frame or "C")}
 
@@ -107,11 +89,11 @@ def _from_file(value: Any, info: ValidationInfo) -> Any:
             return {"resolution": 4}
         raise ValueError(f"there is no file {value}. Give a CAR map, from the working folder.")
     try:
-        if not is_projected(extension := find_data(path)):
-            raise ValueError(f"{path} is not a CAR map. For HEALPix, set nside in its place.")
-        image = car_image(extension)
+        image = MapSource(path).tables[0]
     except InputError as error:
         raise ValueError(str(error)) from None
+    if not isinstance(image, CarImage):
+        raise ValueError(f"{path} is not a CAR map. For HEALPix, set nside in its place.")
     return settings_of(image.grid, image.frame)
 
 

@@ -15,7 +15,7 @@ from modemix.files.settings import parse_settings, read_settings
 from modemix.settings import KeyProblem, closest
 
 
-def _explain(error: Mapping[str, Any]) -> str:
+def explain(error: Mapping[str, Any]) -> str:
     path = [part for part in error["loc"] if not str(part).startswith("<")]
     cause, found = error.get("ctx", {}).get("error"), error["input"]
     if isinstance(cause, KeyProblem):
@@ -49,7 +49,7 @@ def parse_config(
         if check_bins:
             config.require_fitting_bins()
     except ValidationError as error:
-        problems = dict.fromkeys(_explain(detail) for detail in error.errors())
+        problems = dict.fromkeys(explain(detail) for detail in error.errors())
         raise InputError("\n".join(f"{source}: {problem}" for problem in problems)) from None
     except KeyProblem as error:
         raise InputError(f"{source}: {error.key}: {error}") from None

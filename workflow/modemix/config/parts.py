@@ -10,6 +10,7 @@ from pydantic import (
     BeforeValidator,
     Discriminator,
     Field,
+    PrivateAttr,
     Tag,
     ValidationInfo,
     field_validator,
@@ -18,6 +19,7 @@ from pydantic import (
 
 from modemix.errors import InputError
 from modemix.files.maps.reading import MapReading
+from modemix.files.maps.sky import SkyMap
 from modemix.files.tables.bins import edges_from_pairs, read_bin_edges
 from modemix.settings import (
     Box,
@@ -54,6 +56,18 @@ Band = Annotated[str, AfterValidator(_band)]
 
 class MapFile(MapReading):
     path: File
+
+    _held: SkyMap | None = PrivateAttr(default=None)
+
+    @classmethod
+    def holding(cls, sky: SkyMap) -> Self:
+        """For a map that is at hand, as in a notebook. No job could find it."""
+        file = cls(path=sky.path, units="uK")
+        file._held = sky
+        return file
+
+    def read(self, **role: bool) -> SkyMap:
+        return self._held or self.load(self.path, **role)
 
 
 def keys_of(value: Any) -> set[str]:
@@ -240,6 +254,7 @@ class BeamFile(Section):
     column: Whole | str | None = None
     polarization_column: Whole | str | None = None
     quantity: str | None = None
+    normalize: bool = added(False)
 
 
 class WeightFile(Section):
@@ -249,6 +264,9 @@ class WeightFile(Section):
     ] = None
     ordering: str | None = None
     convention: Annotated[Literal["cosmo", "iau"] | None, BeforeValidator(lower)] = None
+    column: Whole | str | list[Whole | str] | None = added(None)
+    units: str | None = added(None)
+    frame: str | None = added(None)
 
     @property
     def has_splits(self) -> bool:

@@ -21,6 +21,7 @@ from modemix.config.geometry import AnyGeometry
 from modemix.config.reference_settings import Reference
 from modemix.estimate import ESTIMATORS
 from modemix.estimate.interface import EstimatorKind
+from modemix.files.notes import note
 from modemix.grids import Grid, Healpix
 from modemix.observe import OBSERVERS
 from modemix.observe.kind import ObserverKind
@@ -79,6 +80,22 @@ class Config(Section):
         tidy = super()._tidy(given)  # type: ignore[operator]
         has_geometry = isinstance(tidy, dict) and tidy.get("geometry") is not None
         return {"nside": None} | tidy if has_geometry else tidy
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _bins_of_a_file_end_at_lmax(cls, given: Any, handler: Any) -> Any:
+        """A file of bins often runs to the pixels' limit, and SOOPERCOOL cuts it at its lmax."""
+        config, keys = handler(given), given if isinstance(given, dict) else {}
+        bins = {lower(key): value for key, value in keys.items()}.get("bins")
+        path = next(iter(bins.values())) if parts.keys_of(bins) == {"path"} else bins  # type: ignore[union-attr]
+        stop = 1 + min(
+            filter(None, [config.lmax, config.estimator.highest_multipole]), default=10**9
+        )
+        if isinstance(path, str) and config.binning.edges[0] < stop < config.binning.edges[-1]:
+            note.left("%s: its bins go on past ℓ = %d, and are cut there", path, stop - 1)
+            edges = [edge for edge in config.binning.edges if edge < stop]
+            return config.model_copy(update={"bins": [*edges, stop]})
+        return config
 
     @field_validator("reference")
     @classmethod

@@ -29,6 +29,13 @@ class Operator:
             result[:, output] += flat[:, input_] @ block.T.astype(spectra.dtype)
         return result.reshape(*spectra.shape[:-1], length)
 
+    def weighted(self, weights: Array, length: int) -> Array:
+        """Bandpower weights (6, bins, 6, ℓ) times this kernel: (6, bins, 6, `length` inputs)."""
+        rows = np.zeros((*weights.shape[:3], length))
+        for (output, input_), block in self.blocks.items():
+            rows[:, :, input_] += weights[:, :, output] @ block[: weights.shape[-1], :length]
+        return rows
+
 
 class Estimator(Protocol):
     def operator(self, weight_spectra: Array) -> Operator:

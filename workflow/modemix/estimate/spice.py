@@ -15,7 +15,7 @@ from modemix.estimate.linear import Operator
 from modemix.estimate.polspice import PolSpice, WindowSettings
 from modemix.estimate.pseudo import each_pair
 from modemix.files.fits import astropy_fits
-from modemix.files.maps.sky import write_map
+from modemix.files.maps.writing import write_map
 from modemix.files.programs import exit_status, find_executable, scratch_folder
 from modemix.grids import Grid, Healpix
 from modemix.settings import Positive, added, locate_pattern

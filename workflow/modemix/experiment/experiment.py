@@ -1,5 +1,6 @@
 """The objects that a config describes: the mask, spectra, beams, observers and the estimator."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache, partial
@@ -14,7 +15,7 @@ from modemix.errors import InputError
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.experiment import inputs, masks
-from modemix.grids import Car, Grid
+from modemix.grids import Grid
 from modemix.observe.check import Checkup, check_observer
 from modemix.observe.coadd import uniform_weights, weights_by_maps
 from modemix.observe.coverage import Coverage
@@ -30,6 +31,7 @@ from modemix.transfer.function import dense_kernel
 from modemix.transfer.interpolation.interpolator import Interpolator
 from modemix.transfer.matrix import MaskCoupling, TransferMatrix
 
+log = logging.getLogger("modemix")
 #: Holes in the maps are measured like any other effect. More than this is taken for a mistake.
 MOST_UNSEEN = 0.02
 
@@ -108,6 +110,8 @@ class Experiment:
     @cached_property
     def mask_kernel(self) -> Operator:
         """K, from inputs up to the test skies' band limit to pseudo-spectra up to lmax."""
+        if self._analysis:
+            return self._analysis.mask_kernel
         return self.estimator.mask_kernel(self.config.sky_lmax)
 
     # Spectra and beams
@@ -122,21 +126,20 @@ class Experiment:
 
     def pixel_window(self, lmax: int) -> Array:
         """What multiplies the skies' a_ℓm, (2, lmax + 1). On CAR, see `sky_grid`."""
-        grid = self.config.grid
-        if isinstance(grid, Car) or not self.config.pixel_window:
+        if self.config.grid.averaging() or not self.config.pixel_window:
             return np.ones((2, lmax + 1))
-        return pixel_window(grid, lmax)
+        return pixel_window(self.config.grid.nside, lmax)
 
     @cached_property
     def sky_grid(self) -> Grid:
         """For skies. CAR's window is not isotropic, so they are averaged over each pixel."""
         grid = self.config.grid
-        return replace(grid, averaged=self.config.pixel_window) if isinstance(grid, Car) else grid
+        return (grid.averaging() if self.config.pixel_window else None) or grid
 
     def _mean_pixel_window(self, lmax: int) -> Array:
         """What the pixels do to spectra within the mask, (2, lmax + 1)."""
-        if not (self.config.geometry and self.config.pixel_window):
-            return self.pixel_window(lmax)
+        if not self.config.pixel_window:
+            return np.ones((2, lmax + 1))
         return mean_pixel_window(self.config.grid, self.weights, lmax)
 
     def beam(self, receiver: parts.Receiver, lmax: int) -> Array:
@@ -184,10 +187,14 @@ class Experiment:
         kind = self.config.observer
         return kind.coverage(self.setup(receiver)) if kind.has_coverage else None
 
-    def check(self, receiver: parts.Receiver) -> Checkup:
-        """The first check of a receiver's observer, or of that of its first split."""
+    def first_check(self, receiver: parts.Receiver) -> Checkup:
+        """Try a receiver's observer, or that of its first split, and stop if it fails."""
         observer = self.config.observer.linear_observer(self.setups(receiver)[0])
-        return check_observer(observer, self.config.grid, self.weighted_pixels)
+        checkup = check_observer(observer, self.config.grid, self.weighted_pixels)
+        log.info("Receiver %s:\n%s", receiver.name, checkup.describe())
+        checkup.require_passed(receiver.name)
+        self.make_empty_maps(receiver)
+        return checkup
 
     def users_weights(self, band: str, split: Split | None = None) -> dict[parts.Receiver, Array]:
         """The weights (the mask's pixels, 3, 3) of a band's receivers, if they have no coverage."""
@@ -197,7 +204,7 @@ class Experiment:
     def _users_weights(self, band: str, split: Split | None) -> dict[parts.Receiver, Array]:
         receivers = self.config.receivers_in(band)
         if receivers[0].weight_map:
-            normals = inputs.weight_maps(receivers, split, self.config.grid, self.pixels)
+            normals = [*inputs.weight_maps(self.config, band, split, self.pixels).values()]
             weights = weights_by_maps(normals)
             if (share := self.unseen_share(np.sum(weights, axis=0)[:, 0, 0] > 0.5)) > MOST_UNSEEN:
                 raise InputError(
@@ -239,9 +246,8 @@ class Experiment:
         # A pseudo-spectrum that is 1 within a bin has a mean of 1 there, whatever its weights.
         inverse = weights @ (bins.operator(weights.shape[-1]).T > 0)
         binned = np.linalg.inv(inverse.reshape(6 * len(bins), -1)).reshape(inverse.shape)
-        unfiltered = np.zeros((6, len(bins), 6, length))
-        for (output, input_), block in self.mask_kernel.blocks.items():
-            unfiltered[:, :, input_, LMIN:] += weights[:, :, output] @ block[:, LMIN:length]
+        unfiltered = self.mask_kernel.weighted(weights, length)
+        unfiltered[..., :LMIN] = 0
         return MaskCoupling(binned, unfiltered * beam)
 
     def build_matrix(

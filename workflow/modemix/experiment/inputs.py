@@ -1,20 +1,17 @@
 """The spectra, masks, beams and maps that sections of the config name, read and checked."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from modemix.config import parts
+from modemix.config import Config, parts
 from modemix.errors import InputError
 from modemix.files.maps.masks import box_mask, read_mask
-from modemix.files.maps.matching import require_grid
-from modemix.files.maps.sky import SkyMap
-from modemix.files.maps.weights import read_weight_map
+from modemix.files.maps.weights import in_one_unit, read_weight_map
 from modemix.files.tables.beams import beam_lmax, read_beam
 from modemix.files.tables.theory import read_theory
 from modemix.grids import Grid
-from modemix.settings import FRAMES, Box, frame_name
+from modemix.settings import FRAMES, Box
 from modemix.sky import theory as built_in
 from modemix.sky.beams import continued, gaussian_beam
 from modemix.sky.skies import correlation
@@ -56,10 +53,8 @@ def mask_weights(mask: Box | str | parts.MapFile, grid: Grid, frame: str) -> Arr
     if isinstance(mask, Box):
         return box_mask(grid, mask.ra, mask.dec, frame=FRAMES[frame])
     file = parts.as_map_file(mask)
-    if isinstance(file.column, list):
-        raise InputError(f"{file.path}: a mask has one column. Set column to its name or number.")
     options: dict[str, Any] = {"column": file.column, "ordering": file.ordering}
-    return read_mask(file.path, grid, frame=FRAMES[frame], **options)
+    return read_mask(file.path, grid, frame=FRAMES[frame], own_frame=file.frame, **options)
 
 
 def beam(receiver: parts.Receiver, lmax: int, needed: int) -> Array:
@@ -70,34 +65,14 @@ def beam(receiver: parts.Receiver, lmax: int, needed: int) -> Array:
     return continued(read_beam(lmax=last, **file.model_dump()), lmax)
 
 
-def in_microkelvin(sky: SkyMap, units: str | None, grid: Grid, frame: str) -> Array:
-    """A user's map, (3, npix), if it has the config's `grid` and `frame`."""
-    require_grid(sky.path, sky.grid, grid, f"Set nside: {sky.grid}, or give a map of nside {grid}.")
-    if sky.frame and sky.frame != FRAMES[frame]:
-        raise InputError(
-            f"{sky.path}: its frame is {frame_name(sky.frame)}, but the config has frame: {frame}. "
-            "Rotate the map, or change frame."
-        )
-    return sky.in_microkelvin(units)
-
-
 def weight_maps(
-    receivers: Sequence[parts.Receiver], split: int | str | None, grid: Grid, pixels: Array
-) -> list[Array]:
-    """Each receiver's weights on some `pixels`, (pixels, 3, 3), times its `weight`."""
-    normals, are_hits = [], {}
+    config: Config, band: str, split: int | str | None, pixels: Array
+) -> dict[parts.Receiver, Array]:
+    """The weights of a band's receivers on some `pixels`, (pixels, 3, 3), times their `weight`."""
+    receivers, found = config.receivers_in(band), []
     for one in receivers:
         assert one.weight_map
-        path, reading = (
-            one.weight_map.file(one.name, split),
-            one.weight_map.settings_without({"path"}),
-        )
-        normal, is_hits = read_weight_map(path, grid, pixels, **reading)
-        normals.append(one.weight * normal)
-        are_hits[is_hits] = path
-    if len(are_hits) > 1:
-        raise InputError(
-            f"{are_hits[True]}: it holds hits, which cannot be added to the weights in "
-            f"{are_hits[False]}. Give all of a band's receivers the same kind of file."
-        )
-    return normals
+        path = one.weight_map.file(one.name, split)
+        reading = one.weight_map.settings_without({"path"}) | {"in_frame": FRAMES[config.frame]}
+        found.append((path, read_weight_map(path, config.grid, pixels, **reading)))
+    return {one: one.weight * own for one, own in zip(receivers, in_one_unit(found), strict=True)}

@@ -1,5 +1,6 @@
 """The reference's draws, through the real pipeline and through the stand-in."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,8 +13,11 @@ from modemix.config import parts
 from modemix.errors import InputError
 from modemix.experiment import inputs
 from modemix.experiment.experiment import Experiment
-from modemix.experiment.observing import Observing, Splitting
+from modemix.experiment.observing import Observing
+from modemix.experiment.splitting import Splitting
 from modemix.grids import Grid, takes_nside
+from modemix.observe.check import Checkup
+from modemix.observe.coadd import ReceiverMaps
 from modemix.observe.interface import Observed, Part, Skies
 from modemix.observe.pairs import path_of, require_own_outputs, require_pure
 from modemix.observe.returned import read_observed
@@ -23,17 +27,18 @@ from modemix.sky.skies import DrawnSkies, Draws, sky_name
 from modemix.sky.theory import dust, mode_amplitudes
 from modemix.spectra import LMIN, MODES, Array, Spectra
 from modemix.transfer.columns.column import ColumnDraws
-from modemix.transfer.columns.sums import SpectrumSums
+from modemix.transfer.columns.sums import sums_of
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.reference.difference import own_response
-from modemix.transfer.reference.trust import Comparison, compare
+from modemix.transfer.reference.trust import Comparison, cautions, compare
 
+log = logging.getLogger("modemix")
 LABEL = "reference"
 #: So many draws pass through the stand-in together.
 TOGETHER = 10
 _COMPARED_PIXELS = 30_000
 #: The real pipeline's map of a receiver, a draw, one of its parts, and a mode.
-RealMaps = Callable[[parts.Receiver, int, int, str], Observed]
+RealMaps = Callable[[parts.Receiver, int, int, str], ReceiverMaps]
 
 
 @contextmanager
@@ -127,25 +132,39 @@ class ReferenceDraws:
 
     # The real pipeline
 
-    def _parts(self, splitting: Splitting, receiver: parts.Receiver, draw: int) -> list[Part]:
+    @property
+    def is_tried(self) -> bool:
+        return self.config.check_observer and self.settings.pipeline.is_checked
+
+    @property
+    def makes_empty(self) -> bool:
+        return self.settings.pipeline.subtracts_empty and not self.settings.pipeline.reads_exports
+
+    @property
+    def checked_receivers(self) -> list[parts.Receiver]:
+        """Those that need a `first_check`."""
+        return self.config.receivers[: None if self.makes_empty else self.is_tried]
+
+    def first_check(self, receiver: parts.Receiver) -> Checkup | None:
+        """Make its maps of an empty sky. Only the first is also tried: a map may take hours."""
+        with as_reference():
+            if self.is_tried and receiver == self.config.receivers[0]:
+                return self.real.first_check(receiver)
+            self.real.make_empty_maps(receiver)
+        return None
+
+    def _parts(self, observing: Observing, band: str, draw: int) -> list[Part]:
         """Each draw has thin samples of its own, so that their error shows in the scatter."""
-        if thin := splitting.thin.get(receiver.band):
-            return [Part(thin=thin, key=(self.config.seed, 9, draw), side=side) for side in (0, 1)]
-        return [Part(split) for split in splitting.splits] or [Part()]
+        return observing.splitting.parts(band, (self.config.seed, 9, draw))
 
     def real_map(
-        self, receiver: parts.Receiver, draw: int, part: int, mode: str, *, whole: bool = False
+        self, receiver: parts.Receiver, draw: int, part: int, mode: str, **where: bool
     ) -> Observed:
-        """Have the real pipeline make one map: on the mask's pixels, or the `whole` of it."""
-        skies, chosen = (
-            self.skies(receiver, range(draw, draw + 1), mode),
-            self._parts(self.splitting, receiver, draw),
-        )
+        """Have the real pipeline make one map. See `Observing.observe`."""
+        skies = self.skies(receiver, range(draw, draw + 1), mode)
+        chosen = self._parts(self._real, receiver.band, draw)[part]
         with as_reference():
-            observer = self.real.config.observer.parts_observer({self.real.setup(receiver): 1})
-            return next(
-                observer.observe([chosen[part]], skies, None if whole else self.real.pixels)
-            )
+            return next(self._real.observe((receiver,), [chosen], skies, **where))
 
     def output_paths(self, receiver: parts.Receiver, draws: range) -> list[list[Path]]:
         """For a pipeline that runs elsewhere: each split's maps, in the order of the `skies`."""
@@ -183,15 +202,13 @@ class ReferenceDraws:
     def _spectra(self, draws: range, each_part: Iterator[Sequence[Array]], count: int) -> Array:
         """(draws, pairs, 6 inputs, 6 outputs, ℓ), from each part's maps of each band."""
         piece = ColumnDraws(LABEL, Gaussian.name, self._multipoles, draws)
-        sums = SpectrumSums([piece], self.experiment.estimator, count)
-        for bands in each_part:
-            sums.add([[maps] for maps in bands])
-        return next(sums.result())[1][1]
+        maps = ([[own] for own in bands] for bands in each_part)
+        return next(sums_of([piece], self.experiment.estimator, maps, count))[1][1]
 
     def _through_real(self, draws: range, real: RealMaps) -> Iterator[list[Array]]:
         def coadded(band: str, part: int, mode: str, draw: int) -> Array:
             found = ((one, real(one, draw, part, mode)) for one in self.config.receivers_in(band))
-            return self._real.coadd(band, found, part)
+            return self._real.coadd(band, found, self._parts(self._real, band, draw)[part].split)
 
         for part in range(self.splitting.count):
             yield [
@@ -202,21 +219,12 @@ class ReferenceDraws:
             ]
 
     def _through_stand_in(self, draws: range) -> Iterator[list[Array]]:
-        experiment, splitting = self.experiment, self._stand_in.splitting
-
-        def each_part(band: str) -> Iterator[Array]:
-            streams = {
-                one: self.config.observer.parts_observer({experiment.setup(one): 1}).observe(
-                    self._parts(splitting, one, draws[0]), self.skies(one, draws), experiment.pixels
-                )
-                for one in self.config.receivers_in(band)
-            }
-            for part in range(splitting.count):
-                yield self._stand_in.coadd(
-                    band, ((one, next(s)) for one, s in streams.items()), part
-                )
-
-        return map(list, zip(*map(each_part, self.config.bands), strict=True))
+        observing, skies_of = self._stand_in, partial(self.skies, draws=draws)
+        each = (
+            observing.band_maps(band, self._parts(observing, band, draws[0]), skies_of)
+            for band in self.config.bands
+        )
+        return map(list, zip(*each, strict=True))
 
     def spectra(self, draws: range, real: RealMaps) -> Array:
         """Through the real pipeline, the stand-in and neither: (draws, 3, pairs, 6, 6, ℓ)."""
@@ -251,13 +259,8 @@ class ReferenceDraws:
             return np.einsum("sbsl->sbl", fine.binned_rows(bins))[:3] / np.maximum(
                 beam[:3, None], 1e-30
             )
-        weights, windows = (
-            experiment.estimator.bandpower_weights(bins),
-            np.zeros((3, len(bins), length)),
-        )
-        for (middle, mode), block in experiment.mask_kernel.blocks.items():
-            if mode < 3:
-                windows[mode] += weights[mode, :, middle] @ block[:, :length]
+        rows = experiment.mask_kernel.weighted(experiment.estimator.bandpower_weights(bins), length)
+        windows = np.einsum("sbsl->sbl", rows)[:3]
         _, stand_in, drawn = pseudo.mean(axis=0)
         return windows * np.divide(stand_in, drawn, out=0 * drawn, where=drawn > 0)[:, None]
 
@@ -287,3 +290,14 @@ class ReferenceDraws:
                 pseudo, estimator.bandpowers(own[:, :2], bins), bins, windows, skies
             )
         return found
+
+    def correction(
+        self, spectra: Array, build: Callable[[str, str], TransferMatrix], problems: Sequence[str]
+    ) -> tuple[dict[str, Comparison], list[str]]:
+        """The `comparisons`, and all doubts of them. `problems` are those of the `first_check`."""
+        found = self.comparisons(spectra, build)
+        doubts = [f"reference.observer: {text}" for text in problems]
+        doubts += cautions(found, self.settings.first or 0)
+        for doubt in doubts:
+            log.warning("Warning: %s", doubt)
+        return found, doubts

@@ -7,7 +7,7 @@ import operator
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -60,6 +60,10 @@ class Extension:
     def text(self, keyword: str) -> str:
         """A keyword's value in capitals, or "" if it is absent."""
         return str(self.keywords.get(keyword, "")).strip().upper()
+
+    def open(self) -> AbstractContextManager[Any]:
+        """The data of a map: an array, or a table whose `field` gives a column."""
+        return open_data(self, limit=MAX_MAP_BYTES)
 
     def _per_column(self, prefix: str) -> list[str]:
         count = self.keywords.get("TFIELDS", 0)
@@ -148,7 +152,9 @@ def _next_header(path: str | Path, stream: io.BufferedIOBase, *, first: bool) ->
         block = stream.read(_BLOCK)
         if first and not blocks and not block.startswith(b"SIMPLE  ="):
             found = foreign_format(block) or ("not a FITS file" if block else "an empty file")
-            raise InputError(f"{path}: this is {found}. Give a HEALPix or CAR FITS file.")
+            raise InputError(
+                f"{path}: this is {found}. Give a HEALPix or CAR map, as FITS or as TOAST's HDF5."
+            )
         if len(block) < _BLOCK:
             return ""
         blocks.append(block)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from modemix.errors import InputError
-from modemix.files.stream import log
+from modemix.files.notes import note
 from modemix.spectra import SPECTRA
 
 #: μK² in one of each unit. A dimensionless spectrum is of ΔT/T, with T = 2.7255 K.
@@ -56,7 +56,7 @@ def choose(
         options = ", ".join(dict.fromkeys(known.values()))
         raise InputError(f"{path}: {key} is set to {setting!r}. Use one of {options}.")
     if stated not in (None, chosen):
-        log.warning(
+        note.converted(
             "%s: the header says %s, but the setting %s: %s wins", path, stated, key, chosen
         )
     return chosen

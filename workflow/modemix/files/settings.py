@@ -9,7 +9,7 @@ import yaml
 
 from modemix.errors import InputError
 from modemix.files.limits import MAX_SETTINGS, MAX_SETTINGS_BYTES
-from modemix.files.stream import log
+from modemix.files.notes import note
 from modemix.files.tables.text import read_text
 
 _TAG = "tag:yaml.org,2002:"
@@ -60,7 +60,7 @@ def read_settings(path: str | Path) -> dict[str, Any]:
             f"{path}: this holds {'a list' if isinstance(settings, list) else 'a single value'}, "
             "not settings. Write lines such as `nside: 128`, with a space after the colon."
         )
-    log.info("%s: read %d settings", path, len(settings))
+    note.taken("%s: read %d settings", path, len(settings))
     return settings
 
 

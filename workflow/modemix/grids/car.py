@@ -1,5 +1,6 @@
 """CAR: a rectangle of pixels in the plate carrée projection, as pixell has them."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -29,6 +30,36 @@ class Car(Grid):
     #: Whether skies are averaged over each pixel, and not taken at its centre.
     averaged: bool = False
     borrowed: int | None = None
+
+    @classmethod
+    def of_patch(
+        cls,
+        resolution: float,
+        ra: tuple[float, float],
+        dec: tuple[float, float],
+        *,
+        has_poles: bool,
+    ) -> Self:
+        """The pixels of pixell's `fullsky_geometry` that have their centres in a patch.
+
+        `resolution` is in arcminutes, and the patch in degrees.
+        """
+        steps, half = round(10800 / resolution), 0.5 * (not has_poles)
+        side, (start, end) = 180 / steps, ra
+
+        def within(low: float, high: float) -> range:
+            return range(math.ceil(low - 1e-9), math.floor(high + 1e-9) + 1)
+
+        rows = within(*((end + 90) / side - half for end in dec))
+        columns = within(start / side, (start + ((end - start) % 360 or 360)) / side)[-2 * steps :]
+        # These are the digits that a header keeps, so that the files of any program agree.
+        step = float(f"{side:.14g}")
+        return cls(
+            (len(rows), len(columns)),
+            (-step, step),
+            ((len(columns) + 1) / 2, 1 + steps / 2 - rows.start - half),
+            (side * (columns.start + columns.stop - 1) / 2, 0.0),
+        )
 
     # The sphere
 
@@ -104,7 +135,6 @@ class Car(Grid):
         return replace(self, borrowed=None)
 
     def angles(self, pixels: Array) -> Array:
-        """The colatitude and longitude (pixels, 2) of some pixels' centres, in radians."""
         ring, column = np.divmod(pixels, self.columns)
         return np.stack([self.theta[ring], (column + self.offset) * 2 * np.pi / self.columns], -1)
 
@@ -144,6 +174,9 @@ class Car(Grid):
         angles = (high + low) / 2 + np.outer(nodes, high - low) / 2
         shares = weights[:, None] * np.sin(angles)
         return angles, shares / shares.sum(axis=0), 2 * np.pi / self.columns
+
+    def averaging(self) -> Self:
+        return replace(self, averaged=True)
 
     def window_within(self, weights: Array, lmax: int) -> Array:
         """A pixel is a rectangle that narrows toward the poles."""
@@ -234,19 +267,14 @@ class Car(Grid):
         y, x = ny - 1 - y if self.cdelt[1] > 0 else y, nx - 1 - x if self.cdelt[0] < 0 else x
         return np.ravel_multi_index((y, x), self.shape)
 
-    def _lattice(self) -> list[Any]:
-        return [self.steps, self.columns, self.has_poles, self.own_rings.start, *self.shape]
-
-    def has_pixels_of(self, other: "Car") -> bool:
-        """Whether two maps hold the same pixels, in whatever order."""
-        period = 1 if self.shape[1] == self.columns else self.columns
-        apart = (self._west - other._west + SLACK) % period
-        return self._lattice() == other._lattice() and apart < 2 * SLACK
+    @property
+    def lattice(self) -> tuple[int, int, bool, float]:
+        return self.steps, self.columns, self.has_poles, round(self.offset, 2)
 
     def dependencies(self) -> list[Any]:
         """All that maps on it depend on, wherever a header puts its reference pixel."""
-        rising = [step > 0 for step in self.cdelt]
-        return ["CAR", *self._lattice(), round(self._west, 6), *rising, self.band_limit]
+        rows, rising = [self.own_rings.start, *self.shape], [step > 0 for step in self.cdelt]
+        return ["CAR", *self.lattice[:3], *rows, round(self._west, 6), *rising, self.band_limit]
 
     @property
     def description(self) -> str:

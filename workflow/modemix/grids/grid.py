@@ -72,6 +72,10 @@ class Grid(ABC):
         """
         return None
 
+    def averaging(self) -> Self | None:
+        """If no isotropic window describes its pixels, the grid whose skies are means over them."""
+        return None
+
     def window_within(self, weights: Array, lmax: int) -> Array | None:
         """If the pixel window varies over the sky, its mean (2, ℓ) within masks (2, npix)."""
         return None
@@ -99,6 +103,10 @@ class Grid(ABC):
     @abstractmethod
     def directions(self, pixels: Array) -> Array:
         """The unit vectors (pixels, 3) to the centres of some pixels."""
+
+    @abstractmethod
+    def angles(self, pixels: Array) -> Array:
+        """The colatitude and longitude (pixels, 2) of some pixels' centres, in radians."""
 
     @abstractmethod
     def pixels_at(self, directions: Array) -> Array:
@@ -175,6 +183,11 @@ class Grid(ABC):
     @abstractmethod
     def description(self) -> str:
         """The grid in a message."""
+
+    @property
+    @abstractmethod
+    def lattice(self) -> Any:
+        """The same for all maps that number the sphere's pixels alike."""
 
     @abstractmethod
     def dependencies(self) -> Any:

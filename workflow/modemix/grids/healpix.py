@@ -65,6 +65,9 @@ class Healpix(int, Grid):
     def directions(self, pixels: Array) -> Array:
         return self._base().pix2vec(pixels)
 
+    def angles(self, pixels: Array) -> Array:
+        return self._base().pix2ang(pixels)
+
     def pixels_at(self, directions: Array) -> Array:
         return self._base().vec2pix(directions)
 
@@ -100,6 +103,10 @@ class Healpix(int, Grid):
     @property
     def description(self) -> str:
         return f"nside {self}"
+
+    @property
+    def lattice(self) -> int:
+        return int(self)
 
     def dependencies(self) -> int:
         return int(self)

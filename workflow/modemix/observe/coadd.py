@@ -4,13 +4,28 @@ A weight is a 3 × 3 matrix on I, Q and U, and a band's weights add up to 1 wher
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from modemix.grids.pixels import rows_in, select
 from modemix.observe.coverage import invert, well_conditioned
-from modemix.observe.interface import Observed
 from modemix.spectra import Array
+
+
+class ReceiverMaps(Protocol):
+    """An `Observed`, or one in a file, whose maps can be read a few pixels at a time."""
+
+    @property
+    def pixels(self) -> Array: ...
+
+    @property
+    def maps(self) -> Array: ...
+
+    @property
+    def normal(self) -> Array | None: ...
+
+    def slabs(self) -> Iterable[Array]: ...
 
 
 def weights_by_coverage(normals: Sequence[Array], rcond: float) -> list[Array]:
@@ -37,25 +52,29 @@ class BinnedCoadd:
     def __init__(self, pixels: Array, inverse: Callable[[Array], Array]) -> None:
         self._pixels, self._inverse = pixels, inverse
         self._normal = np.zeros((len(pixels), 3, 3))
+        #: Once the maps are made: the pixels that were seen at enough angles.
+        self.kept = np.zeros(len(pixels), dtype=bool)
         self._total: Array | None = None
 
-    def add(self, weight: float, observed: Observed) -> None:
+    def add(self, weight: float, observed: ReceiverMaps) -> None:
         """The maps are kept and changed."""
-        assert observed.normal is not None
-        self._normal += weight * select(observed.pixels, observed.normal, self._pixels)
-        maps = select(observed.pixels, observed.maps, self._pixels)
+        pixels, normal = observed.pixels, observed.normal
+        assert normal is not None
+        self._normal += weight * select(pixels, normal, self._pixels)
+        maps = select(pixels, observed.maps, self._pixels)
         if weight != 1:
             maps *= np.float32(weight)
         self._total = maps if self._total is None else np.add(self._total, maps, out=self._total)
 
-    def maps(self) -> tuple[Array, Array]:
-        """Which pixels are kept, and the maps (pixels, 3, n). Call it once."""
+    def maps(self) -> Array:
+        """(pixels, 3, n), float32. Call it once."""
         from modemix.observe.coadd_kernel import multiply
 
         inverse, maps = self._inverse(self._normal).astype(np.float32), self._total
         assert maps is not None
         multiply(inverse, maps := np.require(maps, np.float32, ["C", "W"]))
-        return inverse[:, 0, 0] != 0, maps
+        self.kept = inverse[:, 0, 0] != 0
+        return maps
 
 
 class Coadd:
@@ -70,17 +89,17 @@ class Coadd:
         self._present = np.zeros((len(pixels), 3, 3), dtype=np.float32)
         self._is_short = np.zeros(len(pixels), dtype=bool)
 
-    def add(self, weights: Array, pixels: Array, slabs: Iterable[Array]) -> None:
-        """Add a receiver's maps (the `pixels` with data, 3, n), which may come a few at a time."""
+    def add(self, weights: Array, observed: ReceiverMaps) -> None:
+        """Add a receiver's maps, on the pixels where it has data."""
         from modemix.observe.coadd_kernel import add_weighted
 
-        rows = rows_in(self._pixels, pixels)
+        rows = rows_in(self._pixels, pixels := observed.pixels)
         # Maps that are zero throughout were filtered away, and show no footprint.
         has_data = np.isin(self._pixels, pixels) | (not len(pixels))
         if self._by_footprint:
             self._present += weights * has_data[..., None, None]
             self._is_short |= (weights[:, 0, 0] != 0) & ~has_data
-        for maps in slabs:
+        for maps in observed.slabs():
             if self._total is None:
                 self._total = np.zeros((len(self._pixels), *maps.shape[1:]), dtype=np.float32)
             add_weighted(weights, rows[: len(maps)], np.ascontiguousarray(maps), self._total)

@@ -40,11 +40,11 @@ class PythonKind(UsersCode):
         return locate_function(function, info)
 
     @classmethod
-    def calling(cls, function: Callable[..., Any], splits: Any = None) -> "PythonKind":
+    def calling(cls, function: Callable[..., Any], **settings: Any) -> "PythonKind":
         """For a function that is at hand, as in a notebook. No job could find it."""
         name = getattr(function, "__qualname__", type(function).__name__)
         kind = cls(
-            kind="python", function=f"{getattr(function, '__module__', '')}:{name}", splits=splits
+            kind="python", function=f"{getattr(function, '__module__', '')}:{name}", **settings
         )
         kind._given = function
         return kind

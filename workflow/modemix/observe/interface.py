@@ -10,7 +10,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from modemix.grids import Car, Grid, Healpix, as_grid, takes_nside
+from modemix.grids import Grid, Healpix, as_grid, takes_nside
 from modemix.spectra import Array
 
 CHUNK_BYTES = 256 * 2**20
@@ -69,6 +69,9 @@ class Observed:
     maps: Array
     normal: Array | None = None
 
+    def slabs(self) -> list[Array]:
+        return [self.maps]
+
 
 class PartsObserver(Protocol):
     """Makes several maps of each sky, from different parts of the data."""
@@ -77,6 +80,9 @@ class PartsObserver(Protocol):
         self, parts: Sequence[Part], skies: Skies, pixels: Array | None
     ) -> Iterator[Observed]:
         """For each part, its maps on `pixels`, or with None on all that it sees."""
+
+    def takes_small_batches(self) -> bool:
+        """Whether several calls with a few maps cost no more than one call with all."""
 
 
 def with_data(pixels: Array, maps: Array) -> tuple[Array, Array]:
@@ -93,7 +99,7 @@ class MapSkies:
 
     maps: Array
     label: str = "sky"
-    car: Car | None = None  #: their grid, unless it is HEALPix
+    car: Grid | None = None  #: their grid, unless it is HEALPix
 
     @property
     def grid(self) -> Grid:
@@ -139,7 +145,7 @@ def grid_of(skies: Skies) -> Grid:
 def whole_maps(skies: Skies) -> Iterator[tuple[slice, Array]]:
     """The skies as float64 arrays (n, 3, npix), or (n, 3, ny, nx) on CAR, a few at a time."""
     pixels = (grid := grid_of(skies)).all_pixels
-    rows = np.searchsorted(pixels, grid.numbers) if isinstance(grid, Car) else slice(None)
+    rows = slice(None) if grid.nside else np.searchsorted(pixels, grid.numbers)
     for which in chunks(len(skies.names), 3 * len(pixels)):
         maps = skies.render(pixels, which).T
         yield which, np.ascontiguousarray(maps[:, :, rows], dtype=np.float64)

@@ -9,7 +9,7 @@ import re
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -169,7 +169,7 @@ class ObserverKind(Section):
     def parts_observer(self, receivers: Mapping[Setup, float]) -> PartsObserver:
         """Of one receiver, or for a kind that `has_coverage`, of the weighted sum of several."""
         (setup,) = receivers
-        return _OnePerSplit(self, setup)
+        return EachSplit(self, setup)
 
     def setups(self, setup: Setup) -> list[Setup]:
         """One for each observer that a receiver needs."""
@@ -193,15 +193,23 @@ class ObserverKind(Section):
         return False
 
 
-@dataclass(frozen=True)
-class _OnePerSplit:
-    kind: ObserverKind
-    setup: Setup
+class EachSplit:
+    """A `PartsObserver` that has a kind make one `Observer` for each split, or for all the data."""
+
+    def __init__(self, kind: ObserverKind, setup: Setup) -> None:
+        self._kind, self._setup = kind, setup
+        self._observer = lru_cache(1)(
+            lambda split: kind.linear_observer(replace(setup, split=split))
+        )
 
     def observe(
         self, parts: Sequence[Part], skies: Skies, pixels: Array | None
     ) -> Iterator[Observed]:
-        pixels = self.setup.grid.all_pixels if pixels is None else pixels
+        if pixels is None:
+            known = self._setup.coverage
+            pixels = known.pixels if known else self._setup.grid.all_pixels
         for part in parts:
-            observer = self.kind.linear_observer(replace(self.setup, split=part.split))
-            yield Observed(*with_data(pixels, observer.observe(skies, pixels)))
+            yield Observed(*with_data(pixels, self._observer(part.split).observe(skies, pixels)))
+
+    def takes_small_batches(self) -> bool:
+        return self._kind.takes_small_batches(self._observer(None))

@@ -11,10 +11,11 @@ from pydantic import model_validator
 
 from modemix.errors import InputError
 from modemix.files.atomic import write_text
-from modemix.files.maps.matching import require_grid
+from modemix.files.maps.placing import on_grid
 from modemix.files.maps.reading import MapReading
-from modemix.files.maps.sky import write_map
-from modemix.grids import Car, Grid, Healpix, takes_nside
+from modemix.files.maps.writing import write_map
+from modemix.files.notes import note
+from modemix.grids import Grid, Healpix, takes_nside
 from modemix.observe.empty import EMPTY
 from modemix.observe.interface import Skies, Split, grid_of, whole_maps
 from modemix.observe.kind import Setup
@@ -124,7 +125,8 @@ def read_observed(
         raise InputError(f"{path}: the file is empty. Write the re-observed map to it.")
     reading = reading or MapReading()
     sky = reading.load(path, strict=True)
-    require_grid(path, sky.grid, grid, "Make all maps at the config's nside.")
+    values = sky.in_microkelvin(reading.units) if reading.units else sky.values
+    values = on_grid(path, values, sky.grid, grid, "Make all maps at the config's nside.")
     # Writers state C by default, so only another frame tells anything.
     if sky.frame not in (None, "C", frame):
         raise InputError(
@@ -142,7 +144,18 @@ def read_observed(
         raise InputError(f"{path}: the map is empty, with every pixel unseen. Check the pipeline.")
     if not (sky.polarized or is_empty or is_sky):
         raise InputError(f"{path}: the map has no polarization. Write the columns I, Q and U.")
-    return (sky.in_microkelvin(reading.units) if reading.units else sky.values)[:, pixels].T
+    if not reading.units and (unit := sky.other_unit or sky.unit) not in (None, "uK"):
+        note.assumed(
+            "%s: its header says %s, but its numbers are taken to be in its input's unit. "
+            "Set units to convert them.",
+            *(path, unit),
+            usual=True,
+        )
+    if sky.frame == "C" != frame:
+        note.assumed(
+            "%s: its header says C, but it is taken to be in its input's frame", path, usual=True
+        )
+    return values[:, pixels].T
 
 
 def export_sky(
@@ -160,7 +173,7 @@ def export_sky(
     entry = Entry(
         sky=name, receiver=receiver, input=str(source.absolute()), output=str(target.absolute())
     )
-    if isinstance(grid, Car):
+    if sky.ndim > 2:
         entry["shape"] = list(sky.shape)
     else:
         entry["nside"] = Healpix.with_pixels(sky.shape[1])

@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 
+from modemix.experiment.splitting import doubled
 from modemix.planning.batches import Batch
 from modemix.planning.plan import Plan
 from modemix.sky.sampling import sampling_named
 from modemix.transfer.columns.column import ColumnDraws
-from modemix.transfer.columns.simulate import STEP_DRAWS, Pass, steps
+from modemix.transfer.columns.simulate import STEP_DRAWS, Pass, passes
 
 TILE = 32  # maps in the widest tile, since the node that runs a job is not known
 THREAD_MB = 160  # each thread holds its own part of the pointing
@@ -102,10 +103,10 @@ class Costs:
         self._sizes, self._rates, self._parts = sizes, rates, plan.splitting.count
         self._stored_pixels = sizes.footprint if plan.config.keeps_maps else sizes.mask
 
-    def _samples(self, band: str, step: Pass) -> float:
-        """What one receiver reads for a step, over all its parts."""
+    def _samples(self, band: str, one: Pass) -> float:
+        """What one receiver reads for a pass, over all its parts."""
         if thin := self._splitting.thin.get(band):
-            return 2 * self._sizes.samples / step.thin(thin)
+            return 2 * self._sizes.samples / (doubled(thin) if one.is_low else thin)
         return self._sizes.samples
 
     def _per_sample(self, lanes: int) -> float:
@@ -120,14 +121,14 @@ class Costs:
         rates = self._rates
         return pixels * len(modes) * (rates.synthesis * _draws(pieces) + rates.analysis * fullness)
 
-    def _observing(self, band: str, step: Pass, modes: str, receivers: int = 1) -> float:
-        """Seconds to pass a step through some receivers that share their skies."""
-        sizes, rates, maps = self._sizes, self._rates, _draws(step.pieces) * len(modes)
-        synthesis = self._synthesis(step.pieces, modes, sizes.footprint)
+    def _observing(self, band: str, one: Pass, modes: str, receivers: int = 1) -> float:
+        """Seconds to take a pass through some receivers that share their skies."""
+        sizes, rates, maps = self._sizes, self._rates, _draws(one.pieces) * len(modes)
+        synthesis = self._synthesis(one.pieces, modes, sizes.footprint)
         if not sizes.samples:
             return self._parts * (synthesis + rates.observer_call + rates.observer_map * maps)
         lanes = -(-maps // rates.lanes) * rates.lanes
-        kernel = receivers * self._samples(band, step) * self._per_sample(lanes)
+        kernel = receivers * self._samples(band, one) * self._per_sample(lanes)
         return synthesis + kernel + self._parts * rates.copying * sizes.mask * maps
 
     def _observing_mb(self, maps: int) -> float:
@@ -160,11 +161,11 @@ class Costs:
 
     def reobserve(self, batch: Batch, modes: str, band: str, *, cautious: bool = False) -> Cost:
         """Of one receiver. `cautious` does not count on its taking a few columns at a time."""
-        rates, each = self._rates, steps(list(batch.pieces.values()))
+        rates, each = self._rates, passes(list(batch.pieces.values()))
         stored = self._parts * _megabytes(self._stored_pixels, batch.draws * len(modes))
         seconds = rates.start + rates.transfer * 1e6 * (stored + skies_megabytes(batch))
-        seconds += sum(self._observing(band, step, modes) for step in each)
-        held = max(_draws(step.pieces) for step in each)
+        seconds += sum(self._observing(band, one, modes) for one in each)
+        held = max(_draws(one.pieces) for one in each)
         if self._sizes.stepwise and self._parts == 1 and not cautious:
             held = min(held, max(_widest(each[0].pieces), STEP_DRAWS))
         return Cost(seconds, rates.base_mb + self._observing_mb(held * len(modes)), stored)
@@ -173,26 +174,26 @@ class Costs:
         sizes, rates = self._sizes, self._rates
         read = self._parts * _megabytes(self._stored_pixels, batch.draws * len(batch.modes))
         seconds = rates.start + rates.transfer * read * 1e6 * len(self._config.receivers)
-        widest = max(_widest(step.pieces) for step in steps(list(batch.pieces.values())))
+        widest = max(_widest(one.pieces) for one in passes(list(batch.pieces.values())))
         held = _megabytes(sizes.mask, widest * len(batch.modes)) * sizes.bands * min(self._parts, 3)
         memory = rates.base_mb + _ANALYSIS_MB + held
         return Cost(seconds + self._analysis(batch), memory, self._sums_mb(batch))
 
     def one_step(self, batch: Batch) -> Cost:
         """Of a job that takes a batch through all receivers, and on to its spectra."""
-        config, sizes, each = self._config, self._sizes, steps(list(batch.pieces.values()))
+        config, sizes, each = self._config, self._sizes, passes(list(batch.pieces.values()))
         shares_skies = sizes.samples and self._parts > 1
         groups = Counter(
             (one.band, one.beam_key if shares_skies else one.name) for one in config.receivers
         )
         seconds = self._rates.start + self._analysis(batch)
         seconds += sum(
-            self._observing(band, step, modes, receivers)
-            for step in each
+            self._observing(band, one, modes, receivers)
+            for one in each
             for modes in batch.mode_groups
             for (band, _), receivers in groups.items()
         )
-        maps = len(batch.modes) * max(_draws(step.pieces) for step in each)
+        maps = len(batch.modes) * max(_draws(one.pieces) for one in each)
         held = _megabytes(sizes.mask, maps) * sizes.bands * min(self._parts, 2)
         if shares_skies:
             # With two parts, the bands take turns to hold their skies.

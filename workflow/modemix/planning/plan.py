@@ -11,16 +11,20 @@ from modemix.config import parts
 from modemix.estimate.mask import longitude_span
 from modemix.experiment import inputs
 from modemix.experiment.experiment import Experiment
-from modemix.experiment.observing import Splitting
+from modemix.experiment.observing import Observing
+from modemix.experiment.splitting import Splitting
 from modemix.files.maps.weights import quantity_in_name
+from modemix.planning.batches import Batch
 from modemix.planning.fingerprints import fingerprint
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import classes_for, is_exact
 from modemix.sky.skies import Draws
 from modemix.spectra import LMIN, Array, Spectra
 from modemix.transfer.columns.column import BIN, ELL, TEST, Column, ColumnDraws, Input, column
-from modemix.transfer.columns.simulate import draw_skies, mask_mean, through_mask
+from modemix.transfer.columns.simulate import draw_skies, mask_mean, passes, through_mask
 from modemix.transfer.columns.sums import Sums
+
+_FEWEST_SKIES = 10
 
 
 def sampling_classes(experiment: Experiment) -> int | None:
@@ -47,7 +51,7 @@ class Plan:
         splitting: Splitting,
     ) -> None:
         self.experiment, self.config = experiment, experiment.config
-        self._contents, self._classes, self.splitting = contents, classes, splitting
+        self.contents, self._classes, self.splitting = contents, classes, splitting
 
     def content(self, setting: Any) -> Any:
         """A file's hash, and how it is read, in place of its name. Other settings stay."""
@@ -55,7 +59,7 @@ class Plan:
             content, reading = self.content(setting.path), setting.reading()
             return [content, reading] if reading else content
         is_name = isinstance(setting, str)
-        return self._contents.get(f"file:{setting}", setting) if is_name else setting
+        return self.contents.get(f"file:{setting}", setting) if is_name else setting
 
     def mask_dependencies(self, mask: parts.OneMask) -> Any:
         """What one mask's weights depend on, besides the frame and any scan that gives its hits."""
@@ -73,13 +77,13 @@ class Plan:
     def beam_dependencies(self, receiver: parts.Receiver) -> tuple[Any, float]:
         """What a receiver's beam depends on."""
         file = receiver.beam_file
-        content = self._contents.get(f"beam:{receiver.name}", file and self.content(file.path))
+        content = self.contents.get(f"beam:{receiver.name}", file and self.content(file.path))
         return content, receiver.fwhm
 
     def weight_map_dependencies(self, receiver: parts.Receiver) -> Any:
         """What a receiver's weight map depends on, if it has one. Its name says what it holds."""
         file = receiver.weight_map
-        content = self._contents.get(f"weights:{receiver.name}")
+        content = self.contents.get(f"weights:{receiver.name}")
         return file and (content, file.settings_without({"path"}), quantity_in_name(file.path))
 
     def template_dependencies(self) -> tuple[Any, float, str | None]:
@@ -129,6 +133,24 @@ class Plan:
         ordered = sorted(one for columns in self.column_sets.values() for one in columns)
         return list({one.label: one for one in ordered}.values())
 
+    @cached_property
+    def calibrating_test(self) -> tuple[str, Column] | None:
+        """The name and the column of the test skies whose scatter corrects the sample variance.
+
+        Thinned ones are not kept one by one, and a stand-in's are not the real pipeline's.
+        """
+        config, fiducial = self.config, self.theory_fingerprint(self.config.fiducial)
+        if self.splitting.thin or config.reference:
+            return None
+        tests = zip(config.validation, self.column_sets.get("tests", []), strict=True)
+        return min(
+            (test for test in tests if test[1].count >= _FEWEST_SKIES),
+            key=lambda test: (
+                self.theory_fingerprint(config.validation[test[0]].spectrum) != fiducial
+            ),
+            default=None,
+        )
+
     def _spectra(self, source: Input, length: int) -> Spectra | None:
         if source.is_test:
             name = next(n for n, family in self.test_families.items() if family == source.family)
@@ -143,6 +165,11 @@ class Plan:
         window = self.experiment.pixel_window(length - 1)
         return draw_skies(some, self.config.seed, window, self._spectra(some[0], length))
 
+    def spectra(self, batch: Batch, observing: Observing) -> Iterator[tuple[str, Sums]]:
+        """The sums of a batch's skies through every receiver: a column's, for each pass."""
+        for one in passes([*batch.pieces.values()]):
+            yield from observing.spectra(one, [*self.draws(one.pieces)], batch.mode_groups)
+
     # The control variate
 
     def is_controlled(self, sampling: str) -> bool:
@@ -155,7 +182,7 @@ class Plan:
         experiment, lmax = self.experiment, self.config.sky_lmax
         beam = np.mean([experiment.beam(one, lmax) for one in self.config.receivers], axis=0)
         # Only isotropic skies have a known mean, so on CAR these take the pixels' mean window.
-        return beam * experiment.mean_pixel_window(lmax) if self.config.geometry else beam
+        return beam * experiment.mean_pixel_window(lmax) if self.config.grid.averaging() else beam
 
     def _as_stored(self, pseudo: Array) -> Array:
         """Pseudo-spectra, in the form in which the estimator leaves those of re-observed maps."""

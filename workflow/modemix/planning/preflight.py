@@ -9,16 +9,46 @@ from modemix.estimate.linear import Operator
 from modemix.experiment import inputs
 from modemix.experiment.data import DataMaps
 from modemix.experiment.experiment import MOST_UNSEEN, Experiment
-from modemix.experiment.observing import Splitting, lacks_splits
+from modemix.experiment.reference import ReferenceDraws
+from modemix.experiment.splitting import Splitting, lacks_splits
 from modemix.files.tables.beams import beam_lmax
+from modemix.planning.exports import Exports
+from modemix.planning.plan import Plan
+from modemix.planning.reference import reference_warnings
 from modemix.sky.theory import mode_amplitudes
 from modemix.spectra import SPECTRA, Array
 
 _BUFFER_LEAK = 0.01
 
 
-def preflight(experiment: Experiment, splitting: Splitting) -> list[str]:
-    """Refuse what cannot work, and return warnings about what may mislead."""
+def preflight(
+    plan: Plan,
+    reference: ReferenceDraws | None,
+    *,
+    returned_maps: bool = True,
+    reference_maps: bool = True,
+    data: bool = True,
+) -> list[str]:
+    """Refuse what cannot work, and return warnings about what may mislead.
+
+    The switches say which maps are there to be looked at.
+    """
+    config, warnings = plan.config, _check_inputs(plan.experiment)
+    if config.data and data:
+        warnings += check_data(plan.experiment, plan.splitting)
+    _check_receivers(plan.experiment)
+    if config.observer.reads_exports and returned_maps and config.check_observer:
+        warnings += Exports(plan).compare_with_skies()
+    if reference:
+        warnings += reference_warnings(reference)
+        settings = reference.settings
+        has_files = settings.input or (settings.pipeline.reads_exports and returned_maps)
+        if has_files and reference_maps and config.check_observer:
+            reference.require_matching_files()
+    return warnings
+
+
+def _check_inputs(experiment: Experiment) -> list[str]:
     config = experiment.config
     mode_amplitudes(experiment.fiducial)
     for name in config.validation:
@@ -37,15 +67,25 @@ def preflight(experiment: Experiment, splitting: Splitting) -> list[str]:
                 f"{path}: it ends at ℓ = {last}. For test skies and templates, which go on to "
                 f"{config.sky_lmax}, it is continued as a Gaussian. The matrices do not use that."
             )
-    if config.data:
-        warnings += DataMaps(experiment).check()
-        if not config.reference and lacks_splits(config.data, splitting):
-            warnings.append(
-                "data: the bandpowers are cross-spectra between splits, but the observer has no "
-                "splits, so leakage that differs between them is corrected for in vain, and "
-                "lowers EE and BB. The bandpowers' log and the report bound that bias. To remove "
-                "it, give the observer its splits."
-            )
+    return warnings
+
+
+def check_data(experiment: Experiment, splitting: Splitting) -> list[str]:
+    """The part of `preflight` that each new set of data needs."""
+    config, data = experiment.config, DataMaps(experiment)
+    warnings = data.check()
+    if not config.reference and lacks_splits(data.settings, splitting):
+        warnings.append(
+            "data: the bandpowers are cross-spectra between splits, but the observer has no "
+            "splits, so leakage that differs between them is corrected for in vain, and "
+            "lowers EE and BB. The bandpowers' log and the report bound that bias. To remove "
+            "it, give the observer its splits."
+        )
+    return warnings
+
+
+def _check_receivers(experiment: Experiment) -> None:
+    config = experiment.config
     for band in config.bands:
         _check_coverage(experiment, band)
         for kind in (
@@ -53,7 +93,6 @@ def preflight(experiment: Experiment, splitting: Splitting) -> list[str]:
         ):
             for split in getattr(kind, "splits", None) or [None]:
                 experiment.users_weights(band, split)
-    return warnings
 
 
 def _check_coverage(experiment: Experiment, band: str) -> None:

@@ -9,18 +9,18 @@ from modemix.errors import InputError
 from modemix.planning.exports import Exports
 from modemix.planning.fingerprints import Digests
 from modemix.planning.origins import Origins
-from modemix.stages.run import Run
+from modemix.runner.context import Context
 
 log = logging.getLogger("modemix")
 # A folder that was copied without its times has all its files written within about so long.
 _COPYING_SECONDS = 60
 
 
-def earlier_runs(results: str | Path) -> Iterator[tuple[Run, float]]:
+def earlier_runs(results: str | Path) -> Iterator[tuple[Context, float]]:
     """Those that started jobs, the last first, each with the latest time of a file that it saw."""
     for path in sorted((Path(results) / "work" / "runs").glob("[0-9]*.json"), reverse=True):
         try:
-            run = Run.load(path)
+            run = Context.load(path)
         except (ValueError, KeyError, TypeError):
             log.warning("%s: cannot be read, and is passed over.", path)
             continue
@@ -28,12 +28,7 @@ def earlier_runs(results: str | Path) -> Iterator[tuple[Run, float]]:
         was_copied = saved > run.snapshot.started + _COPYING_SECONDS
         # The folder may have been moved since.
         config = run.config.model_copy(update={"results": str(results)})
-        yield Run(config, run.snapshot), saved + was_copied * _COPYING_SECONDS
-
-
-def last_run(results: str | Path) -> Run | None:
-    """The run that last started jobs in a results folder."""
-    return next((run for run, _ in earlier_runs(results)), None)
+        yield Context(config, run.snapshot), saved + was_copied * _COPYING_SECONDS
 
 
 def origins_of(exports: Exports, digests: Digests) -> Origins:
@@ -44,7 +39,7 @@ def origins_of(exports: Exports, digests: Digests) -> Origins:
     return Origins(exports, digests)
 
 
-def _exports_then(run: Run, digests: Digests) -> Exports:
+def _exports_then(run: Context, digests: Digests) -> Exports:
     """A beam file that has changed or gone since then stands as a beam that equals no other."""
 
     def is_unchanged(path: str) -> bool:
@@ -60,7 +55,9 @@ def _exports_then(run: Run, digests: Digests) -> Exports:
         else one
         for one in run.config.receivers
     ]
-    return Exports(Run(run.config.model_copy(update={"receivers": receivers}), run.snapshot).plan)
+    return Exports(
+        Context(run.config.model_copy(update={"receivers": receivers}), run.snapshot).plan
+    )
 
 
 def made_from(config: Config, key: str, content: str, indirect: Sequence[Path]) -> bool:

@@ -1,26 +1,49 @@
-"""How the maps of one part of the data, a split or a sample, are named in an intermediate file."""
+"""How the maps of one part of the data are named in an intermediate file."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
-from modemix.observe.interface import Observed
+from modemix.observe.coadd import ReceiverMaps
 from modemix.runner.store import Stored
 from modemix.spectra import Array
 
 
+@dataclass(frozen=True)
+class StoredMaps:
+    """One label's maps of a `part`. Those of the whole data have None for that."""
+
+    stored: Stored
+    part: str | None
+    label: str
+
+    @property
+    def pixels(self) -> Array:
+        return self.stored[f"{self.part or self.label}/pixels"]
+
+    @property
+    def normal(self) -> Array | None:
+        return self.stored.get(f"{self.part}/normal")
+
+    @property
+    def maps(self) -> Array:
+        return self.stored[_maps_name(self.part, self.label)]
+
+    def slabs(self) -> Iterator[Array]:
+        return self.stored.slabs(_maps_name(self.part, self.label))
+
+
+def _maps_name(part: str | None, label: str) -> str:
+    return f"{part}/{label}/maps" if part else f"{label}/maps"
+
+
 def part_arrays(
-    part: str, observed: Observed, counts: dict[str, int]
+    part: str | None, observed: ReceiverMaps, counts: dict[str, int]
 ) -> Iterator[tuple[str, Array]]:
-    """`counts` says how many of the maps each label has, in their order."""
-    yield f"{part}/pixels", observed.pixels
-    if observed.normal is not None:
-        yield f"{part}/normal", observed.normal
-    done = 0
+    """`counts` says how many of the maps each label has. With no `part` there is one label."""
+    yield f"{part or next(iter(counts))}/pixels", observed.pixels
+    if (normal := observed.normal) is not None:
+        yield f"{part}/normal", normal
+    maps, done = observed.maps, 0
     for label, count in counts.items():
-        yield f"{part}/{label}/maps", observed.maps[:, :, done : done + count]
+        yield _maps_name(part, label), maps[:, :, done : done + count]
         done += count
-
-
-def read_part(stored: Stored, part: str, label: str, *, binned: bool) -> Observed:
-    """One label's maps. If they are `binned`, they come with their N."""
-    normal = stored[f"{part}/normal"] if binned else None
-    return Observed(stored[f"{part}/pixels"], stored[f"{part}/{label}/maps"], normal)

@@ -28,7 +28,7 @@ class Record:
 
     def __init__(self, stage: Stage, *words: str) -> None:
         self.log = stage.log(*words)
-        self._path = stage.run.work / "jobs" / stage.rule / f"{self.log.stem}.json"
+        self._path = stage.context.work / "jobs" / stage.rule / f"{self.log.stem}.json"
         self._lock = self._path.with_suffix(".lock")
 
     def read(self) -> dict[str, Any]:

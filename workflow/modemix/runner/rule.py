@@ -5,7 +5,7 @@ the `path` of a stage, and a rule must read all that its stage does, so the two 
 """
 
 import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -32,9 +32,9 @@ def _count_ranks(resource: Callable[[str], Any]) -> tuple[int, int]:
 class Rule:
     """`snakemake` is the Snakefile's `workflow`."""
 
-    def __init__(self, stage: Stage, snakemake: Any) -> None:
+    def __init__(self, stage: Stage, every: Iterable[Stage], snakemake: Any) -> None:
         self._stage, self._snakemake, self._sources = stage, snakemake, set[Stage]()
-        self._by_path = {one.path: one for one in stage.run.by_rule.values()}
+        self._by_path = {one.path: one for one in every}
         # Snakemake asks for each of a job's inputs and resources by itself.
         self._inputs, self._cost = lru_cache(1)(self._checked_inputs), lru_cache(1)(stage.cost)
         self.log = stage.log(*(f"{{{name}}}" for name in stage.wildcards))
@@ -72,8 +72,8 @@ class Rule:
 
     def _shared_cost(self, wildcards: Any, job: dict[str, Any]) -> Cost:
         """The memory of a node, and the time on the clock."""
-        run, cost = self._stage.run, self._cost(*self._words(wildcards))
-        if not run.config.observer.uses_ranks:
+        context, cost = self._stage.context, self._cost(*self._words(wildcards))
+        if not context.config.observer.uses_ranks:
             return cost
         # Snakemake does not show one resource's function the job's other resources.
         given = self._snakemake.get_rule(self._stage.rule).resources
@@ -82,12 +82,14 @@ class Rule:
         )
         threads, batch = job["threads"], Batch.named(wildcards.batch)
         maps = batch.draws * len(wildcards.get("modes") or batch.modes)
-        busy_threads = 1 if run.sizes.stepwise else min(threads, -(-maps // TILE))
-        serial = min(cost.seconds, run.rates.start + run.rates.transfer * 1e6 * cost.disk_mb)
-        if run.snapshot.in_one_step:
-            serial = min(cost.seconds, run.costs.spectra(batch).seconds)
+        busy_threads = 1 if context.sizes.stepwise else min(threads, -(-maps // TILE))
+        serial = min(
+            cost.seconds, context.rates.start + context.rates.transfer * 1e6 * cost.disk_mb
+        )
+        if context.snapshot.in_one_step:
+            serial = min(cost.seconds, context.costs.spectra(batch).seconds)
         seconds = serial + (cost.seconds - serial) / max(1, _EFFICIENCY * ranks * busy_threads)
-        memory = on_a_node * (cost.memory_mb + THREAD_MB * (threads - run.config.jobs.threads))
+        memory = on_a_node * (cost.memory_mb + THREAD_MB * (threads - context.config.jobs.threads))
         return replace(cost, seconds=seconds, memory_mb=memory)
 
     def _requests(

@@ -7,22 +7,20 @@ import logging
 import re
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias
 
 from modemix.config import parts
 from modemix.errors import InputError
-from modemix.experiment.observing import Observing
+from modemix.experiment.observing import Observing, Prepared
 from modemix.observe.ranks import Ranks
-from modemix.planning import cost
 from modemix.planning.cost import Cost
+from modemix.runner.context import Context
 from modemix.runner.store import write_arrays
 from modemix.spectra import Array
-
-if TYPE_CHECKING:
-    from modemix.stages.run import Run
 
 log = logging.getLogger("modemix")
 #: The files that a job reads, by the stage that makes them.
@@ -40,22 +38,29 @@ def still_needed(inputs: Inputs, *results: Path) -> Inputs:
     return {stage: [path for path in paths if path.exists()] for stage, paths in inputs.items()}
 
 
+@dataclass(eq=False)
 class Stage(ABC):
-    """One rule. Its jobs differ in their `words`: a value for each of the `wildcards`."""
+    """One rule. Its jobs differ in their `words`: a value for each of the `wildcards`.
+
+    Its other fields are the stages whose files it reads.
+    """
+
+    context: Context
 
     rule: ClassVar[str]
     #: What a job writes, under the results folder. Besides the wildcards, it may hold the stage's
     #: `fingerprint`, so that a change of settings never meets a stale file nor destroys an old one.
     path: ClassVar[str]
     wildcards: ClassVar[Wildcards] = ()
-    #: Raise it when a change to the code alters the stage's results. `check` and `weigh` follow
-    #: that of `reobserve`.
+    #: Raise it when a change to the code alters the stage's results. Those of the simulation
+    #: itself are in `planning/dependencies.py`.
     version: ClassVar[int] = 1
     #: Whether a second copy of a job takes the first one's output, and does not repeat its work.
     keeps_spare: ClassVar[bool] = False
 
-    def __init__(self, run: "Run") -> None:
-        self.run, self.config, self.experiment = run, run.config, run.experiment
+    def __post_init__(self) -> None:
+        context = self.context
+        self.config, self.experiment, self.plan = context.config, context.experiment, context.plan
         self._threads, self._ranks = 1, Ranks()
 
     @abstractmethod
@@ -71,7 +76,9 @@ class Stage(ABC):
 
     def cost(self, *words: str) -> Cost:
         """What a job asks a scheduler for: by default, enough for a few whole maps."""
-        return Cost(self.run.rates.start + len(self.run.batches), self._whole_maps_mb + 500, 0)
+        return Cost(
+            self.context.rates.start + len(self.context.batches), self._whole_maps_mb + 500, 0
+        )
 
     @cached_property
     def fingerprint(self) -> str:
@@ -81,21 +88,21 @@ class Stage(ABC):
     def output(self, *words: str) -> Path:
         """What a job writes. Of several files, it is the last."""
         named = {"fingerprint": self.fingerprint} | dict(zip(self.wildcards, words, strict=True))
-        return self.run.results / self.path.format_map(named)
+        return self.context.results / self.path.format_map(named)
 
     def patterns(self) -> list[Path]:
         """Its outputs as Snakemake takes them."""
         return [self.output(*(f"{{{name}}}" for name in self.wildcards))]
 
     def log(self, *words: str) -> Path:
-        return self.run.results / "logs" / self.rule / f"{'.'.join(words) or self.rule}.log"
+        return self.context.results / "logs" / self.rule / f"{'.'.join(words) or self.rule}.log"
 
     def is_done(self, *words: str) -> bool:
         return self.output(*words).exists()
 
     def folders(self) -> list[Path]:
         """Where its intermediates are, those of other settings too."""
-        return [self.run.results.joinpath(*self.path.split("/")[:2])]
+        return [self.context.results.joinpath(*self.path.split("/")[:2])]
 
     def intermediates(self) -> Iterable[Path]:
         """The files in its `folders` that this run makes or may read."""
@@ -110,11 +117,13 @@ class Stage(ABC):
             )
         self._threads, self._ranks = threads, ranks
 
-    def _observing(self, skies: int) -> Observing:
+    def _observing(self, skies: int, prepared: Prepared) -> Observing:
         """For a job that re-observes so many skies, on its threads and ranks."""
         threads, ranks = self._threads, self._ranks
         log.info("%d skies, %d threads, rank %d of %d", skies, threads, ranks.rank, ranks.size)
-        return Observing(self.experiment, self.run.plan.splitting, threads=threads, ranks=ranks)
+        return Observing(
+            self.experiment, self.plan.splitting, prepared, threads=threads, ranks=ranks
+        )
 
     def _write(self, arrays: Iterable[tuple[str, Array]], *words: str) -> None:
         """Every rank works through the `arrays`, and the first writes them."""
@@ -125,14 +134,18 @@ class Stage(ABC):
 
     @property
     def _whole_maps_mb(self) -> float:
-        return self.run.rates.base_mb + 200e-6 * self.run.sizes.sphere
+        return self.context.rates.base_mb + 200e-6 * self.context.sizes.sphere
 
     def _cost_of_passes(self, passes: int) -> Cost:
         """Of calling an observer so many times, on a few maps."""
-        sizes = self.run.sizes
-        one = self.run.costs.call(2)
+        sizes = self.context.sizes
+        one = self.context.costs.call(2)
         memory = self._whole_maps_mb + one.memory_mb + 3e-3 * sizes.mask
         return Cost(passes * one.seconds, memory, 0)
+
+
+def jobs_of(stages: Iterable[Stage]) -> Iterator[tuple[Stage, Wildcards]]:
+    return ((stage, words) for stage in stages for words in stage.jobs())
 
 
 class Tags(dict[str, parts.Receiver]):
@@ -180,48 +193,3 @@ class ReceiverStage(Stage):
 
     def cost(self, *words: str) -> Cost:
         return self._cost_of_passes(1)
-
-
-class ProductStage(Stage):
-    """A stage whose files users read. They keep their names, so a stamp marks their settings."""
-
-    @property
-    @abstractmethod
-    def fingerprints(self) -> dict[str, str]:
-        """Of each product that this config makes, by its name."""
-
-    def product(self, *words: str) -> str:
-        """The name of a job's product."""
-        return words[0] if words else next(iter(self.fingerprints), "")
-
-    def files(self) -> list[Path]:
-        """The main files of this config."""
-        return [self.output(*words) for words in self.jobs()]
-
-    def left_over(self) -> list[Path]:
-        """Files of this stage that an earlier config made, and that this one does not."""
-        found = self.run.results.glob(re.sub(r"\{\w+\}", "[!.]*", self.path))
-        return sorted(set(found) - set(self.files()))
-
-    def jobs(self) -> Iterable[Wildcards]:
-        return [(name,) if self.wildcards else () for name in self.fingerprints]
-
-    def is_done(self, *words: str) -> bool:
-        output, stamp = self.output(*words), self.run.stamp.output(self.product(*words))
-        exist = stamp.exists() and output.exists()
-        return exist and output.stat().st_mtime >= stamp.stat().st_mtime
-
-    def folders(self) -> list[Path]:
-        return []
-
-    def intermediates(self) -> Iterable[Path]:
-        return []
-
-    def cost(self, *words: str) -> Cost:
-        # Building a matrix holds its deviations in float32, twice over for the full one.
-        matrix = cost.matrix_megabytes(self.run.sizes, self.config.input_length)
-        copies = 9 if "full" in self.config.kinds else 7
-        return Cost(matrix, self._whole_maps_mb + copies * matrix, 0)
-
-    def _stamp(self, *words: str) -> Inputs:
-        return {self.run.stamp: [self.run.stamp.output(self.product(*words))]}

@@ -1,6 +1,6 @@
 """Mark a product's settings as the current ones. Its name stays, so Snakemake could not tell."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from pathlib import Path
 
@@ -12,11 +12,15 @@ class StampStage(Stage):
     path = "work/stamps/{product}.{fingerprint}"
     wildcards = ("product",)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        #: Each stage of products adds what gives their fingerprints.
+        self.sources: list[Callable[[], dict[str, str]]] = []
+
     @cached_property
     def fingerprints(self) -> dict[str, str]:
         """Of every product, by its name."""
-        each = (stage.fingerprints.items() for stage in self.run.product_stages)
-        return {name: value for items in each for name, value in items}
+        return {name: value for source in self.sources for name, value in source().items()}
 
     def jobs(self) -> Iterable[Wildcards]:
         return [(product,) for product in self.fingerprints]
@@ -24,7 +28,7 @@ class StampStage(Stage):
     def output(self, *words: str) -> Path:
         (product,) = words
         name = self.path.format(product=product, fingerprint=self.fingerprints[product])
-        return self.run.results / name
+        return self.context.results / name
 
     def work(self, *words: str) -> None:
         output = self.output(*words)

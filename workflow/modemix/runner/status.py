@@ -1,13 +1,10 @@
-"""What a run will cost, what of it is done, running and failed, and what to do about that."""
+"""What of a run is done, running and failed, and what to do about that."""
 
 from collections import Counter, defaultdict
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 
-from modemix.planning.budget import AT_A_TIME, Budget, estimate_budget
-from modemix.planning.calibrate import calibrate
 from modemix.runner.records import Record
-from modemix.stages.reference.check import CHECK_MAPS
-from modemix.stages.run import Run
+from modemix.runner.stage import Stage, jobs_of
 
 _STATES = ("done", "running", "failed", "waiting")
 _MOST_FAILURES = 20
@@ -29,10 +26,11 @@ def _unfinished(record: Record) -> tuple[str, str]:
     return ("failed", details["cause"]) if details.get("state") == "failed" else ("waiting", "")
 
 
-def status(run: Run) -> str:
+def status(stages: Sequence[Stage], ending: Callable[[], str]) -> str:
+    """A table of the jobs, and then the `ending` if all are done."""
     counts: dict[str, Counter[str]] = defaultdict(Counter)
     failures = []
-    for stage, words in run.jobs():
+    for stage, words in jobs_of(stages):
         record = Record(stage, *words)
         state, cause = ("done", "") if stage.is_done(*words) else _unfinished(record)
         counts[stage.rule][state] += 1
@@ -46,59 +44,11 @@ def status(run: Run) -> str:
     if len(failures) > _MOST_FAILURES:
         lines.append(f"\n… and {len(failures) - _MOST_FAILURES} more.")
     finished = all(count.total() == count["done"] for count in counts.values())
-    return "\n".join([*lines, "", where_products_are(run) if finished else _RECOVERY])
+    return "\n".join([*lines, "", ending() if finished else _RECOVERY])
 
 
-def where_products_are(run: Run) -> str:
-    ours = [path for stage in run.product_stages for path in stage.files()]
-    lines = ["The products are in:", *(f"  {path}" for path in ours if path.exists())]
-    if stale := sorted(path for stage in run.product_stages for path in stage.left_over()):
-        lines += ["Left from an earlier config, and not updated:", *(f"  {path}" for path in stale)]
-    lines += [f"Warning: {text}" for text in run.reference.read()[1]]
-    return "\n".join([*lines, *run.first_check.warnings()])
-
-
-def running(run: Run) -> bool:
+def running(stages: Sequence[Stage]) -> bool:
     return any(
         not stage.is_done(*words) and Record(stage, *words).is_locked()
-        for stage, words in run.jobs()
-    )
-
-
-def budget(run: Run, at_a_time: int = AT_A_TIME) -> Budget:
-    """What `modemix plan` prints, from a short calibration on this machine."""
-    rates, notes = calibrate(run.plan), []
-    if run.config.observer.is_checked:
-        if timed := run.first_check.seconds():
-            rates = replace(rates, observer_call=timed[0], observer_map=timed[1])
-        else:
-            notes = ["Your observer's own time is not counted yet: `modemix check` measures it."]
-    states = [stage.is_done(*words) for stage, words in run.jobs()]
-    found = estimate_budget(
-        run.plan,
-        run.batches,
-        run.sizes,
-        rates,
-        states,
-        at_a_time,
-        in_one_step=run.snapshot.in_one_step,
-    )
-    found = replace(found, advice=notes + found.advice)
-    return _with_reference(found, run) if run.config.reference else found
-
-
-def _with_reference(found: Budget, run: Run) -> Budget:
-    draws, check, maps = run.reference_draws, run.reference_check, run.reference_maps
-    receivers, seconds = len(run.config.receivers), check.seconds_per_map()
-    others = CHECK_MAPS * check.is_tried + check.makes_empty * receivers * draws.splitting.count
-    done = 3 * draws.splitting.count * sum(maps.is_done(*job) for job in maps.jobs())
-    untimed = maps.is_needed and check.is_tried and not seconds
-    note = ["The real pipeline's time is not known yet: `modemix check` measures it."] * untimed
-    return replace(
-        found,
-        reference_maps=draws.maps,
-        reference_maps_done=draws.maps if draws.settings.input else done,
-        reference_other_maps=others,
-        reference_core_hours=seconds and seconds * (draws.maps + others) / 3600,
-        advice=note + found.advice,
+        for stage, words in jobs_of(stages)
     )

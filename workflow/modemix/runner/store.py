@@ -75,8 +75,11 @@ class Stored:
             return np.lib.format.read_array(member)
 
     def __contains__(self, name: str) -> bool:
-        with _opened(self.path) as archive:
+        with self._archive() as archive:
             return f"{name}.npy" in archive.namelist()
+
+    def get(self, name: str) -> Array | None:
+        return self[name] if name in self else None  # noqa: SIM401
 
     def slabs(self, name: str) -> Iterator[Array]:
         """An array a few rows at a time. Its checksum is tested when the last are read."""
@@ -91,9 +94,14 @@ class Stored:
 
     @contextmanager
     def _member(self, name: str) -> Iterator[IO[bytes]]:
+        with self._archive() as archive, archive.open(f"{name}.npy") as member:
+            yield member
+
+    @contextmanager
+    def _archive(self) -> Iterator[zipfile.ZipFile]:
         try:
-            with _opened(self.path, self._reader) as archive, archive.open(f"{name}.npy") as member:
-                yield member
+            with _opened(self.path, self._reader) as archive:
+                yield archive
         except Unusable as error:
             set_aside(self.path)
             raise Unusable(f"{error} It was set aside: run the same command again.") from error

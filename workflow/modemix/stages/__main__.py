@@ -17,9 +17,11 @@ from contextlib import nullcontext, suppress
 
 from modemix.errors import InputError
 from modemix.observe.ranks import Ranks
+from modemix.runner.context import SNAPSHOT_VARIABLE
 from modemix.runner.records import Record, describe, keep_spare, take_spare
 from modemix.runner.stage import Stage
-from modemix.stages.run import SNAPSHOT_VARIABLE, Run
+from modemix.runner.stamp import StampStage
+from modemix.stages.run import Run
 
 log = logging.getLogger("modemix")
 
@@ -35,16 +37,16 @@ def keep_freed_memory() -> None:
 
 def execute(stage: Stage, words: Sequence[str], threads: int, ranks: Ranks) -> None:
     """Do one job under its lock, unless another copy has just done it."""
-    run, output, leads = stage.run, stage.output(*words), ranks.rank == 0
-    if stage is run.stamp:
+    context, output, leads = stage.context, stage.output(*words), ranks.rank == 0
+    if isinstance(stage, StampStage):
         stage.work(*words)
         return
     spared = leads and stage.keeps_spare
     with Record(stage, *words).running() if leads else nullcontext():
-        if ranks.agree(spared and take_spare(output, run.snapshot.started)):
+        if ranks.agree(spared and take_spare(output, context.snapshot.started)):
             log.info("Another copy of this job has just finished it.")
             return
-        run.require_same_inputs()
+        context.require_same_inputs()
         stage.share_among(threads, ranks)
         stage.work(*words)
         if spared:

@@ -7,8 +7,9 @@ from itertools import chain
 from pathlib import Path
 
 from modemix.config import Config
-from modemix.experiment.observing import divide
 from modemix.experiment.reference import as_reference
+from modemix.experiment.splitting import splitting_of
+from modemix.files.notes import assumptions, collected
 from modemix.planning.batches import Batch, plan_batches, require_few_jobs
 from modemix.planning.contents import file_contents
 from modemix.planning.cost import sizes_of
@@ -16,10 +17,11 @@ from modemix.planning.exports import Exports
 from modemix.planning.fingerprints import Digests, fingerprint
 from modemix.planning.plan import sampling_classes
 from modemix.planning.preflight import footprints_differ, preflight
-from modemix.planning.reference import reference_contents, reference_warnings
-from modemix.runner.history import last_run, made_from, origins_of
+from modemix.planning.reference import reference_contents
+from modemix.runner.context import Context, Snapshot
+from modemix.runner.history import made_from, origins_of
 from modemix.runner.store import fault, set_aside
-from modemix.stages.run import Run, Snapshot
+from modemix.stages.run import Run, last_run
 
 log = logging.getLogger("modemix")
 
@@ -48,7 +50,7 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
     """
     previous, snapshot = last_run(config.results), Snapshot()
     digests, contents = Digests(previous.snapshot.files if previous else None), snapshot.contents
-    experiment = Run(config, snapshot).experiment
+    experiment = Context(config, snapshot).experiment
     adopted = snapshot.adopted = dict((previous and previous.snapshot.adopted) or {})
 
     def content_of(paths: Iterable[str | Path]) -> str:
@@ -56,7 +58,7 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
 
     def so_far() -> Run:
         """Stages remember their fingerprints, so a run is made anew when the snapshot grows."""
-        return Run(config, snapshot, experiment)
+        return Run(Context(config, snapshot, experiment))
 
     contents.update(file_contents(config, digests))
     for receiver in config.receivers:
@@ -71,7 +73,7 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
         contents["estimator"] = content_of(files)
     snapshot.files = dict(digests.used)
     snapshot.classes = _classes(so_far(), previous)
-    splitting, snapshot.warnings = divide(experiment)
+    splitting, snapshot.warnings = splitting_of(experiment)
     snapshot.splitting = asdict(splitting)
     require_few_jobs(so_far().plan.columns, config.jobs, len(config.receivers))
     if footprints_differ(experiment):
@@ -84,7 +86,7 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
             contents[f"observer:{receiver.name}"] = content_of(exports.returned(receiver))
     if config.reference:
         with as_reference():
-            snapshot.reference_splitting = asdict(divide(experiment.real_pipeline)[0])
+            snapshot.reference_splitting = asdict(splitting_of(experiment.real_pipeline)[0])
         run, before = so_far(), set(digests.used)
         contents |= reference_contents(
             run.plan, run.reference_draws, digests, returned_maps=returned_maps
@@ -106,21 +108,20 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
 
 def checked_run(config: Config, *, returned_maps: bool = True) -> Run:
     """Plan a run, and refuse it if it cannot work."""
-    run = plan_run(config, returned_maps=returned_maps)
-    run.snapshot.warnings += preflight(run.experiment, run.plan.splitting)
-    if config.observer.reads_exports and returned_maps and config.check_observer:
-        run.snapshot.warnings += Exports(run.plan).compare_with_skies()
-    if config.reference:
-        run.snapshot.warnings += reference_warnings(run.reference_draws)
-        has_files = config.reference.input or (
-            config.reference.pipeline.reads_exports and returned_maps
-        )
-        # Maps whose spectra are taken have been through this already.
-        is_new = not all(
-            run.reference_spectra.is_done(*job) for job in run.reference_spectra.jobs()
-        )
-        if has_files and is_new and config.check_observer:
-            run.reference_draws.require_matching_files()
+    with collected() as notes:
+        run = _checked(plan_run(config, returned_maps=returned_maps), returned_maps)
+    run.snapshot.assumptions = assumptions(notes)
+    return run
+
+
+def _checked(run: Run, returned_maps: bool) -> Run:
+    config = run.config
+    reference, spectra = run.reference_draws if config.reference else None, run.reference_spectra
+    # Reference maps whose spectra are taken have been through their check already.
+    is_new = not all(spectra.is_done(*job) for job in spectra.jobs())
+    run.snapshot.warnings += preflight(
+        run.plan, reference, returned_maps=returned_maps, reference_maps=is_new
+    )
     run.snapshot.sizes = asdict(sizes_of(run.plan))
     return run
 

@@ -23,7 +23,8 @@ def preview(run: Run) -> list[Path]:
         means = [run.average.of_column(column, finished, plain=True) for column in columns]
         share = sum(column.count for column in columns) / sum(column.count for column in wanted)
         for index, pair in enumerate(run.config.pairs):
-            matrix = run.matrix.build(pair, kind, columns, stack([mean[index] for mean in means]))
+            found, notes = stack([mean[index] for mean in means]), run.matrix.notes(kind)
+            matrix = run.experiment.build_matrix(pair, kind, columns, found, **notes)
             mark = {"preview": f"PREVIEW, from {share:.0%} of the skies. Not for analysis."}
             mark["preview"] += " It has no correction by the reference." * bool(
                 run.config.reference

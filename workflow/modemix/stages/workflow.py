@@ -15,11 +15,12 @@ from snakemake.common import dict_to_key_value_args
 from modemix.config import load_config
 from modemix.config.load import parse_changes
 from modemix.errors import InputError
-from modemix.runner import status
+from modemix.files.notes import assumptions, collected
+from modemix.runner.context import SNAPSHOT_VARIABLE
 from modemix.runner.rule import Rule
 from modemix.runner.shipping import shipped_file
-from modemix.stages import prepare
-from modemix.stages.run import SNAPSHOT_VARIABLE, Run
+from modemix.stages import prepare, summary
+from modemix.stages.run import Run
 
 log = logging.getLogger("modemix")
 _SHELL = r"""["'`$\\\n\t]"""
@@ -101,12 +102,14 @@ class Workflow:
         log.setLevel(logging.INFO)
         files, changes = _config_files(snakemake), _changes(snakemake.config_settings)
         _keep_from_jobs_what_they_cannot_take(snakemake.config_settings)
-        config = load_config(*files, changes=changes)
+        with collected() as notes:
+            config = load_config(*files, changes=changes)
         _require_folder(config.results)
         run = prepare.checked_run(config)
+        run.snapshot.assumptions += assumptions(notes)
         prepare.refuse_damaged(run, act=not self._dry)
         if self._dry:
-            log.info("%s\n", status.budget(run).describe())
+            log.info("%s\n", summary.budget(run).describe())
         for warning in prepare.warnings_for(run):
             log.warning("%s", warning)
         return run
@@ -116,7 +119,7 @@ class Workflow:
         return str(shipped_file(f"workflow/rules/{group}.smk"))
 
     def rule(self, name: str) -> Rule:
-        return Rule(self.run.by_rule[name], self._snakemake)
+        return Rule(self.run.by_rule[name], self.run.by_rule.values(), self._snakemake)
 
     def targets(self) -> list[str]:
         """Every product, and its stamp: Snakemake makes no missing input of an existing output."""
@@ -136,10 +139,10 @@ class Workflow:
                 "Copy it from a folder that `modemix init` makes."
             )
         with _ending_with_the_message():
-            os.environ[SNAPSHOT_VARIABLE] = str(self.run.save().absolute())
+            os.environ[SNAPSHOT_VARIABLE] = str(self.run.context.save().absolute())
 
     def succeed(self) -> None:
-        log.info("\n%s", status.where_products_are(self.run))
+        log.info("\n%s", summary.where_products_are(self.run))
 
     def fail(self) -> None:
-        log.error("\n%s", status.status(self.run))
+        log.error("\n%s", summary.describe_status(self.run))

@@ -55,9 +55,7 @@ class EquivalentSky:
         self._kernel = Operator(
             {key: block[: quadratic.lmax + 1, :length] for key, block in kernel.blocks.items()}
         )
-        masked = np.zeros(rows.shape[1:])
-        for (middle, input_), block in self._kernel.blocks.items():
-            masked[:, :, input_] += quadratic.weights[:, :, middle] @ block
+        masked = kernel.weighted(quadratic.weights, length)
         own_rows, own_masked = (np.einsum("...sbsl->...sbl", one) for one in (rows, masked))
         gain = self._gains(own_rows[layout.autos, :3], own_masked[:3], beams[layout.autos, :3])
         fields = layout.fields(sky) * outer(np.sqrt(gain).reshape(-1, length).T)

@@ -3,20 +3,24 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.files.fits import Extension, open_data
-from modemix.files.limits import MAX_COLUMNS, MAX_MAP_BYTES, check_memory
+from modemix.files.fits import Extension
+from modemix.files.limits import MAX_COLUMNS, check_memory
 from modemix.files.maps.sentinels import unseen_sky
 from modemix.grids import Car
 from modemix.grids.car import SLACK
 from modemix.spectra import Array
 
 _AXES = {"C": ("RA", "DEC"), "G": ("GLON", "GLAT"), "E": ("ELON", "ELAT")}
+_STOKES_CODES = {1: "I", 2: "Q", 3: "U", 4: "V"}
+_PLAIN_AXES = ("", "LINEAR", "PIXEL", "COMP", "COMPONENT", "POL")
 _REPROJECT = "Project it onto a part of pixell's enmap.fullsky_geometry."
 
 
@@ -114,21 +118,35 @@ class CarImage:
     frame: str
     planes: tuple[int, ...]  #: its shape before (ny, nx)
 
-    @property
-    def has_stokes_axis(self) -> bool:
-        return self.extension.text("CTYPE3") == "STOKES"
+    def _axes(self) -> list[tuple[int, str, int]]:
+        """The number, type and length of each axis beyond the sky's two, the slowest first."""
+        numbered = zip(range(len(self.planes) + 2, 2, -1), self.planes, strict=True)
+        return [(axis, self.extension.text(f"CTYPE{axis}"), size) for axis, size in numbered]
 
     @property
-    def columns(self) -> dict[int, str]:
-        """Only a STOKES axis gives them names."""
-        count, cards = math.prod(self.planes), self.extension.keywords
-        if not self.has_stokes_axis or count != self.planes[-1]:
-            return dict.fromkeys(range(count), "")
+    def has_stokes_axis(self) -> bool:
+        return any(kind == "STOKES" for _, kind, _ in self._axes())
+
+    @property
+    def width(self) -> int:
+        return math.prod(self.planes)
+
+    def _labels(self, axis: int, kind: str, size: int) -> list[str]:
+        if kind != "STOKES":
+            is_plain = size == 1 or kind in _PLAIN_AXES
+            return [""] * size if is_plain else [f"{kind} {index + 1} " for index in range(size)]
+        path, cards = self.extension.path, self.extension.keywords
         first, step, at = (
-            _number(self.extension.path, cards, f"{key}3", 1) for key in ("CRVAL", "CDELT", "CRPIX")
+            _number(path, cards, f"{k}{axis}", 1) for k in ("CRVAL", "CDELT", "CRPIX")
         )
-        names = {1: "I", 2: "Q", 3: "U"}
-        return {i: names.get(round(first + step * (i + 1 - at)), "") for i in range(count)}
+        codes = (round(first + step * (index + 1 - at)) for index in range(size))
+        return [_STOKES_CODES.get(code, f"STOKES {code} ") for code in codes]
+
+    @cached_property
+    def columns(self) -> dict[int, str]:
+        """Axes that have a type give them names, such as Q, or QU for weights, or FREQ 2 Q."""
+        labels = (self._labels(*axis) for axis in self._axes())
+        return dict(enumerate("".join(parts).strip() for parts in product(*labels)))
 
     def ordering(self, setting: str | None) -> str:
         if setting is not None:
@@ -147,7 +165,7 @@ class CarImage:
         """(len(columns), the sphere's pixels), NaN where there is no value, and the file's NaNs."""
         extension, grid = self.extension, self.grid
         check_memory(extension.path, extension.size + 8 * grid.count * (len(columns) + 3))
-        with open_data(extension, limit=MAX_MAP_BYTES) as data:
+        with extension.open() as data:
             stored = data.reshape(-1, math.prod(grid.shape))[list(columns)].astype(np.float64)
         nan_count, numbers = int(np.count_nonzero(np.isnan(stored))), grid.numbers.ravel()
         maps = np.full((len(columns), grid.count), np.nan)

@@ -10,9 +10,10 @@ import numpy as np
 from ducc0.healpix import Healpix_Base
 
 from modemix.errors import InputError
-from modemix.files.fits import Extension, find_data, open_data
+from modemix.files.fits import Extension, find_data
 from modemix.files.labels import choose
-from modemix.files.limits import MAX_MAP_BYTES, MAX_NSIDE, check_memory
+from modemix.files.limits import MAX_NSIDE, check_memory
+from modemix.files.maps.frames import frame_letter, stated_frame
 from modemix.files.maps.sentinels import UNSEEN, is_unseen, unseen_sky
 from modemix.grids import Healpix
 from modemix.spectra import Array
@@ -24,31 +25,12 @@ __all__ = [
     "PixelTable",
     "frame_letter",
     "is_unseen",
-    "known_frame",
     "open_pixels",
     "pixel_table",
 ]
 
 FORMAT_KEYWORD, FORMAT_VERSION = "MMXMAP", 1
 _ORDERINGS = {"ring": "RING", "nested": "NESTED", "nest": "NESTED"}
-_FRAMES = {
-    "C": ("C", "Q", "CELESTIAL", "EQUATORIAL", "EQU", "EQ", "CEL", "ICRS", "FK5", "J2000"),
-    "G": ("G", "GALACTIC", "GAL"),
-    "E": ("E", "ECLIPTIC", "ECL"),
-}
-
-
-def frame_letter(name: str) -> str | None:
-    """C, G or E for any usual name of a frame."""
-    return next((letter for letter, names in _FRAMES.items() if name.upper() in names), None)
-
-
-def known_frame(where: str | Path, name: str) -> str:
-    """`frame_letter` of a frame that a caller asks for."""
-    letter = frame_letter(name)
-    if letter is None:
-        raise InputError(f"{where}: the frame {name!r} is unknown. Use C, G or E.")
-    return letter
 
 
 @dataclass(frozen=True)
@@ -71,8 +53,13 @@ class PixelTable:
         return {index: name for index, name in names if index != self.pixel_column}
 
     @property
+    def width(self) -> int:
+        """How many numbers its columns take up, among those of a file."""
+        return len(self.extension.names)
+
+    @property
     def frame(self) -> str | None:
-        return frame_letter(self.extension.text("COORDSYS"))
+        return stated_frame(self.extension)
 
     def ordering(self, setting: str | None) -> str:
         """RING or NESTED, by the setting or else the header."""
@@ -103,7 +90,7 @@ class PixelTable:
         """What `read` gives, and how many values are NaN in the file. Infinities are kept."""
         extension, npix = self.extension, 12 * self.nside**2
         check_memory(extension.path, extension.size + 8 * npix * (len(columns) + 3))
-        with open_data(extension, limit=MAX_MAP_BYTES) as data:
+        with extension.open() as data:
             pixels: Array | slice = slice(None)
             if self.pixel_column is not None:
                 pixels = self._checked_pixels(np.ravel(data.field(self.pixel_column)))

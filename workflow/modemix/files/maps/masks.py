@@ -5,26 +5,18 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
-from ducc0.healpix import Healpix_Base, ang2vec, vec2ang
+from ducc0.healpix import Healpix_Base, vec2ang
 
 from modemix.errors import InputError
-from modemix.files.columns import list_columns, pick_column
 from modemix.files.limits import MAX_NSIDE
-from modemix.files.maps.any_map import open_map
-from modemix.files.maps.healpix import known_frame
-from modemix.files.maps.matching import require_grid
+from modemix.files.maps.frames import FRAME_NAMES, frame_rotation, known_frame
+from modemix.files.maps.loader import ColumnSetting, Loaded, MapSource
+from modemix.files.maps.placing import on_grid, require_frame
 from modemix.files.maps.sentinels import unseen_weights
-from modemix.files.stream import log
-from modemix.grids import Car, Grid, Healpix, takes_nside
+from modemix.files.notes import note
+from modemix.grids import Grid, takes_nside
 from modemix.spectra import Array
 
-_FRAME_NAMES = {"C": "equatorial", "G": "Galactic", "E": "ecliptic"}
-# Each frame's north pole and origin of longitude, as J2000 (RA, Dec) in degrees.
-_AXES = {
-    "C": ((0.0, 90.0), (0.0, 0.0)),
-    "G": ((192.859481, 27.128251), (266.404996, -28.936172)),
-    "E": ((270.0, 66.560721), (0.0, 0.0)),
-}
 _CHUNK = 2**16
 # Smoothing in harmonic space rings below zero: at most this much of the largest weight in one
 # pixel, and of the total weight in all.
@@ -69,34 +61,25 @@ def box_mask(grid: Grid, ra: Sequence[float], dec: Sequence[float], *, frame: st
             & (90 - colatitude <= max(dec) + slack)
         )
     box = f"the box ra {list(ra)}, dec {list(dec)}"
-    if isinstance(grid, Car):
-        return _within_map(mask, grid, box)
-    if not mask.any():
+    kept = mask * grid.in_map
+    if not kept.any():
         raise InputError(
             f"mask: {box} holds no pixel centre at nside {grid}. Widen it, or raise nside."
+            if grid.nside
+            else f"mask: {box} holds no pixel of the geometry, which is {grid}. Move the box, or "
+            "set mask: full_sky for the whole map."
         )
-    return mask
+    if (lost := 1 - grid.sky_share(kept) / grid.sky_share(mask)) > 1e-9:
+        note.left(
+            "%s: %.2g%% of %s lies beyond the geometry, and is cut off", "mask", 100 * lost, box
+        )
+    return kept
 
 
 def _equatorial_angles(grid: Grid, pixels: Array, frame: str) -> Array:
-    if isinstance(grid, Car):
-        angles = grid.angles(pixels)
-        return angles if frame == "C" else vec2ang(ang2vec(angles) @ _axes(frame))
-    base = Healpix_Base(grid, "RING")
-    return base.pix2ang(pixels) if frame == "C" else vec2ang(base.pix2vec(pixels) @ _axes(frame))
-
-
-def _within_map(mask: Array, grid: Car, box: str) -> Array:
-    kept, numbers = np.zeros_like(mask), grid.numbers
-    kept[numbers] = mask[numbers]
-    if not kept.any():
-        raise InputError(
-            f"mask: {box} holds no pixel of the geometry, which is {grid}. Move the box, or set "
-            "mask: full_sky for the whole map."
-        )
-    if (lost := 1 - grid.sky_share(kept) / grid.sky_share(mask)) > 1e-9:
-        log.warning("mask: %.2g%% of %s lies beyond the geometry, and is cut off", 100 * lost, box)
-    return kept
+    if frame == "C":
+        return grid.angles(pixels)
+    return vec2ang(grid.directions(pixels) @ frame_rotation("C", frame))
 
 
 @takes_nside
@@ -105,15 +88,16 @@ def read_mask(
     grid: Grid,
     *,
     frame: str | None = "C",
-    column: str | int | None = None,
+    column: ColumnSetting | None = None,
     ordering: str | None = None,
+    own_frame: str | None = None,
 ) -> Array:
-    """Read a map of weights from a HEALPix or a CAR FITS file.
+    """Read a map of weights from a HEALPix or a CAR map.
 
     Parameters
     ----------
     path
-        A full-sky or partial map of weights, at any nside. A CAR map must be on the `grid`.
+        A full-sky or partial map of weights, at any nside. A CAR map must be on the grid's lattice.
     grid, frame
         The pixels to return. The frame is "C" (equatorial), "G" (Galactic) or "E" (ecliptic). If
         it is None, or the file states none, nothing is rotated.
@@ -122,6 +106,8 @@ def read_mask(
         first column of values.
     ordering
         "ring" or "nested": what the file holds, whatever its header says.
+    own_frame
+        The frame of the file's pixels, whatever its header says.
 
     Returns
     -------
@@ -130,58 +116,53 @@ def read_mask(
     """
     _check_nside(grid)
     target = frame and known_frame(path, frame)
-    table = open_map(path)
-    require_grid(path, table.grid, grid, None)
-    index = _weight_column(path, table.columns, column)
-    ordering = table.ordering(ordering)
-    (weights,), _ = table.read_and_count([index], ordering, unseen_weights)
-    weights[np.isnan(weights)] = 0
+    source = MapSource(path)
+    chosen = [next(iter(source.columns.values()))] if column is None else source.pick(column)
+    if len(chosen) != 1:
+        raise InputError(f"{path}: a mask has one column. Set column to one of {source.listed()}.")
+    if column is None and len(source.columns) > 1:
+        note.assumed(
+            "%s: of the columns %s, the first is taken as the weights. Set column otherwise.",
+            *(path, source.listed()),
+        )
+    found = source.load(chosen, unseen_weights, ordering=ordering, frame=own_frame)
+    weights = np.where(np.isnan(found.values[0]), 0, found.values[0])
     _clip_ringing(path, weights)
-    rotation = None
-    if table.frame and target and table.frame != target:
-        rotation = frame_rotation(table.frame, target)
-        names = _FRAME_NAMES[table.frame], _FRAME_NAMES[target]
-        if isinstance(grid, Car):
-            raise InputError(
-                f"{path}: its axes are {names[0]}, and the geometry's are {names[1]}. Rotate it "
-                "onto that grid."
-            )
-        log.warning("%s: the mask is rotated from %s to %s coordinates", path, *names)
-    if isinstance(grid, Healpix) and isinstance(table.grid, Healpix):
-        if table.grid != grid:
-            log.warning("%s: the mask is converted from nside %d to %d", path, table.grid, grid)
-        if rotation is not None or table.grid != grid:
-            weights = _resample(weights, table.grid, grid, rotation)
+    if found.grid.nside and grid.nside:
+        weights = _converted(found, weights, grid.nside, target)
+    else:
+        weights = on_grid(path, weights, found.grid, grid, "")
+        require_frame(path, found.frame, target)
     if not weights.any():
         raise InputError(f"{path}: every weight is zero. Give a mask that keeps some sky.")
-    log.info(
-        "%s: read the weights %s at %s, %s, frame %s, above zero on %.4g%% of the sky",
-        *(
-            path,
-            table.columns[index],
-            table.grid.description,
-            ordering,
-            table.frame or "not stated",
-        ),
-        100 * grid.sky_share(weights > 0),
+    note.taken(
+        "%s: read the weights %s, above zero on %.4g%% of the sky",
+        *(path, found.description, 100 * grid.sky_share(weights > 0)),
     )
     return weights
 
 
-def _check_nside(grid: Grid) -> None:
-    if isinstance(grid, Healpix) and not 1 <= grid <= MAX_NSIDE:
-        raise InputError(f"nside is {grid}. Give a whole number from 1 to {MAX_NSIDE}.")
-
-
-def _weight_column(path: str | Path, columns: dict[int, str], wanted: str | int | None) -> int:
-    if wanted is not None:
-        return pick_column(path, "column", wanted, columns)
-    if len(columns) > 1:
-        log.warning(
-            "%s: of the columns %s, the first is taken as the weights. Set column otherwise.",
-            *(path, list_columns(columns)),
+def _converted(found: Loaded, weights: Array, nside: int, frame: str | None) -> Array:
+    """HEALPix weights, at any nside and in any frame."""
+    path, own, rotation = found.path, found.grid.nside or nside, None
+    if found.frame and frame and found.frame != frame:
+        rotation, names = frame_rotation(found.frame, frame), FRAME_NAMES
+        note.converted(
+            "%s: the mask is rotated from %s to %s coordinates",
+            path,
+            names[found.frame],
+            names[frame],
         )
-    return next(iter(columns))
+    if own != nside:
+        note.converted("%s: the mask is converted from nside %d to %d", path, own, nside)
+    return (
+        weights if rotation is None and own == nside else _resample(weights, own, nside, rotation)
+    )
+
+
+def _check_nside(grid: Grid) -> None:
+    if grid.nside is not None and not 1 <= grid.nside <= MAX_NSIDE:
+        raise InputError(f"nside is {grid}. Give a whole number from 1 to {MAX_NSIDE}.")
 
 
 def _clip_ringing(path: str | Path, weights: Array) -> None:
@@ -199,7 +180,7 @@ def _clip_ringing(path: str | Path, weights: Array) -> None:
         )
     if negative.any():
         count = np.count_nonzero(negative)
-        log.warning(
+        note.converted(
             "%s: %d slightly negative weights, down to %.2g, are set to 0", path, count, low
         )
         weights[negative] = 0
@@ -208,18 +189,6 @@ def _clip_ringing(path: str | Path, weights: Array) -> None:
 def _chunks(count: int) -> Iterator[Array]:
     for start in range(0, count, _CHUNK):
         yield np.arange(start, min(start + _CHUNK, count))
-
-
-def frame_rotation(source: str, target: str) -> Array:
-    """The matrix that takes directions in one frame (C, G or E) to those in another."""
-    return _axes(target) @ _axes(source).T
-
-
-def _axes(frame: str) -> Array:
-    """The rows x, y and z of a frame, in equatorial coordinates."""
-    ra, dec = np.radians(_AXES[frame]).T
-    z, x = np.transpose([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)])
-    return np.array([x, np.cross(z, x), z])
 
 
 def _resample(weights: Array, nside_in: int, nside: int, rotation: Array | None) -> Array:

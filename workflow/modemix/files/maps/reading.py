@@ -12,6 +12,7 @@ class MapReading(Section):
     ordering: str | None = added(None)
     convention: str | None = added(None)
     units: str | None = added(None)
+    frame: str | None = added(None)
 
     def reading(self, defaults: "MapReading | None" = None) -> dict[str, Any]:
         """The settings that are given here, or else in `defaults`."""
@@ -19,7 +20,7 @@ class MapReading(Section):
         own = {key: value for key, value in given.items() if value is not None}
         return (defaults.reading() if defaults else {}) | own
 
-    def load(self, path: str | Path, *, strict: bool = False) -> SkyMap:
+    def load(self, path: str | Path, **role: Any) -> SkyMap:
         """The map in the file's own units: `units` is for `SkyMap.in_microkelvin`."""
         options = {key: value for key, value in self.reading().items() if key != "units"}
-        return load_map(path, strict=strict, **options)
+        return load_map(path, **role, **options)

@@ -1,29 +1,21 @@
 """HEALPix and CAR maps of temperature and polarization."""
 
-import math
-import re
 from dataclasses import dataclass
-from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
 
 from modemix.errors import InputError
-from modemix.files.atomic import atomic_path
-from modemix.files.fits import astropy_fits
 from modemix.files.labels import choose
-from modemix.files.maps.any_map import StoredMap
-from modemix.files.maps.car import CarImage, header_of
-from modemix.files.maps.healpix import FORMAT_KEYWORD, FORMAT_VERSION, known_frame
-from modemix.files.maps.stokes import Column, ColumnSetting, find_stokes
-from modemix.files.stream import log
-from modemix.grids import Car, Grid, takes_nside
+from modemix.files.maps.loader import Column, ColumnSetting, MapSource
+from modemix.files.maps.names import MICROKELVIN, NO_UNIT, UNITS, unit_spelling
+from modemix.files.maps.placing import on_grid, require_frame
+from modemix.files.maps.sentinels import unseen_sky
+from modemix.files.maps.stokes import find_stokes
+from modemix.files.notes import note
+from modemix.grids import Grid, takes_nside
 from modemix.spectra import Array
-
-_MICROKELVIN = {"K": 1e6, "mK": 1e3, "uK": 1.0}
-_UNITS = {"k": "K", "mk": "mK", "uk": "uK"}
-_CONVENTIONS = {"cosmo": "COSMO", "iau": "IAU"}
 
 
 @takes_nside
@@ -76,23 +68,42 @@ class SkyMap:
         numpy.ndarray
             T, Q and U in μK, of shape (3, npix).
         """
-        unit = choose(self.path, "units", units and _spelling(units), self.unit, _UNITS)
+        unit = choose(self.path, "units", units and unit_spelling(units), self.unit, UNITS)
         if unit is None and self.other_unit:
             raise InputError(
                 f"{self.path}: the unit is {self.other_unit!r}, not a CMB temperature. "
                 "Convert the map, or set units to K, mK or uK."
             )
         if unit is None:
-            log.warning("%s: no unit is stated, so μK is assumed. Set units otherwise.", self.path)
+            note.assumed("%s: no unit is stated, so μK is assumed. Set units otherwise.", self.path)
         elif unit != "uK":
-            log.warning("%s: converted from %s to μK", self.path, unit)
-        return self.values * _MICROKELVIN[unit or "uK"]
+            note.converted("%s: converted from %s to μK", self.path, unit)
+        return self.values * MICROKELVIN[unit or "uK"]
+
+    def placed(self, grid: Grid, frame: str, units: str | None = None) -> Array:
+        """T, Q and U in μK, (3, npix), if the map has this `frame` and the lattice of this grid."""
+        require_frame(self.path, self.frame, frame)
+        cure = f"Set nside: {self.grid}, or give a map of nside {grid}."
+        return on_grid(self.path, self.in_microkelvin(units), self.grid, grid, cure)
 
 
-def _spelling(unit: str) -> str:
-    """k, mk or uk for the usual spellings of a thermodynamic temperature."""
-    unit = re.sub(r"cmb|thermodynamic|thermo|[\s_,()\[\]{}$\\-]", "", unit.lower())
-    return re.sub("micro|mu|µ|μ", "u", unit).replace("milli", "m").replace("kelvin", "k")
+def held_map(name: str, maps: Any, grid: Grid) -> SkyMap:
+    """T, Q and U in μK as a notebook holds them, (3, *map_shape). `name` is for messages."""
+    try:
+        given = np.ma.filled(np.ma.asarray(maps), 0)
+    except (TypeError, ValueError):
+        given = np.array(None)
+    if given.dtype.kind not in "fiu" or given.shape != (3, *grid.map_shape):
+        found = f"has the shape {given.shape}" if given.dtype.kind in "fiu" else "is no real array"
+        raise InputError(
+            f"{name}: it {found}. Give each band an array of shape (splits, 3, "
+            f"{', '.join(map(str, grid.map_shape))}), which holds I, Q and U in μK."
+        )
+    values = np.zeros((3, grid.count))
+    for whole, own in zip(values, given.astype(np.float64), strict=True):
+        whole[grid.numbers] = np.where(unseen_sky(name, own), 0, own)
+    seen = np.asarray(values.any(axis=0))
+    return SkyMap(values, seen, grid, bool(values[1:].any()), "uK", None, name)
 
 
 def read_map(
@@ -102,18 +113,19 @@ def read_map(
     ordering: str | None = None,
     convention: str | None = None,
 ) -> Array:
-    """Read T, Q and U from a HEALPix or a CAR FITS file.
+    """Read T, Q and U from a HEALPix or a CAR map.
 
     The settings say what the file holds, and override its header.
 
     Parameters
     ----------
     path
-        A full-sky or partial map, in one extension or in one for each of T, Q and U. Or a CAR
-        map as pixell writes it.
+        A full-sky or partial map, in one extension or in one for each of T, Q and U: FITS as
+        healpy or pixell writes it, or HDF5 as TOAST does.
     column
-        One column for T, or three for T, Q and U, as a list or as comma-separated text. Each is
-        a name, or a number from 1 (PIXEL counts as a column). A CAR map's columns are its planes.
+        One column for T, two for Q and U, or all three, as a list or as comma-separated text.
+        Each is a name, or a number from 1 (PIXEL counts as a column).
+        A CAR map's columns are its planes.
     ordering
         "ring" or "nested", for HEALPix.
     convention
@@ -137,6 +149,8 @@ def load_map(
     ordering: str | None = None,
     convention: str | None = None,
     strict: bool = False,
+    frame: str | None = None,
+    polarized: bool = True,
 ) -> SkyMap:
     """Read a map, with its units, its frame and the pixels that were seen.
 
@@ -146,24 +160,35 @@ def load_map(
         As for `read_map`.
     strict
         Whether infinite values are an error. Otherwise they are unseen.
+    frame
+        "C", "G" or "E": what the file's pixels are in, whatever its header says.
+    polarized
+        False if only T is wanted. Otherwise a file is refused whose Q and U may be in an
+        extension that would be left unused.
 
     Returns
     -------
     SkyMap
         On HEALPix, its `values` are those of `read_map`.
     """
-    columns = find_stokes(path, column)
+    source = MapSource(path)
+    columns = find_stokes(source, column, polarized=polarized)
     sources = list(columns.values())
-    table = sources[0].table
-    convention = _convention(sources[-1].table, convention, polarized=1 in columns)
-    stored, nan_count, ordering = _read_values(sources, ordering)
+    if any(one.table.extension.text("WEIGHTED") in ("TRUE", "T", "1") for one in sources):
+        raise InputError(
+            f"{path}: its header has WEIGHTED = T, so the map is still multiplied by its weights. "
+            "Divide them out, as spt3g's remove_weights does, and write it again."
+        )
+    is_iau = 1 in columns and source.is_iau(sources, convention)
+    found = source.load(sources, unseen_sky, ordering=ordering, frame=frame)
+    stored, grid = found.values, found.grid
     if infinite := np.count_nonzero(np.isinf(stored)):
         if strict:
             raise InputError(
                 f"{path}: {infinite} values are infinite. "
                 "Give finite values, with UNSEEN or NaN in pixels that were not observed."
             )
-        log.warning("%s: %d infinite values are taken as unseen", path, infinite)
+        note.assumed("%s: %d infinite values are taken as unseen", path, infinite)
     valid = np.isfinite(stored)
     stored[~valid] = 0
     # Some programs fill Q and U of a temperature map with UNSEEN.
@@ -174,140 +199,33 @@ def load_map(
     if len(columns) < 3:
         values = np.zeros((3, stored.shape[1]))
         values[list(columns)] = stored
-    polarized = 1 in columns and bool(present[-2:].all())
-    if 1 in columns and convention == "IAU":
+    if is_iau:
         np.subtract(0.0, values[2], out=values[2])
-        log.warning("%s: converted from the IAU convention to COSMO, by the sign of U", path)
-    log.info(
-        "%s: read %s at %s, %s, %s, unit %s, frame %s, %.4g%% of the sky seen",
-        path,
-        ", ".join(source.name or f"column {source.position + 1}" for source in sources),
-        table.grid.description,
-        *(ordering, convention, unit or other_unit or "not stated", table.frame or "not stated"),
-        100 * table.grid.sky_share(seen),
+    note.taken(
+        "%s: read %s, as %s, unit %s, %.4g%% of the sky seen",
+        *(path, found.description, ", ".join("TQU"[key] for key in columns)),
+        *(unit or other_unit or "not stated", 100 * grid.sky_share(seen)),
     )
-    return SkyMap(
-        values, seen, table.grid, polarized, unit, table.frame, str(path), other_unit, nan_count
-    )
-
-
-def _read_values(columns: list[Column], setting: str | None) -> tuple[Array, int, str]:
-    """The columns' values, how many are NaN in the file, and the ordering that they had."""
-    blocks, nan_count = [], 0
-    for table, group in groupby(columns, key=lambda column: column.table):
-        ordering = table.ordering(setting)
-        block, count = table.read_and_count([column.position for column in group], ordering)
-        blocks.append(block)
-        nan_count += count
-    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks), nan_count, ordering
-
-
-def _convention(table: StoredMap, setting: str | None, *, polarized: bool) -> str:
-    path = table.extension.path
-    stated = table.extension.text("POLCCONV") or table.extension.text("POLCONV")
-    chosen = choose(path, "convention", setting, _CONVENTIONS.get(stated.lower()), _CONVENTIONS)
-    if chosen is None and polarized and stated not in ("", "UNKNOWN"):
-        raise InputError(f"{path}: POLCCONV is {stated}. Set convention to cosmo or iau.")
-    if chosen is None and polarized and isinstance(table, CarImage) and table.has_stokes_axis:
-        log.warning(
-            "%s: it has a STOKES axis and no POLCCONV, so IAU is assumed, as in pixell", path
-        )
-        return "IAU"
-    return chosen or "COSMO"
+    has_both = 1 in columns and bool(present[-2:].all())
+    about = found.frame, str(path), other_unit, found.nan_count
+    return SkyMap(values, seen, grid, has_both, unit, *about)
 
 
 def _common_unit(
     path: str | Path, columns: list[Column], stored: Array
 ) -> tuple[str | None, str | None]:
     """Bring `stored` to the first stated unit. Return it, or else the unit that is unknown."""
-    texts = [
-        (table.extension.is_table and table.extension.units[position])
-        or table.extension.keywords.get("BUNIT", "")
-        for table, position in columns
-    ]
-    spellings = [_spelling(str(text)) for text in texts]
+    texts = [column.unit for column in columns]
+    spellings = [unit_spelling(str(text)) for text in texts]
     for text, spelling in zip(texts, spellings, strict=True):
-        if spelling not in (*_UNITS, "", "unknown", "none", "n/a"):
+        if spelling not in (*UNITS, *NO_UNIT):
             return None, str(text)
-    units = [_UNITS.get(spelling) for spelling in spellings]
+    units = [UNITS.get(spelling) for spelling in spellings]
     common = next(filter(None, units), None)
     for values, unit in zip(stored, units, strict=True):
         if common and unit and unit != common:
-            values *= _MICROKELVIN[unit] / _MICROKELVIN[common]
-            log.warning("%s: a column in %s is converted to %s, like the first", path, unit, common)
+            values *= MICROKELVIN[unit] / MICROKELVIN[common]
+            note.converted(
+                "%s: a column in %s is converted to %s, like the first", path, unit, common
+            )
     return common, None
-
-
-def write_map(
-    path: str | Path,
-    maps: ArrayLike,
-    *,
-    unit: str = "uK",
-    dtype: DTypeLike = np.float32,
-    frame: str | None = "C",
-    grid: Grid | None = None,
-) -> None:
-    """Write a full-sky HEALPix FITS file, or a CAR map as pixell does.
-
-    Parameters
-    ----------
-    path
-        The file to write or replace. It is gzipped if the name ends in .gz.
-    maps
-        T, Q and U of shape (3, npix), or one map, in RING order and the COSMO convention.
-    unit
-        The unit that the values are in.
-    dtype
-        The precision in the file.
-    frame
-        The frame that the pixels are in: "C" (equatorial), "G" (Galactic) or "E" (ecliptic).
-        With None, the header states none.
-    grid
-        A CAR geometry, for `maps` of shape (3, ny, nx) or (ny, nx).
-    """
-    unit = unit.replace("μ", "u").replace("µ", "u")
-    if isinstance(grid, Car):
-        _write_image(
-            path, np.asarray(maps, dtype=dtype), grid, unit, known_frame(path, frame or "C")
-        )
-        return
-    coordinates = {} if frame is None else {"COORDSYS": known_frame(path, frame)}
-    values = np.atleast_2d(np.asarray(maps))
-    nside = math.isqrt(values.shape[-1] // 12)
-    if nside == 0 or values.shape not in ((1, 12 * nside**2), (3, 12 * nside**2)):
-        raise InputError(f"{path}: maps of shape {values.shape} are not HEALPix. Give (3, npix).")
-    names = ("TEMPERATURE", "Q_POLARISATION", "U_POLARISATION")[: len(values)]
-    records = np.rec.fromarrays(values, dtype=[(name, dtype) for name in names])
-    table = astropy_fits().BinTableHDU(records)
-    for column in table.columns:
-        column.unit = unit
-    table.header.update(
-        {
-            "PIXTYPE": "HEALPIX",
-            "ORDERING": "RING",
-            "NSIDE": nside,
-            "FIRSTPIX": 0,
-            "LASTPIX": values.shape[1] - 1,
-            "INDXSCHM": "IMPLICIT",
-            "OBJECT": "FULLSKY",
-            **coordinates,
-            "POLAR": len(values) == 3,
-            "POLCCONV": "COSMO",
-            FORMAT_KEYWORD: (FORMAT_VERSION, "modemix map format version"),
-        }
-    )
-    with atomic_path(path) as scratch:
-        table.writeto(scratch)
-
-
-def _write_image(path: str | Path, maps: Array, grid: Car, unit: str, frame: str) -> None:
-    if maps.shape not in (grid.shape, (3, *grid.shape)):
-        raise InputError(
-            f"{path}: maps of shape {maps.shape} do not fit the geometry. Give {(3, *grid.shape)}."
-        )
-    image = astropy_fits().PrimaryHDU(maps)
-    image.header.update({"WCSAXES": 2} | header_of(grid, frame) | {"POLCCONV": "COSMO"})
-    image.header.update({"BUNIT": unit} if unit else {})
-    image.header[FORMAT_KEYWORD] = FORMAT_VERSION, "modemix map format version"
-    with atomic_path(path) as scratch:
-        image.writeto(scratch)

@@ -7,7 +7,7 @@ import numpy as np
 from modemix.errors import InputError
 from modemix.files.columns import list_columns, pick_column
 from modemix.files.labels import choose
-from modemix.files.stream import log
+from modemix.files.notes import note
 from modemix.files.tables.beam_labels import (
     AMPLITUDE,
     ANGLE,
@@ -27,6 +27,8 @@ from modemix.spectra import LMIN, Array
 _SET_QUANTITY = "Set quantity to bl for B_ℓ, or to bl2 for its square."
 # A measured window function scatters about zero where the beam has died out.
 _NOISE = 1e-6
+# No calibration is so far from 1.
+_FAR = 0.01
 
 
 def read_beam(
@@ -36,6 +38,7 @@ def read_beam(
     column: str | int | None = None,
     polarization_column: str | int | None = None,
     quantity: str | None = None,
+    normalize: bool = False,
 ) -> Array:
     """Read the beam transfer functions of temperature and polarization.
 
@@ -52,11 +55,14 @@ def read_beam(
     quantity
         What those columns hold, whatever their labels say: "bl" for B_ℓ, or "bl2" (or "wl") for
         its square.
+    normalize
+        Whether to divide the beam by its first row, as for one that is given in steradians.
+        Without it, a beam that starts outside 0.01 to 100 is refused.
 
     Returns
     -------
     numpy.ndarray
-        B_ℓ, not its square and not renormalized, of shape (2, lmax + 1), from ℓ = 0.
+        B_ℓ, not its square, of shape (2, lmax + 1), from ℓ = 0.
     """
     table = read_beam_table(path)
     ell = table.ell
@@ -68,8 +74,11 @@ def read_beam(
     chosen = _choose_columns(path, table, column, polarization_column, setting)
     # Rows below the table's first take its first value.
     rows = np.maximum(np.arange(max(lmax, LMIN) + 1) - int(ell[0]), 0)
-    by_column = {i: _beam(path, table, i, rows, setting) for i in dict.fromkeys(chosen)}
-    log.info(
+    by_column = {
+        i: _scaled(path, _beam(path, table, i, rows, setting), normalize)
+        for i in dict.fromkeys(chosen)
+    }
+    note.taken(
         "%s: read B_ℓ from ℓ = %g to %g, column %d for temperature and %d for polarization",
         *(path, ell[0], ell[-1], chosen[0] + 1, chosen[1] + 1),
     )
@@ -92,10 +101,28 @@ def _beam(
                 f"{path}: a squared beam cannot be negative, as it is at ℓ = {beam.argmin()}. "
                 "Set quantity to bl if this is B_ℓ, or lower lmax."
             )
-        log.warning("%s: column %d is the square of B_ℓ, so its root is taken", path, index + 1)
+        note.converted("%s: column %d is the square of B_ℓ, so its root is taken", path, index + 1)
         beam = np.sqrt(np.maximum(beam, 0))
+    return beam
+
+
+def _scaled(path: str | Path, beam: Array, normalize: bool) -> Array:
+    if normalize:
+        # Polarization has no monopole or dipole, and tables give 0 for them.
+        if not (first := beam[np.argmax(beam[: LMIN + 1] != 0)]):
+            raise InputError(f"{path}: B_ℓ is 0 up to ℓ = 2. Give a beam that starts at its peak.")
+        note.taken("%s: B_ℓ is divided by its first value, %.4g", path, first)
+        return beam / first
+    cure = "Write beam: {path: ..., normalize: true} to divide it by its first value."
+    if beam.max() < _FAR or abs(beam[LMIN]) > 1 / _FAR:
+        raise InputError(
+            f"{path}: B_ℓ is {beam[LMIN]:.3g} at ℓ = 2, and the matrices would hold that as a "
+            f"gain. It may be normalized to its solid angle, as ACT's are. {cure}"
+        )
     if not 0.8 < beam[LMIN] < 1.2:
-        log.warning("%s: B_ℓ is %.3g at ℓ = 2, not near 1; it is used as it is", path, beam[LMIN])
+        note.assumed(
+            "%s: B_ℓ is %.3g at ℓ = 2, not near 1; it is used as it is. %s", path, beam[LMIN], cure
+        )
     return beam
 
 

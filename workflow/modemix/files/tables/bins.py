@@ -13,7 +13,8 @@ import numpy as np
 from modemix.errors import InputError
 from modemix.files.labels import plain
 from modemix.files.limits import MAX_TABLE_BYTES, size_text
-from modemix.files.stream import log, read_bytes
+from modemix.files.notes import note
+from modemix.files.stream import read_bytes
 from modemix.files.tables.text import read_table, split_names
 from modemix.spectra import LMIN, Array
 
@@ -44,7 +45,7 @@ def read_bin_edges(path: str | Path) -> list[int]:
     data = read_bytes(path, MAX_TABLE_BYTES)
     edges = _from_archive(path, data) if data.startswith(b"PK\x03\x04") else _from_text(path)
     usable = _from_quadrupole(path, edges)
-    log.info(
+    note.taken(
         "%s: read %d bins, from ℓ = %d to %d", path, len(usable) - 1, usable[0], usable[-1] - 1
     )
     return usable
@@ -207,5 +208,5 @@ def _from_quadrupole(where: str | Path, edges: Array) -> list[int]:
     if edges[-1] <= LMIN:
         raise InputError(f"{where}: every bin is below ℓ = {LMIN}. Give bins from {LMIN} up.")
     if edges[0] < LMIN:
-        log.warning("%s: the bins start at ℓ = %g, and ℓ < %d is left out", where, edges[0], LMIN)
+        note.left("%s: the bins start at ℓ = %g, and ℓ < %d is left out", where, edges[0], LMIN)
     return [int(edge) for edge in np.unique(np.maximum(edges, LMIN))]

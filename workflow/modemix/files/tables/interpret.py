@@ -17,7 +17,7 @@ from modemix.files.labels import (
     column_role,
     is_unused_column,
 )
-from modemix.files.stream import log
+from modemix.files.notes import note
 from modemix.files.tables import sources
 from modemix.files.tables.multipoles import check_multipoles
 from modemix.files.tables.plausible import speaks_against_cl, speaks_against_dl
@@ -52,7 +52,7 @@ def interpret(
     shown, shown_units = recognize_scale(ell, spectra) or (None, None)
     if source.kind == sources.OURS:
         if (shown, shown_units, quantity) == ("dl", "uK2", None):
-            log.warning("%s: read as C_ℓ, as it says, but it looks like the CMB's D_ℓ", path)
+            note.assumed("%s: read as C_ℓ, as it says, but it looks like the CMB's D_ℓ", path)
         shown = shown_units = None
     # A filter and a beam can give any polarization the shape of tensor modes.
     if not theory and not shown_units and not np.any(spectra.get("TT", 0)):
@@ -72,7 +72,7 @@ def interpret(
     if implied:
         scaled = {name: values * UNIT_SCALES[units] for name, values in spectra.items()}
         _check_implied(path, quantity, ell, scaled, theory=theory)
-    log.info(
+    note.taken(
         "%s: read as %s: %s, as %s in %s, from ℓ = %g to %g",
         *(path, source.kind, " ".join(spectra), _SYMBOLS[quantity], units, ell[0], ell[-1]),
     )
@@ -91,7 +91,7 @@ def _check_implied(
             f"slope of the values leave room for {other}. {_SET_QUANTITY}"
         )
     if not theory:
-        log.warning(
+        note.assumed(
             "%s: taken as %s, which the header does not state. Set quantity otherwise.",
             path,
             _SYMBOLS[quantity],
@@ -120,7 +120,7 @@ def _columns(
     elif source.rows_are_multipoles or setting is not None:
         ell = np.arange(len(values), dtype=np.float64)
         if not source.rows_are_multipoles:
-            log.warning("%s: no column is named ell, so the first row is taken as ℓ = 0", path)
+            note.assumed("%s: no column is named ell, so the first row is taken as ℓ = 0", path)
     else:
         raise InputError(
             f"{path}: none of the columns {listed} is ℓ. {_SET_COLUMNS} "
@@ -128,7 +128,7 @@ def _columns(
         )
     unknown = [n for n, role in zip(names, roles, strict=True) if not (role or is_unused_column(n))]
     if unknown:
-        log.warning("%s: these columns are not used: %s", path, ", ".join(unknown))
+        note.left("%s: these columns are not used: %s", path, ", ".join(unknown))
     order = check_multipoles(path, ell, consecutive=theory)
     for name, column in spectra.items():
         # Dividing D_ℓ by ℓ(ℓ+1) leaves 0/0 in rows that a theory does not need.
@@ -155,7 +155,7 @@ def _names(path: str | Path, source: Source, setting: Sequence[str] | None) -> l
                 f"{path}: no header names the {width} columns, and their {rows} rows are too few "
                 f"or do not show the order. {_SET_COLUMNS}"
             )
-        log.warning("%s: no header names the columns; the values show %s", path, " ".join(names))
+        note.assumed("%s: no header names the columns; the values show %s", path, " ".join(names))
         return names
     listed = setting if isinstance(setting, str) else ",".join(map(str, setting))
     names = re.split(r"[,\s]+", listed.strip())
@@ -166,7 +166,7 @@ def _names(path: str | Path, source: Source, setting: Sequence[str] | None) -> l
                 f"Use ell, {', '.join(SPECTRA)}, or skip for a column to leave out."
             )
     if source.names and list(map(column_role, source.names)) != list(map(column_role, names)):
-        log.warning("%s: the header says %s, but columns wins", path, " ".join(source.names))
+        note.converted("%s: the header says %s, but columns wins", path, " ".join(source.names))
     return names
 
 
@@ -196,7 +196,9 @@ def _quantity(
     if shown is None or (lone and source.kind != sources.CAMB):
         raise InputError(f"{path}: nothing shows whether this is C_ℓ or D_ℓ. {_SET_QUANTITY}")
     if shown != _custom(source):
-        log.warning("%s: the header does not say so, but the values are %s", path, _SYMBOLS[shown])
+        note.converted(
+            "%s: the header does not say so, but the values are %s", path, _SYMBOLS[shown]
+        )
     return shown
 
 
@@ -252,7 +254,7 @@ def _units(
             + _SET_UNITS
         )
     if shown != "uK2":
-        log.warning(
+        note.assumed(
             "%s: no units are stated; by their size, the values are %s", path, shown or "uK2"
         )
     return shown or "uK2"

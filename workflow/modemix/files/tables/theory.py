@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from modemix.files.stream import log
+from modemix.files.notes import note
 from modemix.files.tables.interpret import interpret
 from modemix.spectra import MODES, SPECTRA, Spectra
 
@@ -46,5 +46,5 @@ def read_theory(
     negative = np.argwhere(cl[: len(MODES)].T < 0)
     if len(negative):
         first, index = negative[0]
-        log.warning("%s: %s is negative at ℓ = %d, which no sky is", path, SPECTRA[index], first)
+        note.assumed("%s: %s is negative at ℓ = %d, which no sky is", path, SPECTRA[index], first)
     return cl

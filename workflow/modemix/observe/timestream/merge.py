@@ -12,7 +12,7 @@ from modemix.grids import Grid, takes_nside
 from modemix.native.compiled import compiled
 from modemix.native.vectors import add_scaled, item, load, store, zeros_like
 from modemix.observe.timestream.kernel import ENTRY, TEMPLATES
-from modemix.observe.timestream.pointing import GridNumbers, boresight_frame, grid_numbers, point_on
+from modemix.observe.timestream.pointing import GridNumbers, boresight_frame, point_on
 from modemix.observe.timestream.scans.scan import Block
 from modemix.observe.timestream.templates import orthonormal, reweigh
 from modemix.spectra import Array
@@ -230,7 +230,7 @@ def add_coverage(block: Block, grid: Grid, normal: Array) -> None:
     """Add the block's Pᵀ W P to `normal`: (npix, 6), as II, IQ, IU, QQ, QU, UU."""
     arrays = _detector_arrays(block)
     for start, _, frame in _sweeps(block):
-        _cover_sweep(grid_numbers(grid), frame, *arrays, start, normal)
+        _cover_sweep(grid.pointing_numbers, frame, *arrays, start, normal)
 
 
 @takes_nside
@@ -245,7 +245,7 @@ class Merger:
         self, grid: Grid, rows: Array, order: int, abscissa: str, counted: int = 0
     ) -> None:
         self.normal = np.zeros((counted, 6))
-        self._grid, self._rows = grid_numbers(grid), rows
+        self._grid, self._rows = grid.pointing_numbers, rows
         self._templates, self._abscissa = order + 1, abscissa
         self._pixels, self._v = np.empty(0, np.int32), np.empty(0, np.float32)
 

@@ -60,3 +60,6 @@ class TimestreamParts:
                 wanted, self._reach = hit if pixels is None else pixels, np.union1d(reach, hit)
                 found = observer.bin(skies, wanted), observer.coverage.on(wanted)
             yield Observed(wanted, *found)
+
+    def takes_small_batches(self) -> bool:
+        return False

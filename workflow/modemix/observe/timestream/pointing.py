@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from modemix.grids import Car, Grid, takes_nside
+from modemix.grids import Grid, takes_nside
 from modemix.native.compiled import compiled, inlined
 from modemix.observe.timestream.scans.scan import Block
 from modemix.spectra import Array
@@ -120,12 +120,6 @@ def point_on(
         _point(False, grid, frame, quat, angle, efficiency, pixel, q, u)
 
 
-def grid_numbers(grid: Grid) -> GridNumbers:
-    if isinstance(grid, Car):
-        return float(grid.steps), float(grid.columns), float(grid.has_poles), float(grid.offset)
-    return float(grid.dependencies()), 0.0, 0.0, 0.0
-
-
 @takes_nside
 def point(
     grid: Grid,
@@ -138,7 +132,7 @@ def point(
     u: Array,
 ) -> None:
     """Fill `pixel`, `q` and `u` for one detector, along a `boresight_frame`."""
-    point_on(grid_numbers(grid), frame, quat, angle, efficiency, pixel, q, u)
+    point_on(grid.pointing_numbers, frame, quat, angle, efficiency, pixel, q, u)
 
 
 def boresight_frame(block: Block, start: int, stop: int) -> Array:

@@ -1,6 +1,6 @@
 """The rule `matrix`: build one kind of matrix, for every pair of bands."""
 
-from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -8,47 +8,40 @@ from typing import Any
 from modemix.planning.fingerprints import fingerprint
 from modemix.planning.plan import column_set_of
 from modemix.products.matrices import read_matrix, write_matrix
-from modemix.runner.stage import Inputs, ProductStage
-from modemix.transfer.columns.average import Estimate, stack
-from modemix.transfer.columns.column import Column
-from modemix.transfer.interpolation.interpolator import METHOD_VERSIONS
+from modemix.runner.product import ProductStage
+from modemix.runner.stage import Inputs
+from modemix.stages.reference.correction import ReferenceStage
+from modemix.stages.simulate.average import AverageStage
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.reference.apply import corrected
 
 
+@dataclass(eq=False)
 class MatrixStage(ProductStage):
+    average: AverageStage
+    reference: ReferenceStage
+
     rule = "matrix"
     path = "matrices/{pair}/{kind}.fits"
     wildcards = ("kind",)
 
     @cached_property
-    def analysis_dependencies(self) -> tuple[Any, ...]:
-        """Of what turns pseudo-spectra into bandpowers, and weighs the multipoles of a bin."""
-        config, run = self.config, self.run
-        return (
-            run.spectra.estimator_fingerprint,
-            run.plan.theory_fingerprint(config.fiducial),
-            config.binning.edges,
-            config.bin_weights,
-        )
-
-    @cached_property
     def fingerprints(self) -> dict[str, str]:
-        config, run, method = self.config, self.run, self.config.interp.method
+        config = self.config
         return {
             kind: fingerprint(
                 self.version,
-                run.average.fingerprints[column_set_of(kind)],
-                self.analysis_dependencies,
+                self.average.fingerprints[column_set_of(kind)],
+                self.context.fingerprints.analysis,
                 config.cross_inputs,
-                {"interp": (method, METHOD_VERSIONS[method]), "function": "smooth"}.get(kind),
-                *run.reference.fingerprints.values(),
+                self.average.method_of(kind),
+                *self.reference.fingerprints.values(),
             )
             for kind in config.kinds
         }
 
     def file(self, pair: str, kind: str) -> Path:
-        return self.run.results / self.path.format(pair=pair, kind=kind)
+        return self.context.results / self.path.format(pair=pair, kind=kind)
 
     def uncorrected_file(self, pair: str, kind: str) -> Path:
         """Where the stand-in's own matrix is, if there is a reference."""
@@ -65,33 +58,25 @@ class MatrixStage(ProductStage):
         return [place(pair, "{kind}") for place in places for pair in self.config.pairs]
 
     def inputs(self, *words: str) -> Inputs:
-        average, reference = self.run.average, self.run.reference
+        average, reference = self.average, self.reference
         return {
             average: [average.file(column_set_of(words[0]))],
             reference: reference.files(),
             **self._stamp(*words),
         }
 
-    def build(
-        self, pair: str, kind: str, columns: Sequence[Column], found: Estimate
-    ) -> TransferMatrix:
-        notes = {"warnings": self.run.snapshot.warnings, "fingerprint": self.fingerprints[kind]}
-        return self.experiment.build_matrix(pair, kind, columns, found, **notes)
-
-    def of_averages(self, pair: str, kind: str) -> TransferMatrix:
-        """With no correction by a reference."""
-        name = column_set_of(kind)
-        found = stack(self.run.average.read(name, pair))
-        return self.build(pair, kind, self.run.plan.column_sets[name], found)
+    def notes(self, kind: str) -> dict[str, Any]:
+        """What joins a matrix's `info`."""
+        return {"warnings": self.context.snapshot.warnings, "fingerprint": self.fingerprints[kind]}
 
     def work(self, *words: str) -> None:
-        (kind,), (comparisons, warnings) = words, self.run.reference.read()
+        (kind,), (comparisons, warnings) = words, self.reference.read()
         for pair in self.config.pairs:
-            matrix = self.of_averages(pair, kind)
+            matrix = self.average.matrix(pair, kind, **self.notes(kind))
             self.uncorrected_file(pair, kind).unlink(missing_ok=True)
             if comparisons:
                 write_matrix(self.uncorrected_file(pair, kind), matrix, compact=True)
-                binned = partial(self.of_averages, pair, "binned")
+                binned = partial(self.average.matrix, pair, "binned")
                 matrix = corrected(matrix, comparisons[pair], binned, warnings)
             write_matrix(self.file(pair, kind), matrix, compact=True)
 

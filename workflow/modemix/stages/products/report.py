@@ -1,28 +1,43 @@
 """The rule `report`: draw the figures, and put them on one page with the verdict."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from modemix.experiment.bandpowers import cautions
 from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
 from modemix.products.bandpowers import read_bandpowers
 from modemix.products.validation import read_validation
 from modemix.report.results import Results
-from modemix.runner.stage import Inputs, ProductStage
+from modemix.runner.product import ProductStage
+from modemix.runner.stage import Inputs
+from modemix.stages.products.bandpowers import BandpowersStage
+from modemix.stages.products.matrix import MatrixStage
+from modemix.stages.products.validate import ValidateStage
+from modemix.stages.reference.correction import ReferenceStage
+from modemix.stages.simulate.first_check import FirstCheckStage
 
 
+@dataclass(eq=False)
 class ReportStage(ProductStage):
+    first_check: FirstCheckStage
+    reference: ReferenceStage
+    matrix: MatrixStage
+    validate: ValidateStage
+    bandpowers: BandpowersStage
+
     rule = "report"
     path = "report.html"
-    version = 2
+    version = 3
 
     @property
     def figures(self) -> Path:
-        return self.run.results / "figures"
+        return self.context.results / "figures"
 
     @property
     def _shown(self) -> list[ProductStage]:
-        return [self.run.matrix, self.run.validate, self.run.bandpowers]
+        return [self.matrix, self.validate, self.bandpowers]
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
@@ -41,27 +56,28 @@ class ReportStage(ProductStage):
         from modemix.report.page import write_report
         from modemix.stages.products.pictures import pictures_of
 
-        config, run = self.config, self.run
+        config = self.config
         theories = {name: self.experiment.test_spectra(name) for name in config.validation}
-        found = read_bandpowers(run.bandpowers.output()) if config.data else None
-        validation = read_validation(run.validate.output()) if config.validation else None
-        comparisons, doubts = run.reference.read()
+        found = read_bandpowers(self.bandpowers.output()) if config.data else None
+        validation = read_validation(self.validate.output()) if config.validation else None
+        comparisons, doubts = self.reference.read()
         each = (
             Results(
                 pair=pair,
                 bins=config.binning,
-                matrices={kind: run.matrix.read(pair, kind) for kind in config.kinds},
+                matrices={kind: self.matrix.read(pair, kind) for kind in config.kinds},
                 theories=theories or {"fiducial": self.experiment.fiducial},
                 validation=validation,
                 bandpowers=found,
                 warnings=[
-                    *run.snapshot.warnings,
+                    *self.context.snapshot.warnings,
                     *doubts,
-                    *(run.bandpowers.cautions(found) if found else []),
+                    *(cautions(found, self.experiment.fiducial) if found else []),
                 ],
                 simulated_flight=config.flies,
                 reference=comparisons.get(pair),
             )
             for pair in config.pairs
         )
-        write_report(self.output(), self.figures, each, pictures_of(run), len(config.pairs))
+        pictures = pictures_of(self.plan, self.first_check.picture)
+        write_report(self.output(), self.figures, each, pictures, len(config.pairs))

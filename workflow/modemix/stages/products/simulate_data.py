@@ -4,12 +4,9 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from modemix.bandpowers.leakage import POLARIZED
-from modemix.bandpowers.simulated import split_noise
 from modemix.config.data_settings import SimulatedData
 from modemix.experiment.data import DataMaps
+from modemix.experiment.simulated_data import simulated_splits
 from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
 from modemix.runner.stage import Stage, Wildcards
@@ -29,12 +26,12 @@ class SimulateDataStage(Stage):
     def fingerprint(self) -> str:
         if not self.settings:
             return "unused"
-        sky = self.run.plan.theory_fingerprint(self.settings.sky)
+        sky = self.plan.theory_fingerprint(self.settings.sky)
         dependencies: list[Any] = [sky, self.settings.model_dump(include={"noise", "split_signal"})]
         if self.settings.r is not None or self.settings.dust:
             dusty = self.settings.dust and DataMaps(self.experiment).frequencies
             dependencies += [self.settings.r, self.settings.dust, dusty]
-        maps = self.run.coadd_weights.fingerprint
+        maps = self.context.fingerprints.band_maps
         return fingerprint(self.version, maps, [*dependencies, self.config.sky_lmax])
 
     def jobs(self) -> Iterable[Wildcards]:
@@ -44,26 +41,14 @@ class SimulateDataStage(Stage):
         return self._cost_of_passes(2 * len(self.config.receivers))
 
     def work(self, *words: str) -> None:
-        config, settings, data = self.config, self.settings, DataMaps(self.experiment)
-        assert settings
-        within = np.isin(self.experiment.pixels, self.experiment.weighted_pixels)
-        areas = config.grid.relative_areas(self.experiment.pixels)
-
         def arrays() -> Iterator[tuple[str, Array]]:
-            for index, band in enumerate(config.bands):
-                maps, leaked, inverses = data.flight_splits(band, 1, self.run.plan.splitting)
-                rng = np.random.default_rng([config.seed, 3, index])
-                noise = split_noise(
-                    inverses, settings.noise, config.grid, rng, within=within, areas=areas
-                )
-                yield f"{band}/maps", (maps + noise)[..., 0]
-                yield f"{band}/leakage", leaked[..., 0]
+            for band in self.config.bands:
+                found = simulated_splits(self.experiment, self.plan.splitting, band)
+                yield from zip((f"{band}/maps", f"{band}/leakage"), found, strict=True)
 
         write_arrays(self.output(), arrays())
 
-    def read(self, band: str) -> Array:
-        """A band's splits (splits, the mask's pixels, 3), less their leakage if that is asked."""
-        assert self.settings
+    def read(self, band: str) -> tuple[Array, Array]:
+        """See `simulated_splits`."""
         stored = Stored(self.output())
-        leaked = POLARIZED * stored[f"{band}/leakage"]
-        return stored[f"{band}/maps"] - self.settings.subtract_leakage * leaked
+        return stored[f"{band}/maps"], stored[f"{band}/leakage"]

@@ -1,6 +1,6 @@
 """The rule `validate`: compare the matrices' predictions with independent skies."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,12 +8,19 @@ import numpy as np
 
 from modemix.planning.fingerprints import fingerprint
 from modemix.products.validation import write_validation
-from modemix.runner.stage import Inputs, ProductStage
+from modemix.runner.product import ProductStage
+from modemix.runner.stage import Inputs
 from modemix.spectra import Array
+from modemix.stages.products.matrix import MatrixStage
+from modemix.stages.simulate.average import AverageStage
 from modemix.transfer.validation import against_skies
 
 
+@dataclass(eq=False)
 class ValidateStage(ProductStage):
+    average: AverageStage
+    matrix: MatrixStage
+
     rule = "validate"
     path = "validation/validation.json"
 
@@ -21,35 +28,35 @@ class ValidateStage(ProductStage):
     def fingerprints(self) -> dict[str, str]:
         if not self.config.validation:
             return {}
-        tests = self.run.average.fingerprints["tests"], list(self.config.validation)
-        return {"validation": fingerprint(self.version, self.run.matrix.fingerprints, tests)}
+        tests = self.average.fingerprints["tests"], list(self.config.validation)
+        return {"validation": fingerprint(self.version, self.matrix.fingerprints, tests)}
 
     def inputs(self, *words: str) -> Inputs:
-        run, sets = self.run, filter(None, ("tests", self.config.finest_kind))
-        averages = [*map(run.average.file, sets)]
-        return {run.matrix: run.matrix.files(), run.average: averages, **self._stamp()}
+        sets = filter(None, ("tests", self.config.finest_kind))
+        averages = [*map(self.average.file, sets)]
+        return {self.matrix: self.matrix.files(), self.average: averages, **self._stamp()}
 
     def _anafast_matrix(self, pair: str) -> Array | None:
         """The ℓ-by-ℓ matrix that the same simulations give for anafast, if there is one."""
-        name, run, kind = self.config.finest_kind, self.run, self.config.estimator
+        name, kind = self.config.finest_kind, self.config.estimator
         if name is None or kind.acts_on_maps or kind.purifies:
             return None
-        nodes = np.array([column.multipoles.low for column in run.plan.column_sets[name]])
-        means = np.array([found.mean for found in run.average.read(name, pair)], dtype=np.float32)
+        nodes = np.array([column.multipoles.low for column in self.plan.column_sets[name]])
+        means = np.array([found.mean for found in self.average.read(name, pair)], dtype=np.float32)
         interpolator = replace(
             self.experiment.interpolator(pair, "shift"), from_pseudo=np.asarray, bins=None
         )
         return interpolator.matrix(nodes, means)
 
     def work(self, *words: str) -> None:
-        config, run, bins = self.config, self.run, self.config.binning
+        config, bins = self.config, self.config.binning
         theories = {name: self.experiment.test_spectra(name) for name in config.validation}
         estimator = self.experiment.estimator
         tests: dict[str, dict[str, Any]] = {name: {} for name in theories}
         for pair in config.pairs:
-            matrices = {kind: run.matrix.read_stand_in(pair, kind) for kind in config.kinds}
-            anafast, means = self._anafast_matrix(pair), run.average.read("tests", pair)
-            columns = run.plan.column_sets["tests"]
+            matrices = {kind: self.matrix.read_stand_in(pair, kind) for kind in config.kinds}
+            anafast, means = self._anafast_matrix(pair), self.average.read("tests", pair)
+            columns = self.plan.column_sets["tests"]
             for (name, cl), found, column in zip(theories.items(), means, columns, strict=True):
                 compared = against_skies(matrices, anafast, cl, found[0], estimator, bins)
                 tests[name][pair] = {"skies": column.count, **compared}

@@ -1,17 +1,24 @@
 """The rule `reference`: find the correction of the stand-in's matrices, and how far it holds."""
 
-import logging
+from dataclasses import dataclass
 from functools import cached_property
 
 from modemix.planning.fingerprints import fingerprint
 from modemix.products.reference import read_reference, write_reference
-from modemix.runner.stage import Inputs, ProductStage
-from modemix.transfer.reference.trust import Comparison, cautions
+from modemix.runner.product import ProductStage
+from modemix.runner.stage import Inputs
+from modemix.stages.reference.check import ReferenceCheckStage
+from modemix.stages.reference.spectra import ReferenceSpectraStage
+from modemix.stages.simulate.average import AverageStage
+from modemix.transfer.reference.trust import Comparison
 
-log = logging.getLogger("modemix")
 
-
+@dataclass(eq=False)
 class ReferenceStage(ProductStage):
+    reference_check: ReferenceCheckStage
+    reference_spectra: ReferenceSpectraStage
+    average: AverageStage
+
     rule = "reference"
     path = "reference/correction.fits"
 
@@ -19,24 +26,30 @@ class ReferenceStage(ProductStage):
     def _averages(self) -> dict[str, str]:
         """The fingerprint of the stand-in's ℓ-by-ℓ columns, if it has any, by their name."""
         name = self.config.finest_kind
-        return {name: self.run.average.fingerprints[name]} if name else {}
+        return {name: self.average.fingerprints[name]} if name else {}
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
         if not self.config.reference:
             return {}
-        config, run = self.config, self.run
+        config = self.config
         skies = {
-            name: run.plan.theory_fingerprint(one.spectrum)
+            name: self.plan.theory_fingerprint(one.spectrum)
             for name, one in config.validation.items()
         }
-        dependencies = run.matrix.analysis_dependencies, config.input_length, skies, self._averages
-        return {
-            "reference": fingerprint(self.version, [*run.reference_spectra.jobs()], dependencies)
-        }
+        dependencies = (
+            self.context.fingerprints.analysis,
+            config.input_length,
+            skies,
+            self._averages,
+        )
+        # The windows that judge the correction are those of the interpolated matrix.
+        method = self.average.method_of(str(config.finest_kind))
+        jobs = [*self.reference_spectra.jobs()]
+        return {"reference": fingerprint(self.version, jobs, dependencies, method)}
 
     def inputs(self, *words: str) -> Inputs:
-        spectra, average = self.run.reference_spectra, self.run.average
+        spectra, average = self.reference_spectra, self.average
         return {
             spectra: [*spectra.intermediates()],
             average: [*map(average.file, self._averages)],
@@ -44,15 +57,9 @@ class ReferenceStage(ProductStage):
         }
 
     def work(self, *words: str) -> None:
-        draws = self.run.reference_draws
-        found = draws.comparisons(self.run.reference_spectra.read(), self.run.matrix.of_averages)
-        warnings = [
-            *self.run.reference_check.warnings(),
-            *cautions(found, draws.settings.first or 0),
-        ]
-        for warning in warnings:
-            log.warning("%s", warning)
-        write_reference(self.output(), found, warnings)
+        spectra, problems = self.reference_spectra.read(), self.reference_check.problems()
+        found = self.context.reference_draws.correction(spectra, self.average.matrix, problems)
+        write_reference(self.output(), *found)
 
     def read(self) -> tuple[dict[str, Comparison], list[str]]:
         """Each pair's comparison, and the warnings. Both are empty until there is a correction."""

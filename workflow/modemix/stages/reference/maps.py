@@ -2,25 +2,30 @@
 
 import logging
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, product
 from pathlib import Path
 
 from modemix.config import parts
-from modemix.observe.interface import Observed
+from modemix.observe.coadd import ReceiverMaps
 from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
 from modemix.planning.reference import sky_dependencies
-from modemix.runner.part_maps import part_arrays, read_part
+from modemix.runner.part_maps import StoredMaps, part_arrays
 from modemix.runner.stage import Inputs, Stage, Tags, Wildcards, still_needed
 from modemix.runner.store import Stored, fault, write_arrays
 from modemix.spectra import MODES
+from modemix.stages.reference.check import ReferenceCheckStage
 
 log = logging.getLogger("modemix")
 
 
+@dataclass(eq=False)
 class ReferenceMapsStage(Stage):
     """Its maps hold every observed pixel, so that no change to the analysis asks for them again."""
+
+    reference_check: ReferenceCheckStage
 
     rule = "reference_maps"
     path = "work/reference_maps/{receiver}/{draw}.npz"
@@ -35,10 +40,10 @@ class ReferenceMapsStage(Stage):
     def tags(self) -> Tags:
         def own(receiver: parts.Receiver) -> str:
             pipeline, draws = (
-                self.run.reference_check.fingerprint_of(receiver),
-                self.run.reference_draws,
+                self.context.fingerprints.real_pipeline(receiver),
+                self.context.reference_draws,
             )
-            skies = sky_dependencies(self.run.plan, receiver)
+            skies = sky_dependencies(self.plan, receiver)
             return fingerprint(
                 self.version, pipeline, skies, draws.splitting.dependencies(receiver.band)
             )
@@ -49,7 +54,7 @@ class ReferenceMapsStage(Stage):
         return [(tag, str(draw)) for draw in draws for tag in self.tags] if self.is_needed else []
 
     def jobs(self) -> Iterable[Wildcards]:
-        return self.jobs_of(range(self.run.reference_draws.count)) if self.is_needed else []
+        return self.jobs_of(range(self.context.reference_draws.count)) if self.is_needed else []
 
     def intermediates(self) -> Iterable[Path]:
         """Draws beyond today's number are kept, and so are the maps of a job that was cut short."""
@@ -57,18 +62,17 @@ class ReferenceMapsStage(Stage):
         return {*super().intermediates(), *chain(*found)}
 
     def inputs(self, *words: str) -> Inputs:
-        check = self.run.reference_check
+        check = self.reference_check
         return still_needed({check: [*check.intermediates()]}, self.output(*words))
 
     def cost(self, *words: str) -> Cost:
-        return self.run.reference_check.cost_of_maps(3 * self.run.reference_draws.splitting.count)
+        return self.reference_check.cost_of_maps(3 * self.context.reference_draws.splitting.count)
 
-    def _read(self, path: Path, part: int, mode: str) -> Observed:
-        binned = self.run.reference_draws.real.config.observer.has_coverage
-        return read_part(Stored(path), f"{part}/{mode}", "sky", binned=binned)
+    def _read(self, path: Path, part: int, mode: str) -> StoredMaps:
+        return StoredMaps(Stored(path), f"{part}/{mode}", "sky")
 
     def work(self, *words: str) -> None:
-        draws, output = self.run.reference_draws, self.output(*words)
+        draws, output = self.context.reference_draws, self.output(*words)
         # Each map is saved as it comes, so that a job that fails asks for none of them again.
         saved = {
             (part, mode): output.with_suffix(f".{part}{mode}.npz")
@@ -78,7 +82,7 @@ class ReferenceMapsStage(Stage):
             if not path.exists() or fault(path):
                 log.info("Draw %s as pure %s, part %d", words[1], mode, part + 1)
                 observed = draws.real_map(
-                    self.tags[words[0]], int(words[1]), part, mode, whole=True
+                    self.tags[words[0]], int(words[1]), part, mode, everywhere=True
                 )
                 write_arrays(path, part_arrays(f"{part}/{mode}", observed, {"sky": 1}))
         each = (
@@ -89,7 +93,7 @@ class ReferenceMapsStage(Stage):
         for path in saved.values():
             path.unlink()
 
-    def read(self, receiver: parts.Receiver, draw: int, part: int, mode: str) -> Observed:
+    def read(self, receiver: parts.Receiver, draw: int, part: int, mode: str) -> ReceiverMaps:
         if not self.is_needed:
-            return self.run.reference_draws.real_map(receiver, draw, part, mode)
+            return self.context.reference_draws.real_map(receiver, draw, part, mode)
         return self._read(self.output(self.tags.of(receiver), str(draw)), part, mode)

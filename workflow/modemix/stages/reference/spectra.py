@@ -1,6 +1,7 @@
 """The rule `reference_spectra`: pass some draws through the stand-in, and take their spectra."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +11,15 @@ from modemix.planning.fingerprints import fingerprint
 from modemix.runner.stage import Inputs, Stage, Wildcards, still_needed
 from modemix.runner.store import Stored, write_arrays
 from modemix.spectra import Array
+from modemix.stages.reference.maps import ReferenceMapsStage
+from modemix.stages.simulate.first_check import FirstCheckStage
 
 
+@dataclass(eq=False)
 class ReferenceSpectraStage(Stage):
+    reference_maps: ReferenceMapsStage
+    first_check: FirstCheckStage
+
     rule = "reference_spectra"
     path = "work/reference_spectra/{fingerprint}/{draws}.npz"
     wildcards = ("fingerprint", "draws")
@@ -21,28 +28,28 @@ class ReferenceSpectraStage(Stage):
     def _groups(self) -> dict[Wildcards, range]:
         if not (reference := self.config.reference):
             return {}
-        run, reading = self.run, (reference.reading(), reference.splits)
-        weights = [run.plan.weight_map_dependencies(one) for one in self.config.receivers]
+        reading = reference.reading(), reference.splits
+        weights = [self.plan.weight_map_dependencies(one) for one in self.config.receivers]
         common = (
             self.version,
-            run.spectra.fingerprint,
-            list(run.reference_maps.tags),
+            self.context.fingerprints.spectra,
+            list(self.reference_maps.tags),
             reading,
             weights,
         )
         return {
             (
-                fingerprint(common, run.snapshot.contents.get(f"reference:{g}")),
+                fingerprint(common, self.context.snapshot.contents.get(f"reference:{g}")),
                 f"{g.start}-{g.stop}",
             ): g
-            for g in run.reference_draws.groups
+            for g in self.context.reference_draws.groups
         }
 
     def jobs(self) -> Iterable[Wildcards]:
         return list(self._groups)
 
     def inputs(self, *words: str) -> Inputs:
-        maps, check = self.run.reference_maps, self.run.first_check
+        maps, check = self.reference_maps, self.first_check
         inputs: Inputs = {
             maps: [maps.output(*job) for job in maps.jobs_of(self._groups[words])],
             check: check.files(*self.config.receivers),
@@ -51,12 +58,12 @@ class ReferenceSpectraStage(Stage):
 
     def cost(self, *words: str) -> Cost:
         draws, receivers = len(self._groups[words]), len(self.config.receivers)
-        one, thinned = self.run.costs.call(3 * draws), bool(self.run.plan.splitting.thin)
+        one, thinned = self.context.costs.call(3 * draws), bool(self.plan.splitting.thin)
         seconds = receivers * (one.seconds + 5 * draws * (1 + thinned))
         return Cost(seconds, self._whole_maps_mb + (1 + receivers / 2) * one.memory_mb, 0)
 
     def work(self, *words: str) -> None:
-        found = self.run.reference_draws.spectra(self._groups[words], self.run.reference_maps.read)
+        found = self.context.reference_draws.spectra(self._groups[words], self.reference_maps.read)
         write_arrays(self.output(*words), [("spectra", found)])
 
     def read(self) -> Array:

@@ -1,22 +1,33 @@
 """The rule `average`: the mean spectra of each column in a set, and their Monte Carlo errors."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from modemix.planning.batches import Batch
 from modemix.planning.fingerprints import fingerprint
+from modemix.planning.plan import column_set_of
 from modemix.runner.stage import Inputs, Stage, Wildcards, still_needed
 from modemix.runner.store import Stored, write_arrays
 from modemix.spectra import Array
-from modemix.stages.simulate.spectra import read_sums
-from modemix.transfer.columns.average import Estimate
+from modemix.stages.simulate.mask_alone import MaskAloneStage
+from modemix.stages.simulate.spectra import SpectraStage
+from modemix.stages.simulate.sums_file import read_sums
+from modemix.transfer.columns.average import Estimate, stack
 from modemix.transfer.columns.column import ELL, Column
 from modemix.transfer.columns.sums import ColumnAverage
 from modemix.transfer.definition import as_kept
+from modemix.transfer.interpolation.interpolator import METHOD_VERSIONS
+from modemix.transfer.matrix import TransferMatrix
 
 
+@dataclass(eq=False)
 class AverageStage(Stage):
+    spectra: SpectraStage
+    mask_alone: MaskAloneStage
+
     rule = "average"
     path = "work/averages/{fingerprint}/{columns}.npz"
     wildcards = ("fingerprint", "columns")
@@ -24,12 +35,12 @@ class AverageStage(Stage):
     @cached_property
     def fingerprints(self) -> dict[str, str]:
         """Of each set of columns, by its name."""
-        spectra = self.run.spectra.fingerprint
+        spectra = self.context.fingerprints.spectra
         if self.config.control_variate:
-            spectra = fingerprint(spectra, self.run.mask_alone.fingerprint)
+            spectra = fingerprint(spectra, self.mask_alone.fingerprint)
         return {
             name: fingerprint(self.version, spectra, [(one.label, one.count) for one in columns])
-            for name, columns in self.run.plan.column_sets.items()
+            for name, columns in self.plan.column_sets.items()
         }
 
     def file(self, name: str) -> Path:
@@ -39,13 +50,12 @@ class AverageStage(Stage):
         return [(value, name) for name, value in self.fingerprints.items()]
 
     def inputs(self, *words: str) -> Inputs:
-        run = self.run
-        labels = {column.label for column in run.plan.column_sets[words[1]]}
-        batches = [batch for batch in run.batches if labels.intersection(batch.pieces)]
-        controlled = (batch for batch in batches if run.plan.is_controlled(batch.sampling))
+        labels = {column.label for column in self.plan.column_sets[words[1]]}
+        batches = [batch for batch in self.context.batches if labels.intersection(batch.pieces)]
+        controlled = (batch for batch in batches if self.plan.is_controlled(batch.sampling))
         inputs: Inputs = {
-            run.spectra: [run.spectra.output(batch.name) for batch in batches],
-            run.mask_alone: [run.mask_alone.output(batch.name) for batch in controlled],
+            self.spectra: [self.spectra.output(batch.name) for batch in batches],
+            self.mask_alone: [self.mask_alone.output(batch.name) for batch in controlled],
         }
         return still_needed(inputs, self.file(words[1]))
 
@@ -53,20 +63,20 @@ class AverageStage(Stage):
         self, column: Column, batches: Sequence[Batch], *, plain: bool = False
     ) -> Estimate:
         """The mean over a column's draws, (pairs, inputs, 6, ℓ). `plain` leaves out the control."""
-        run, label, average = self.run, column.label, ColumnAverage(column)
+        label, average = column.label, ColumnAverage(column)
         for batch in batches:
             if label in batch.pieces:
-                average.add(*read_sums(run.spectra.output(batch.name), label))
-                if run.plan.is_controlled(column.sampling) and not plain:
+                average.add(*read_sums(self.spectra.output(batch.name), label))
+                if self.plan.is_controlled(column.sampling) and not plain:
                     average.add(
-                        *read_sums(run.mask_alone.output(batch.name), label), mask_alone=True
+                        *read_sums(self.mask_alone.output(batch.name), label), mask_alone=True
                     )
-        return average.result(run.plan.mask_mean)
+        return average.result(self.plan.mask_mean)
 
     def work(self, *words: str) -> None:
         def arrays() -> Iterator[tuple[str, Array]]:
-            for column in self.run.plan.column_sets[words[1]]:
-                found = self.of_column(column, self.run.batches)
+            for column in self.plan.column_sets[words[1]]:
+                found = self.of_column(column, self.context.batches)
                 found = as_kept(found) if column.family == ELL else found
                 for index, pair in enumerate(self.config.pairs):
                     yield f"{_key(pair, column)}/mean", found[index].mean
@@ -77,8 +87,19 @@ class AverageStage(Stage):
     def read(self, name: str, pair: str) -> list[Estimate]:
         """The means of a set of columns, for one pair of bands."""
         stored = Stored(self.file(name))
-        keys = (_key(pair, column) for column in self.run.plan.column_sets[name])
+        keys = (_key(pair, column) for column in self.plan.column_sets[name])
         return [Estimate(stored[f"{key}/mean"], stored[f"{key}/deviations"]) for key in keys]
+
+    def method_of(self, kind: str) -> Any:
+        """What a kind of `matrix` depends on, besides its averages and the analysis."""
+        method = self.config.interp.method
+        return {"interp": (method, METHOD_VERSIONS[method]), "function": "smooth"}.get(kind)
+
+    def matrix(self, pair: str, kind: str, **notes: Any) -> TransferMatrix:
+        """From these averages, with no correction by a reference."""
+        name = column_set_of(kind)
+        columns, found = self.plan.column_sets[name], stack(self.read(name, pair))
+        return self.experiment.build_matrix(pair, kind, columns, found, **notes)
 
 
 def _key(pair: str, column: Column) -> str:

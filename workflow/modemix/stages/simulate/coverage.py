@@ -2,7 +2,6 @@
 
 from modemix.config import parts
 from modemix.observe.coverage import Coverage
-from modemix.planning.fingerprints import fingerprint
 from modemix.runner.stage import ReceiverStage
 from modemix.runner.store import Stored, write_arrays
 
@@ -13,12 +12,10 @@ class CoverageStage(ReceiverStage):
 
     @property
     def is_needed(self) -> bool:
-        return self.config.observer.has_coverage and not self.run.observing.is_binned
+        return self.config.observer.has_coverage and self.plan.splitting.count == 1
 
     def fingerprint_of(self, receiver: parts.Receiver) -> str:
-        config, files = self.config, self.run.snapshot.contents.get(f"observer:{receiver.name}")
-        dependencies = config.observer.coverage_dependencies()
-        return fingerprint(self.version, config.grid, receiver.name, dependencies, files)
+        return self.context.fingerprints.coverage(receiver)
 
     def work(self, *words: str) -> None:
         coverage = self.experiment.coverage(self.tags[words[0]])

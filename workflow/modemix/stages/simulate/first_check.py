@@ -1,6 +1,5 @@
 """The rule `check`: try a user's observer on a few skies, and time it."""
 
-import logging
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -13,8 +12,6 @@ from modemix.runner.stage import ReceiverStage
 from modemix.runner.store import Stored, write_arrays
 from modemix.spectra import Array
 
-log = logging.getLogger("modemix")
-
 
 class FirstCheckStage(ReceiverStage):
     rule = "check"
@@ -25,7 +22,7 @@ class FirstCheckStage(ReceiverStage):
         return self.config.check_observer and self.config.observer.is_checked
 
     def fingerprint_of(self, receiver: parts.Receiver) -> str:
-        return self.run.reobserve.observer_fingerprint(receiver)
+        return self.context.fingerprints.observer(receiver)
 
     def cost(self, *words: str) -> Cost:
         return self._cost_of_passes(10)
@@ -35,11 +32,7 @@ class FirstCheckStage(ReceiverStage):
         return map(self.output, self.tags)
 
     def work(self, *words: str) -> None:
-        receiver = self.tags[words[0]]
-        checkup = self.experiment.check(receiver)
-        log.info("Receiver %s:\n%s", receiver.name, checkup.describe())
-        checkup.require_passed(receiver.name)
-        self.experiment.make_empty_maps(receiver)
+        checkup = self.experiment.first_check(self.tags[words[0]])
         seconds = np.array([checkup.seconds_per_call, checkup.seconds_per_map])
         problems = np.array(checkup.problems, dtype=str)
         assert checkup.picture is not None

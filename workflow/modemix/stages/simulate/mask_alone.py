@@ -7,7 +7,7 @@ from modemix.planning.batches import Batch
 from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
 from modemix.runner.stage import Stage, Wildcards
-from modemix.stages.simulate.spectra import sums_arrays
+from modemix.stages.simulate.sums_file import sums_arrays
 
 
 class MaskAloneStage(Stage):
@@ -17,27 +17,27 @@ class MaskAloneStage(Stage):
 
     @cached_property
     def fingerprint(self) -> str:
-        run, config = self.run, self.config
-        beams = [run.plan.beam_dependencies(one) for one in config.receivers]
+        config = self.config
+        beams = [self.plan.beam_dependencies(one) for one in config.receivers]
         kind = config.estimator
         estimator = kind.control_dependencies() or (
-            kind.acts_on_maps and run.spectra.estimator_fingerprint
+            kind.acts_on_maps and self.context.fingerprints.estimator
         )
-        mask, skies = run.coadd_weights.mask_fingerprint, run.synfast.fingerprint
+        mask, skies = self.context.fingerprints.mask, self.context.fingerprints.skies
         analysis = config.output_lmax, estimator, *kind.grid_dependencies(config.grid)
         return fingerprint(self.version, skies, beams, mask, *analysis)
 
     def jobs(self) -> Iterable[Wildcards]:
         return [
             (batch.name,)
-            for batch in self.run.batches
-            if self.run.plan.is_controlled(batch.sampling)
+            for batch in self.context.batches
+            if self.plan.is_controlled(batch.sampling)
         ]
 
     def cost(self, *words: str) -> Cost:
-        return self.run.costs.mask_alone(Batch.named(words[0]))
+        return self.context.costs.mask_alone(Batch.named(words[0]))
 
     def work(self, *words: str) -> None:
-        pieces, plan = Batch.named(words[0]).pieces.items(), self.run.plan
+        pieces, plan = Batch.named(words[0]).pieces.items(), self.plan
         found = ((label, sums) for label, piece in pieces for sums in plan.through_mask(piece))
         self._write(sums_arrays(found), *words)

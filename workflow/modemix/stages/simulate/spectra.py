@@ -1,98 +1,78 @@
 """The rule `spectra`: co-add a batch's receivers, and take the spectra of every draw."""
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property, partial
-from pathlib import Path
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
+from modemix.experiment.observing import Observing
 from modemix.planning.batches import Batch
 from modemix.planning.cost import Cost
-from modemix.planning.fingerprints import fingerprint
-from modemix.runner.part_maps import read_part
+from modemix.runner.part_maps import StoredMaps
 from modemix.runner.stage import Inputs, Stage, Wildcards, still_needed
 from modemix.runner.store import Stored, spare
 from modemix.spectra import Array
-from modemix.transfer.columns.simulate import steps
-from modemix.transfer.columns.sums import SpectrumSums, Sums, merged
+from modemix.stages.simulate.preparations import Preparations
+from modemix.stages.simulate.reobserve import ReobserveStage
+from modemix.stages.simulate.sums_file import SUMS_PATH, sums_arrays
+from modemix.transfer.columns.simulate import passes
+from modemix.transfer.columns.sums import BandMaps, Sums, sums_of
 
 
+@dataclass(eq=False)
 class SpectraStage(Stage):
+    preparations: Preparations
+    reobserve: ReobserveStage
+
     rule = "spectra"
-    path = "work/spectra/{fingerprint}/{batch}.npz"
+    path = SUMS_PATH
     wildcards = ("batch",)
     keeps_spare = True
 
     @cached_property
-    def estimator_fingerprint(self) -> str:
-        files = self.run.snapshot.contents.get("estimator")
-        return fingerprint(self.config.estimator.dependencies(), files)
-
-    @cached_property
     def fingerprint(self) -> str:
-        config, maps = self.config, self.run.coadd_weights.fingerprint
-        kind = config.estimator
-        estimator = self.estimator_fingerprint if kind.acts_on_maps else kind.map_dependencies()
-        on_grid = kind.grid_dependencies(config.grid)
-        return fingerprint(self.version, maps, config.output_lmax, estimator, *on_grid)
+        return self.context.fingerprints.spectra
 
     def jobs(self) -> Iterable[Wildcards]:
-        return [(name,) for name in self.run.snapshot.batches]
+        return [(name,) for name in self.context.snapshot.batches]
 
     def inputs(self, *words: str) -> Inputs:
-        reobserve, weights = self.run.reobserve, self.run.coadd_weights
+        reobserve, weights = self.reobserve, self.preparations.coadd_weights
         return {
             reobserve: reobserve.files(Batch.named(words[0])),
             **still_needed({weights: weights.files()}, self.output(*words)),
         }
 
     def cost(self, *words: str) -> Cost:
-        return self.run.costs.spectra(Batch.named(words[0]))
+        return self.context.costs.spectra(Batch.named(words[0]))
 
     def work(self, *words: str) -> None:
-        batch, reobserve, observing = Batch.named(words[0]), self.run.reobserve, self.run.observing
-        count, is_binned = observing.splitting.count, observing.is_binned
+        batch, reobserve, splitting = Batch.named(words[0]), self.reobserve, self.plan.splitting
+        observing = Observing(self.experiment, splitting, self.preparations.read())
 
-        def band_maps(band: str, modes: str, label: str, step: int, part: int) -> Array:
-            file_of = partial(reobserve.file, batch=batch.name, modes=modes)
-            if count == 1:
-                return self.run.coadd_weights.coadd(band, file_of, label)
-            files = ((one, Stored(file_of(one))) for one in self.config.receivers_in(band))
+        def band_maps(band: str, modes: str, label: str, part: str | None, split: Any) -> Array:
             found = (
-                (one, read_part(stored, f"{step}/{part}", label, binned=is_binned))
-                for one, stored in files
+                (one, StoredMaps(Stored(reobserve.file(one, batch.name, modes)), part, label))
+                for one in self.config.receivers_in(band)
             )
-            return observing.coadd(band, found, part)
+            return observing.coadd(band, found, split)
+
+        def each_part(number: int, label: str) -> Iterator[BandMaps]:
+            for index, part in enumerate(splitting.parts(self.config.bands[0], ())):
+                own = label, reobserve.part_name(number, index), part.split
+                yield [
+                    [band_maps(band, modes, *own) for modes in batch.mode_groups]
+                    for band in self.config.bands
+                ]
 
         def each_piece() -> Iterator[tuple[str, Sums]]:
-            for number, step in enumerate(steps(list(batch.pieces.values()))):
-                for piece in step.pieces:
-                    sums = SpectrumSums([piece], self.experiment.estimator, count)
-                    for part in range(count):
-                        sums.add(
-                            [
-                                [
-                                    band_maps(band, modes, piece.label, number, part)
-                                    for modes in batch.mode_groups
-                                ]
-                                for band in self.config.bands
-                            ]
-                        )
-                    yield from sums.result()
+            estimator = self.experiment.estimator
+            for number, one in enumerate(passes([*batch.pieces.values()])):
+                for piece in one.pieces:
+                    parts = each_part(number, piece.label)
+                    yield from sums_of([piece], estimator, parts, splitting.count)
 
         self._write(sums_arrays(each_piece()), *words)
         # Snakemake deletes temporary maps, but does not know of their spares.
         for job in [] if self.config.keeps_maps else reobserve.jobs_of(batch):
             spare(reobserve.output(*job)).unlink(missing_ok=True)
-
-
-def sums_arrays(found: Iterable[tuple[str, Sums]]) -> Iterator[tuple[str, Array]]:
-    """What is written of the sums of some columns, each of which may come in several steps."""
-    by_label: dict[str, list[Sums]] = {}
-    for label, sums in found:
-        by_label.setdefault(label, []).append(sums)
-    for label, several in by_label.items():
-        yield from zip((f"{label}/cells", f"{label}/sums"), merged(several), strict=True)
-
-
-def read_sums(path: Path, label: str) -> Sums:
-    stored = Stored(path)
-    return stored[f"{label}/cells"], stored[f"{label}/sums"]

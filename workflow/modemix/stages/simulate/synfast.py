@@ -1,10 +1,9 @@
 """The rule `synfast`: draw the a_ℓm of a batch of skies, for all receivers."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, lru_cache, partial
 
 from modemix.planning.batches import Batch
-from modemix.planning.fingerprints import fingerprint
 from modemix.runner.stage import Stage, Wildcards
 from modemix.runner.store import Stored, write_arrays
 from modemix.sky.skies import Draws
@@ -17,24 +16,26 @@ class SynfastStage(Stage):
     path = "work/skies/{fingerprint}/{batch}.npz"
     wildcards = ("batch",)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        #: Whether a batch's skies have been used. The stage that uses them sets it.
+        self.is_spent: Callable[[Batch], bool] = lambda batch: False
+
     @cached_property
     def fingerprint(self) -> str:
-        config = self.config
-        return fingerprint(self.version, config.seed, config.grid, config.pixel_window)
+        return self.context.fingerprints.skies
 
     def jobs(self) -> Iterable[Wildcards]:
-        snapshot = self.run.snapshot
+        snapshot = self.context.snapshot
         return [] if snapshot.in_one_step else [(name,) for name in snapshot.batches]
 
     def is_done(self, *words: str) -> bool:
         """The file is deleted once it has been used."""
-        reobserve = self.run.reobserve
-        users = reobserve.jobs_of(Batch.named(words[0]))
-        return self.output(*words).exists() or all(reobserve.is_done(*user) for user in users)
+        return self.output(*words).exists() or self.is_spent(Batch.named(words[0]))
 
     def work(self, *words: str) -> None:
         def arrays() -> Iterator[tuple[str, Array]]:
-            for draws in self.run.plan.draws(Batch.named(words[0]).pieces.values()):
+            for draws in self.plan.draws(Batch.named(words[0]).pieces.values()):
                 yield f"{draws.label}/{draws.indices.start}", draws.alm()
             yield "amplitude", draws.amplitude
 
@@ -43,7 +44,7 @@ class SynfastStage(Stage):
     def read(self, batch: Batch) -> list[Draws]:
         """A finished job that is forced to run again finds the file deleted, and draws anew."""
         if not self.output(batch.name).exists():
-            return list(self.run.plan.draws(batch.pieces.values()))
+            return list(self.plan.draws(batch.pieces.values()))
         stored = Stored(self.output(batch.name), shared=True)
         read, amplitude = lru_cache(maxsize=1)(stored.__getitem__), stored["amplitude"]
         return [

@@ -1,9 +1,5 @@
-"""Skies → observers → estimator → columns, in memory.
+"""The skies of a batch of columns: their a_ℓm, their passes, and their spectra with no filter."""
 
-The workflow's jobs put files between these steps, and `modemix.measure` does not.
-"""
-
-import math
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass, replace
@@ -14,14 +10,13 @@ import numpy as np
 
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Operator
-from modemix.grids import Grid, takes_nside
-from modemix.observe.interface import Identity, Observer, with_data
+from modemix.grids import Grid
 from modemix.sky.sampling import InTurns, sampling_named
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 from modemix.sky.theory import mode_amplitudes
 from modemix.spectra import MODE_PAIRS, Array, Spectra
 from modemix.transfer.columns.column import ColumnDraws, Input, modes_of
-from modemix.transfer.columns.sums import SpectrumSums, Sums
+from modemix.transfer.columns.sums import Sums, sums_of
 
 #: Where it can, an observer is given its columns in steps of about so many draws.
 STEP_DRAWS = 64
@@ -71,7 +66,7 @@ def draw_skies(
         yield Draws(piece.label, multipoles, indices, amplitude, lambda alm=alm: alm)  # type: ignore[misc]
 
 
-def _whole_columns(draws: Sequence[Draws], least: float) -> Iterator[list[Draws]]:
+def whole_columns(draws: Sequence[Draws], least: float) -> Iterator[list[Draws]]:
     """Whole columns, in groups of at `least` so many draws."""
     step: list[Draws] = []
     for _, column in groupby(draws, lambda part: part.label):
@@ -82,30 +77,6 @@ def _whole_columns(draws: Sequence[Draws], least: float) -> Iterator[list[Draws]
     yield from filter(None, [step])
 
 
-@takes_nside
-def reobserve(
-    observer: Observer,
-    draws: Sequence[Draws],
-    modes: str,
-    *,
-    grid: Grid,
-    beam: Array,
-    pixels: Array,
-    stepwise: bool = False,
-) -> Iterator[tuple[str, Array, Array]]:
-    """Pass draws through one receiver, each as the `modes`: some of "TEB", or `MIXED`.
-
-    Yields each column's label, those of the `pixels` that were observed, and its maps on them:
-    (pixels, 3, modes · draws). `stepwise` takes a few columns at a time, which needs less memory.
-    """
-    for step in _whole_columns(draws, STEP_DRAWS if stepwise else math.inf):
-        maps, done = observer.observe(DrawnSkies(grid, step, modes, beam), pixels), 0
-        for label, parts in groupby(step, lambda part: part.label):
-            size = len(modes) * sum(len(part.indices) for part in parts)
-            yield label, *with_data(pixels, maps[:, :, done : done + size])
-            done += size
-
-
 @dataclass(frozen=True)
 class Pass:
     """Draws that are observed together. With thinning, they share two samples of the flight."""
@@ -114,12 +85,8 @@ class Pass:
     key: tuple[int, ...] = ()  #: with the seed, it fixes the samples
     is_low: bool = False  #: whether its inputs are `LOW_MULTIPOLES`
 
-    def thin(self, thin: int) -> int:
-        """The inverse size of its samples, given that of the others'."""
-        return max(2, thin // 2) if self.is_low else thin
-
     def cut(self, draws: Sequence[Draws]) -> list[Draws]:
-        """Those of a batch's draws that belong to this step."""
+        """Those of a batch's draws that belong to this pass."""
         wanted, found = {piece.label: piece.indices for piece in self.pieces}, []
         for part in draws:
             own, ours = part.indices, wanted.get(part.label, range(0))
@@ -133,8 +100,8 @@ def _some_alm(draws: Draws, which: slice) -> Array:
     return draws.alm()[:, :, which]
 
 
-def steps(pieces: Sequence[ColumnDraws]) -> list[Pass]:
-    """The pieces of one batch as one step, or if they are thinned, as a step for each turn."""
+def passes(pieces: Sequence[ColumnDraws]) -> list[Pass]:
+    """The pieces of one batch as one pass, or if they are thinned, as a pass for each turn."""
     sampling = sampling_named(pieces[0].sampling)
     if not isinstance(sampling, InTurns):
         return [Pass(tuple(pieces))]
@@ -155,9 +122,7 @@ def through_mask(
 ) -> Sums:
     """The sums of a piece's `draws` with a `beam`, and with no re-observation."""
     skies = DrawnSkies(grid, draws, modes_of(piece.family), beam)
-    sums = SpectrumSums([piece], estimator)
-    sums.add([[Identity().observe(skies, estimator.pixels)]])
-    return next(sums.result())[1]
+    return next(sums_of([piece], estimator, [[[skies.render(estimator.pixels, slice(None))]]]))[1]
 
 
 def mask_mean(source: Input, window: Array, spectra: Spectra | None, kernel: Operator) -> Array:

@@ -1,7 +1,7 @@
 """From the maps of some draws to sums of their spectra, and from those to a column's mean."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -121,6 +121,20 @@ class SpectrumSums:
                 (turn, 0, 0): null for (own, turn), null in self._nulls.items() if own == label
             }
             yield label, (np.array(list(found)), np.array(list(found.values()), dtype=np.float32))
+
+
+def sums_of(
+    pieces: Sequence[ColumnDraws],
+    estimator: MaskedEstimator,
+    each_part: Iterable[BandMaps],
+    parts: int = 1,
+) -> Iterator[tuple[str, Sums]]:
+    """Each piece's label and sums, from the maps of so many `parts`, which are not kept."""
+    sums = SpectrumSums(pieces, estimator, parts)
+    for maps in each_part:
+        sums.add(maps)
+        del maps
+    return sums.result()
 
 
 def _by_input(cl: Array) -> Array:

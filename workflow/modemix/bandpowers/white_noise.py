@@ -1,31 +1,9 @@
-"""Data from the built-in flight: one band's map for each split, and the noise in them."""
-
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeAlias
+"""White noise in the binned maps of splits."""
 
 import numpy as np
 
 from modemix.grids import Grid, takes_nside
-from modemix.observe.coverage import invert
-from modemix.observe.interface import Skies
 from modemix.spectra import Array
-
-if TYPE_CHECKING:
-    from modemix.observe.timestream.observer import Timestream
-
-Receivers: TypeAlias = Sequence[tuple["Timestream", Skies, float]]  #: observer, skies and weight
-
-
-def split_inverse(receivers: Receivers, pixels: Array) -> Array:
-    """N⁻¹ (pixels, 3, 3). A split is sparse, so receivers are summed before pixels are dropped."""
-    normal = np.sum([weight * one.coverage.on(pixels) for one, _, weight in receivers], axis=0)
-    return invert(normal, receivers[0][0].rcond)
-
-
-def observe_split(receivers: Receivers, pixels: Array) -> Array:
-    """One split's maps, (pixels, 3, n)."""
-    binned = sum(weight * one.bin(skies, pixels) for one, skies, weight in receivers)
-    return (split_inverse(receivers, pixels) @ binned).astype(np.float32)
 
 
 @takes_nside

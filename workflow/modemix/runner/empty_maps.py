@@ -7,7 +7,7 @@ from pathlib import Path
 from modemix.config import parts
 from modemix.observe.interface import Observed, Split
 from modemix.planning.fingerprints import fingerprint
-from modemix.runner.part_maps import part_arrays, read_part
+from modemix.runner.part_maps import StoredMaps, part_arrays
 from modemix.runner.store import Stored, write_arrays
 
 
@@ -24,4 +24,5 @@ class EmptyMaps:
         path = self.work / "empty" / self.pipeline_of(receiver) / f"{fingerprint(split)}.npz"
         if not path.exists():
             write_arrays(path, part_arrays("0", make(), {"sky": 1}))
-        return read_part(Stored(path, shared=True), "0", "sky", binned=False)
+        stored = StoredMaps(Stored(path, shared=True), "0", "sky")
+        return Observed(stored.pixels, stored.maps)

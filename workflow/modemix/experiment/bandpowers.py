@@ -1,0 +1,174 @@
+"""From a config's split maps and its matrices to corrected bandpowers."""
+
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from modemix.bandpowers.analysis import Analysis
+from modemix.bandpowers.correction import Correction, spectra_in
+from modemix.bandpowers.covariance.sample_variance import TestSkies
+from modemix.bandpowers.leakage import POLARIZED, subtract_leakage
+from modemix.bandpowers.result import Bandpowers
+from modemix.bandpowers.split_bias import describe_split_bias, split_bias
+from modemix.experiment.data import DataMaps
+from modemix.experiment.experiment import Experiment
+from modemix.experiment.splitting import Splitting, lacks_splits
+from modemix.products.sacc_file import left_out
+from modemix.spectra import SPECTRA, Array, Spectra
+from modemix.transfer.columns.column import Column
+from modemix.transfer.columns.sums import Sums
+from modemix.transfer.matrix import TransferMatrix
+
+log = logging.getLogger("modemix")
+# Leakage from T below this share of BB does not change its variance.
+_NOTABLE_LEAKAGE = 0.05
+_NOTABLE_NOISE_RATIO = 1.2
+
+
+@dataclass(frozen=True)
+class Measured:
+    """What simulation has found, and all data sets of a config share."""
+
+    matrix: Callable[[str, str], TransferMatrix]  #: of a pair of bands and a kind
+    kinds: Sequence[str]  #: of matrix that there are
+    splitting: Splitting  #: of the pipeline that the matrices describe
+    #: The name of the test skies that calibrate the sample variance, and `bandpowers_of_skies`.
+    tests: tuple[str, Array] | None = None
+
+
+def bandpowers_of_skies(experiment: Experiment, column: Column, found: Iterable[Sums]) -> Array:
+    """Each test sky's observed bandpowers, (skies, pairs, 6, bins), from the column's sums."""
+    each, bins = dict[int, Array](), experiment.config.binning
+    for cells, sums in found:
+        binned = experiment.estimator.bandpowers(sums[:, :, 0].astype(float), bins)
+        each |= zip(cells[:, 0], binned, strict=True)
+    return np.array([each[index] for index in range(column.count)])
+
+
+class DataAnalysis:
+    """What does not depend on the maps is kept for the next set of them."""
+
+    def __init__(self, experiment: Experiment, measured: Measured) -> None:
+        self._experiment, self._config, self._measured = experiment, experiment.config, measured
+        self._kept: tuple[Any, Analysis, Array | None] | None = None
+
+    def __call__(
+        self,
+        data: DataMaps,
+        leakage: Callable[[str], Iterable[Array]],
+        simulated: Callable[[str], tuple[Array, Array]],
+    ) -> Bandpowers:
+        """Where `data` needs them, the last two give a band's maps of the template in each part,
+        and its `simulated_splits`."""
+        settings, measured = data.settings, self._measured
+        maps, spectra = _splits(data, leakage, simulated)
+        analysis, function_windows = self.prepared(data, data.bands, spectra)
+        simulations = (
+            np.array([data.splits(band, index) for band in data.bands])
+            for index in range(settings.simulation_count)
+        )
+        cross = analysis.correction.cross_spectra(maps)
+        found = analysis(maps, simulations, settings.null_tests, cross)
+        info: dict[str, Any] = {
+            "windows_from": self._config.finest_kind,
+            "leakage_subtracted": settings.subtracts_leakage,
+            "simulated": bool(settings.simulate),
+            "frequencies": data.frequencies,
+            "dust": vars(settings.fiducial_dust),
+            "test_skies": measured.tests and measured.tests[0],
+            "left_out_of_sacc": np.nan_to_num(left_out(found, analysis.correction.sky)).tolist(),
+            "config": data.config.model_dump(mode="json"),
+        }
+        if lacks_splits(settings, measured.splitting):
+            matrices = [measured.matrix(pair, "binned") for pair in found.pairs]
+            info["split_bias"] = split_bias(cross, matrices, found.spectra)
+        found = replace(found, info=found.info | info, function_windows=function_windows)
+        for sentence in cautions(found, self._experiment.fiducial):
+            log.warning("%s", sentence)
+        return found
+
+    def prepared(
+        self, data: DataMaps, bands: list[str], spectra: Sequence[str]
+    ) -> tuple[Analysis, Array | None]:
+        """The `Analysis` of some bands, and the windows that the transfer function alone would give."""
+        config, experiment, settings = self._config, self._experiment, data.settings
+        key = (
+            (data.config.seed, bands),
+            data.frequencies,
+            spectra,
+            settings.subtracts_leakage,
+            settings.fiducial_dust,
+        )
+        if self._kept and self._kept[0] == key:
+            return self._kept[1:]
+
+        def matrices(pair: str) -> tuple[TransferMatrix, TransferMatrix]:
+            both = (self._measured.matrix(pair, one) for one in ("binned", str(config.finest_kind)))
+            # Leakage that was taken out of the maps must not be corrected for again.
+            binned, fine = (
+                one.without_temperature_leakage() if settings.subtracts_leakage else one
+                for one in both
+            )
+            return binned, fine
+
+        pairs = {name: pair for name, pair in config.pairs.items() if set(pair) <= set(bands)}
+        sky = data.fiducial(pairs.values())
+        correction = Correction(experiment.estimator, bands, pairs, matrices, spectra, sky)
+        beams = [experiment.beam_power(pair, config.input_length - 1) for pair in pairs.values()]
+        tests, windows = self._test_skies(data, list(pairs)), None
+        analysis = Analysis(
+            correction, experiment.mask_kernel, np.array(beams), tests, data.config.seed
+        )
+        if "function" in self._measured.kinds:
+            each = (self._measured.matrix(pair, "function") for pair in pairs)
+            rows = np.array([matrix.binned_rows(correction.bins) for matrix in each])
+            windows = correction.unmixed(rows).astype(np.float32)
+        self._kept = key, analysis, windows
+        return analysis, windows
+
+    def _test_skies(self, data: DataMaps, pairs: list[str]) -> TestSkies | None:
+        if not self._measured.tests:
+            return None
+        config, (name, found) = self._config, self._measured.tests
+        sky = self._experiment.test_spectra(name)[:, : config.input_length]
+        as_data = np.array_equal(sky, self._experiment.fiducial)
+        if data.settings.subtracts_leakage:
+            matrix = self._measured.matrix(pairs[-1], "binned")
+            whole, clean = matrix.apply(sky)[2], matrix.without_temperature_leakage().apply(sky)[2]
+            leakage = np.abs(whole - clean) + matrix.apply_error(sky * np.eye(6)[0, :, None])[2]
+            as_data &= bool(np.all(leakage <= _NOTABLE_LEAKAGE * np.abs(clean)))
+        return TestSkies(sky, found[:, [*map(list(config.pairs).index, pairs)]], as_data)
+
+
+def _splits(
+    data: DataMaps,
+    leakage: Callable[[str], Iterable[Array]],
+    simulated: Callable[[str], tuple[Array, Array]],
+) -> tuple[Array, Sequence[str]]:
+    """The maps (bands, splits, the mask's pixels, 3), and the spectra that they hold."""
+    if data.settings.simulate:
+        subtracted = data.settings.subtracts_leakage * POLARIZED
+        each = map(simulated, data.bands)
+        return np.array([maps - subtracted * leaked for maps, leaked in each]), SPECTRA
+    maps = np.array([*map(data.splits, data.bands)])
+    spectra = spectra_in(maps)
+    for index, band in enumerate(data.bands if data.settings.template else ()):
+        maps[index] = subtract_leakage(maps[index], np.array([*leakage(band)])[..., 0])
+    return maps, spectra
+
+
+def cautions(found: Bandpowers, fiducial: Spectra) -> list[str]:
+    """What may mislead a reader of these bandpowers."""
+    sentences = describe_split_bias(found, fiducial)
+    for band, ratios in zip(found.bands, found.info.get("noise_over_simulated", ()), strict=False):
+        worst = max(ratios, key=lambda ratio: max(ratio, 1 / max(ratio, 1e-30)))
+        if not 1 / _NOTABLE_NOISE_RATIO < worst < _NOTABLE_NOISE_RATIO:
+            sentences.append(
+                f"data.noise_simulations: the splits of band {band} have {worst:.2g} times "
+                f"their noise power in {SPECTRA[ratios.index(worst)]}, and the errors follow "
+                "the simulations. Check their level and units, or remove them."
+            )
+    return sentences

@@ -1,0 +1,75 @@
+"""`data.simulate`: Gaussian skies through each split of a built-in scan, and white noise."""
+
+from typing import Any
+
+import numpy as np
+
+from modemix.bandpowers.white_noise import split_noise
+from modemix.config.parts import Receiver
+from modemix.experiment.data import DataMaps
+from modemix.experiment.experiment import Experiment
+from modemix.experiment.observing import Observing
+from modemix.experiment.splitting import Splitting
+from modemix.observe.interface import Part, Skies
+from modemix.observe.timestream.scans.flight import SPLITS
+from modemix.sky.models import frequency_of
+from modemix.sky.multipoles import Multipoles
+from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
+from modemix.spectra import LMIN, MIXED, Array
+
+
+def _draws(experiment: Experiment, band: str, count: int) -> Draws:
+    config, data = experiment.config, DataMaps(experiment)
+    multipoles = Multipoles(LMIN, config.sky_lmax + 1)
+    alm = gaussian_alm(data.simulated_spectra(), multipoles, [config.seed, 2], range(count))
+    if (dust := data.simulated_dust()).amplitude:
+        cl, scale = dust.spectra(multipoles.high), dust.scale(frequency_of(band, data.frequencies))
+        alm += np.float32(scale) * gaussian_alm(cl, multipoles, [config.seed, 7], range(count))
+    window = experiment.pixel_window(config.sky_lmax)[[0, 1, 1]]
+    return Draws("data", multipoles, range(count), window, lambda: alm)
+
+
+def simulated_skies(
+    experiment: Experiment, splitting: Splitting, band: str, count: int = 1
+) -> tuple[Array, Array, Array]:
+    """The maps of `count` skies and of their T alone, (splits, pixels, 3, count), and each N⁻¹.
+
+    If the matrices are of the whole scan and there is no `split_signal`, one map of the whole
+    scan stands for all the splits. With thinning, a split is as large as one sample.
+    """
+    config, settings = experiment.config, DataMaps(experiment).settings.simulate
+    assert settings
+    kind: Any = config.observer
+    draws, thin = [_draws(experiment, band, count)], splitting.thin.get(band, 1)
+
+    def skies_of(one: Receiver) -> Skies:
+        beam = experiment.beam(one, config.sky_lmax)
+        return DrawnSkies(experiment.sky_grid, draws, MIXED + "T", beam)
+
+    def normal(one: Receiver, part: Part) -> Array:
+        return one.weight * kind.part_observer(experiment.setup(one), part).coverage.on(pixels)
+
+    pixels, receivers = experiment.pixels, config.receivers_in(band)
+    splits = [Part(split, thin, key=(config.seed, 5)) for split in range(SPLITS)]
+    parts = splits if settings.split_signal or splitting.count > 1 else [Part()]
+    maps = np.array([*Observing(experiment, Splitting()).band_maps(band, parts, skies_of)])
+    inverses = [kind.inverse(sum(normal(one, part) for one in receivers)) for part in splits]
+    return maps[..., :count], maps[..., count:], np.array(inverses)
+
+
+def simulated_splits(
+    experiment: Experiment, splitting: Splitting, band: str
+) -> tuple[Array, Array]:
+    """A band's noisy splits, and the maps of their sky's T alone: (splits or 1, pixels, 3)."""
+    config, pixels, settings = experiment.config, experiment.pixels, DataMaps(experiment).settings
+    assert settings.simulate
+    maps, leaked, inverses = simulated_skies(experiment, splitting, band)
+    noise = split_noise(
+        inverses,
+        settings.simulate.noise,
+        config.grid,
+        np.random.default_rng([config.seed, 3, config.bands.index(band)]),
+        within=np.isin(pixels, experiment.weighted_pixels),
+        areas=config.grid.relative_areas(pixels),
+    )
+    return (maps + noise)[..., 0], leaked[..., 0]

@@ -1,0 +1,131 @@
+"""What all the stages of one run have in common: its settings, its plan and its results folder.
+
+The head process fixes this before any job starts, and jobs read it from a snapshot. Editing the
+config during a run therefore changes nothing until the next one.
+"""
+
+import json
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from modemix.config import Config, parse_config
+from modemix.errors import InputError
+from modemix.experiment.experiment import Experiment
+from modemix.experiment.reference import ReferenceDraws
+from modemix.experiment.splitting import Splitting
+from modemix.files.atomic import write_text
+from modemix.planning.batches import Batch
+from modemix.planning.cost import Costs, Rates, Sizes
+from modemix.planning.dependencies import Fingerprints
+from modemix.planning.fingerprints import Digests
+from modemix.planning.plan import Plan
+from modemix.runner.empty_maps import EmptyMaps
+
+SNAPSHOT_VARIABLE = "MODEMIX_RUN"
+FORMAT_VERSION = 4
+# Seconds per call and per map, of a user's observer that has not been timed yet.
+_UNTIMED = 60.0, 2.0
+
+
+@dataclass
+class Snapshot:
+    """All that the head process found out."""
+
+    #: A hash of each input file, of each receiver's observer's files, and of the estimator's.
+    contents: dict[str, str] = field(default_factory=dict)
+    files: dict[str, list[Any]] = field(default_factory=dict)  #: see `Digests`
+    classes: int | None = None
+    batches: list[str] = field(default_factory=list)
+    sizes: dict[str, Any] = field(default_factory=dict)  #: see `cost.Sizes`
+    warnings: list[str] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)  #: that were made in reading the files
+    #: For an observer whose finished work is from version 0.1.0: the hash that it had there, by
+    #: that of all its files. None in a run of that version.
+    adopted: dict[str, str] | None = None
+    splitting: dict[str, Any] = field(default_factory=dict)  #: see `Splitting`
+    reference_splitting: dict[str, Any] = field(default_factory=dict)  #: of the real pipeline
+    #: Whether each job takes its batch from the skies to their spectra, through all receivers.
+    in_one_step: bool = False
+    started: float = field(default_factory=time.time)
+
+
+class Context:
+    def __init__(
+        self, config: Config, snapshot: Snapshot, experiment: Experiment | None = None
+    ) -> None:
+        self.config, self.snapshot = config, snapshot
+        self.results = Path(config.results)
+        self.work = self.results / "work"
+        self.experiment = experiment or Experiment(config, self.work / "scratch")
+        splitting = Splitting(**snapshot.splitting)
+        self.plan = Plan(self.experiment, snapshot.contents, snapshot.classes, splitting)
+        self.fingerprints = Fingerprints(self.plan)
+        #: Gives the seconds per call and per map of a user's observer, once they are measured.
+        self.observer_seconds: Callable[[], tuple[float, float] | None] = lambda: None
+        self.experiment.keep_empty = EmptyMaps(self.work, self.fingerprints.observer)
+        if config.reference:
+            real = self.experiment.real_pipeline
+            real.keep_empty = EmptyMaps(self.work, self.fingerprints.real_pipeline)
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Context":
+        saved = json.loads(Path(path).read_text(encoding="utf-8"))
+        if saved["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path}: a newer modemix wrote it. Upgrade modemix.")
+        config = parse_config(saved["config"], path, check_files=False)
+        # Until format 4, a splitting was called a division.
+        stored = {
+            key.replace("division", "splitting"): one for key, one in saved["snapshot"].items()
+        }
+        return cls(config, Snapshot(**stored))
+
+    def save(self) -> Path:
+        path = self.work / "runs" / f"{self.snapshot.started:.6f}.json"
+        settings, snapshot = self.config.model_dump(mode="json"), asdict(self.snapshot)
+        saved = {"format_version": FORMAT_VERSION, "config": settings, "snapshot": snapshot}
+        write_text(path, json.dumps(saved))
+        return path
+
+    def require_same_inputs(self) -> None:
+        """Stop a job whose result would not be what its fingerprint says."""
+        digests = Digests(self.snapshot.files)
+        for name, known in self.snapshot.files.items():
+            if digests.of(name) != known[3]:
+                raise InputError(f"{name}: it changed during the run. Run the same command again.")
+
+    @cached_property
+    def reference_draws(self) -> ReferenceDraws:
+        """Only for a config that has a `reference`."""
+        return ReferenceDraws(self.experiment, self.plan.splitting, self.final_splitting)
+
+    @property
+    def final_splitting(self) -> Splitting:
+        """That of the pipeline which the finished matrices describe."""
+        own = (
+            self.snapshot.reference_splitting if self.config.reference else self.snapshot.splitting
+        )
+        return Splitting(**own)
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        return [Batch.named(name) for name in self.snapshot.batches]
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        return Sizes(**self.snapshot.sizes)
+
+    @cached_property
+    def rates(self) -> Rates:
+        """Those of a slow machine, for requests to a scheduler."""
+        if self.config.observer.built_in:
+            return Rates()
+        call, per_map = self.observer_seconds() or _UNTIMED
+        return Rates(observer_call=3 * call, observer_map=3 * per_map)
+
+    @cached_property
+    def costs(self) -> Costs:
+        return Costs(self.plan, self.sizes, self.rates)

@@ -1,0 +1,28 @@
+"""The stages that must be done before a receiver observes anything."""
+
+from dataclasses import dataclass
+from functools import cache
+
+from modemix.config import parts
+from modemix.experiment.observing import Prepared
+from modemix.runner.stage import Inputs
+from modemix.stages.simulate.coadd_weights import CoaddWeightsStage
+from modemix.stages.simulate.coverage import CoverageStage
+from modemix.stages.simulate.first_check import FirstCheckStage
+
+
+@dataclass(frozen=True)
+class Preparations:
+    coverage: CoverageStage
+    first_check: FirstCheckStage
+    coadd_weights: CoaddWeightsStage
+
+    def inputs(self, *receivers: parts.Receiver) -> Inputs:
+        return {
+            self.coadd_weights: self.coadd_weights.files(),
+            self.coverage: self.coverage.files(*receivers),
+            self.first_check: self.first_check.files(*receivers),
+        }
+
+    def read(self) -> Prepared:
+        return Prepared(self.coverage.read, cache(self.coadd_weights.read))

@@ -1,0 +1,61 @@
+"""What users are told of a run: its cost before it starts, and where its products are."""
+
+from dataclasses import replace
+
+from modemix.planning.budget import AT_A_TIME, Budget, estimate_budget
+from modemix.planning.calibrate import calibrate
+from modemix.runner.status import status
+from modemix.stages.reference.check import CHECK_MAPS
+from modemix.stages.run import Run
+
+
+def where_products_are(run: Run) -> str:
+    ours = [path for stage in run.product_stages for path in stage.files()]
+    lines = ["The products are in:", *(f"  {path}" for path in ours if path.exists())]
+    if stale := sorted(path for stage in run.product_stages for path in stage.left_over()):
+        lines += ["Left from an earlier config, and not updated:", *(f"  {path}" for path in stale)]
+    lines += [f"Warning: {text}" for text in run.reference.read()[1]]
+    return "\n".join([*lines, *run.first_check.warnings()])
+
+
+def describe_status(run: Run) -> str:
+    return status(run.stages, lambda: where_products_are(run))
+
+
+def budget(run: Run, at_a_time: int = AT_A_TIME) -> Budget:
+    """What `modemix plan` prints, from a short calibration on this machine."""
+    rates, notes = calibrate(run.plan), []
+    if run.config.observer.is_checked:
+        if timed := run.first_check.seconds():
+            rates = replace(rates, observer_call=timed[0], observer_map=timed[1])
+        else:
+            notes = ["Your observer's own time is not counted yet: `modemix check` measures it."]
+    states = [stage.is_done(*words) for stage, words in run.jobs()]
+    found = estimate_budget(
+        run.plan,
+        run.batches,
+        run.context.sizes,
+        rates,
+        states,
+        at_a_time,
+        in_one_step=run.snapshot.in_one_step,
+    )
+    found = replace(found, advice=notes + found.advice)
+    return _with_reference(found, run) if run.config.reference else found
+
+
+def _with_reference(found: Budget, run: Run) -> Budget:
+    draws, check, maps = run.reference_draws, run.reference_check, run.reference_maps
+    receivers, seconds = len(run.config.receivers), check.seconds_per_map()
+    others = CHECK_MAPS * draws.is_tried + draws.makes_empty * receivers * draws.splitting.count
+    done = 3 * draws.splitting.count * sum(maps.is_done(*job) for job in maps.jobs())
+    untimed = maps.is_needed and draws.is_tried and not seconds
+    note = ["The real pipeline's time is not known yet: `modemix check` measures it."] * untimed
+    return replace(
+        found,
+        reference_maps=draws.maps,
+        reference_maps_done=draws.maps if draws.settings.input else done,
+        reference_other_maps=others,
+        reference_core_hours=seconds and seconds * (draws.maps + others) / 3600,
+        advice=note + found.advice,
+    )
