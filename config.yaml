@@ -6,6 +6,7 @@ nside: 128
 mask: {ra: [18, 80], dec: [-55, -15]}
 bins: {start: 8, width: 25, count: 12}
 buffer: 76  # up to ℓ = 383, the last that nside 128 holds
+aliasing: true  # and the power that its pixels fold down from above that
 fiducial: lcdm
 
 matrices: [binned, interp, function]  # add full for every column

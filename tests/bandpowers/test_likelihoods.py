@@ -20,7 +20,7 @@ from modemix.cli import main
 from modemix.config import parse_config
 from modemix.likelihood.bbpower_files import write_bbpower
 from modemix.likelihood.cobaya_files import write_datasets, write_input
-from modemix.likelihood.model import Templates
+from modemix.likelihood.model import ModelSpectra
 from modemix.sky.models import Dust, lcdm_with
 from modemix.spectra import SPECTRA, dl_factor
 from modemix.stages.prepare import checked_run
@@ -71,7 +71,7 @@ def as_if(found, r, dust):
     """The bandpowers that a sky of this r and dust gives on average."""
     asymmetry = replace(found.asymmetry, values=0 * found.asymmetry.values)
     return replace(
-        found, cl=found.predict(Templates.of(found).spectra(r, dust)), asymmetry=asymmetry
+        found, cl=found.predict(ModelSpectra.of(found).spectra(r, dust)), asymmetry=asymmetry
     )
 
 
@@ -113,7 +113,7 @@ def test_hamimeche_lewis_peaks_at_the_input_r(found, tmp_path, r):
     write_datasets(tmp_path, as_if(found, r, 0))
     for keys in ({}, {"maps_use": "T_95 E_95 B_95 T_150 E_150 B_150"}):
         chi2 = cobayas_chi2(
-            tmp_path / "hl.dataset", Templates.of(found, dust=False).spectra, **keys
+            tmp_path / "hl.dataset", ModelSpectra.of(found, dust=False).spectra, **keys
         )
         best = minimize_scalar(chi2, bounds=(-0.02, 1), options={"xatol": 1e-5})
         assert best.x == pytest.approx(r, abs=1e-3)

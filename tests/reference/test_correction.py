@@ -98,7 +98,7 @@ def test_stated_errors_are_the_scatter_between_seeds(tmp_path):
         )
         draws = ReferenceDraws(experiment, Splitting(), Splitting())
         shifts.append(
-            draws.comparisons(draws.spectra(range(10), draws.real_map))["150x150"].correction.shift
+            draws.comparisons(draws.spectra(range(10), draws.real_map))["150x150"].correction.change
         )
     stated = np.mean([one.error**2 for one in shifts], axis=0)
     scatter = np.var([one.mean for one in shifts], axis=0, ddof=1)
@@ -173,7 +173,7 @@ def test_no_finished_map_is_asked_for_twice(tmp_path, monkeypatch):
     # The check repeats two of its skies on purpose, and has an empty one.
     assert (len(lines), len(set(lines))) == (48 + 8 + 4, 48 + 5 + 4)
     np.testing.assert_allclose(
-        own_response(last.reference.read()[0]["150x150"].correction.shift.mean), 1, rtol=1e-3
+        own_response(last.reference.read()[0]["150x150"].correction.change.mean), 1, rtol=1e-3
     )
 
 

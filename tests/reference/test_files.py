@@ -48,7 +48,7 @@ def pairs(tmp_path, monkeypatch):
 def test_pairs_of_maps_give_the_correction(pairs):
     run = build(Path(), SETTINGS | {"reference": PAIRS})
     assert (run.config.reference.first, run.config.reference.realizations) == (1, 4)
-    shift = run.reference.read()[0]["150x150"].correction.shift.mean
+    shift = run.reference.read()[0]["150x150"].correction.change.mean
     np.testing.assert_allclose(own_response(shift), 0.9**2 - 1, rtol=1e-4)
 
 

@@ -5,8 +5,8 @@ import pytest
 from browser import browser, show
 from running import SMALL, build
 
+from modemix.drawing.typeset import as_html
 from modemix.report import page
-from modemix.report.typeset import as_html
 from modemix.report.verdict import recommendation, verdicts
 
 pytestmark = pytest.mark.xdist_group("report")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from modemix.errors import ConvergenceError, InputError
 from modemix.moved import keep_old_modules
+from modemix.version import __version__ as __version__
 
 # Editors and type checkers read these imports and `__all__`. Python itself reads `_HOMES`.
 if TYPE_CHECKING:
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
     from modemix.transfer.matrix import TransferMatrix
     from modemix.transfer.solve import Solution
 
-__version__ = "0.1.0"
 __all__ = [
     "SPECTRA",
     "Bandpowers",

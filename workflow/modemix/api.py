@@ -31,7 +31,7 @@ def _experiment(config: Config) -> Experiment:
 def _measured(experiment: Experiment, simulation: Simulation, progress: bool) -> Matrices:
     found, tests = simulation.run(progress=progress)
     matrices = Matrices(found)
-    matrices.keep(experiment, simulation.final_splitting, tests, simulation.observing)
+    matrices._shared.keep(experiment, simulation.final_splitting, tests, simulation.observing)
     return matrices
 
 
@@ -142,10 +142,10 @@ def analyze(
             splitting = simulation.final_splitting
         else:
             matrices = matrices if isinstance(matrices, Matrices) else Matrices(matrices)
-            experiment, splitting = matrices.for_data(own)
+            experiment, splitting = matrices._shared.for_data(own)
         for caution in check_data(experiment, splitting):
             log.warning("Warning: %s", caution)
     if not isinstance(matrices, Matrices):
         matrices = _measured(experiment, simulation, progress)
-    found = matrices.bandpowers(experiment)
+    found = matrices._shared.bandpowers(experiment)
     return replace(found, info=found.info | {"assumptions": assumptions(notes)})

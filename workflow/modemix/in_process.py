@@ -23,14 +23,14 @@ from modemix.planning.cost import Rates, sizes_of
 from modemix.planning.exports import Exports
 from modemix.planning.fingerprints import Digests
 from modemix.planning.origins import Origins
-from modemix.planning.plan import Plan, column_set_of, sampling_classes
+from modemix.planning.plan import Plan, sampling_classes
 from modemix.planning.preflight import preflight
 from modemix.planning.reference import reference_contents
 from modemix.spectra import Array
 from modemix.transfer.columns.average import Estimate, stack
 from modemix.transfer.columns.sums import ColumnAverage, Sums
 from modemix.transfer.matrix import TransferMatrix
-from modemix.transfer.reference.apply import corrected
+from modemix.transfer.with_reference import corrected
 
 log = logging.getLogger("modemix")
 #: Work of more core-hours is better given to the workflow, which can share it out and resume it.
@@ -96,10 +96,11 @@ class Simulation:
 
             @cache
             def build(pair: str, kind: str) -> TransferMatrix:
-                own, index = plan.column_sets[column_set_of(kind)], list(config.pairs).index(pair)
-                found = stack([means[column.label][index] for column in own])
+                sets = [plan.column_sets[name] for name in plan.sets_of(kind)]
+                index = list(config.pairs).index(pair)
+                found = (stack([means[one.label][index] for one in own]) for own in sets)
                 return self._experiment.build_matrix(
-                    pair, kind, own, found, warnings=self._cautions
+                    pair, kind, sets[0], *found, warnings=self._cautions
                 )
 
             matrices = {
@@ -131,9 +132,7 @@ class Simulation:
                 advance(len(batch.modes) * int(sums[0][:, 2].sum()))
             for label, piece in batch.pieces.items():
                 if label in averages:
-                    for sums in (
-                        plan.through_mask(piece) if plan.is_controlled(piece.sampling) else ()
-                    ):
+                    for sums in plan.through_mask(piece) if plan.is_controlled(piece) else ():
                         averages[label].add(*sums, mask_alone=True)
                     if averages[label].is_complete:
                         means[label] = averages.pop(label).result(plan.mask_mean)

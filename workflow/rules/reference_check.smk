@@ -12,3 +12,7 @@ rule reference_check:
         **stage.resources,
     shell:
         modemix.python + " -m modemix.stages reference_check {wildcards.receiver} >{log:q} 2>&1"
+
+
+# It runs the same pipeline.
+modemix.share_settings("reference_maps", "reference_check")

@@ -52,7 +52,7 @@ class Analysis:
     ) -> None:
         self.correction, estimator, bins = correction, correction.estimator, correction.bins
         layout = self._layout = Layout(len(correction.bands))
-        lmax = min(estimator.lmax, correction.rows.shape[-1] - 1 + _SPREAD)
+        lmax = min(estimator.lmax, beams.shape[-1] - 1 + _SPREAD)
         quadratic = self._quadratic = Quadratic(estimator, bins, lmax)
         self._equivalent = EquivalentSky(
             layout, quadratic, kernel, correction.rows, beams, correction.sky

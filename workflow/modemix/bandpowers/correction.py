@@ -100,7 +100,7 @@ class Correction:
             self.binned[pair], self.bins = binned, binned.bins
             rows.append(fine.binned_rows(binned.bins))
             deltas.append(binning_error(fine, binned.bins, fine.fiducial))
-            deviations.append([_deviations(one, cl, binned.bins) for one in (binned, fine)])
+            deviations.append([_deviations(one, cl, binned.bins) for one in (binned.in_band, fine)])
         #: (pairs, 6, bins, 6, ℓ′): the response of observed bandpowers to true spectra
         self.rows, self._deltas = np.array(rows), np.array(deltas)
         #: (deviations, pairs, 6, bins): the Monte Carlo errors of both matrices' predictions
@@ -139,4 +139,6 @@ def _deviations(matrix: TransferMatrix, cl: Array, bins: Bins) -> Array:
     """Of its bandpowers for `cl`, (deviations, 6, bins). An error that is unknown counts as 0."""
     inputs = matrix.inputs(cl).astype(np.float32)
     found = matrix.uncertainty.through(lambda values: np.tensordot(values, inputs, 2))
+    if matrix.aliased:
+        found = np.concatenate([found, matrix.aliased.deviations(cl)])
     return np.nan_to_num(matrix.bandpowers(found, bins))

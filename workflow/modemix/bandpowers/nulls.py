@@ -1,12 +1,15 @@
 """Null tests: the spectra of the half-difference between two groups of splits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from modemix.bandpowers.covariance.positive import solve
 from modemix.spectra import SPECTRA, Array, spectrum_index
+
+#: How often all the null tests of sound data may be called a failure by chance.
+NULL_ALARMS = 0.01
 
 
 def chi_squared_probability(chi2: float, freedom: int) -> float:
@@ -81,3 +84,39 @@ def coefficients(group: Sequence[int], splits: int) -> Array:
     sizes, same = np.where(inside, inside.sum(), (~inside).sum()), inside[:, None] == inside
     weights = np.where(same, 1 / (sizes * (sizes - 1)), -1 / np.outer(sizes, sizes)) / 4
     return weights * (1 - np.eye(splits))
+
+
+def chance(probability: float) -> str:
+    """A probability as text."""
+    digits = 2 + (probability < 0.01) + (probability < 0.001)
+    return f"{probability:.{digits}f}" if probability >= 1e-4 else "< 0.0001"
+
+
+def null_verdict(
+    nulls: Mapping[str, NullTest], pairs: Sequence[str], held: Sequence[str]
+) -> tuple[bool, str]:
+    """Whether the null tests pass, and a sentence that says so.
+
+    Each spectrum is judged on its own as well, since five sound ones can hide a sixth.
+    """
+    groups = {name: [name] for name in held} | {"all spectra together": list(SPECTRA)}
+    chances = {
+        (f"{name} of {pair}", title): null.chi_squared(index, spectra)[2]
+        for name, null in nulls.items()
+        for index, pair in enumerate(pairs)
+        for title, spectra in groups.items()
+    }
+    (test, title), lowest = min(chances.items(), key=lambda item: item[1])
+    failed = {title for (_, title), p in chances.items() if p < NULL_ALARMS / len(chances)}
+    if not failed:
+        return True, (
+            f"All {len(chances) // len(groups)} null tests pass, in every spectrum. The lowest "
+            f"probability is {chance(lowest)}."
+        )
+    text = f"The null test {test} fails in {title} (probability {chance(lowest)})."
+    if failed & set(SPECTRA) == {"TT"} and len(held) > 1:
+        return False, (
+            f"{text} The other spectra pass every test. Splits that filter the sky differently "
+            "can fail in TT with no fault in the data."
+        )
+    return False, f"{text} Those splits differ by more than their noise."

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from modemix.bandpowers.nulls import NullTest
+from modemix.bandpowers.nulls import NullTest, null_verdict
 from modemix.bins import Bins
 from modemix.errors import InputError
-from modemix.spectra import SPECTRA, Array, as_spectra
+from modemix.spectra import SPECTRA, Array, as_spectra, dl_factor
 
 _OF_FORMAT_1 = (
     "These bandpowers are of format 1, which has no total covariance. Run the workflow again in "
@@ -29,7 +29,7 @@ class Asymmetry:
     total_covariance: Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Bandpowers:
     """Bandpowers of your data, corrected with J_bb′, and what a likelihood needs to use them.
 
@@ -98,6 +98,9 @@ class Bandpowers:
     asymmetry: Asymmetry | None = None
     function_windows: Array | None = None
 
+    def __repr__(self) -> str:
+        return f"<Bandpowers of {', '.join(self.pairs)}: {len(self.bins)} bins>"
+
     @property
     def bands(self) -> list[str]:
         """The names of the bands, in the order that `pairs` combines them in."""
@@ -121,7 +124,13 @@ class Bandpowers:
         return np.sqrt(np.diag(self.total_covariance)).reshape(self.cl.shape)
 
     def require_fiducial(self) -> Array:
-        """The `fiducial`, or an `InputError` for a file of format 1, which has none."""
+        """The `fiducial`, or an `InputError` for a file of format 1, which has none.
+
+        Returns
+        -------
+        ndarray
+            C_ℓ in μK², (pairs, 6, ℓ from 0).
+        """
         if self.fiducial is None:
             raise InputError(_OF_FORMAT_1)
         return self.fiducial
@@ -143,3 +152,46 @@ class Bandpowers:
         each = cl if np.shape(cl)[:-2] == (len(self.pairs),) else [cl] * len(self.pairs)
         theory = np.array([as_spectra(one, self.windows.shape[-1], "theory") for one in each])
         return np.einsum("psbtl,ptl->psb", self.windows, theory) - self.offset
+
+    def plot(self, theory: Any = None) -> Any:
+        """Draw the bandpowers as D_ℓ with their total errors, and their residuals from a theory.
+
+        Parameters
+        ----------
+        theory
+            C_ℓ as `predict` takes them. The default is the `fiducial`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it, and its `savefig` writes it.
+        """
+        from modemix.drawing.points import Points, with_residuals
+
+        pairs = range(len(self.pairs))
+        panels = [(name, [(pair, SPECTRA.index(name)) for pair in pairs]) for name in self.spectra]
+        model = self.predict(self.require_fiducial() if theory is None else theory)
+        points = Points(list(self.pairs), self.bins.centers, self.cl, self.total_error)
+        return with_residuals(points, panels, model, "fiducial" if theory is None else "theory")
+
+    def _repr_html_(self) -> str:
+        """For a notebook: one spectrum of each band, the null tests and all assumptions."""
+        from modemix.drawing.html import summary
+
+        name, scale = "BB" if "BB" in self.spectra else "TT", dl_factor(self.bins.centers)
+        errors = self.error if self.total_covariance is None else self.total_error
+        table = [["ℓ", *(f"{ell:g}" for ell in self.bins.centers)]]
+        for index, (pair, (one, two)) in enumerate(self.pairs.items()):
+            both = zip(
+                *(scale * part[index, SPECTRA.index(name)] for part in (self.cl, errors)),
+                strict=True,
+            )
+            table += [[pair, *(f"{value:.3g} ± {error:.2g}" for value, error in both)]] * (
+                one == two
+            )
+        notes = [null_verdict(self.nulls, [*self.pairs], self.spectra)[1]] if self.nulls else []
+        title = (
+            f"Bandpowers of {', '.join(self.spectra)} for {', '.join(self.pairs)}, from "
+            f"{self.info.get('splits')} splits. {name} as D_ℓ in μK²:"
+        )
+        return summary(title, table, [*notes, *self.info.get("assumptions", ())])

@@ -5,9 +5,9 @@ import logging
 import sys
 from collections.abc import Sequence
 
-from modemix import __version__
-from modemix.cli import fit, runs, spectra
+from modemix.cli import fit, inspect, runs, spectra
 from modemix.errors import InputError
+from modemix.version import __version__
 
 
 def parser() -> argparse.ArgumentParser:
@@ -17,6 +17,7 @@ def parser() -> argparse.ArgumentParser:
     runs.register(commands)
     spectra.register(commands)
     fit.register(commands)
+    inspect.register(commands)
     return top
 
 

@@ -1,6 +1,7 @@
 """`modemix fit`: a quick look at r."""
 
 import json
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,8 @@ def fit(arguments: Namespace) -> None:
     default = "config.yaml" if Path("config.yaml").exists() else "results"
     found = read_bandpowers(_located(arguments.bandpowers or default))
     fits = fit_each_way(found, dust=not arguments.no_dust, lmin=arguments.lmin, lmax=arguments.lmax)
+    if problem := fits["full"].problem:
+        print(f"Warning: {problem}", file=sys.stderr if arguments.json else sys.stdout)
     if arguments.json:
         numbers = {
             way: {k: v if np.isfinite(v) else None for k, v in vars(one).items() if k != "model"}

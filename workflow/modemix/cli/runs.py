@@ -122,5 +122,11 @@ def import_toast(arguments: Namespace) -> None:
         key, _, value = option.partition("=")
         if key not in known or not value:
             raise InputError(f"--option {option}: give KEY=VALUE, with one of {', '.join(known)}.")
-        keys[key] = int(value) if value.isdecimal() else None if value.lower() == "none" else value
+        keys[key] = (
+            int(value)
+            if value.isdecimal() and key != "detectors"
+            else None
+            if value.lower() == "none"
+            else value
+        )
     import_toast_files(arguments.observations, arguments.output, **keys)

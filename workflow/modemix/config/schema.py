@@ -63,6 +63,7 @@ class Config(Section):
     interp: parts.Interp = parts.Interp()
     receivers: Annotated[list[parts.Receiver], Field(min_length=1)] = _RECEIVERS
     pixel_window: bool = True
+    aliasing: bool = added(False)
     observer: Observer = Field(default=None, validate_default=True)
     check_observer: bool = True
     estimator: Estimator = Field(default=None, validate_default=True)

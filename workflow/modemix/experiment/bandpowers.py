@@ -93,7 +93,7 @@ class DataAnalysis:
     def prepared(
         self, data: DataMaps, bands: list[str], spectra: Sequence[str]
     ) -> tuple[Analysis, Array | None]:
-        """The `Analysis` of some bands, and the windows that the transfer function alone would give."""
+        """The `Analysis` of some bands, and the windows that F_ℓ alone would give."""
         config, experiment, settings = self._config, self._experiment, data.settings
         key = (
             (data.config.seed, bands),
@@ -133,8 +133,9 @@ class DataAnalysis:
         if not self._measured.tests:
             return None
         config, (name, found) = self._config, self._measured.tests
-        sky = self._experiment.test_spectra(name)[:, : config.input_length]
-        as_data = np.array_equal(sky, self._experiment.fiducial)
+        fiducial = self._experiment.whole_fiducial
+        sky = self._experiment.test_spectra(name)[:, : fiducial.shape[1]]
+        as_data = np.array_equal(sky, fiducial)
         if data.settings.subtracts_leakage:
             matrix = self._measured.matrix(pairs[-1], "binned")
             whole, clean = matrix.apply(sky)[2], matrix.without_temperature_leakage().apply(sky)[2]

@@ -66,7 +66,7 @@ class DataMaps:
 
     def fiducial(self, pairs: Iterable[tuple[str, str]]) -> Array:
         """The C_ℓ that the sample variance is of, (pairs, 6, ℓ)."""
-        cmb = self._experiment.fiducial
+        cmb = self._experiment.whole_fiducial
         return cmb + self.settings.fiducial_dust.between(pairs, self.frequencies, cmb.shape[1])
 
     def check(self) -> list[str]:
@@ -184,7 +184,7 @@ class DataMaps:
 
     def simulated_spectra(self) -> Spectra:
         assert self.settings.simulate
-        length = self.config.sky_lmax + 1
+        length = self._experiment.sky_length
         if self.settings.simulate.r is not None:
             return lcdm_with(self.settings.simulate.r, length)
         return inputs.sky_theory(self.settings.simulate.sky, length, "data.simulate.sky")

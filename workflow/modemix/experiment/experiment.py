@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,15 +15,17 @@ from modemix.errors import InputError
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.experiment import inputs, masks
+from modemix.experiment.aliasing import aliased_edges
 from modemix.grids import Grid
 from modemix.observe.check import Checkup, check_observer
 from modemix.observe.coadd import uniform_weights, weights_by_maps
 from modemix.observe.coverage import Coverage
 from modemix.observe.empty import map_of_nothing
-from modemix.observe.interface import Observed, Split
+from modemix.observe.interface import Observed, Observer, Split
 from modemix.observe.kind import Setup
 from modemix.sky.beams import mean_pixel_window, pixel_window
 from modemix.spectra import LMIN, MODE_PAIRS, Array, Spectra
+from modemix.transfer.aliased import Aliased
 from modemix.transfer.build import Builder
 from modemix.transfer.columns.average import Estimate
 from modemix.transfer.columns.column import Column
@@ -34,6 +36,8 @@ from modemix.transfer.matrix import MaskCoupling, TransferMatrix
 log = logging.getLogger("modemix")
 #: Holes in the maps are measured like any other effect. More than this is taken for a mistake.
 MOST_UNSEEN = 0.02
+
+Wrapper: TypeAlias = Callable[[Observer], Observer]
 
 
 class Experiment:
@@ -120,9 +124,31 @@ class Experiment:
     def fiducial(self) -> Spectra:
         return inputs.theory(self.config.fiducial, self.config.input_length, "fiducial")
 
+    @cached_property
+    def aliased_edges(self) -> tuple[int, ...]:
+        """Of the columns above the inputs. None without `aliasing`."""
+        return self._analysis.aliased_edges if self._analysis else aliased_edges(self.config)
+
+    @property
+    def sky_length(self) -> int:
+        """One more than the highest multipole of test skies and simulated data."""
+        return max([self.config.sky_lmax + 1, *self.aliased_edges])
+
+    @property
+    def averages_skies(self) -> bool:
+        """Whether those, and the aliased columns, are true means over each pixel."""
+        return self.config.aliasing and self.config.pixel_window
+
+    @cached_property
+    def whole_fiducial(self) -> Spectra:
+        """As far as the matrices go, with any aliased columns."""
+        if not self.aliased_edges:
+            return self.fiducial
+        return inputs.theory(self.config.fiducial, self.aliased_edges[-1], "fiducial, for aliasing")
+
     def test_spectra(self, name: str) -> Spectra:
         source = self.config.validation[name].spectrum
-        return inputs.sky_theory(source, self.config.sky_lmax + 1, f"validation.{name}")
+        return inputs.sky_theory(source, self.sky_length, f"validation.{name}")
 
     def pixel_window(self, lmax: int) -> Array:
         """What multiplies the skies' a_ℓm, (2, lmax + 1). On CAR, see `sky_grid`."""
@@ -187,9 +213,10 @@ class Experiment:
         kind = self.config.observer
         return kind.coverage(self.setup(receiver)) if kind.has_coverage else None
 
-    def first_check(self, receiver: parts.Receiver) -> Checkup:
+    def first_check(self, receiver: parts.Receiver, through: Wrapper | None = None) -> Checkup:
         """Try a receiver's observer, or that of its first split, and stop if it fails."""
         observer = self.config.observer.linear_observer(self.setups(receiver)[0])
+        observer = through(observer) if through else observer
         checkup = check_observer(observer, self.config.grid, self.weighted_pixels)
         log.info("Receiver %s:\n%s", receiver.name, checkup.describe())
         checkup.require_passed(receiver.name)
@@ -250,10 +277,28 @@ class Experiment:
         unfiltered[..., :LMIN] = 0
         return MaskCoupling(binned, unfiltered * beam)
 
+    def aliased(self, pair: str, columns: Estimate, outputs: Callable[[Array], Array]) -> Aliased:
+        """`outputs` turns pseudo-spectra into a matrix's rows."""
+        config, length = self.config, self.aliased_edges[-1]
+        one, two = (self.beam(config.receivers_in(b)[0], length - 1)[0] for b in config.pairs[pair])
+        # A wide column's multipoles count by their modes, beam, and the fall of a pixel's window.
+        ell = np.maximum(np.arange(length), 1.0)
+        reach = np.abs(one * two) * ell ** (1 - 3 * config.pixel_window) + 1e-300
+        return Aliased.measured(columns, outputs, self.aliased_edges, self.whole_fiducial, reach)
+
     def build_matrix(
-        self, pair: str, kind: str, columns: Sequence[Column], found: Estimate, **notes: Any
+        self,
+        pair: str,
+        kind: str,
+        columns: Sequence[Column],
+        found: Estimate,
+        aliased: Estimate | None = None,
+        **notes: Any,
     ) -> TransferMatrix:
-        """One kind of matrix, from the means `found` for its columns. `notes` join its `info`."""
+        """One kind of matrix, from the means of its columns and of any `aliased` ones.
+
+        `notes` join its `info`.
+        """
         config, estimator = self.config, self.estimator
         decoupled = bool(estimator.bins)
         builder = Builder(
@@ -272,6 +317,10 @@ class Experiment:
             built = builder.by_multipole(kind, nodes, found, interpolator)
             if decoupled:
                 built = replace(built, coupling=self._coupling(interpolator.beam))
+        if aliased:
+            binned = built.bins and partial(estimator.bandpowers, bins=built.bins)
+            above = self.aliased(pair, aliased, binned or estimator.from_pseudo)
+            built = replace(built, aliased=above, fiducial=self.whole_fiducial)
         info = {
             "bands": config.pairs[pair],
             "skies": 3 * sum(column.count for column in columns),

@@ -21,11 +21,16 @@ from modemix.spectra import LMIN, SPECTRA, Array, Spectra
 _ROUNDING = 1e-4
 
 
-def theory(source: parts.TheoryFile, length: int, key: str) -> Spectra:
-    """The first `length` multipoles of the spectra that the config's `key` names."""
+def whole_theory(source: parts.TheoryFile, length: int = 3001) -> Spectra:
+    """As far as its table goes. The built-in dust has no end, and gets the `length`."""
     if source.path == "dust":
         return built_in.dust(length - 1)
-    cl = built_in.lcdm() if source.path == "lcdm" else read_theory(**source.model_dump())
+    return built_in.lcdm() if source.path == "lcdm" else read_theory(**source.model_dump())
+
+
+def theory(source: parts.TheoryFile, length: int, key: str) -> Spectra:
+    """The first `length` multipoles of the spectra that the config's `key` names."""
+    cl = whole_theory(source, length)
     if cl.shape[1] < length:
         raise InputError(
             f"{key}: {source.path} ends at ℓ = {cl.shape[1] - 1}, but ℓ = {length - 1} is needed. "

@@ -12,7 +12,7 @@ import numpy as np
 from modemix.config import parts
 from modemix.errors import InputError
 from modemix.experiment import inputs
-from modemix.experiment.experiment import Experiment
+from modemix.experiment.experiment import Experiment, Wrapper
 from modemix.experiment.observing import Observing
 from modemix.experiment.splitting import Splitting
 from modemix.grids import Grid, takes_nside
@@ -145,11 +145,13 @@ class ReferenceDraws:
         """Those that need a `first_check`."""
         return self.config.receivers[: None if self.makes_empty else self.is_tried]
 
-    def first_check(self, receiver: parts.Receiver) -> Checkup | None:
+    def first_check(
+        self, receiver: parts.Receiver, through: Wrapper | None = None
+    ) -> Checkup | None:
         """Make its maps of an empty sky. Only the first is also tried: a map may take hours."""
         with as_reference():
             if self.is_tried and receiver == self.config.receivers[0]:
-                return self.real.first_check(receiver)
+                return self.real.first_check(receiver, through)
             self.real.make_empty_maps(receiver)
         return None
 
@@ -256,7 +258,7 @@ class ReferenceDraws:
         """See `compare`. With no ℓ-by-ℓ matrix they are the mask's, times the stand-in's gain."""
         experiment, bins, length = self.experiment, self.config.binning, self.config.input_length
         if fine:
-            return np.einsum("sbsl->sbl", fine.binned_rows(bins))[:3] / np.maximum(
+            return np.einsum("sbsl->sbl", fine.in_band.binned_rows(bins))[:3] / np.maximum(
                 beam[:3, None], 1e-30
             )
         rows = experiment.mask_kernel.weighted(experiment.estimator.bandpower_weights(bins), length)

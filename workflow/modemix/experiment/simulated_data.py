@@ -20,13 +20,14 @@ from modemix.spectra import LMIN, MIXED, Array
 
 def _draws(experiment: Experiment, band: str, count: int) -> Draws:
     config, data = experiment.config, DataMaps(experiment)
-    multipoles = Multipoles(LMIN, config.sky_lmax + 1)
+    multipoles = Multipoles(LMIN, experiment.sky_length)
     alm = gaussian_alm(data.simulated_spectra(), multipoles, [config.seed, 2], range(count))
     if (dust := data.simulated_dust()).amplitude:
         cl, scale = dust.spectra(multipoles.high), dust.scale(frequency_of(band, data.frequencies))
         alm += np.float32(scale) * gaussian_alm(cl, multipoles, [config.seed, 7], range(count))
-    window = experiment.pixel_window(config.sky_lmax)[[0, 1, 1]]
-    return Draws("data", multipoles, range(count), window, lambda: alm)
+    averaged, high = experiment.averages_skies, multipoles.high
+    window = np.ones((3, high)) if averaged else experiment.pixel_window(high - 1)[[0, 1, 1]]
+    return Draws("data", multipoles, range(count), window, lambda: alm, averaged)
 
 
 def simulated_skies(
@@ -43,7 +44,7 @@ def simulated_skies(
     draws, thin = [_draws(experiment, band, count)], splitting.thin.get(band, 1)
 
     def skies_of(one: Receiver) -> Skies:
-        beam = experiment.beam(one, config.sky_lmax)
+        beam = experiment.beam(one, experiment.sky_length - 1)
         return DrawnSkies(experiment.sky_grid, draws, MIXED + "T", beam)
 
     def normal(one: Receiver, part: Part) -> Array:

@@ -30,6 +30,9 @@ class Car(Grid):
     #: Whether skies are averaged over each pixel, and not taken at its centre.
     averaged: bool = False
     borrowed: int | None = None
+    #: Of the quadrature in latitude that takes those means. Three are good to 5e-4 at the band
+    #: limit, and to 1e-5 at half of it.
+    nodes: int = 3
 
     @classmethod
     def of_patch(
@@ -168,8 +171,7 @@ class Car(Grid):
     def pixel_extent(self, theta: Array) -> tuple[Array, Array, float] | None:
         if not self.averaged:
             return None
-        # Three nodes are good to 5e-4 at the band limit, and to 1e-5 at half of it.
-        nodes, weights = np.polynomial.legendre.leggauss(3)
+        nodes, weights = np.polynomial.legendre.leggauss(self.nodes)
         low, high = (np.clip(theta + side * np.pi / self.steps, 0, np.pi) for side in (-0.5, 0.5))
         angles = (high + low) / 2 + np.outer(nodes, high - low) / 2
         shares = weights[:, None] * np.sin(angles)
@@ -177,6 +179,13 @@ class Car(Grid):
 
     def averaging(self) -> Self:
         return replace(self, averaged=True)
+
+    def for_means(self, high: int) -> Self:
+        return replace(self, averaged=True, nodes=2 + math.ceil(high / self.steps))
+
+    def sides(self, pixels: Array) -> Array:
+        width = 2 * np.pi / self.columns * np.sin(self.angles(pixels)[:, 0])
+        return np.column_stack([width, 0 * width + np.pi / self.steps])[..., None] * np.eye(2)
 
     def window_within(self, weights: Array, lmax: int) -> Array:
         """A pixel is a rectangle that narrows toward the poles."""

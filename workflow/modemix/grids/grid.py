@@ -76,6 +76,18 @@ class Grid(ABC):
         """If no isotropic window describes its pixels, the grid whose skies are means over them."""
         return None
 
+    @abstractmethod
+    def for_means(self, high: int) -> "Grid":
+        """The grid on which skies below ℓ = `high` are made, to find their mean over each pixel."""
+
+    def subpixels(self, pixels: Array, fine: "Grid") -> Array:
+        """(pixels, n): those of the grid `for_means` that make up each of some pixels."""
+        return pixels[:, None]
+
+    @abstractmethod
+    def sides(self, pixels: Array) -> Array:
+        """(pixels, 2 sides, east | south): each as a parallelogram, in radians."""
+
     def window_within(self, weights: Array, lmax: int) -> Array | None:
         """If the pixel window varies over the sky, its mean (2, ℓ) within masks (2, npix)."""
         return None

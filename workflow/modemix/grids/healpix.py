@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
@@ -73,6 +74,27 @@ class Healpix(int, Grid):
 
     def _around(self, pixels: Array) -> Array:
         return self._base().neighbors(pixels)
+
+    def for_means(self, high: int) -> "Healpix":
+        """The isotropic window of its smaller pixels does the rest, to 2% in aliased power."""
+        factor = max(min(4, math.ceil(4 * high / (3 * self))), math.ceil(high / (2 * self)))
+        return Healpix(factor * self)
+
+    def subpixels(self, pixels: Array, fine: Grid) -> Array:
+        assert isinstance(fine, Healpix)
+        factor = fine // self
+        within = np.array([(x, y, 0) for x, y in np.ndindex(factor, factor)])
+        places = self._base().pix2xyf(pixels)[:, None] * [factor, factor, 1] + within
+        return np.asarray(fine._base().xyf2pix(places))
+
+    def sides(self, pixels: Array) -> Array:
+        """Diamonds about the equator. Toward a pole they lean, by their place in its quadrant."""
+        theta, phi = self.angles(pixels).T
+        height = np.abs(np.cos(theta))
+        in_cap = height > 2 / 3
+        width = np.pi / 2 * np.sin(theta) / (self * np.where(in_cap, np.sqrt(3 * (1 - height)), 1))
+        lean, drop = np.where(in_cap, phi / (np.pi / 2) % 1, 0.5), 4 * np.pi / self.count / width
+        return np.array([[-lean * width, drop], [(1 - lean) * width, drop]]).transpose(2, 0, 1)
 
     def coarsened(self, nside: int) -> Self:
         return type(self)(min(int(self), nside))

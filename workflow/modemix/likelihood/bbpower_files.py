@@ -11,7 +11,7 @@ from modemix.bandpowers.result import Bandpowers
 from modemix.files.atomic import atomic_path, write_text
 from modemix.likelihood.cobaya_files import prior_range
 from modemix.likelihood.fit import Fit
-from modemix.likelihood.model import Templates, dust_of
+from modemix.likelihood.model import ModelSpectra, dust_of
 from modemix.products.sacc_file import (
     through_own_windows,
     tracer_name,
@@ -51,13 +51,13 @@ def write_bbpower(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
         ("cells_noise", fields.noise_for_hl(data, expected), None, "Noise, and E leaked into B."),
     ):
         write_spectra_as_sacc(folder / FILES[key], bandpowers, pairs, values, errors, note)
-    templates = Templates.of(bandpowers, dust=False)
+    model = ModelSpectra.of(bandpowers, dust=False)
     for r, name in enumerate(_TEMPLATES):
-        ell = np.arange(1, templates.base.shape[1])
-        table = np.column_stack([ell, (templates.spectra(r)[:4, 1:] * dl_factor(ell)).T])
+        ell = np.arange(1, model.base.shape[1])
+        table = np.column_stack([ell, (model.spectra(r)[:4, 1:] * dl_factor(ell)).T])
         with atomic_path(folder / name) as scratch:
             np.savetxt(scratch, table, fmt="%.10g", header=f"{_HEADER}\nell TT EE BB TE, as D_l")
-    _write_config(folder.resolve(), bandpowers, quick)
+    _write_config(folder, bandpowers, quick)
 
 
 def _write_config(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
@@ -99,7 +99,7 @@ def _write_config(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
         "l_min": edges[0],
         "l_max": edges[-1],
         "cmb_model": {
-            "cmb_templates": [str(folder / name) for name in _TEMPLATES],
+            "cmb_templates": list(_TEMPLATES),
             "params": {
                 "r_tensor": flat("r_tensor", quick.r, quick.r_error),
                 "A_lens": fixed("A_lens", 1),

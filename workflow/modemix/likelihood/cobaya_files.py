@@ -1,5 +1,6 @@
 """Bandpowers as the datasets of Cobaya's CMBlikes, whose windows can mix spectra."""
 
+import hashlib
 import re
 from collections.abc import Iterable
 from io import StringIO
@@ -14,7 +15,7 @@ from modemix.bandpowers.result import Bandpowers
 from modemix.files.atomic import write_text
 from modemix.files.tables.spectra import write_spectra
 from modemix.likelihood.fit import Fit
-from modemix.likelihood.model import Templates, dust_of, frequencies_for_dust
+from modemix.likelihood.model import ModelSpectra, dust_of, frequencies_for_dust
 from modemix.spectra import LMIN, MODES, SPECTRA, Array, dl_factor
 
 FORMAT_VERSION = 1
@@ -148,11 +149,15 @@ def prior_range(value: float, error: float) -> float:
     return float(f"{max(value, 0) + _REACH * error:.2g}")
 
 
+def checksum(folder: Path) -> str:
+    """Of a folder's bandpowers, which tells it from the folder of any other data."""
+    return "sha256:" + hashlib.sha256((folder / "hl_bandpowers.dat").read_bytes()).hexdigest()[:16]
+
+
 def write_input(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
-    """Write fit_r.yaml, which samples what the `quick` fit fitted, with the spectra it needs."""
-    templates, dust = Templates.of(bandpowers, dust=False), dust_of(bandpowers)
-    folder = folder.resolve()
-    for name, cl in (("cmb_r0.txt", templates.base), ("tensor_r1.txt", templates.tensor)):
+    """Write fit_r.yaml, which samples what the `quick` fit fitted, after the datasets."""
+    model, dust = ModelSpectra.of(bandpowers, dust=False), dust_of(bandpowers)
+    for name, cl in (("cmb_r0.txt", model.base), ("tensor_r1.txt", model.tensor)):
         write_spectra(folder / name, np.arange(cl.shape[1]), cl)
 
     def parameter(value: float, error: float, label: str) -> dict[str, object]:
@@ -161,8 +166,10 @@ def write_input(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
         return {"prior": prior, "ref": start, "proposal": error, "latex": label}
 
     likelihood: dict[str, object] = {
-        "class": "cobaya.likelihoods.base_classes.CMBlikes",
-        "dataset_file": str(folder / "hl.dataset"),
+        "class": f"{_PARTS}.PortableCMBlikes",
+        "dataset_file": "hl.dataset",
+        "checksum": checksum(folder),
+        "written_in": str(folder.resolve()),
     }
     parameters = {"r": parameter(quick.r, quick.r_error, "r")}
     if quick.dust_error:
@@ -173,7 +180,7 @@ def write_input(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
             "frequencies": {name: frequencies[band] for (band, _), name in names.items()},
         }
         parameters["A_dust"] = parameter(quick.dust, quick.dust_error, r"A_\mathrm{dust}")
-    files = {"base": str(folder / "cmb_r0.txt"), "tensor": str(folder / "tensor_r1.txt")}
+    files = {"base": "cmb_r0.txt", "tensor": "tensor_r1.txt"}
     settings = {
         "likelihood": {"bandpowers": likelihood},
         "theory": {f"{_PARTS}.TensorTemplate": files},
@@ -183,6 +190,9 @@ def write_input(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
     }
     notes = (
         f"# {_HEADER}\n# Run it with: cobaya-run fit_r.yaml\n"
-        "# To vary the cosmology too, put camb or classy in place of the theory.\n"
+        "# The folder can be moved. Its files are sought beside this one, in the working folder,\n"
+        "# and only then where they were written.\n"
+        "# To vary the cosmology too, put this in place of the theory. Less gives low lensing:\n"
+        "#   camb: {extra_args: {lmax: 2500, lens_potential_accuracy: 1}}\n"
     )
     write_text(folder / "fit_r.yaml", notes + yaml.safe_dump(settings, sort_keys=False))

@@ -4,20 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from modemix.bandpowers.covariance.positive import of_eigenvalues, outer, solve, standardized
-from modemix.bandpowers.fields import Fields
-from modemix.bandpowers.nulls import chi_squared_probability
+from modemix.bandpowers.covariance.positive import solve
+from modemix.bandpowers.nulls import chance, chi_squared_probability
 from modemix.bandpowers.result import Bandpowers
 from modemix.errors import InputError
-from modemix.likelihood.model import Templates, frequencies_for_dust
+from modemix.likelihood.model import ModelSpectra, frequencies_for_dust
+from modemix.likelihood.moving_covariance import MovingCovariance
 from modemix.spectra import Array
 
 #: What bandpowers can be predicted with, and how the manual calls each.
 MATRICES = {"full": "the full windows", "binned": "J_bb′ alone", "function": "F_ℓ alone"}
 _ROUNDS, _SETTLED = 30, 1e-3
+_FALSE_ALARMS = 0.01
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """The best fit of r and dust to the BB bandpowers of all pairs of bands.
 
@@ -43,6 +44,31 @@ class Fit:
     probability: float
     model: Array
 
+    def __repr__(self) -> str:
+        dust = f", dust = {self.dust:.3g} ± {self.dust_error:.2g}" * bool(self.dust_error)
+        numbers = f"r = {self.r:.4f} ± {self.r_error:.4f}{dust}, χ² = {self.chi2:.1f}"
+        return f"<Fit: {f'{self.problem} {numbers}'.strip()} for {self.degrees_of_freedom}>"
+
+    @property
+    def problem(self) -> str:
+        """A warning if χ² is too high or too low for chance, and otherwise an empty text.
+
+        Sound data get one 1% of the time.
+        """
+        found = f"χ² is {self.chi2:.1f} for {self.degrees_of_freedom} degrees of freedom"
+        if self.probability < _FALSE_ALARMS / 2:
+            return (
+                f"The model does not fit: {found} (probability {chance(self.probability)}). This r "
+                "cannot be trusted. Look for foregrounds, systematics or aliasing in the residuals."
+            )
+        if self.probability > 1 - _FALSE_ALARMS / 2:
+            return (
+                f"The fit is too good: {found} (probability of a lower one "
+                f"{chance(1 - self.probability)}). The errors may be too large, so that of r "
+                "cannot be trusted. Check that the splits differ only by their noise."
+            )
+        return ""
+
 
 def _windows(bandpowers: Bandpowers, matrix: str) -> Bandpowers:
     """The bandpowers, with the windows that an analyst who had only this `matrix` would assume."""
@@ -59,36 +85,6 @@ def _windows(bandpowers: Bandpowers, matrix: str) -> Bandpowers:
         )
         return replace(bandpowers, windows=windows, offset=np.zeros_like(bandpowers.offset))
     return bandpowers
-
-
-def _covariance_at(bandpowers: Bandpowers, sky: Array) -> Array:
-    """The total covariance of BB, (pairs · bins)², moved from the fiducial to another `sky`.
-
-    In each bin it goes as the square of the bands' matrix of sky and noise power.
-    """
-    assert bandpowers.total_covariance is not None and bandpowers.fiducial is not None
-    fields, (count, _, bins) = Fields(bandpowers), bandpowers.cl.shape
-    noise = fields.effective_noise()[:, 2::3, 2::3]
-
-    def power(cl: Array) -> Array:
-        each = np.broadcast_to(bandpowers.bins.average(cl), bandpowers.cl.shape)
-        return fields.matrices(each)[:, 2::3, 2::3] + noise
-
-    before, after = power(bandpowers.fiducial), power(sky)
-    sigma = standardized(np.abs(before))[0]
-    roots = [
-        of_eigenvalues(lambda values: np.sqrt(np.maximum(values, 1e-3)), one / outer(sigma))
-        for one in (before, after)
-    ]
-    change = sigma[..., None] * (roots[1] @ np.linalg.inv(roots[0])) / sigma[:, None]
-    i, j = np.array(fields.layout.pairs).T
-    both = (
-        change[:, i][:, :, i] * change[:, j][:, :, j]
-        + change[:, i][:, :, j] * change[:, j][:, :, i]
-    )
-    moved = np.einsum("bpq,bc->pbqc", both / (1 + (i == j)), np.eye(bins)).reshape(count * bins, -1)
-    own = bandpowers.total_covariance.reshape(bandpowers.cl.shape * 2)[:, 2, :, :, 2]
-    return moved @ own.reshape(moved.shape) @ moved.T
 
 
 def fit(
@@ -108,7 +104,7 @@ def fit(
     Parameters
     ----------
     bandpowers
-        From `read_bandpowers`.
+        From `analyze` or `read_bandpowers`.
     dust
         Whether to fit dust. Its shape and its scaling between bands are fixed by `data.dust`.
     lmin, lmax
@@ -127,7 +123,7 @@ def fit(
     InputError
         If there is no BB, too few bins are left, or dust needs a frequency that a band lacks.
     """
-    templates, assumed = Templates.of(bandpowers, dust=dust), _windows(bandpowers, matrix)
+    model, assumed = ModelSpectra.of(bandpowers, dust=dust), _windows(bandpowers, matrix)
     centers, count = bandpowers.bins.centers, 1 + dust
     used = np.tile((lmin <= centers) & (centers <= lmax), len(bandpowers.pairs))
     if used.sum() < count:
@@ -137,22 +133,22 @@ def fit(
         )
 
     def predicted(*values: float) -> Array:
-        return assumed.predict(templates.spectra(*values))
+        return assumed.predict(model.spectra(*values))
 
     base = predicted(0)[:, 2].ravel()[used]
     design = np.array([predicted(*unit)[:, 2].ravel()[used] - base for unit in np.eye(count)]).T
     data, sky = bandpowers.cl[:, 2].ravel()[used] - base, bandpowers.fiducial
     assert sky is not None
-    previous = np.full(count, np.inf)
+    previous, moving = np.full(count, np.inf), MovingCovariance(bandpowers)
     for _ in range(_ROUNDS):
-        covariance = _covariance_at(bandpowers, sky)[np.ix_(used, used)]
+        covariance = moving.at(sky)[np.ix_(used, used)]
         weighted = solve(covariance, design)
         errors = np.linalg.inv(design.T @ weighted)
         best, sigma = errors @ weighted.T @ data, np.sqrt(np.diag(errors))
         if (np.abs(best - previous) < _SETTLED * sigma).all():
             break
         # Half steps, since whole ones can swing between two fits.
-        sky, previous = (sky + templates.spectra(*np.maximum(best, 0))) / 2, best
+        sky, previous = (sky + model.spectra(*np.maximum(best, 0))) / 2, best
     residual, freedom = data - design @ best, len(data) - count
     chi2 = float(residual @ solve(covariance, residual))
     (r, amplitude), (r_error, amplitude_error) = np.pad([best, sigma], ((0, 0), (0, 2 - count)))

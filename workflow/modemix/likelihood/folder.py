@@ -33,6 +33,7 @@ def write_likelihood(folder: str | Path, bandpowers: Bandpowers) -> None:
         for name in names:
             (place / name).unlink(missing_ok=True)
     write_sacc(folder / "total.sacc", bandpowers, fiducial, total=True)
+    cobaya_files.write_datasets(cobaya, bandpowers)
     if "BB" in bandpowers.spectra:
         quick = fit(bandpowers, dust=can_fit_dust(bandpowers))
         cobaya_files.write_input(cobaya, bandpowers, quick)
@@ -40,4 +41,3 @@ def write_likelihood(folder: str | Path, bandpowers: Bandpowers) -> None:
             log.warning("There are no files for BBPower: %s", lacks_frequency(unknown[0]))
         else:
             bbpower_files.write_bbpower(bbpower, bandpowers, quick)
-    cobaya_files.write_datasets(cobaya, bandpowers)

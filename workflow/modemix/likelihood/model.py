@@ -27,7 +27,7 @@ def frequencies_for_dust(bandpowers: Bandpowers) -> dict[str, float | None]:
 
 
 @dataclass(frozen=True)
-class Templates:
+class ModelSpectra:
     """C_ℓ in μK². BB is lensing plus r times `tensor`, and the rest of the CMB is the fiducial."""
 
     base: Spectra  #: the CMB for r = 0
@@ -35,7 +35,7 @@ class Templates:
     dust: Array | None  #: (pairs, 6, ℓ), for an amplitude of 1
 
     @classmethod
-    def of(cls, bandpowers: Bandpowers, *, dust: bool = True) -> "Templates":
+    def of(cls, bandpowers: Bandpowers, *, dust: bool = True) -> "ModelSpectra":
         fiducial = bandpowers.require_fiducial()
         if "BB" not in bandpowers.spectra:
             raise InputError("The bandpowers have no BB to fit r to. Give maps with Q and U.")

@@ -128,7 +128,7 @@ def estimate_budget(
         maps = [sum(job.disk_mb for job in jobs) for jobs in observing]
         sums = [job.disk_mb for job in analysing]
     every = sorted((job for jobs in observing for job in jobs), key=lambda job: job.seconds)
-    controls = [costs.mask_alone(one) for one in batches if plan.is_controlled(one.sampling)]
+    controls = [costs.mask_alone(one) for one in batches if plan.is_controlled(one)]
     analysing += controls
 
     matrix = cost.matrix_megabytes(sizes, config.input_length)

@@ -1,7 +1,7 @@
 """What one job costs in time, memory and disk, from its size and a machine's rates."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 
 from modemix.experiment.splitting import doubled
@@ -15,6 +15,8 @@ TILE = 32  # maps in the widest tile, since the node that runs a job is not know
 THREAD_MB = 160  # each thread holds its own part of the pointing
 _ANALYSIS_MB = 500
 _WORKSPACE_MB = 200  # transforms, or the merged pointing
+
+_FOR_MEANS = 2
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,7 @@ class Costs:
     def __init__(self, plan: Plan, sizes: Sizes, rates: Rates) -> None:
         self._config, self._splitting = plan.config, plan.splitting
         self._sizes, self._rates, self._parts = sizes, rates, plan.splitting.count
+        self._is_averaged = plan.is_averaged
         self._stored_pixels = sizes.footprint if plan.config.keeps_maps else sizes.mask
 
     def _samples(self, band: str, one: Pass) -> float:
@@ -115,10 +118,14 @@ class Costs:
             1 if rates.measured else self._sizes.slowness
         )
 
-    def _synthesis(self, pieces: Iterable[ColumnDraws], modes: str, pixels: int) -> float:
+    def _synthesis(self, pieces: Sequence[ColumnDraws], modes: str, pixels: int) -> float:
         # Each multipole of a sky is read and summed, so one with all of them costs as an analysis.
         fullness = _coefficients(pieces) / self._sizes.multipoles**2
-        rates = self._rates
+        rates, grid = self._rates, self._config.grid
+        if self._is_averaged(pieces[0].family):
+            # True means take the harmonics on several times as many rings, each for few skies.
+            finer = grid.for_means(max(piece.multipoles.high for piece in pieces))
+            fullness *= _FOR_MEANS * (finer.count / grid.count) ** 0.5
         return pixels * len(modes) * (rates.synthesis * _draws(pieces) + rates.analysis * fullness)
 
     def _observing(self, band: str, one: Pass, modes: str, receivers: int = 1) -> float:

@@ -19,7 +19,7 @@ from modemix.planning.fingerprints import fingerprint
 from modemix.planning.plan import Plan
 from modemix.sky.skies import DrawnSkies, sky_name
 from modemix.spectra import Array
-from modemix.transfer.columns.column import Column, modes_of
+from modemix.transfer.columns.column import ALIASED, Column, modes_of
 
 _WRONG_UNITS, _UNRELATED = 300, 0.3
 
@@ -45,7 +45,7 @@ class Exports:
     def _fingerprints(self, receiver: parts.Receiver) -> dict[str, str]:
         """For each of the `names`, a hash of what the sky depends on and its name does not say."""
         config = self.config
-        beam = np.char.mod("%.5e", self._experiment.beam(receiver, config.sky_lmax))
+        beam = np.char.mod("%.5e", self._experiment.beam(receiver, self._experiment.sky_length - 1))
         common = config.seed, config.grid, config.pixel_window
         own = {
             column: fingerprint(
@@ -58,7 +58,9 @@ class Exports:
             found[EMPTY] = fingerprint(config.grid)
         if self._has_template:
             found[self.names[-1]] = fingerprint(
-                config.grid, beam[0].tolist(), self._plan.template_dependencies()
+                config.grid,
+                beam[0, : config.sky_lmax + 1].tolist(),
+                self._plan.template_dependencies(),
             )
         return found
 
@@ -131,16 +133,20 @@ class Exports:
             ),
         )
 
+    @property
+    def _in_band(self) -> list[Column]:
+        return [one for one in self._plan.columns if not one.family.startswith(ALIASED)]
+
     def picture(self, receiver: parts.Receiver) -> Array:
         """I and Q of the broadest sky, as given and as returned: (2, the mask's pixels, 2)."""
-        broadest = max(self._plan.columns, key=lambda one: one.multipoles.high - one.multipoles.low)
+        broadest = max(self._in_band, key=lambda one: one.multipoles.high - one.multipoles.low)
         return np.array(self._first_draw(broadest, receiver)[1:])[:, :, :2].sum(axis=3)
 
     def compare_with_skies(self) -> list[str]:
         """In place of the first check: refuse maps in other units, and warn of unrelated ones."""
         warnings = []
         # The highest multipoles are those that a filter spares.
-        finest = max(self._plan.columns, key=lambda one: one.multipoles.low)
+        finest = max(self._in_band, key=lambda one: one.multipoles.low)
         for receiver in self.config.receivers:
             skies, *maps = self._first_draw(finest, receiver)
             given, back = (one.ravel() for one in maps)

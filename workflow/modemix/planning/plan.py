@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,22 @@ from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import classes_for, is_exact
 from modemix.sky.skies import Draws
 from modemix.spectra import LMIN, Array, Spectra
-from modemix.transfer.columns.column import BIN, ELL, TEST, Column, ColumnDraws, Input, column
+from modemix.transfer.columns.column import (
+    ALIASED,
+    BIN,
+    ELL,
+    TEST,
+    Column,
+    ColumnDraws,
+    Input,
+    column,
+)
 from modemix.transfer.columns.simulate import draw_skies, mask_mean, passes, through_mask
 from modemix.transfer.columns.sums import Sums
 
 _FEWEST_SKIES = 10
+# The aliased power is then known to an eighth of its scatter between skies.
+_ALIASED_DRAWS = 64
 
 
 def sampling_classes(experiment: Experiment) -> int | None:
@@ -100,11 +112,14 @@ class Plan:
     def test_families(self) -> dict[str, str]:
         """The family of each test spectrum, by its name."""
         tests = self.config.validation.items()
-        return {name: f"{TEST}-{self.theory_fingerprint(one.spectrum)[:8]}" for name, one in tests}
+        hashes = {name: self.theory_fingerprint(one.spectrum) for name, one in tests}
+        if self.config.aliasing:
+            hashes = {name: fingerprint(own, "aliasing") for name, own in hashes.items()}
+        return {name: f"{TEST}-{own[:8]}" for name, own in hashes.items()}
 
     @cached_property
     def column_sets(self) -> dict[str, list[Column]]:
-        """The columns that are averaged together, as bins, interp, full and tests."""
+        """The columns that are averaged together, as bins, interp, full, aliased and tests."""
         config, budget, thinned = self.config, self.config.realizations, bool(self.splitting.thin)
         bins = f"{BIN}-{self.theory_fingerprint(config.fiducial)[:8]}"
         ranges = {
@@ -120,7 +135,13 @@ class Plan:
             for name, (family, spans) in ranges.items()
             if name in map(column_set_of, config.kinds)
         }
-        sky, families = Multipoles(LMIN, config.sky_lmax + 1), self.test_families
+        if edges := self.experiment.aliased_edges:
+            family, count = bins.replace(BIN, ALIASED, 1), max(budget, _ALIASED_DRAWS)
+            sets[ALIASED] = [
+                column(family, Multipoles(*ends), count, None, thinned=thinned)
+                for ends in pairwise(edges)
+            ]
+        sky, families = Multipoles(LMIN, self.experiment.sky_length), self.test_families
         tests = [
             column(families[n], sky, one.skies, None, thinned=thinned)
             for n, one in config.validation.items()
@@ -155,15 +176,25 @@ class Plan:
         if source.is_test:
             name = next(n for n, family in self.test_families.items() if family == source.family)
             return self.experiment.test_spectra(name)
-        is_bin = source.family.startswith(BIN)
+        is_bin = source.family.startswith((BIN, ALIASED))
         return inputs.theory(self.config.fiducial, length, "fiducial") if is_bin else None
 
     def draws(self, pieces: Iterable[ColumnDraws]) -> Iterator[Draws]:
         """The a_ℓm of some pieces of one batch, with the pixel window but no beam."""
         some = list(pieces)
         length = max(piece.multipoles.high for piece in some)
-        window = self.experiment.pixel_window(length - 1)
-        return draw_skies(some, self.config.seed, window, self._spectra(some[0], length))
+        averaged = self.is_averaged(some[0].family)
+        window = np.ones((2, length)) if averaged else self.experiment.pixel_window(length - 1)
+        found = draw_skies(some, self.config.seed, window, self._spectra(some[0], length))
+        return (replace(draws, averaged=averaged) for draws in found)
+
+    def is_averaged(self, family: str) -> bool:
+        """Whether its skies are true means over each pixel."""
+        return self.experiment.averages_skies and family.startswith((ALIASED, TEST))
+
+    def sets_of(self, kind: str) -> list[str]:
+        """The `column_sets` that a kind of matrix is built from: its own, and any aliased."""
+        return [column_set_of(kind), *[ALIASED] * (ALIASED in self.column_sets)]
 
     def spectra(self, batch: Batch, observing: Observing) -> Iterator[tuple[str, Sums]]:
         """The sums of a batch's skies through every receiver: a column's, for each pass."""
@@ -172,9 +203,10 @@ class Plan:
 
     # The control variate
 
-    def is_controlled(self, sampling: str) -> bool:
-        """An exact column has no scatter to take off."""
-        return self.config.control_variate and not is_exact(sampling)
+    def is_controlled(self, skies: Input | Batch) -> bool:
+        """An exact column has no scatter to take off, and an aliased one no known mean."""
+        can_be = not is_exact(skies.sampling) and not skies.family.startswith(ALIASED)
+        return self.config.control_variate and can_be
 
     @cached_property
     def _mean_beam(self) -> Array:
@@ -193,13 +225,16 @@ class Plan:
         """The sums of a piece's skies through the mask alone, a few at a time."""
         control = self.experiment.estimator.control
         for draws in self.draws([piece]):
+            if draws.multipoles.high > (high := self.config.sky_lmax + 1) or draws.averaged:
+                draws = draws.below(high, self.experiment.pixel_window(high - 1))
             some, grid = replace(piece, indices=draws.indices), self.config.grid
             cells, sums = through_mask(some, [draws], grid, self._mean_beam, control)
             yield cells, self._as_stored(sums)
 
     def mask_mean(self, source: Input) -> Array:
         """The true mean of `through_mask`, for one draw."""
-        high = source.multipoles.high
+        high = min(source.multipoles.high, self.config.sky_lmax + 1)
+        source = replace(source, multipoles=Multipoles(source.multipoles.low, high))
         window = self.experiment.pixel_window(high - 1) * self._mean_beam[:, :high]
         kernel = self.experiment.mask_kernel
         return self._as_stored(mask_mean(source, window, self._spectra(source, high), kernel))

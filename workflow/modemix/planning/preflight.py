@@ -7,6 +7,7 @@ import numpy as np
 from modemix.errors import InputError
 from modemix.estimate.linear import Operator
 from modemix.experiment import inputs
+from modemix.experiment.aliasing import aliasing_warnings
 from modemix.experiment.data import DataMaps
 from modemix.experiment.experiment import MOST_UNSEEN, Experiment
 from modemix.experiment.reference import ReferenceDraws
@@ -50,7 +51,7 @@ def preflight(
 
 def _check_inputs(experiment: Experiment) -> list[str]:
     config = experiment.config
-    mode_amplitudes(experiment.fiducial)
+    mode_amplitudes(experiment.whole_fiducial)
     for name in config.validation:
         experiment.test_spectra(name)
     for receiver in config.receivers:
@@ -62,12 +63,17 @@ def _check_inputs(experiment: Experiment) -> list[str]:
     # A copy takes the estimator's large matrices with it, and the head process stays small.
     warnings = _estimator_warnings(copy(experiment))
     for path in dict.fromkeys(one.beam_file.path for one in config.receivers if one.beam_file):
-        if (last := beam_lmax(path)) < config.sky_lmax and (config.validation or config.data):
+        if (last := beam_lmax(path)) < (top := experiment.sky_length - 1) and config.aliasing:
+            warnings.append(
+                f"{path}: it ends at ℓ = {last}. For the aliased power, which comes from up to "
+                f"{top}, it is continued as a Gaussian."
+            )
+        elif last < top and (config.validation or config.data):
             warnings.append(
                 f"{path}: it ends at ℓ = {last}. For test skies and templates, which go on to "
                 f"{config.sky_lmax}, it is continued as a Gaussian. The matrices do not use that."
             )
-    return warnings
+    return warnings + ([] if config.aliasing else aliasing_warnings(config, experiment.weights))
 
 
 def check_data(experiment: Experiment, splitting: Splitting) -> list[str]:
@@ -115,7 +121,9 @@ def _estimator_warnings(experiment: Experiment) -> list[str]:
 
 def _buffer_warnings(experiment: Experiment, operator: Operator) -> list[str]:
     """Estimate from the mask alone how much of each bandpower comes from beyond the inputs."""
-    config, warnings = experiment.config, []
+    config, warnings = experiment.config, list[str]()
+    if config.aliasing:
+        return warnings
     stop, top = config.input_length, config.sky_lmax
     if stop < config.binning.edges[-1] + config.buffer:
         warnings.append(f"buffer: it is cut at lmax, so the inputs end at ℓ = {stop - 1}.")

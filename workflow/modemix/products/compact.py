@@ -26,9 +26,9 @@ def definition_parts(definition: Definition | Corrected) -> tuple[dict[str, Arra
             arrays["STAND_IN_F_TOTAL"] = definition.stand_in.total
         arrays["SHIFT_EDGES"], arrays["SHIFT"] = (
             np.array(correction.bins.edges),
-            correction.shift.mean,
+            correction.change.mean,
         )
-        return arrays | {"SHIFT_DEVIATIONS": correction.shift.deviations}, cards
+        return arrays | {"SHIFT_DEVIATIONS": correction.change.deviations}, cards
     if isinstance(definition, FromFunction):
         errors = definition.errors
         arrays = {"F_TOTAL_ERROR": errors.sigma, "F_TOTAL_DEVIATIONS": errors.shapes}
@@ -56,11 +56,11 @@ def read_definition(
     path: str | Path, header: Any, arrays: Mapping[str, Array]
 ) -> Definition | Corrected:
     """The inverse of `definition_parts`. A part that is missing is a `KeyError`."""
-    if header["FORMAT"] != CORRECTED_VERSION:
+    if header["FORMAT"] != CORRECTED_VERSION and "SHIFT" not in arrays:
         return _read_plain(path, header, arrays)
     own = {"F_TOTAL": arrays["STAND_IN_F_TOTAL"]} if header["KIND"] == "function" else {}
-    shift = Estimate(arrays["SHIFT"], arrays["SHIFT_DEVIATIONS"])
-    correction = ReferenceCorrection(Bins(tuple(arrays["SHIFT_EDGES"])), shift)
+    change = Estimate(arrays["SHIFT"], arrays["SHIFT_DEVIATIONS"])
+    correction = ReferenceCorrection(Bins(tuple(arrays["SHIFT_EDGES"])), change)
     return Corrected(_read_plain(path, header, {**arrays, **own}), correction, arrays["ELL_OUT"])
 
 

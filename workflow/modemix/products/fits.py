@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from modemix import __version__
 from modemix.errors import InputError
 from modemix.files.atomic import atomic_path
 from modemix.files.fits import astropy_fits
 from modemix.spectra import SPECTRA, Array
+from modemix.version import __version__
 
 FORMAT_VERSION = 1
 #: Of a matrix that is stored as its definition.
@@ -22,6 +22,8 @@ COMPACT_VERSION = 2
 BANDPOWER_ROWS_VERSION = 3
 #: Of a compact matrix with a reference's correction.
 CORRECTED_VERSION = 4
+#: Of a matrix with an aliased part.
+ALIASED_VERSION = 5
 
 
 def write_product(

@@ -8,6 +8,7 @@ import numpy as np
 from modemix.bins import Bins
 from modemix.products.compact import definition_parts, read_definition
 from modemix.products.fits import (
+    ALIASED_VERSION,
     BANDPOWER_ROWS_VERSION,
     COMPACT_VERSION,
     CORRECTED_VERSION,
@@ -15,12 +16,14 @@ from modemix.products.fits import (
     open_product,
     write_product,
 )
+from modemix.transfer.aliased import Aliased
 from modemix.transfer.definition import Definition
 from modemix.transfer.matrix import MaskCoupling, TransferFunction, TransferMatrix
 from modemix.transfer.reference.difference import Corrected
 from modemix.transfer.uncertainty import DeferredUncertainty, Uncertainty
 
 _CONTENT = "transfer matrix"
+_ALIASED = "ALIASED", "ALIASED_ERROR", "ALIASED_DEVIATIONS", "ALIASED_WEIGHTS"
 
 
 def _unchanged_definition(matrix: TransferMatrix) -> Definition | Corrected | None:
@@ -68,6 +71,11 @@ def write_matrix(path: str | Path, matrix: TransferMatrix, *, compact: bool = Fa
         cards["COUPLING"] = matrix.coupling is not None
     if "SHIFT" in arrays:
         cards, version = {"COMPACT": True, "COUPLING": False} | cards, CORRECTED_VERSION
+    if above := matrix.aliased:
+        parts = above.values, above.uncertainty.sigma, above.uncertainty.shapes, above.weights
+        arrays |= zip(_ALIASED, parts, strict=True)
+        cards = {"COMPACT": "MATRIX" not in arrays, "COUPLING": False} | cards
+        version = ALIASED_VERSION
     if matrix.coupling:
         arrays |= {"COUPLING": matrix.coupling.binned, "UNFILTERED": matrix.coupling.unfiltered}
     if matrix.function:
@@ -94,7 +102,7 @@ def read_matrix(path: str | Path) -> TransferMatrix:
     InputError
         If the file is missing, is not a transfer matrix, or is from a newer modemix.
     """
-    with open_product(path, _CONTENT, newest=CORRECTED_VERSION) as (header, arrays, info):
+    with open_product(path, _CONTENT, newest=ALIASED_VERSION) as (header, arrays, info):
         kind, definition = header["KIND"], None
         has_cards = header["FORMAT"] >= BANDPOWER_ROWS_VERSION
         has_bandpower_rows = header["FORMAT"] == BANDPOWER_ROWS_VERSION or "EDGES_OUT" in arrays
@@ -106,7 +114,7 @@ def read_matrix(path: str | Path) -> TransferMatrix:
             values = arrays["MATRIX"]
             shapes = arrays.get("DEVIATIONS", np.zeros((0, *values.shape), dtype=np.int8))
             errors = Uncertainty(arrays["ERROR"], shapes)
-        bins = input_bins = function = coupling = None
+        bins = input_bins = function = coupling = aliased = None
         if kind == "binned" or has_bandpower_rows:
             bins = Bins(tuple(arrays["EDGES_OUT"]), header["WEIGHTS"])
         if has_cards and header["COUPLING"]:
@@ -116,6 +124,9 @@ def read_matrix(path: str | Path) -> TransferMatrix:
         if kind == "function":
             parts = (arrays[f"F_{part.name.upper()}"] for part in fields(TransferFunction))
             function = TransferFunction(*parts)
+        if header["FORMAT"] == ALIASED_VERSION:
+            above, sigma, shapes, weights = (arrays[name] for name in _ALIASED)
+            aliased = Aliased(above, Uncertainty(sigma, shapes), weights)
         nodes = tuple(int(ell) for ell in arrays.get("NODES", ()))
         fiducial = arrays["FIDUCIAL"]
         return TransferMatrix(
@@ -130,4 +141,5 @@ def read_matrix(path: str | Path) -> TransferMatrix:
             info,
             definition,
             coupling,
+            aliased,
         )

@@ -18,8 +18,8 @@ def write_reference(path: Path, found: Mapping[str, Comparison], warnings: Seque
     every = list(found.values())
     bins = every[0].correction.bins
     arrays = {
-        "SHIFT": [one.correction.shift.mean for one in every],
-        "DEVIATIONS": [one.correction.shift.deviations for one in every],
+        "SHIFT": [one.correction.change.mean for one in every],
+        "DEVIATIONS": [one.correction.change.deviations for one in every],
         "LEFT_OUT": [one.left_out for one in every],
         "SHAPE_ERRORS": [list(one.shape_errors.values()) for one in every],
         "EDGES": list(bins.edges),

@@ -1,15 +1,17 @@
 """The transfer function for each bin, in the file that SOOPERCOOL reads."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from modemix.files.atomic import atomic_path
-from modemix.spectra import Array, spectrum_index
+from modemix.spectra import LMIN, Array, spectrum_index
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.per_bin import per_bin_transfer
 
+log = logging.getLogger("modemix")
 #: SOOPERCOOL's spectra, in its order.
 NINE = ("TT", "TE", "TB", "ET", "BT", "EE", "EB", "BE", "BB")
 
@@ -56,6 +58,12 @@ def write_soopercool(path: str | Path, matrix: TransferMatrix, *, cl: Any = None
     """
     found = per_bin_transfer(matrix, cl)
     assert matrix.bins
+    if matrix.bins.edges[0] > LMIN:
+        log.warning(
+            "Warning: the matrix's bins start at ℓ = %d. SOOPERCOOL takes the first bin of this "
+            "file for the first of its own, so its binning file must start there too.",
+            matrix.bins.edges[0],
+        )
     values, errors, edges = _as_nine(found.mean), _as_nine(found.error), np.array(matrix.bins.edges)
     arrays: dict[str, Any] = {"full_tf": values, "bin_low": edges[:-1], "bin_high": edges[1:] - 1}
     for row, column in np.ndindex(9, 9):

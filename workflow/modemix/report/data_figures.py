@@ -5,67 +5,13 @@ from matplotlib.figure import Figure
 
 from modemix.bandpowers.covariance.positive import standardized
 from modemix.bandpowers.result import Bandpowers
+from modemix.drawing.figure import new_figure
+from modemix.drawing.points import Points, side_by_side, with_residuals
+from modemix.drawing.typeset import literal
 from modemix.likelihood.fit import Fit
-from modemix.report.matrix_figures import new_figure
-from modemix.report.typeset import literal
-from modemix.spectra import SPECTRA, Array, dl_factor
+from modemix.spectra import SPECTRA
 
-_DL = "D_ℓ (μK²)"
-_MOST_COLUMNS, _LABELLED_BLOCKS = 3, 36
-
-
-def _spread(centers: Array, index: int, count: int) -> Array:
-    """Points of several series, side by side."""
-    step = np.diff(centers).min() if len(centers) > 1 else 1
-    return centers + (index - (count - 1) / 2) * 0.6 * step / count
-
-
-def _with_residuals(
-    found: Bandpowers, panels: list[tuple[str, list[tuple[int, int]]]], model: Array, name: str
-) -> Figure:
-    """Each panel has a title and some (pair, spectrum), above their residuals from `model`."""
-    columns = min(len(panels), _MOST_COLUMNS)
-    rows, ell = -(-len(panels) // columns), found.bins.centers
-    figure, scale = new_figure(max(4 * columns, 6), 4.1 * rows), dl_factor(ell)
-    grid = figure.add_gridspec(rows, columns, hspace=0.25)
-    for place, (title, series) in enumerate(panels):
-        own, column = (
-            grid[place].subgridspec(2, 1, height_ratios=[2.4, 1], hspace=0.06),
-            place % columns,
-        )
-        top = figure.add_subplot(own[0])
-        bottom = figure.add_subplot(own[1], sharex=top)
-        bottom.axhspan(-1, 1, color="0.9")
-        reach = 3.5
-        for index, at in enumerate(series):
-            x, color, error = _spread(ell, index, len(series)), f"C{at[0]}", found.total_error[at]
-            label = literal(list(found.pairs)[at[0]])
-            top.errorbar(
-                x,
-                scale * found.cl[at],
-                scale * error,
-                fmt="o",
-                ms=3,
-                lw=1,
-                color=color,
-                label=label,
-            )
-            top.plot(
-                ell,
-                scale * model[at],
-                color=color,
-                lw=0.8,
-                alpha=0.6,
-                label=name * (index == len(series) - 1),
-            )
-            pulls = (found.cl[at] - model[at]) / error
-            bottom.plot(x, pulls, "o", ms=3, color=color)
-            reach = max(reach, 1.15 * np.nan_to_num(np.abs(pulls)).max())
-        top.set(title=literal(title), ylabel=_DL * (column == 0))
-        top.tick_params(labelbottom=False)
-        bottom.set(xlabel="ℓ", ylabel="residual / σ" * (column == 0), ylim=(-reach, reach))
-    figure.axes[0].legend(fontsize="small", ncols=1 + len(panels[0][1]) // 6)
-    return figure
+_LABELLED_BLOCKS = 36
 
 
 def bandpowers(found: Bandpowers) -> Figure:
@@ -74,17 +20,14 @@ def bandpowers(found: Bandpowers) -> Figure:
     The errors hold noise, sample variance and the matrices' own error. Bands share their sky, so
     their residuals move together.
     """
-    panels = [
-        (name, [(pair, SPECTRA.index(name)) for pair in range(len(found.pairs))])
-        for name in found.spectra
-    ]
-    return _with_residuals(found, panels, found.predict(found.fiducial), "fiducial")
+    return found.plot()
 
 
 def fit(found: Bandpowers, best: Fit) -> Figure:
     """The BB bandpowers and the best fit, for each pair of bands."""
     panels = [(f"BB, {name}", [(pair, 2)]) for pair, name in enumerate(found.pairs)]
-    return _with_residuals(found, panels, best.model, "best fit")
+    points = Points(list(found.pairs), found.bins.centers, found.cl, found.total_error)
+    return with_residuals(points, panels, best.model, "best fit")
 
 
 def correlation(found: Bandpowers) -> Figure:
@@ -126,7 +69,7 @@ def nulls(found: Bandpowers) -> Figure | None:
         for axis, spectrum in zip(row, found.spectra, strict=True):
             axis.axhspan(-1, 1, color="0.9")
             for index, pair in enumerate(found.pairs):
-                x = _spread(ell, index, len(found.pairs))
+                x = side_by_side(ell, index, len(found.pairs))
                 axis.plot(
                     x, pulls[index, SPECTRA.index(spectrum)], "o", ms=2.5, label=literal(pair)
                 )

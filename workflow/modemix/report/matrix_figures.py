@@ -1,36 +1,15 @@
 """Figures of the matrices themselves. Each returns None if the run lacks what it shows."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
+from modemix.drawing.figure import new_figure
 from modemix.report.results import Results
-from modemix.report.summary import NAMES
 from modemix.spectra import SPECTRA
-from modemix.transfer.matrix import TransferMatrix
+from modemix.transfer.matrix import NAMES, TransferMatrix
 
 _MOST_RESPONSES = 12
-
-
-class _Figure(Figure):
-    """Its margins are fixed, in inches. Measuring every label takes longer than the drawing."""
-
-    def add_gridspec(self, nrows: int = 1, ncols: int = 1, **options: Any) -> Any:
-        (width, height), crowded = self.get_size_inches(), ncols > 3
-        left, right, bottom, top = 0.85, 0.2 + 0.25 * (not crowded), 0.55, 0.4 + 0.2 * (nrows > 1)
-        across, down = (0.45, 0.2) if crowded else (0.85, 0.55 if nrows > 1 else 0)
-        wide = (width - left - right - across * (ncols - 1)) / ncols
-        high = (height - bottom - top - down * (nrows - 1)) / nrows
-        margins = {"left": left / width, "right": 1 - right / width, "wspace": across / wide}
-        margins |= {"bottom": bottom / height, "top": 1 - top / height, "hspace": down / high}
-        return super().add_gridspec(nrows, ncols, **margins | options)
-
-
-def new_figure(width: float, height: float) -> Figure:
-    return _Figure(figsize=(width, height))
 
 
 def overview(results: Results) -> Figure:
@@ -38,29 +17,7 @@ def overview(results: Results) -> Figure:
 
     The colour scale is logarithmic on both sides of zero.
     """
-    matrix = results.fine or next(iter(results.matrices.values()))
-    figure, peak = new_figure(9, 8), np.abs(matrix.values).max() or 1
-    axis, (_, height, _, width) = figure.subplots(), matrix.values.shape
-    image = axis.imshow(
-        matrix.values.reshape(6 * height, 6 * width).astype(np.float32),
-        cmap="RdBu_r",
-        norm=SymLogNorm(peak * 1e-5, vmin=-peak, vmax=peak),
-        aspect="auto",
-        interpolation="nearest",
-        interpolation_stage="data",
-        extent=(0, 6, 6, 0),
-    )
-    axis.hlines(range(1, 6), 0, 6, "k", lw=0.7)
-    axis.vlines(range(1, 6), 0, 6, "k", lw=0.7)
-    axis.set_xticks(np.arange(6) + 0.5, [f"{name} in" for name in SPECTRA])
-    axis.set_yticks(np.arange(6) + 0.5, [f"{name} out" for name in SPECTRA])
-    axis.tick_params(length=0)
-    figure.colorbar(image, shrink=0.6, fraction=0.08, pad=0.03)
-    rows = "the bins" if matrix.bins else "ℓ"
-    axis.set_title(
-        f"{NAMES[matrix.kind]}, {results.pair}: ℓ′ rises to the right, and {rows} downward"
-    )
-    return figure
+    return (results.fine or next(iter(results.matrices.values()))).plot()
 
 
 def _windows(matrix: TransferMatrix) -> Figure:

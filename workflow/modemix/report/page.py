@@ -13,8 +13,9 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from PIL import Image
 
-from modemix import __version__
+from modemix.bandpowers.nulls import null_verdict
 from modemix.bandpowers.result import Bandpowers
+from modemix.drawing.typeset import as_html, typeset_figure
 from modemix.files.atomic import atomic_path, write_text
 from modemix.likelihood.fit import Fit, can_fit_dust, fit_each_way
 from modemix.report import (
@@ -29,8 +30,8 @@ from modemix.report.results import Results
 from modemix.report.sky_figures import Pictures
 from modemix.report.summary import matrix_summary
 from modemix.report.tables import Table
-from modemix.report.typeset import as_html, typeset_figure
 from modemix.report.verdict import FALSE_ALARMS, recommendation, verdicts
+from modemix.version import __version__
 
 FORMAT_VERSION = 1
 # A figure's docstring is its caption. These are drawn for each pair of bands,
@@ -175,7 +176,9 @@ def write_report(
         "verdicts": judged,
         "recommendation": recommendation(judged),
         "fits": fits,
-        "nulls": tables.null_verdict(found) if found and found.nulls else None,
+        "nulls": null_verdict(found.nulls, [*found.pairs], found.spectra)
+        if found and found.nulls
+        else None,
         "chapters": chapters,
     }
     environment = jinja2.Environment(autoescape=True, trim_blocks=True)

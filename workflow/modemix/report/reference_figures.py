@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from modemix.report.matrix_figures import new_figure
+from modemix.drawing.figure import new_figure
+from modemix.drawing.typeset import literal
 from modemix.report.results import Results
-from modemix.report.typeset import literal
 from modemix.spectra import SPECTRA
 from modemix.transfer.reference.trust import NOTABLE
 
@@ -19,12 +19,12 @@ def correction(results: Results) -> Figure | None:
     """
     if not results.reference:
         return None
-    shift, ell = results.reference.correction.shift, results.bins.centers
+    change, ell = results.reference.correction.change, results.bins.centers
     figure = new_figure(12, 9)
     axes = figure.subplots(6, 6, sharex=True)
     for (row, column), axis in np.ndenumerate(axes):
         axis.axhline(0, color="k", lw=0.5)
-        values, errors = (100 * part[column, row] for part in (shift.mean, shift.error))
+        values, errors = (100 * part[column, row] for part in (change.mean, change.error))
         axis.errorbar(ell, values, errors, fmt="o", ms=2.5, lw=1, color=f"C{3 * (row == column)}")
         axis.tick_params(labelsize=7)
         axis.yaxis.get_offset_text().set_size(7)

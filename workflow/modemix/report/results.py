@@ -1,5 +1,6 @@
 """All that a report is drawn from, and the findings that its text and figures share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,6 +30,7 @@ class Results:
     warnings: list[str]
     simulated_flight: bool
     reference: Comparison | None = None  #: of that pair
+    assumptions: Sequence[str] = ()  #: that were made in reading the files
 
     @property
     def fine(self) -> TransferMatrix | None:
@@ -47,6 +49,7 @@ class Results:
         matrix = self.matrices.get("interp") or self.fine
         if matrix is None:
             return {}
+        matrix = matrix.in_band
         found: dict[str, dict[str, Solution | str]] = {name: {} for name in self.theories}
         for name, cl in self.theories.items():
             ee = matrix.inputs(cl) * np.eye(6)[1, :, None]

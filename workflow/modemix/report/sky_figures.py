@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from modemix.drawing.figure import new_figure
+from modemix.drawing.typeset import literal
 from modemix.grids import Grid
 from modemix.grids.pixels import rows_in
-from modemix.report.matrix_figures import new_figure
-from modemix.report.typeset import literal
 from modemix.spectra import Array
 
 _WIDTH, _MARGIN = 420, 3

@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from modemix.report.matrix_figures import new_figure
+from modemix.drawing.figure import new_figure
+from modemix.drawing.typeset import literal
 from modemix.report.results import Results
-from modemix.report.summary import NAMES
-from modemix.report.typeset import literal
 from modemix.spectra import LMIN, SPECTRA, dl_factor
 from modemix.transfer.binning import binning_error
+from modemix.transfer.matrix import NAMES
 from modemix.transfer.validation import compare
 
 _MARKERS = {"function": "v", "binned": "s", "interp": "o", "full": "D"}

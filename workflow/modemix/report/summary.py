@@ -6,15 +6,13 @@ import numpy as np
 
 from modemix.files.maps.car import grid_in
 from modemix.spectra import SPECTRA
-from modemix.transfer.matrix import TransferMatrix
+from modemix.transfer.matrix import NAMES, TransferMatrix
 from modemix.transfer.solve import solved_columns
-
-NAMES = {"function": "F_ℓ", "binned": "J_bb′", "interp": "J^interp", "full": "J_ℓℓ′"}
 
 
 def condition_numbers(matrix: TransferMatrix) -> dict[str, float]:
     """Of the blocks TT→TT, EE→EE and BB→BB, and of all that a binned matrix inverts."""
-    columns = solved_columns(matrix)
+    columns = solved_columns(matrix.in_band)
     square = matrix.values[:, slice(None) if matrix.bins else columns, :, columns]
     numbers = {
         f"{name}→{name}": float(np.linalg.cond(square[s, :, s]))
@@ -69,6 +67,7 @@ def matrix_summary(matrix: TransferMatrix) -> dict[str, str]:
         "spectra": ", ".join(SPECTRA),
         "outputs": outputs,
         "inputs": inputs,
+        "aliased": matrix.aliased and f"up to ℓ = {matrix.input_length - 1}, in wide columns",
         "geometry": _geometry(config["geometry"]) if config.get("geometry") else None,
         **{
             key: config.get(key)

@@ -6,17 +6,15 @@ from typing import TypeAlias
 import numpy as np
 
 from modemix.bandpowers.covariance.positive import solve
-from modemix.bandpowers.nulls import chi_squared_probability
+from modemix.bandpowers.nulls import chance, chi_squared_probability
 from modemix.bandpowers.result import Bandpowers
 from modemix.likelihood.fit import MATRICES, Fit
 from modemix.report.results import Results
-from modemix.report.summary import NAMES
 from modemix.spectra import SPECTRA
+from modemix.transfer.matrix import NAMES
 from modemix.transfer.validation import compare
 
 Table: TypeAlias = list[list[str]]
-#: How often all the null tests of sound data may be called a failure by chance.
-NULL_ALARMS = 0.01
 
 
 def ratios(results: Results) -> Table:
@@ -41,11 +39,6 @@ def solves(results: Results) -> Table:
     ]
 
 
-def _chance(probability: float) -> str:
-    digits = 2 + (probability < 0.01) + (probability < 0.001)
-    return f"{probability:.{digits}f}" if probability >= 1e-4 else "< 0.0001"
-
-
 def goodness(found: Bandpowers) -> Table:
     """χ² against the fiducial, for each spectrum over all pairs of bands, and for all."""
     assert found.total_covariance is not None
@@ -60,7 +53,7 @@ def goodness(found: Bandpowers) -> Table:
             title,
             f"{chi2:.1f}",
             str(len(own)),
-            _chance(chi_squared_probability(chi2, len(own))),
+            chance(chi_squared_probability(chi2, len(own))),
         )
         for row, cell in zip(rows, cells, strict=True):
             row.append(cell)
@@ -84,37 +77,9 @@ def nulls(found: Bandpowers) -> Table:
     for name, null in found.nulls.items():
         for index, pair in enumerate(found.pairs):
             chi2, freedom, probability = null.chi_squared(index)
-            each = (_chance(null.chi_squared(index, [s])[2]) for s in found.spectra)
-            rows.append([name, pair, f"{chi2:.1f} / {freedom}", _chance(probability), *each])
+            each = (chance(null.chi_squared(index, [s])[2]) for s in found.spectra)
+            rows.append([name, pair, f"{chi2:.1f} / {freedom}", chance(probability), *each])
     return rows
-
-
-def null_verdict(found: Bandpowers) -> tuple[bool, str]:
-    """Whether the null tests pass, and a sentence that says so.
-
-    Each spectrum is judged on its own as well, since five sound ones can hide a sixth.
-    """
-    groups = {name: [name] for name in found.spectra} | {"all spectra together": list(SPECTRA)}
-    chances = {
-        (f"{name} of {pair}", title): null.chi_squared(index, spectra)[2]
-        for name, null in found.nulls.items()
-        for index, pair in enumerate(found.pairs)
-        for title, spectra in groups.items()
-    }
-    (test, title), lowest = min(chances.items(), key=lambda item: item[1])
-    failed = {title for (_, title), p in chances.items() if p < NULL_ALARMS / len(chances)}
-    if not failed:
-        return True, (
-            f"All {len(chances) // len(groups)} null tests pass, in every spectrum. The lowest "
-            f"probability is {_chance(lowest)}."
-        )
-    text = f"The null test {test} fails in {title} (probability {_chance(lowest)})."
-    if failed & set(SPECTRA) == {"TT"} and len(found.spectra) > 1:
-        return False, (
-            f"{text} The other spectra pass every test. Splits that filter the sky differently "
-            "can fail in TT with no fault in the data."
-        )
-    return False, f"{text} Those splits differ by more than their noise."
 
 
 def fits(found: Mapping[str, Fit]) -> Table:
@@ -128,7 +93,7 @@ def fits(found: Mapping[str, Fit]) -> Table:
             f"{(one.r - best.r) / best.r_error:+.2f}σ" * (one is not best),
             f"{one.dust:.3g} ± {one.dust_error:.2g}" if one.dust_error else "not fitted",
             f"{one.chi2:.1f} / {one.degrees_of_freedom}",
-            _chance(one.probability),
+            chance(one.probability),
         ]
         for way, one in found.items()
     ]

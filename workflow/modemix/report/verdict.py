@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from modemix.report.summary import NAMES
 from modemix.spectra import MODE_PAIRS, SPECTRA, Array
 from modemix.transfer.columns.average import DEVIATIONS
+from modemix.transfer.matrix import NAMES
 from modemix.transfer.validation import compare
 
 #: How often a right matrix may fail a test by chance.

@@ -1,18 +1,19 @@
 """Input skies: pure T, E and B from one shared draw, and Gaussian skies with any six spectra."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from modemix.grids import Grid, takes_nside
 from modemix.moved import formerly
+from modemix.sky.beams import pixel_window
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import complex_normal
 from modemix.sky.transform import Rings
 from modemix.spectra import MIXED, MODE_PAIRS, MODES, Array, Spectra
 
-_MOST_MAPS = 128
+_MOST_MAPS, _FINE_BYTES = 128, 2**27
 # Draws whose a_ℓm fill one cache line.
 _DRAWS_AT_A_TIME = 8
 
@@ -70,6 +71,15 @@ class Draws:
     amplitude: Array
     #: Returns (1, coefficients, n) if T, E and B share a draw, and else (3, coefficients, n).
     alm: Callable[[], Array]
+    #: Whether their maps are true means over each pixel. `amplitude` then holds no pixel window.
+    averaged: bool = False
+
+    def below(self, high: int, window: Array) -> "Draws":
+        """Their multipoles below `high`, with an isotropic `window` (2, ℓ) in place of means."""
+        own = Multipoles(self.multipoles.low, min(high, self.multipoles.high))
+        kept = self.multipoles.ell < high
+        amplitude = self.amplitude[:, : own.high] * window[[0, 1, 1], : own.high]
+        return Draws(self.label, own, self.indices, amplitude, lambda: self.alm()[:, kept])
 
 
 @takes_nside
@@ -89,7 +99,7 @@ class DrawnSkies:
 
     def render(self, pixels: Array, which: slice) -> Array:
         start, stop, _ = which.indices(len(self.names))
-        rings, offset = self._rings_of(pixels), 0
+        offset = 0
         maps = np.zeros((len(pixels), 3, stop - start), dtype=np.float32)
         for part, mode in self._runs:
             low, high = max(start, offset), min(stop, offset + len(part.indices))
@@ -98,7 +108,11 @@ class DrawnSkies:
                 for first in range(low, high, _MOST_MAPS):
                     last = min(first + _MOST_MAPS, high)
                     some = alm[:, :, first - offset : last - offset]
-                    self._fill(maps[:, :, first - start : last - start], rings, part, mode, some)
+                    out = maps[:, :, first - start : last - start]
+                    if part.averaged:
+                        self._fill_means(out, pixels, part, mode, some)
+                    else:
+                        self._fill(out, self._rings_of(pixels), part, mode, some)
             offset += len(part.indices)
         return maps
 
@@ -108,6 +122,22 @@ class DrawnSkies:
         if key not in self._rings or not np.array_equal(self._rings[key].pixels, pixels):
             self._rings[key] = Rings(self.grid, pixels)
         return self._rings[key]
+
+    def _fill_means(self, maps: Array, pixels: Array, part: Draws, mode: str, alm: Array) -> None:
+        high = part.multipoles.high
+        fine = self.grid.for_means(high)
+        if fine.nside:
+            window = pixel_window(fine.nside, high - 1)[[0, 1, 1]]
+            part = replace(part, amplitude=part.amplitude[:, :high] * window)
+        step = max(1, _FINE_BYTES * self.grid.count // fine.count // (12 * maps.shape[2]))
+        for rows in (slice(start, start + step) for start in range(0, len(pixels), step)):
+            within = self.grid.subpixels(pixels[rows], fine)
+            ordered = np.sort(within, axis=None)
+            values = np.zeros((len(ordered), *maps.shape[1:]), dtype=np.float32)
+            self._fill(values, Rings(fine, ordered), part, mode, alm)
+            for places in np.searchsorted(ordered, within).T:
+                maps[rows] += values[places]
+            maps[rows] /= within.shape[1]
 
     def _fill(self, maps: Array, rings: Rings, part: Draws, mode: str, alm: Array) -> None:
         present = [[mode in (name, MIXED)] for name in MODES]

@@ -1,5 +1,6 @@
 """The built-in theory spectra, and the shape that a fiducial gives to a bin."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,11 @@ def lcdm() -> Spectra:
     ndarray
         C_ℓ in μK², (6, 3001), from ℓ = 0, in the order TT, EE, BB, TE, EB, TB. EB and TB are zero.
     """
+    return _lcdm_table().copy()
+
+
+@cache
+def _lcdm_table() -> Spectra:
     return np.loadtxt(LCDM_TABLE, encoding="utf-8").T[1:]
 
 

@@ -194,4 +194,6 @@ class Rings:
         angles, shares, width = self._extent
         shares = (shares * np.sinc(m * width / (2 * np.pi))).astype(np.float32)
         table = harmonics(m, s, angles.ravel(), low, high).reshape(high - low, *angles.shape)
-        return mean_of_nodes(table, shares)
+        if len(shares) == 3:
+            return mean_of_nodes(table, shares)
+        return np.einsum("lnr,nr->lr", table, shares)

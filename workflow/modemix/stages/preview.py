@@ -29,6 +29,7 @@ def preview(run: Run) -> list[Path]:
             mark["preview"] += " It has no correction by the reference." * bool(
                 run.config.reference
             )
+            mark["preview"] += " It leaves out the aliased power." * run.config.aliasing
             written.append(run.results / "preview" / pair / f"{kind}.preview.fits")
             write_matrix(written[-1], replace(matrix, info=matrix.info | mark), compact=True)
     if not written:

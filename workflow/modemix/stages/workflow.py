@@ -121,6 +121,15 @@ class Workflow:
     def rule(self, name: str) -> Rule:
         return Rule(self.run.by_rule[name], self.run.by_rule.values(), self._snakemake)
 
+    def share_settings(self, source: str, rule: str) -> None:
+        """Give a rule the threads and resources that the user set for another, and not for it."""
+        settings, own = self._snakemake.resource_settings, self._snakemake.get_rule(rule).resources
+        threads, given = settings._parsed_overwrite_threads, settings._parsed_overwrite_resources
+        if source in threads and rule not in threads:
+            own["_cores"] = threads[source]
+        own.update(given.get(source, {}))
+        own.update(given.get(rule, {}))
+
     def targets(self) -> list[str]:
         """Every product, and its stamp: Snakemake makes no missing input of an existing output."""
         run = self.run

@@ -32,6 +32,12 @@ def bin_responses(
     return responses / input_bins.average(bin_shapes(fiducial))
 
 
+def _edges_in(config: dict[str, Any]) -> list[int]:
+    if isinstance(bins := config["bins"], list):
+        return bins
+    return [bins["start"] + bins["width"] * index for index in range(bins["count"] + 1)]
+
+
 def bin_matrix(full: TransferMatrix, bins: Bins, *, fiducial: Any = None) -> TransferMatrix:
     """Reduce an ℓ-by-ℓ matrix to J_bb′ in any bins, with no new simulation.
 
@@ -43,7 +49,8 @@ def bin_matrix(full: TransferMatrix, bins: Bins, *, fiducial: Any = None) -> Tra
         A matrix that is not binned, usually of kind "interp" or "full".
     bins
         The new bins. They must end within the matrix's inputs. The `master` estimator decouples
-        its own bins, so its matrices take only those, with any fiducial.
+        its own bins, so its matrices take only those, with any fiducial. So do matrices that a
+        reference has corrected.
     fiducial
         C_ℓ in μK², (6, ℓ from 0), which weights the multipoles within each input bin. Choose it
         close to the sky that you will correct. The default is the matrix's own fiducial.
@@ -53,7 +60,13 @@ def bin_matrix(full: TransferMatrix, bins: Bins, *, fiducial: Any = None) -> Tra
     TransferMatrix
         Of kind "binned", with guard bins and Monte Carlo errors.
     """
-    length = full.input_length
+    if "reference_draws" in full.info and list(bins.edges) != _edges_in(full.info["config"]):
+        raise InputError(
+            "bins: this matrix has a reference's correction, which holds only in the config's own "
+            "bins. For others, change bins in the config and run it again: the real pipeline's "
+            "maps are reused."
+        )
+    length = full.in_band.input_length
     if full.input_bins:
         raise InputError("The matrix is binned already. Rebin an interp or full matrix.")
     if full.bins and full.bins != bins:
@@ -67,7 +80,10 @@ def bin_matrix(full: TransferMatrix, bins: Bins, *, fiducial: Any = None) -> Tra
             f"bins: they reach ℓ = {bins.edges[-1] - 1}, but the matrix's inputs end at "
             f"{length - 1}. Use lower bins."
         )
-    fiducial = as_spectra(full.fiducial if fiducial is None else fiducial, length, "fiducial")
+    whole = as_spectra(
+        full.fiducial if fiducial is None else fiducial, full.input_length, "fiducial"
+    )
+    fiducial = whole[:, :length]
     input_bins = bins.with_guards(length)
     spread = bin_shapes(fiducial)[:, :, None] * (input_bins.operator(length).T > 0)
 
@@ -77,8 +93,11 @@ def bin_matrix(full: TransferMatrix, bins: Bins, *, fiducial: Any = None) -> Tra
 
     errors = Uncertainty.from_deviations(full.uncertainty.through(reduce))
     info = full.info | {"binned_from": full.kind} | ({"decoupled": True} if full.bins else {})
+    above = full.aliased and full.aliased.changed(
+        lambda values: np.moveaxis(full.bandpowers(np.moveaxis(values, 1, -1), bins), -1, 1)
+    )
     return TransferMatrix(
-        "binned", reduce(full.values), errors, fiducial, bins, input_bins, info=info
+        "binned", reduce(full.values), errors, whole, bins, input_bins, info=info, aliased=above
     )
 
 
@@ -104,5 +123,6 @@ def binning_error(full: TransferMatrix, bins: Bins, cl: Any, *, fiducial: Any = 
         The observed bandpowers that `full` predicts, less those that J_bb′ predicts: (6, bins),
         in μK².
     """
+    full = full.in_band
     binned = bin_matrix(full, bins, fiducial=fiducial)
     return full.bandpowers(full.apply(cl), bins) - binned.apply(cl)

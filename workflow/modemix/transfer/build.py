@@ -120,9 +120,9 @@ class Builder:
         """
         single = kernel.astype(np.float32)
         kernel, shapes = single.astype(np.float64), bin_shapes(self.fiducial)
-        # A spectrum that the fiducial lacks is calibrated on the shape that stands in for it.
-        stand_in = np.vstack([shapes[:3], self.fiducial[3:]])
-        inputs = (self.input_bins.average(stand_in) / self.input_bins.average(shapes)).T
+        # A spectrum that the fiducial lacks is calibrated on its shape within a bin.
+        calibrators = np.vstack([shapes[:3], self.fiducial[3:]])
+        inputs = (self.input_bins.average(calibrators) / self.input_bins.average(shapes)).T
         fit = SmoothFit(kernel, shapes, beam, self.bins)
         if self.decoupled:
             kernel = np.moveaxis(self.from_pseudo(kernel.transpose(2, 3, 0, 1)), (2, 3), (0, 1))

@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 
 from modemix.bins import Bins
-from modemix.spectra import Array, Spectra, as_spectra, spectrum_index
+from modemix.spectra import LMIN, SPECTRA, Array, Spectra, as_spectra, spectrum_index
+from modemix.transfer.aliased import Aliased
 from modemix.transfer.definition import Definition
 from modemix.transfer.reference.difference import Corrected
-from modemix.transfer.solve import Solution, solve
+from modemix.transfer.solve import Solution, less, solve
 from modemix.transfer.uncertainty import DeferredUncertainty, Uncertainty
+
+#: What the paper calls each kind.
+NAMES = {"function": "F_ℓ", "binned": "J_bb′", "interp": "J^interp", "full": "J_ℓℓ′"}
 
 
 @dataclass(frozen=True)
@@ -99,6 +103,9 @@ class TransferMatrix:
         it was read from such a file.
     coupling
         The `MaskCoupling` of an "interp" or "full" matrix of the `master` estimator, or None.
+    aliased
+        With `aliasing: true`, the response to the multipoles above `ell_in`, and otherwise None.
+        `apply` adds it, and a solve subtracts it, assuming the fiducial.
     """
 
     kind: str
@@ -112,6 +119,7 @@ class TransferMatrix:
     info: dict[str, Any] = field(default_factory=dict)
     definition: Definition | Corrected | None = None
     coupling: MaskCoupling | None = None
+    aliased: Aliased | None = None
 
     def __repr__(self) -> str:
         return f"<TransferMatrix {self.kind}: 6×{len(self.ell_out)} by 6×{len(self.ell_in)}>"
@@ -139,7 +147,17 @@ class TransferMatrix:
     @property
     def input_length(self) -> int:
         """How many multipoles, counted from ℓ = 0, a theory must have for `apply`."""
+        if self.aliased:
+            return self.aliased.weights.shape[1]
         return self.input_bins.edges[-1] if self.input_bins else self.values.shape[3]
+
+    @property
+    def in_band(self) -> "TransferMatrix":
+        """The same matrix without its `aliased` part."""
+        if not self.aliased:
+            return self
+        plain = replace(self, aliased=None)
+        return replace(plain, fiducial=self.fiducial[:, : plain.input_length])
 
     def block(self, *, input: str, output: str) -> Array:
         """The response of one observed spectrum to one true spectrum, such as EE→BB.
@@ -191,7 +209,7 @@ class TransferMatrix:
         ndarray
             What the columns multiply, in μK², (6, len(ell_in)).
         """
-        cl = as_spectra(cl, self.input_length, "theory")
+        cl = as_spectra(cl, self.in_band.input_length, "theory")
         return self.input_bins.average(cl) if self.input_bins else cl
 
     def apply(self, cl: Any) -> Array:
@@ -208,7 +226,9 @@ class TransferMatrix:
         ndarray
             The observed C_ℓ in μK², or bandpowers if the matrix has `bins`: (6, len(ell_out)).
         """
-        return np.tensordot(self.values, self.inputs(cl), 2)
+        cl = as_spectra(cl, self.input_length, "theory")
+        own = np.tensordot(self.values, self.inputs(cl), 2)
+        return own + self.aliased.apply(cl) if self.aliased else own
 
     def apply_error(self, cl: Any, *, bins: Bins | None = None) -> Array:
         """The error of `apply` that comes from measuring J with a finite number of skies.
@@ -228,6 +248,9 @@ class TransferMatrix:
         """
         x = self.inputs(cl).astype(np.float32)
         deviations = self.uncertainty.through(lambda matrix: np.tensordot(matrix, x, 2))
+        if self.aliased:
+            above = self.aliased.deviations(as_spectra(cl, self.input_length, "theory"))
+            deviations = np.concatenate([deviations, above])
         return np.sqrt((self.bandpowers(deviations, bins) ** 2).sum(axis=0))
 
     def bandpowers(self, observed: Array, bins: Bins | None) -> Array:
@@ -258,9 +281,18 @@ class TransferMatrix:
         Returns
         -------
         ndarray
-            Dimensionless, (6, bins, 6, len(ell_in)).
+            Dimensionless, (6, bins, 6, len(ell_in)). If the inputs are multipoles and there is
+            an `aliased` part, the last axis goes on to `input_length`.
         """
-        return np.moveaxis(self.bandpowers(np.moveaxis(self.values, 1, -1), bins), -1, 1)
+
+        def binned(values: Array) -> Array:
+            return np.moveaxis(self.bandpowers(np.moveaxis(values, 1, -1), bins), -1, 1)
+
+        if not self.aliased or self.input_bins:
+            return binned(self.values)
+        rows = binned(self.aliased.values) @ self.aliased.weights
+        rows[..., : len(self.ell_in)] = binned(self.values)
+        return rows
 
     def solve(self, observed: Any, method: str | None = None, **options: Any) -> Array:
         """Correct observed spectra: find the true spectra that J turns into them.
@@ -339,7 +371,8 @@ class TransferMatrix:
         Solution
             The true spectra as `cl`, with their `error` and the quality of the solve.
         """
-        return solve(self, observed, method, **options)
+        folded = self.aliased.apply(self.fiducial) if self.aliased else None
+        return solve(self.in_band, less(self.in_band, observed, folded), method, **options)
 
     def without_temperature_leakage(self) -> "TransferMatrix":
         """The matrix for maps from which the leakage of T into Q and U has been subtracted.
@@ -353,4 +386,39 @@ class TransferMatrix:
         temperatures = np.array([2, 0, 0, 1, 0, 1])
         keep = (temperatures[:, None] >= temperatures)[:, None, :, None]
         errors = DeferredUncertainty(partial(self.uncertainty.masked, keep))
-        return replace(self, values=self.values * keep, uncertainty=errors, definition=None)
+        above = self.aliased and self.aliased.changed(lambda values: values * keep)
+        return replace(
+            self, values=self.values * keep, uncertainty=errors, definition=None, aliased=above
+        )
+
+    def plot(self) -> Any:
+        """Draw all 36 blocks, on a colour scale that is logarithmic on both sides of zero.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it, and its `savefig` writes it.
+        """
+        from modemix.drawing.blocks import draw_blocks
+
+        rows, pair = "the bins" if self.bins else "ℓ", "x".join(self.info.get("bands", ()))
+        title = f"{NAMES[self.kind]}, {pair}: ℓ′ rises to the right, and {rows} downward"
+        return draw_blocks(self.values, title)
+
+    def _repr_html_(self) -> str:
+        """For a notebook: what the matrix is, and the share of each spectrum that it passes."""
+        from modemix.drawing.html import summary
+
+        edges = np.unique(np.linspace(LMIN, len(self.ell_in), 7).astype(int))
+        rows, seen = self.bins or Bins(tuple(edges.tolist())), self.apply(self.fiducial)
+        true, found = rows.average(self.fiducial), self.bandpowers(seen, rows)
+        table = [["ℓ", *(f"{ell:g}" for ell in rows.centers)]] + [
+            [name, *(f"{a / b:.3g}" if b else "" for a, b in zip(found[s], true[s], strict=True))]
+            for s, name in enumerate(SPECTRA[:3])
+        ]
+        title = (
+            f"{NAMES[self.kind]} of {' × '.join(self.info.get('bands', ()))}: 6 × "
+            f"{len(self.ell_out)} outputs by 6 × {len(self.ell_in)} inputs. Observed over true "
+            "power, for the fiducial:"
+        )
+        return summary(title, table, self.cautions)

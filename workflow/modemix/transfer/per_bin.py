@@ -33,7 +33,7 @@ def per_bin_transfer(matrix: TransferMatrix, cl: Any = None) -> Estimate:
             "A transfer function for each bin needs the interp or full matrix of "
             f"estimator: {{kind: master}}, and this {matrix.kind} matrix is not one. Give that."
         )
-    length = matrix.input_length
+    length = matrix.in_band.input_length
     power_law = np.tile((np.arange(length) + _OFFSET) ** _SLOPE, (6, 1))
     shapes = bin_shapes(power_law if cl is None else as_spectra(cl, length, "theory"))
 

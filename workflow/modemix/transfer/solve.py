@@ -169,6 +169,14 @@ def _observed(matrix: Solvable, values: Any) -> Array:
     return _rows(matrix, values, "observed spectra", matrix.input_length)
 
 
+def less(matrix: Solvable, observed: Any, known: Array | None) -> Any:
+    """Observed spectra, less some power that is `known` on the matrix's rows."""
+    if known is None:
+        return observed
+    rows = _observed(matrix, observed)
+    return rows - known[:, : rows.shape[1]]
+
+
 def _sizes(observed: Array) -> Array:
     """A scale for each of the six spectra. That of XY is at least √(XX · YY), as XY may be 0."""
     norms = np.linalg.norm(observed, axis=1)

@@ -8,6 +8,7 @@ import numpy as np
 from modemix.bins import Bins
 from modemix.estimate.interface import MaskedEstimator
 from modemix.spectra import Array, Spectra
+from modemix.transfer.aliased import Aliased
 from modemix.transfer.columns.average import Estimate
 from modemix.transfer.matrix import TransferMatrix
 
@@ -48,7 +49,7 @@ def truncated_predictions(values: Array, cl: Spectra, bins: Bins) -> dict[int, A
 
 def against_skies(
     matrices: Mapping[str, TransferMatrix],
-    anafast: Array | None,
+    anafast: tuple[Array, Aliased | None] | None,
     cl: Spectra,
     pseudo: Estimate,
     estimator: MaskedEstimator,
@@ -56,7 +57,7 @@ def against_skies(
 ) -> dict[str, Any]:
     """Simulated and predicted bandpowers of skies drawn from `cl`, whose mean is `pseudo`.
 
-    With the matrix (6, ℓ, 6, ℓ′) of plain `anafast`, the same for the BB that it finds.
+    With the matrix (6, ℓ, 6, ℓ′) of plain `anafast` and its aliased part, the same for its BB.
     """
     estimated = Estimate(
         *(estimator.bandpowers(one, bins) for one in (pseudo.mean, pseudo.deviations))
@@ -67,8 +68,11 @@ def against_skies(
         "predicted": {kind: prediction(one, cl, bins) for kind, one in matrices.items()},
     }
     if anafast is not None:
+        values, above = anafast
+        folded = bins.average(above.apply(cl[:, : above.weights.shape[1]])[2]) if above else 0
+        predicted = truncated_predictions(values, cl, bins)
         compared["e_to_b"] = {
             "simulated": {key: rows[2] for key, rows in bandpowers(pseudo, bins).items()},
-            "predicted": truncated_predictions(anafast, cl, bins),
+            "predicted": {cut: own + folded for cut, own in predicted.items()},
         }
     return compared

@@ -25,6 +25,7 @@ _LEAST_SKIES, _MOST_GROUPS = 256, 12
 _GROUP_BYTES, _LARGEST_GROUP, _SMALLEST_GROUP = 2**28, 64, 24
 _ELLS_AT_A_TIME = 32
 _ODD = (4, 5)
+_MATCHING_ROUNDS = 3
 
 
 class EquivalentSky:
@@ -35,7 +36,8 @@ class EquivalentSky:
     kernel
         The mask's, from true spectra to pseudo-spectra.
     rows
-        Each pair's response to true spectra, (pairs, 6, bins, 6, ℓ′).
+        Each pair's response to true spectra, (pairs, 6, bins, 6, ℓ′). Beyond the `beams`, that
+        is to aliased power.
     beams
         Each pair's b_ℓ², (pairs, 6, ℓ′).
     sky
@@ -51,7 +53,9 @@ class EquivalentSky:
         beams: Array,
         sky: Array,
     ) -> None:
-        self._layout, self._quadratic, length = layout, quadratic, rows.shape[-1]
+        self._layout, self._quadratic, length = layout, quadratic, beams.shape[-1]
+        aliased = np.einsum("psbtl,ptl->psb", rows[..., length:], sky[..., length:])
+        rows, sky = rows[..., :length], sky[..., :length]
         self._kernel = Operator(
             {key: block[: quadratic.lmax + 1, :length] for key, block in kernel.blocks.items()}
         )
@@ -83,6 +87,10 @@ class EquivalentSky:
         extra = (moved / self._scale - by_mask) / own_masked.sum(axis=2)
         extra = positive_part(layout.fields(extra * np.isin(range(6), (1, 2))[:, None]))
         self._fields = layout.fields(spectra) + self._by_multipole(extra.T, length).T
+        filtered = layout.slots(self._fields)[2 : layout.symmetric : 6] - spectra[:, 2]
+        if aliased.any():
+            # So does what the pixels fold down. It rises steeply, so the mask's coupling counts.
+            self._fields += self._as_fields(aliased / self._scale, masked)
         self._fields[:LMIN] = 0
 
         amplitude = self._by_multipole(level, quadratic.lmax + 1).reshape(3 * layout.bands, -1)
@@ -101,11 +109,18 @@ class EquivalentSky:
             np.clip(
                 ratio_or(0, part[layout.autos], (leaked + in_b(spectra[:, 2]))[layout.autos]), 0, 1
             ).mean(axis=0)
-            for part in (
-                leaked,
-                in_b(layout.slots(self._fields)[2 : layout.symmetric : 6] - spectra[:, 2]),
-            )
+            for part in (leaked, in_b(filtered * (np.arange(length) >= LMIN)))
         )
+
+    def _as_fields(self, observed: Array, masked: Array) -> Array:
+        """(ℓ′, fields, fields): smooth spectra with nearly the `observed` ones (pairs, 6, bins)."""
+        length = masked.shape[-1]
+        own = np.einsum("sbsl->sbl", masked)
+        spectra = observed / own.sum(axis=2)
+        for _ in range(_MATCHING_ROUNDS):
+            found = np.tensordot(self._by_multipole(spectra, length), masked, ((1, 2), (2, 3)))
+            spectra[:, :3] *= np.clip(ratio_or(1, observed, found), 0.5, 2)[:, :3]
+        return self._by_multipole(positive_part(self._layout.fields(spectra)).T, length).T
 
     def _gains(self, rows: Array, masked: Array, beams: Array) -> Array:
         """(bands, 3, ℓ′): the multiple of the mask's column that is closest to each of J's."""

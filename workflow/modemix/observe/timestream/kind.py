@@ -14,6 +14,7 @@ from modemix.observe.interface import Part, PartsObserver, Split
 from modemix.observe.kind import ObserverKind, Setup, Thinning, Workload
 from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.filters.settings import AnyFilter, Order
+from modemix.observe.timestream.scans.angles import require_radians
 from modemix.observe.timestream.scans.flight import SPLITS, Flight, FlightScan
 from modemix.observe.timestream.scans.ground import GroundScan, GroundSurvey
 from modemix.observe.timestream.scans.scan import DivisibleScan, Scan, WholeScan, is_demodulated
@@ -188,6 +189,14 @@ class TimestreamKind(ObserverKind):
     def files(self, setup: Setup) -> list[Path]:
         """This is asked before any job, so pointing that the filters cannot take is refused."""
         chain, own = self.chain, [setup.path(self.pointing)] if self.pointing else []
+        if own:
+            scan: Any = self._pointing(setup)
+            scan.describe()
+            ground = any(one.uses_ground for one in chain.filters)
+            for index in {0, len(scan.observation_sizes) - 1}:
+                require_radians(
+                    scan.observation(index, np.arange(1)), str(own[0]), uses_ground=ground
+                )
         if chain.short_form is None:
             built_in = f"the built-in {'survey' if self.survey else 'flight'}"
             chain.check(self._pointing(setup), str(own[0]) if own else built_in)
@@ -253,7 +262,7 @@ class TimestreamKind(ObserverKind):
             )
         if self.thin == 1:
             return Thinning()
-        from modemix.observe.timestream.scans.sample_size import SampleSize
+        from modemix.observe.timestream.sample_size import SampleSize
 
         grid = next(iter(receivers)).grid
         scans = {one.receiver: (self._pointing(one), weight) for one, weight in receivers.items()}

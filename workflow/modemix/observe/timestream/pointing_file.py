@@ -11,6 +11,7 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.files.atomic import atomic_path
+from modemix.files.notes import note
 from modemix.observe.timestream.scans.scan import STOKES, Block, Detectors, is_unit
 from modemix.spectra import Array
 
@@ -21,6 +22,7 @@ _SINCE = {"splits": 2, "stokes": 3, "azimuth_range": 3}
 #: Detector samples in a block, unless one detector's sweep alone has more.
 BLOCK_SAMPLES = 250_000
 _SAME_SIGHT = np.radians(1 / 60)
+_REQUIRED = "boresight", "quats", "time", "azimuth", "sweeps"
 _OPTIONAL = {"plate": 0, "flags": 0, "angle": 0, "efficiency": 1, "weight": 1}
 
 
@@ -49,6 +51,21 @@ class PointingFile:
         if not self._runs:
             raise InputError(f"{self.path}: there is no sweep with a detector in it. Add sweeps.")
         self._starts = np.cumsum([0] + [run.parts for run in self._runs])
+
+    def describe(self) -> None:
+        """Note what it holds, what it lacks, and what of it is not used."""
+        path, every = self.path, self._observations
+        note.taken(
+            "%s: read %d observations with %d sweeps, up to %d detectors and %s splits",
+            *(path, len(every), len(self.sizes), self.observation_sizes[:, 1].max()),
+            "no" if self.labels is None else len(np.unique(self.labels)),
+        )
+        names = [set(one.names) for one in every]
+        for name, value in _OPTIONAL.items():
+            if any(name not in own for own in names):
+                note.assumed("%s: it has no %s, so that is %d", path, name, value, usual=True)
+        if unknown := set.union(*names) - {*_OPTIONAL, *_SINCE, *_REQUIRED}:
+            note.left("%s: these datasets are not used: %s", path, ", ".join(sorted(unknown)))
 
     def __len__(self) -> int:
         return int(self._starts[-1])
@@ -142,7 +159,7 @@ class _Observation:
     """One group of the file, with everything checked but its samples."""
 
     def __init__(self, group: h5py.Group, where: str) -> None:
-        self._group, self._where = group, where
+        self._group, self._where, self.names = group, where, list(group)
         samples, count = self._require("boresight", None, 4), self._require("quats", None, 4)
         for name in ("time", "azimuth", "plate"):
             self._require(name, samples)

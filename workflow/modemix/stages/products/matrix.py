@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from modemix.planning.fingerprints import fingerprint
-from modemix.planning.plan import column_set_of
 from modemix.products.matrices import read_matrix, write_matrix
 from modemix.runner.product import ProductStage
 from modemix.runner.stage import Inputs
 from modemix.stages.reference.correction import ReferenceStage
 from modemix.stages.simulate.average import AverageStage
 from modemix.transfer.matrix import TransferMatrix
-from modemix.transfer.reference.apply import corrected
+from modemix.transfer.with_reference import corrected
 
 
 @dataclass(eq=False)
@@ -31,7 +30,7 @@ class MatrixStage(ProductStage):
         return {
             kind: fingerprint(
                 self.version,
-                self.average.fingerprints[column_set_of(kind)],
+                *(self.average.fingerprints[name] for name in self.plan.sets_of(kind)),
                 self.context.fingerprints.analysis,
                 config.cross_inputs,
                 self.average.method_of(kind),
@@ -60,7 +59,7 @@ class MatrixStage(ProductStage):
     def inputs(self, *words: str) -> Inputs:
         average, reference = self.average, self.reference
         return {
-            average: [average.file(column_set_of(words[0]))],
+            average: [*map(average.file, self.plan.sets_of(words[0]))],
             reference: reference.files(),
             **self._stamp(*words),
         }

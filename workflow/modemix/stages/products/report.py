@@ -60,6 +60,7 @@ class ReportStage(ProductStage):
         theories = {name: self.experiment.test_spectra(name) for name in config.validation}
         found = read_bandpowers(self.bandpowers.output()) if config.data else None
         validation = read_validation(self.validate.output()) if config.validation else None
+        assumed = [*self.context.snapshot.assumptions, *self.first_check.assumptions()]
         comparisons, doubts = self.reference.read()
         each = (
             Results(
@@ -76,6 +77,7 @@ class ReportStage(ProductStage):
                 ],
                 simulated_flight=config.flies,
                 reference=comparisons.get(pair),
+                assumptions=[*dict.fromkeys(assumed)],
             )
             for pair in config.pairs
         )

@@ -31,6 +31,7 @@ class SimulateDataStage(Stage):
         if self.settings.r is not None or self.settings.dust:
             dusty = self.settings.dust and DataMaps(self.experiment).frequencies
             dependencies += [self.settings.r, self.settings.dust, dusty]
+        dependencies += [self.experiment.sky_length] * self.config.aliasing
         maps = self.context.fingerprints.band_maps
         return fingerprint(self.version, maps, [*dependencies, self.config.sky_lmax])
 

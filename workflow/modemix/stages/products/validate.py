@@ -13,6 +13,9 @@ from modemix.runner.stage import Inputs
 from modemix.spectra import Array
 from modemix.stages.products.matrix import MatrixStage
 from modemix.stages.simulate.average import AverageStage
+from modemix.transfer.aliased import Aliased
+from modemix.transfer.columns.average import stack
+from modemix.transfer.columns.column import ALIASED
 from modemix.transfer.validation import against_skies
 
 
@@ -32,12 +35,12 @@ class ValidateStage(ProductStage):
         return {"validation": fingerprint(self.version, self.matrix.fingerprints, tests)}
 
     def inputs(self, *words: str) -> Inputs:
-        sets = filter(None, ("tests", self.config.finest_kind))
+        sets = ["tests", *(self.plan.sets_of(kind) if (kind := self.config.finest_kind) else ())]
         averages = [*map(self.average.file, sets)]
         return {self.matrix: self.matrix.files(), self.average: averages, **self._stamp()}
 
-    def _anafast_matrix(self, pair: str) -> Array | None:
-        """The ℓ-by-ℓ matrix that the same simulations give for anafast, if there is one."""
+    def _anafast_matrix(self, pair: str) -> tuple[Array, Aliased | None] | None:
+        """The ℓ-by-ℓ matrix that the same simulations give for anafast, and its aliased part."""
         name, kind = self.config.finest_kind, self.config.estimator
         if name is None or kind.acts_on_maps or kind.purifies:
             return None
@@ -46,7 +49,12 @@ class ValidateStage(ProductStage):
         interpolator = replace(
             self.experiment.interpolator(pair, "shift"), from_pseudo=np.asarray, bins=None
         )
-        return interpolator.matrix(nodes, means)
+        values, above = interpolator.matrix(nodes, means), None
+        if ALIASED in self.plan.column_sets:
+            above = self.experiment.aliased(
+                pair, stack(self.average.read(ALIASED, pair)), np.asarray
+            )
+        return values, above
 
     def work(self, *words: str) -> None:
         config, bins = self.config, self.config.binning

@@ -4,6 +4,7 @@ import numpy as np
 
 from modemix.config import parts
 from modemix.planning.cost import Cost
+from modemix.runner.kept_maps import KeptMaps
 from modemix.runner.stage import ReceiverStage, Wildcards
 from modemix.runner.store import Stored, write_arrays
 
@@ -49,11 +50,18 @@ class ReferenceCheckStage(ReceiverStage):
         return self.cost_of_maps(CHECK_MAPS + draws.makes_empty * draws.splitting.count)
 
     def work(self, *words: str) -> None:
-        arrays = {}
-        if checkup := self.context.reference_draws.first_check(self.tags[words[0]]):
-            seconds = np.array([checkup.seconds_per_call, checkup.seconds_per_map])
+        output, arrays = self.output(*words), {}
+        kept = KeptMaps(output.parent)
+        try:
+            checkup = self.context.reference_draws.first_check(self.tags[words[0]], kept.of)
+        finally:
+            # A pipeline that has failed the check is asked again once it is mended.
+            if len(kept.seconds) == CHECK_MAPS:
+                kept.remove()
+        if checkup:
+            seconds = np.array([0, np.mean(kept.seconds)])
             arrays = {"seconds": seconds, "warnings": np.array(checkup.problems, dtype=str)}
-        write_arrays(self.output(*words), arrays.items())
+        write_arrays(output, arrays.items())
 
     def problems(self) -> list[str]:
         path = self.file(self.config.receivers[0])

@@ -25,8 +25,8 @@ class ReferenceStage(ProductStage):
     @property
     def _averages(self) -> dict[str, str]:
         """The fingerprint of the stand-in's ℓ-by-ℓ columns, if it has any, by their name."""
-        name = self.config.finest_kind
-        return {name: self.average.fingerprints[name]} if name else {}
+        names = self.plan.sets_of(kind) if (kind := self.config.finest_kind) else []
+        return {name: self.average.fingerprints[name] for name in names}
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:

@@ -8,7 +8,6 @@ from typing import Any
 
 from modemix.planning.batches import Batch
 from modemix.planning.fingerprints import fingerprint
-from modemix.planning.plan import column_set_of
 from modemix.runner.stage import Inputs, Stage, Wildcards, still_needed
 from modemix.runner.store import Stored, write_arrays
 from modemix.spectra import Array
@@ -52,7 +51,7 @@ class AverageStage(Stage):
     def inputs(self, *words: str) -> Inputs:
         labels = {column.label for column in self.plan.column_sets[words[1]]}
         batches = [batch for batch in self.context.batches if labels.intersection(batch.pieces)]
-        controlled = (batch for batch in batches if self.plan.is_controlled(batch.sampling))
+        controlled = (batch for batch in batches if self.plan.is_controlled(batch))
         inputs: Inputs = {
             self.spectra: [self.spectra.output(batch.name) for batch in batches],
             self.mask_alone: [self.mask_alone.output(batch.name) for batch in controlled],
@@ -67,7 +66,7 @@ class AverageStage(Stage):
         for batch in batches:
             if label in batch.pieces:
                 average.add(*read_sums(self.spectra.output(batch.name), label))
-                if self.plan.is_controlled(column.sampling) and not plain:
+                if self.plan.is_controlled(column) and not plain:
                     average.add(
                         *read_sums(self.mask_alone.output(batch.name), label), mask_alone=True
                     )
@@ -97,9 +96,9 @@ class AverageStage(Stage):
 
     def matrix(self, pair: str, kind: str, **notes: Any) -> TransferMatrix:
         """From these averages, with no correction by a reference."""
-        name = column_set_of(kind)
-        columns, found = self.plan.column_sets[name], stack(self.read(name, pair))
-        return self.experiment.build_matrix(pair, kind, columns, found, **notes)
+        names = self.plan.sets_of(kind)
+        columns, found = self.plan.column_sets[names[0]], (stack(self.read(n, pair)) for n in names)
+        return self.experiment.build_matrix(pair, kind, columns, *found, **notes)
 
 
 def _key(pair: str, column: Column) -> str:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from modemix.config import parts
+from modemix.files.notes import assumptions, collected
 from modemix.grids.pixels import rows_in
 from modemix.planning.cost import Cost
 from modemix.runner.stage import ReceiverStage
@@ -32,11 +33,13 @@ class FirstCheckStage(ReceiverStage):
         return map(self.output, self.tags)
 
     def work(self, *words: str) -> None:
-        checkup = self.experiment.first_check(self.tags[words[0]])
+        with collected() as notes:
+            checkup = self.experiment.first_check(self.tags[words[0]])
         seconds = np.array([checkup.seconds_per_call, checkup.seconds_per_map])
         problems = np.array(checkup.problems, dtype=str)
         assert checkup.picture is not None
         arrays = {"seconds": seconds, "warnings": problems, "picture": checkup.picture}
+        arrays["assumptions"] = np.array(assumptions(notes), dtype=str)
         write_arrays(
             self.output(*words), [*arrays.items(), ("pixels", self.experiment.weighted_pixels)]
         )
@@ -57,6 +60,11 @@ class FirstCheckStage(ReceiverStage):
         """The slowest receiver's time per call and per map, once that has been measured."""
         found = [stored["seconds"] for stored in self._finished().values()]
         return tuple(np.max(found, axis=0).tolist()) if found else None
+
+    def assumptions(self) -> list[str]:
+        """Those made in reading the maps that a command returns. One receiver's stand for all."""
+        found = (stored.get("assumptions") for stored in self._finished().values())
+        return next(([*map(str, texts)] for texts in found if texts is not None), [])
 
     def warnings(self) -> Iterator[str]:
         for name, stored in self._finished().items():

@@ -28,11 +28,7 @@ class MaskAloneStage(Stage):
         return fingerprint(self.version, skies, beams, mask, *analysis)
 
     def jobs(self) -> Iterable[Wildcards]:
-        return [
-            (batch.name,)
-            for batch in self.context.batches
-            if self.plan.is_controlled(batch.sampling)
-        ]
+        return [(batch.name,) for batch in self.context.batches if self.plan.is_controlled(batch)]
 
     def cost(self, *words: str) -> Cost:
         return self.context.costs.mask_alone(Batch.named(words[0]))

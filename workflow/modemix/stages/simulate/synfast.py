@@ -54,6 +54,7 @@ class SynfastStage(Stage):
                 indices,
                 amplitude,
                 partial(read, f"{piece.label}/{indices.start}"),
+                self.plan.is_averaged(batch.family),
             )
             for piece, indices in in_runs(list(batch.pieces.values()))
         ]

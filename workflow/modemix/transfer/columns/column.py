@@ -6,8 +6,8 @@ from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import Gaussian, in_turns, is_exact, stratify
 from modemix.spectra import MIXED, MODES
 
-#: A family is "ell" for unit δ inputs, or "bin" or "test" followed by a hash of their spectra.
-ELL, BIN, TEST = "ell", "bin", "test"
+#: A family is "ell" for unit δ inputs, or one of the others and a hash of its spectra.
+ELL, BIN, ALIASED, TEST = "ell", "bin", "aliased", "test"
 
 
 def span(multipoles: Multipoles) -> str:

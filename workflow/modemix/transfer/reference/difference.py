@@ -1,8 +1,8 @@
 """The correction of a stand-in's matrices, from a few draws through it and the real pipeline.
 
-In each output bin, the shift Y→Y is the real pipeline's response of Y to itself over the
+In each output bin, the change Y→Y is the real pipeline's response of Y to itself over the
 stand-in's, less 1. All rows of Y are scaled by that gain. What is then left of the difference in
-a block X→Y, over the stand-in's X→X, is the shift X→Y: that multiple of the rows X→X is added.
+a block X→Y, over the stand-in's X→X, is the change X→Y: that multiple of the rows X→X is added.
 The result is right for the draws' own spectrum, and for any spectrum if only a gain was wrong.
 """
 
@@ -28,7 +28,7 @@ def own_response(bandpowers: Array) -> Array:
     return np.einsum("...ssb->...sb", bandpowers)
 
 
-def shift_of(real: Array, stand_in: Array) -> Array:
+def change_of(real: Array, stand_in: Array) -> Array:
     """(6 inputs, 6 outputs, bins), from both pipelines' mean bandpowers in that shape."""
     own = own_response(stand_in)
     gain = np.divide(own_response(real), own, out=np.ones(own.shape), where=own != 0)
@@ -40,25 +40,25 @@ def shift_of(real: Array, stand_in: Array) -> Array:
     for s in unrelated:
         gain[s] = np.sqrt(np.maximum(gain[list(MODE_PAIRS[s])].prod(axis=0), 0))
     left, own = real - gain * stand_in, own[:, None]
-    shift = np.divide(left, own, out=np.zeros(real.shape), where=own != 0)
-    shift[unrelated] = 0
-    shift[range(6), range(6)] = gain - 1
-    return shift
+    change = np.divide(left, own, out=np.zeros(real.shape), where=own != 0)
+    change[unrelated] = 0
+    change[range(6), range(6)] = gain - 1
+    return change
 
 
-def added(shift: Array, response: Array) -> Array:
-    """What a `shift` adds to the stand-in's `response`. Both are (..., 6 inputs, 6 outputs, n)."""
-    between = shift * (1 - np.eye(6, dtype=shift.dtype)[..., None])
-    scaled = own_response(shift)[..., None, :, :] * response
+def added(change: Array, response: Array) -> Array:
+    """What a `change` adds to the stand-in's `response`. Both are (..., 6 inputs, 6 outputs, n)."""
+    between = change * (1 - np.eye(6, dtype=change.dtype)[..., None])
+    scaled = own_response(change)[..., None, :, :] * response
     return scaled + between * own_response(response)[..., None, :]
 
 
 @dataclass(frozen=True, eq=False)
 class ReferenceCorrection:
-    """`shift` is (6 inputs, 6 outputs, bins), with its Monte Carlo error."""
+    """`change` is (6 inputs, 6 outputs, bins), with its Monte Carlo error."""
 
     bins: Bins
-    shift: Estimate
+    change: Estimate
 
     @classmethod
     def measured(cls, real: Array, stand_in: Array, bins: Bins) -> "ReferenceCorrection":
@@ -67,12 +67,12 @@ class ReferenceCorrection:
         for draw, both in enumerate(zip(real, stand_in, strict=True)):
             average.add(draw, 0, 1, np.array(both))
         found = average.result()
-        shift, step = shift_of(*found.mean), 1e-3
+        change, step = change_of(*found.mean), 1e-3
         deviations = [
-            (shift_of(*(found.mean + step * one.astype(np.float64))) - shift) / step
+            (change_of(*(found.mean + step * one.astype(np.float64))) - change) / step
             for one in found.deviations
         ]
-        return cls(bins, Estimate(shift, np.array(deviations)))
+        return cls(bins, Estimate(change, np.array(deviations)))
 
     def of_function(self, own: Array, total: Array) -> "ReferenceCorrection":
         """For F_ℓ, in which all that leaks into TT, EE and BB counts as their own.
@@ -81,26 +81,26 @@ class ReferenceCorrection:
         spectrum from itself, and from all six.
         """
 
-        def folded(shift: Array) -> Array:
-            diagonal = own_response(shift).copy()
-            leaked = (np.einsum("xyb,xb->yb", shift, own) - diagonal * own)[:3]
+        def folded(change: Array) -> Array:
+            diagonal = own_response(change).copy()
+            leaked = (np.einsum("xyb,xb->yb", change, own) - diagonal * own)[:3]
             diagonal[:3] += np.divide(leaked, total[:3], out=0 * leaked, where=total[:3] != 0)
             return np.eye(6)[..., None] * diagonal
 
-        deviations = np.array([*map(folded, self.shift.deviations)])
-        return ReferenceCorrection(self.bins, Estimate(folded(self.shift.mean), deviations))
+        deviations = np.array([*map(folded, self.change.deviations)])
+        return ReferenceCorrection(self.bins, Estimate(folded(self.change.mean), deviations))
 
     def bin_of(self, ell: Array) -> Array:
-        """The bin whose shift serves for each multipole: its own, or the nearest."""
+        """The bin whose change serves for each multipole: its own, or the nearest."""
         return np.searchsorted(self.bins.edges[1:-1], ell, side="right")
 
-    def _added(self, shift: Array, values: Array, ell: Array) -> Array:
-        by_row = shift[..., self.bin_of(ell)].astype(values.dtype)
+    def _added(self, change: Array, values: Array, ell: Array) -> Array:
+        by_row = change[..., self.bin_of(ell)].astype(values.dtype)
         return added(by_row, values.transpose(3, 2, 0, 1)).transpose(2, 3, 1, 0)
 
     def values(self, values: Array, ell: Array) -> Array:
         """A matrix (6, rows, 6, columns), corrected. `ell` is the multipole of each row."""
-        return values + self._added(self.shift.mean, values, ell)
+        return values + self._added(self.change.mean, values, ell)
 
     def uncertainty(self, values: Array, errors: Uncertainty, ell: Array) -> Uncertainty:
         """The stand-in's deviations, corrected, and then those of the correction."""
@@ -108,7 +108,7 @@ class ReferenceCorrection:
         def deviations() -> Iterator[Array]:
             yield from (self.values(one, ell) for one in errors.deviations())
             single = values.astype(np.float32)
-            yield from (self._added(one, single, ell) for one in self.shift.deviations)
+            yield from (self._added(one, single, ell) for one in self.change.deviations)
 
         return Uncertainty.from_each(deviations)
 

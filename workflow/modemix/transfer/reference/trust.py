@@ -7,7 +7,12 @@ import numpy as np
 
 from modemix.bins import Bins
 from modemix.spectra import LMIN, SPECTRA, Array, Spectra, ratio_or
-from modemix.transfer.reference.difference import ReferenceCorrection, added, own_response, shift_of
+from modemix.transfer.reference.difference import (
+    ReferenceCorrection,
+    added,
+    change_of,
+    own_response,
+)
 
 #: An error of a bandpower above this share of it gets a warning.
 NOTABLE = 0.02
@@ -38,7 +43,7 @@ def _without_each(values: Array) -> Array:
 
 def left_out(real: Array, stand_in: Array) -> Array:
     """See `Comparison`. A draw's pure T, E and B count as one sky, so that BB holds its leakage."""
-    shifts = np.array([*map(shift_of, _without_each(real), _without_each(stand_in))])
+    shifts = np.array([*map(change_of, _without_each(real), _without_each(stand_in))])
     predicted = stand_in + added(shifts, stand_in)
     found, expected = (one[:, :3, :3].sum(axis=1) for one in (real, predicted))
     return ratio_or(0, found - expected, found.mean(axis=0))
@@ -55,7 +60,7 @@ def _shape_error(power: Array, leaked: Array, windows: Array, sky: Spectra) -> A
     skies = np.array([sky[:3], drawn])
     (new_real, old_real), (new, old) = np.einsum("xbl,pxl,sxl->psxb", windows, gains, skies)
     error = ratio_or(1, ratio_or(1, old_real, old), ratio_or(1, new_real, new)) - 1
-    # What leaks from E comes from the neighbouring bins too, and the shift takes it for this bin's.
+    # What leaks from E comes from nearby bins too, and is taken for this bin's.
     shape = ratio_or(0, new[1], old[1])
     padded = np.pad(shape, 1, mode="edge")
     uneven = (padded[2:] + padded[:-2]) / 2 - shape
@@ -84,7 +89,7 @@ def compare(
     real, stand_in = bandpowers.swapaxes(0, 1)
     correction, count = ReferenceCorrection.measured(real, stand_in, bins), len(pseudo)
     pseudo = np.where(np.arange(pseudo.shape[-1]) < LMIN, 0, pseudo)[..., : windows.shape[-1]]
-    leaked, errors = correction.shift.mean[1, 2], {}
+    leaked, errors = correction.change.mean[1, 2], {}
     for name, sky in skies.items():
         each = [_shape_error(power, leaked, windows, sky) for power in _without_each(pseudo)]
         errors[name] = np.array([np.mean(each, axis=0), np.std(each, axis=0) * (count - 1) ** 0.5])
@@ -117,7 +122,7 @@ def cautions(comparisons: Mapping[str, Comparison], first_index: int = 0) -> Ite
                 "help. Bring the stand-in's filters and scan closer to the real ones, use narrower "
                 "bins there or leave them out, or draw the reference from that sky's spectrum."
             )
-    errors = np.max([own_response(one.correction.shift.error)[:3] for one in every], axis=(0, 1))
+    errors = np.max([own_response(one.correction.change.error)[:3] for one in every], axis=(0, 1))
     if (errors > _NOISY).any():
         yield (
             f"reference: its draws measure the correction to only {errors.max():.0%} in "

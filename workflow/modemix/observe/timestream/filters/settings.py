@@ -81,6 +81,11 @@ class Filter(Section):
         """Refuse a stretch that it cannot filter, and return the one that it leaves."""
         return stretch
 
+    @property
+    def uses_ground(self) -> bool:
+        """Whether it needs the azimuth as an angle, and not only as an abscissa."""
+        return False
+
     def lacks(self, stretch: Stretch) -> str | None:
         """A dataset that it needs and that is all zero here, as it is if a file has none."""
         return None
@@ -215,6 +220,10 @@ class Ground(Synchronous):
         elif self.bin_width:
             found.bins = shapes.ground_bins(stretch, np.radians(self.bin_width), self.by_direction)
         self._add_trend(found, stretch, 1)
+
+    @property
+    def uses_ground(self) -> bool:
+        return True
 
     def lacks(self, stretch: Stretch) -> str | None:
         return None if stretch.azimuth.any() else "azimuth"
@@ -437,6 +446,10 @@ class Joint(Filter):
         for one in self.joint:
             one.checked(stretch)
         return stretch
+
+    @property
+    def uses_ground(self) -> bool:
+        return any(one.uses_ground for one in self.joint)
 
     def lacks(self, stretch: Stretch) -> str | None:
         return next(filter(None, (one.lacks(stretch) for one in self.joint)), None)

@@ -1,7 +1,7 @@
 """Pointing files from TOAST observations, in the conventions of TOAST's StokesWeights."""
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from modemix.errors import InputError
+from modemix.observe.timestream.importers.toast_detectors import Bands, chosen_detectors
 from modemix.observe.timestream.pointing_file import write_pointing
 from modemix.observe.timestream.scans import scan
 from modemix.observe.timestream.scans.scan import Block, Detectors
@@ -42,6 +43,8 @@ class ToastKeys:
     splits: int | None = None  #: deal the observations out in turn to so many splits
     det_mask: int = 7  #: detectors with any of these bits are left out
     demodulation_frame: str | None = None  #: of demodulated Q and U: sky or focal_plane
+    band: float | str | None = None  #: the GHz of `bandcenter`, or a name in the column `band`
+    detectors: str | Sequence[str] | None = None  #: their names, or a pattern such as w01_*
 
 
 def import_toast(data: Any, path: str | Path, **keys: Any) -> None:
@@ -60,16 +63,52 @@ def import_toast(data: Any, path: str | Path, **keys: Any) -> None:
         `splits`, a number, the observations are dealt out in turn to so many splits of the data.
         `demodulation_frame` is "sky" if `Demodulate` had Stokes weights in the frame of the maps,
         and "focal_plane" if it had them in that of the horizon. If it is not given, "sky" is
-        assumed with a warning.
+        assumed with a warning. `band` keeps the detectors of one band, by its frequency in GHz or
+        its name, and is needed if there are several. `detectors` keeps those of a list of names,
+        or of a pattern such as "w01_*".
     """
     chosen = _toast_keys(keys)
-    if getattr(getattr(data, "comm", None), "world_size", 1) > 1:
-        raise InputError(
-            f"{path}: the TOAST data is spread over MPI ranks. "
-            "Save it with toast.ops.SaveHDF5, and run `modemix import-toast` on the files."
-        )
+
+    def in_one_process(holder: Any) -> Any:
+        if getattr(getattr(holder, "comm", None), "world_size", 1) > 1:
+            raise InputError(
+                f"{path}: the TOAST data is spread over MPI ranks. Save it with "
+                "toast.ops.SaveHDF5, and run `modemix import-toast` on the files, without MPI."
+            )
+        return holder
+
+    in_one_process(data)
     observations = [data] if hasattr(data, "telescope") else getattr(data, "obs", data)
-    write_pointing(path, (_convert(one, chosen, i) for i, one in enumerate(observations)))
+    write_pointing(path, _blocks(map(in_one_process, observations), chosen))
+
+
+def _blocks(observations: Iterable[Any], keys: ToastKeys) -> Iterator[Block]:
+    """An observation that has none of the chosen detectors is left out."""
+    bands, count, unweighted = Bands(), 0, []
+    for observation in observations:
+        names = observation.select_local_detectors(flagmask=keys.det_mask)
+        names = [name for name in names if not name.startswith(_BLIND)]
+        names = chosen_detectors(observation, names, keys.band, keys.detectors)
+        bands.require_one(observation, names)
+        if names or (keys.band is None and keys.detectors is None):
+            unweighted += [observation.name] * bool(
+                keys.noise_model and keys.noise_model not in observation
+            )
+            yield _convert(observation, names, keys, count)
+            count += 1
+    if not count and (keys.band is not None or keys.detectors is not None):
+        raise InputError("band, detectors: they leave no detector in any observation. Widen them.")
+    if 0 < len(unweighted) < count:
+        raise InputError(
+            f"TOAST observation {unweighted[0]}: it has no {keys.noise_model!r}, and others have, "
+            "so their weights cannot be added. Give it one, or set the option noise_model to none."
+        )
+    if unweighted:
+        log.warning(
+            "Warning: the observations have no %r, so all detectors get the same weight. If your "
+            "mapmaker weights them, set the option noise_model to its key. If not, set it to none.",
+            keys.noise_model,
+        )
 
 
 def import_toast_files(paths: Iterable[str | Path], out: str | Path, **keys: Any) -> None:
@@ -129,9 +168,7 @@ def _load(paths: list[Path], keys: ToastKeys) -> Iterator[Any]:
         yield observation
 
 
-def _convert(observation: Any, keys: ToastKeys, index: int) -> Block:
-    names = observation.select_local_detectors(flagmask=keys.det_mask)
-    names = [name for name in names if not name.startswith(_BLIND)]
+def _convert(observation: Any, names: list[str], keys: ToastKeys, index: int) -> Block:
     samples, shared = observation.n_local_samples, observation.shared
 
     def has(option: str, holder: Any) -> bool:

@@ -16,8 +16,8 @@ from modemix.transfer.uncertainty import DeferredUncertainty
 def _function(
     function: TransferFunction, correction: ReferenceCorrection, ell_out: Array
 ) -> TransferFunction:
-    factor = 1 + own_response(correction.shift.mean)
-    error = own_response(correction.shift.error)
+    factor = 1 + own_response(correction.change.mean)
+    error = own_response(correction.change.error)
     inputs = correction.bin_of(np.arange(function.total.shape[1]))
     outputs = correction.bin_of(ell_out[: function.gain.shape[1]])
     return replace(
@@ -39,7 +39,7 @@ def corrected(
     """A matrix of kind "function" needs the stand-in's binned matrix too."""
     ell, function, correction = matrix.ell_out, matrix.function, comparison.correction
     if function:
-        binned = build_binned()
+        binned = build_binned().in_band
         inputs = binned.inputs(binned.fiducial)
         own = np.einsum("sbsc,sc->sb", binned.values, inputs)
         correction = correction.of_function(own, binned.apply(binned.fiducial))
@@ -57,5 +57,6 @@ def corrected(
         uncertainty=DeferredUncertainty(definition.uncertainty if definition else errors),
         function=function,
         definition=definition,
+        aliased=matrix.aliased and matrix.aliased.changed(partial(correction.values, ell=ell)),
         info=matrix.info | notes,
     )

@@ -1,0 +1,1 @@
+"""Figures and tables of plain arrays, for the report and for notebooks."""

@@ -1,0 +1,49 @@
+"""The total covariance of BB, moved from the fiducial to another sky.
+
+In each bin it goes as the square of the bands' matrix of sky and noise power. Bands that are
+filtered differently see partly different modes, so they share less of the sky than the corrected
+bandpowers say. The covariance itself shows how much: two autos' is their cross power squared.
+"""
+
+import numpy as np
+
+from modemix.bandpowers.covariance.positive import of_eigenvalues, outer, standardized
+from modemix.bandpowers.fields import Fields
+from modemix.bandpowers.result import Bandpowers
+from modemix.spectra import Array, ratio_or
+
+_LEAST_EIGENVALUE, _LEAST_SHARED = 1e-3, 0.05
+
+
+class MovingCovariance:
+    def __init__(self, bandpowers: Bandpowers) -> None:
+        assert bandpowers.total_covariance is not None
+        self._found, self._fields = bandpowers, Fields(bandpowers)
+        self._own = bandpowers.total_covariance.reshape(bandpowers.cl.shape * 2)[:, 2, :, :, 2]
+        self._noise = self._fields.effective_noise()[:, 2::3, 2::3]
+        sky, autos = self._sky(bandpowers.require_fiducial()), self._fields.layout.autos
+        self._sigma, expected = standardized(np.abs(sky + self._noise))
+        squared = standardized(np.einsum("pbqb->bpq", self._own[autos][:, :, autos]))[1]
+        #: (bins, bands, bands): the share of their common power that is in the same modes.
+        self._shared = np.clip(ratio_or(1, np.sqrt(np.abs(squared)), expected), _LEAST_SHARED, 1)
+        self._inverse = np.linalg.inv(self._root(sky))
+
+    def _sky(self, cl: Array) -> Array:
+        each = np.broadcast_to(self._found.bins.average(cl), self._found.cl.shape)
+        return self._fields.matrices(each)[:, 2::3, 2::3]
+
+    def _root(self, sky: Array) -> Array:
+        power = self._shared * (sky + self._noise) / outer(self._sigma)
+        return of_eigenvalues(lambda values: np.sqrt(np.maximum(values, _LEAST_EIGENVALUE)), power)
+
+    def at(self, cl: Array) -> Array:
+        """(pairs · bins)², for the sky `cl`: (6, ℓ), or (pairs, 6, ℓ)."""
+        sigma, (count, _, bins) = self._sigma, self._found.cl.shape
+        change = sigma[..., None] * (self._root(self._sky(cl)) @ self._inverse) / sigma[:, None]
+        i, j = np.array(self._fields.layout.pairs).T
+        both = change[:, i][:, :, i] * change[:, j][:, :, j]
+        both += change[:, i][:, :, j] * change[:, j][:, :, i]
+        shared = self._shared[:, i, j]
+        both *= shared[:, None] / shared[..., None] / (1 + (i == j))
+        moved = np.einsum("bpq,bc->pbqc", both, np.eye(bins)).reshape(count * bins, -1)
+        return moved @ self._own.reshape(moved.shape) @ moved.T
