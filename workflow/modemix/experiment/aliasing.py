@@ -1,5 +1,7 @@
 """How far above the inputs a config's skies must go, and what is lost if they do not."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from modemix.config import Config
@@ -34,10 +36,14 @@ def _folded(config: Config, pixels: Array, cl: Array) -> tuple[Array, Array, Arr
     return edges.astype(int), folded, power[:, ell.astype(int)] * window
 
 
-def aliased_edges(config: Config) -> tuple[int, ...]:
-    """Of the wide columns from the end of the inputs on. They depend on no mask or fiducial."""
+def aliased_ranges(config: Config) -> list[tuple[int, int]]:
+    """The multipoles [low, high) of the wide columns. They depend on no mask or fiducial.
+
+    Most lie above the inputs. One lies within them, where an isotropic window stands for pixels
+    that are not round: those turn some E into B.
+    """
     if not config.aliasing:
-        return ()
+        return []
     cl = lcdm_with(LCDM_R, _LENGTH)
     edges, folded, own = _folded(config, config.grid.all_pixels, cl)
     beyond = np.cumsum(folded[..., ::-1], axis=2)[..., ::-1]
@@ -45,7 +51,11 @@ def aliased_edges(config: Config) -> tuple[int, ...]:
     steps = int(matters.any(axis=(0, 1)).sum())
     wanted = edges[: steps + 1].tolist() if steps else [config.sky_lmax + 1]
     above = [edge for edge in wanted if edge > config.input_length]
-    return (config.input_length, *above) if above else ()
+    low, grid = (config.grid.band_limit + 1) // 3, config.grid
+    is_isotropic = (
+        config.pixel_window and not grid.averaging() and 3 * low < 2 * config.input_length
+    )
+    return [(low, config.input_length)] * is_isotropic + [*pairwise([config.input_length, *above])]
 
 
 def aliasing_warnings(config: Config, weights: Array) -> list[str]:

@@ -15,7 +15,7 @@ from modemix.errors import InputError
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.experiment import inputs, masks
-from modemix.experiment.aliasing import aliased_edges
+from modemix.experiment.aliasing import aliased_ranges
 from modemix.grids import Grid
 from modemix.observe.check import Checkup, check_observer
 from modemix.observe.coadd import uniform_weights, weights_by_maps
@@ -125,14 +125,14 @@ class Experiment:
         return inputs.theory(self.config.fiducial, self.config.input_length, "fiducial")
 
     @cached_property
-    def aliased_edges(self) -> tuple[int, ...]:
-        """Of the columns above the inputs. None without `aliasing`."""
-        return self._analysis.aliased_edges if self._analysis else aliased_edges(self.config)
+    def aliased_ranges(self) -> list[tuple[int, int]]:
+        """Of the aliased columns. There are none without `aliasing`."""
+        return self._analysis.aliased_ranges if self._analysis else aliased_ranges(self.config)
 
     @property
     def sky_length(self) -> int:
         """One more than the highest multipole of test skies and simulated data."""
-        return max([self.config.sky_lmax + 1, *self.aliased_edges])
+        return max([self.config.sky_lmax + 1, *(high for _, high in self.aliased_ranges)])
 
     @property
     def averages_skies(self) -> bool:
@@ -142,9 +142,11 @@ class Experiment:
     @cached_property
     def whole_fiducial(self) -> Spectra:
         """As far as the matrices go, with any aliased columns."""
-        if not self.aliased_edges:
+        if not self.aliased_ranges:
             return self.fiducial
-        return inputs.theory(self.config.fiducial, self.aliased_edges[-1], "fiducial, for aliasing")
+        return inputs.theory(
+            self.config.fiducial, self.aliased_ranges[-1][1], "fiducial, for aliasing"
+        )
 
     def test_spectra(self, name: str) -> Spectra:
         source = self.config.validation[name].spectrum
@@ -279,12 +281,12 @@ class Experiment:
 
     def aliased(self, pair: str, columns: Estimate, outputs: Callable[[Array], Array]) -> Aliased:
         """`outputs` turns pseudo-spectra into a matrix's rows."""
-        config, length = self.config, self.aliased_edges[-1]
+        config, length = self.config, self.aliased_ranges[-1][1]
         one, two = (self.beam(config.receivers_in(b)[0], length - 1)[0] for b in config.pairs[pair])
         # A wide column's multipoles count by their modes, beam, and the fall of a pixel's window.
         ell = np.maximum(np.arange(length), 1.0)
         reach = np.abs(one * two) * ell ** (1 - 3 * config.pixel_window) + 1e-300
-        return Aliased.measured(columns, outputs, self.aliased_edges, self.whole_fiducial, reach)
+        return Aliased.measured(columns, outputs, self.aliased_ranges, self.whole_fiducial, reach)
 
     def build_matrix(
         self,

@@ -211,7 +211,7 @@ class Costs:
         return Cost(seconds, memory, self._sums_mb(batch))
 
     def mask_alone(self, batch: Batch) -> Cost:
-        sizes, rates, pieces = self._sizes, self._rates, batch.pieces.values()
+        sizes, rates, pieces = self._sizes, self._rates, [*batch.pieces.values()]
         seconds = rates.start + self._synthesis(pieces, batch.modes, sizes.mask)
         slowness = 2.5 if self._config.estimator.purifies else 1
         seconds += slowness * rates.analysis * sizes.mask * batch.draws * len(batch.modes)

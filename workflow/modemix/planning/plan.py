@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,6 +22,7 @@ from modemix.sky.skies import Draws
 from modemix.spectra import LMIN, Array, Spectra
 from modemix.transfer.columns.column import (
     ALIASED,
+    ANISOTROPIC,
     BIN,
     ELL,
     TEST,
@@ -135,12 +135,11 @@ class Plan:
             for name, (family, spans) in ranges.items()
             if name in map(column_set_of, config.kinds)
         }
-        if edges := self.experiment.aliased_edges:
-            family, count = bins.replace(BIN, ALIASED, 1), max(budget, _ALIASED_DRAWS)
-            sets[ALIASED] = [
-                column(family, Multipoles(*ends), count, None, thinned=thinned)
-                for ends in pairwise(edges)
-            ]
+        for low, high in self.experiment.aliased_ranges:
+            family = bins.replace(BIN, ANISOTROPIC if low < config.input_length else ALIASED, 1)
+            count = max(budget, _ALIASED_DRAWS)
+            own = column(family, Multipoles(low, high), count, None, thinned=thinned)
+            sets.setdefault(ALIASED, []).append(own)
         sky, families = Multipoles(LMIN, self.experiment.sky_length), self.test_families
         tests = [
             column(families[n], sky, one.skies, None, thinned=thinned)
@@ -186,7 +185,14 @@ class Plan:
         averaged = self.is_averaged(some[0].family)
         window = np.ones((2, length)) if averaged else self.experiment.pixel_window(length - 1)
         found = draw_skies(some, self.config.seed, window, self._spectra(some[0], length))
-        return (replace(draws, averaged=averaged) for draws in found)
+        return (self.as_rendered(draws, some[0].family) for draws in found)
+
+    def as_rendered(self, draws: Draws, family: str) -> Draws:
+        """With the way in which their family's maps are made."""
+        less = None
+        if family.startswith(ANISOTROPIC):
+            less = self.experiment.pixel_window(draws.multipoles.high - 1)
+        return replace(draws, averaged=self.is_averaged(family), less=less)
 
     def is_averaged(self, family: str) -> bool:
         """Whether its skies are true means over each pixel."""

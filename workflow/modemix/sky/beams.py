@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from functools import cache
 
-import ducc0
 import numpy as np
 
-from modemix.grids import Grid
+from modemix.grids import Grid, Healpix
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import Array
 
@@ -37,12 +36,11 @@ def continued(beam: Array, lmax: int) -> Array:
 @cache
 def pixel_window(nside: int, lmax: int) -> Array:
     """w_ℓ, computed: w_ℓ² is the mean of d^ℓ_ss(γ) over pairs of points in one pixel."""
-    base = ducc0.healpix.Healpix_Base(nside, "RING")
+    grid, fine = Healpix(nside), Healpix(nside * _SIDE)
     # Even steps in RING order sample latitude evenly; the golden offset spreads the longitudes.
     steps = np.arange(_PIXELS)
-    chosen = ((steps + steps * 0.6180339887 % 1) * base.npix() / _PIXELS).astype(np.int64)
-    children = base.ring2nest(chosen)[:, None] * _SIDE**2 + np.arange(_SIDE**2)
-    points = ducc0.healpix.Healpix_Base(nside * _SIDE, "NEST").pix2vec(children)
+    chosen = ((steps + steps * 0.6180339887 % 1) * grid.count / _PIXELS).astype(np.int64)
+    points = fine.directions(grid.subpixels(chosen, fine))
     points -= points.mean(axis=1, keepdims=True)
     square = (points**2).sum(axis=2)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from modemix.transfer.uncertainty import Uncertainty, propagate
 
 @dataclass(frozen=True, eq=False)
 class Aliased:
-    """What a matrix's rows get from the multipoles above its inputs, with `aliasing: true`.
+    """What a matrix's rows get from the power that pixels fold down, with `aliasing: true`.
 
     Attributes
     ----------
@@ -35,7 +34,7 @@ class Aliased:
         cls,
         columns: Estimate,
         outputs: Callable[[Array], Array],
-        edges: Sequence[int],
+        ranges: Sequence[tuple[int, int]],
         fiducial: Spectra,
         reach: Array,
     ) -> "Aliased":
@@ -43,8 +42,8 @@ class Aliased:
 
         `outputs` turns those into rows. `reach` (ℓ from 0) weights the multipoles of a column.
         """
-        ell = np.arange(edges[-1])
-        weights = np.array([reach * (low <= ell) * (ell < high) for low, high in pairwise(edges)])
+        ell = np.arange(ranges[-1][1])
+        weights = np.array([reach * (low <= ell) * (ell < high) for low, high in ranges])
         weights /= weights.sum(axis=1, keepdims=True)
         inputs = pair_products(mode_amplitudes(fiducial)) @ weights.T
         values, errors = propagate(lambda one: outputs(one).transpose(2, 3, 1, 0) / inputs, columns)

@@ -291,7 +291,7 @@ class TransferMatrix:
         if not self.aliased or self.input_bins:
             return binned(self.values)
         rows = binned(self.aliased.values) @ self.aliased.weights
-        rows[..., : len(self.ell_in)] = binned(self.values)
+        rows[..., : len(self.ell_in)] += binned(self.values)
         return rows
 
     def solve(self, observed: Any, method: str | None = None, **options: Any) -> Array:

@@ -8,6 +8,8 @@ from modemix.spectra import MIXED, MODES
 
 #: A family is "ell" for unit δ inputs, or one of the others and a hash of its spectra.
 ELL, BIN, ALIASED, TEST = "ell", "bin", "aliased", "test"
+#: Aliased skies within the inputs: only what an isotropic window misses of the pixels' true means.
+ANISOTROPIC = f"{ALIASED}-within"
 
 
 def span(multipoles: Multipoles) -> str:
