@@ -2,14 +2,14 @@ PYTHON ?= python3
 CORES ?= all
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: setup run test lint bench
+.PHONY: setup run test lint docs bench
 
 setup: .venv/.installed
 
 # Every job is a new process, so byte code and the kernels are compiled here, once and in parallel.
 .venv/.installed: pyproject.toml envs/constraints.txt
 	$(PYTHON) -m venv .venv
-	.venv/bin/python -m pip install --quiet --no-compile -c envs/constraints.txt -e '.[test]'
+	.venv/bin/python -m pip install --quiet --no-compile -c envs/constraints.txt -e '.[test,docs]'
 	-.venv/bin/python -m compileall -qq -j0 -x '/tests/' .venv/lib workflow
 	printf 'import modemix.%s\n' observe.timestream.observer 'sky.arcs, modemix.sky.recursion, modemix.estimate.pair_sums' \
 		sky.correlate observe.coadd_kernel \
@@ -27,6 +27,10 @@ lint: setup
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 	.venv/bin/lint-imports --no-cache --no-logo
+
+# Every page is read anew, since the references come from the code. A warning fails the build.
+docs: setup
+	.venv/bin/sphinx-build --quiet --fresh-env --fail-on-warning docs site
 
 bench: setup
 	.venv/bin/python benchmarks/reobserve.py

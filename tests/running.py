@@ -62,6 +62,22 @@ def assert_same_matrix(found, expected):
     assert np.abs((found.values - expected.values) / scale).max() < 1e-5
 
 
+def assert_same_bandpowers(found, expected):
+    """To float32 rounding, in units of the errors, or of the largest window of each spectrum."""
+    error = expected.total_error
+    for name in ("cl", "offset", "matrix_error", "noise", "error", "total_error"):
+        scale = np.maximum(error, np.abs(getattr(expected, name)).max(axis=2, keepdims=True))
+        assert np.abs((getattr(found, name) - getattr(expected, name)) / scale).max() < 1e-5, name
+    for name in ("covariance", "total_covariance"):
+        off = (getattr(found, name) - getattr(expected, name)) / np.outer(error, error)
+        assert np.abs(off).max() < 2e-5, name
+    scale = np.abs(expected.windows).max(axis=(0, 1, 2, 4), keepdims=True)
+    assert np.abs((found.windows - expected.windows) / scale).max() < 1e-5
+    assert list(found.nulls) == list(expected.nulls)
+    for name, null in expected.nulls.items():
+        assert np.abs((found.nulls[name].cl - null.cl) / null.error).max() < 1e-3, name
+
+
 class Folder:
     """A working folder, as `modemix init` makes it.
 

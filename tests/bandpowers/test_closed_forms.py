@@ -11,10 +11,9 @@ from running import build
 import modemix
 from modemix import InputError
 from modemix.bandpowers.layout import Layout
-from modemix.bandpowers.nulls import coefficients, usual_groups
+from modemix.bandpowers.nulls import coefficients, null_verdict, usual_groups
 from modemix.config import parse_config
 from modemix.experiment.bandpowers import cautions
-from modemix.report.tables import null_verdict
 from modemix.spectra import MODE_PAIRS
 from modemix.stages.prepare import checked_run
 
@@ -162,11 +161,11 @@ def test_a_split_with_something_of_its_own_fails_the_null_test(folder):
     analysis = run.bandpowers.analysis(run.config.bands)
     sound = analysis(maps)
     assert min(null.chi_squared(0)[2] for null in sound.nulls.values()) > 0.003
-    assert null_verdict(sound)[0]
+    assert null_verdict(sound.nulls, [*sound.pairs], sound.spectra)[0]
     # A fault in one spectrum is named.
     null = sound.nulls["even_odd"]
     null.cl[0, 0, -1] = 5.5 * null.error[0, 0, -1]
-    passes, text = null_verdict(sound)
+    passes, text = null_verdict(sound.nulls, [*sound.pairs], sound.spectra)
     assert not passes
     assert "fails in TT" in text
     assert "The other spectra pass" in text

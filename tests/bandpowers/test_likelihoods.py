@@ -147,7 +147,7 @@ def test_the_files_keep_bbpowers_rules(found, tmp_path):
     assert len(data.mean) == len(data.covariance.dense) == 3 * len(maps) * (len(maps) + 1) // 2
     np.linalg.cholesky(data.covariance.dense)
     config = yaml.safe_load((tmp_path / "config.yml").read_text())["BBCompSep"]
-    lensed, with_r = map(np.loadtxt, config["cmb_model"]["cmb_templates"])
+    lensed, with_r = (np.loadtxt(tmp_path / name) for name in config["cmb_model"]["cmb_templates"])
     total = np.zeros((3, len(maps), len(maps)))
     for i, j in zip(*np.triu_indices(len(maps)), strict=True):
         key = f"cl_{maps[i][1]}{maps[j][1]}", maps[i][0], maps[j][0]

@@ -208,7 +208,7 @@ def test_other_projections_are_refused_by_name(cards, message):
         experiment_on()
 
 
-def test_files_on_other_grids_are_refused_by_name():
+def test_files_on_the_lattice_are_cropped_and_padded_and_others_refused():
     maps = np.abs(saved()[0])
     enmap.write_map("flipped.fits", maps[::-1, ::-1])
     grid = experiment_on().config.grid
@@ -219,7 +219,11 @@ def test_files_on_other_grids_are_refused_by_name():
     enmap.write_map("moved.fits", enmap.enmap(maps, maps[:, 1:].wcs))
     saved("cc, from the north to a pole", "cc.fits", ())
     write_map("healpix.fits", np.ones(192))
-    for name in ("cut", "moved", "cc", "healpix"):
+    for name, expected in {"cut": np.s_[:, 1:], "moved": np.s_[:, :-1]}.items():
+        found = as_grid(grid).as_stored(experiment_on(mask=f"{name}.fits").weights[0])
+        np.testing.assert_array_equal(found[:, 1:], maps[expected], "it is on the same lattice")
+        assert not found[:, 0].any()
+    for name in ("cc", "healpix"):
         with pytest.raises(InputError, match=f"{name}.fits: it is .* geometry is CAR with Fejér"):
             experiment_on(mask=f"{name}.fits").weights.any()
     with pytest.raises(InputError, match=r"cut.fits: it is CAR .* HEALPix of nside 16"):

@@ -205,7 +205,7 @@ def test_a_thinned_flight_with_its_hits_makes_every_product():
     found = modemix.read_bandpowers(run.bandpowers.output())
     pulls = (found.cl - found.bins.average(modemix.lcdm())) / found.total_error
     assert np.abs(pulls).max() < 4
-    before, after = pictures_of(run).sky
+    before, after = pictures_of(run.plan, run.first_check.picture).sky
     assert 0.1 < np.corrcoef(before[:, 1], after[:, 1])[0, 1] < 0.99
     assert matrix_of(run).info["config"]["nside"] is None
 

@@ -76,7 +76,7 @@ def test_the_observers_hits_are_its_receivers_weighted_coverage(monkeypatch):
 def test_the_fingerprint_follows_the_hits_and_not_their_name():
     def fingerprint(hits, **changes):
         config = parse_config(SMALL | {"mask": {"hits": hits}} | changes)
-        return plan_run(config).coadd_weights.mask_fingerprint
+        return plan_run(config).context.fingerprints.mask
 
     Path("copy.fits").write_bytes(Path("one.fits").read_bytes())
     assert fingerprint("one.fits") == fingerprint("copy.fits") != fingerprint("box.fits")

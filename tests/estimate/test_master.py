@@ -52,7 +52,7 @@ def test_both_tapers_are_namasters(source):
 def test_the_bandpowers_of_a_batch_are_namasters(request, source, case):
     if (source, case) == ("called", "pure B, iterated"):
         reason = "Single precision leaves 1.1e-5 of TB's peak, here a twentieth of √(TT · BB)."
-        request.applymarker(pytest.mark.xfail(reason=reason))
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True, raises=AssertionError))
     estimator = estimator_of(config(source, case), margin=180)
     batch = maps(SOURCES[source])[:, :, estimator.pixels].T[..., None].astype(np.float32)
     found = estimator.bandpowers(estimator.pseudo_spectra(batch), estimator.bins)[0]

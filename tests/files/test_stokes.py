@@ -100,7 +100,7 @@ def test_columns_may_be_chosen(written, refused, column):
     np.testing.assert_array_equal(read_map(path, column=3), IQU[1] * [[1], [0], [0]])
 
 
-@pytest.mark.parametrize("column", [0, 1, 9, "Z", "2,3", [2, 2, 3], []])
+@pytest.mark.parametrize("column", [0, 1, 9, "Z", [2, 2, 3], []])
 def test_bad_columns(written, refused, column):
     refused("Set column to", read_map, written(cut_sky(None, IQU[0])), column=column)
 

@@ -190,7 +190,7 @@ def test_memory_does_not_grow_with_the_survey():
         return found
 
     peak(2)
-    assert peak(24) < 1.2 * peak(4)
+    assert peak(40) < 1.2 * peak(4)
 
 
 FUNCTIONS = """

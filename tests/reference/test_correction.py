@@ -12,7 +12,7 @@ from modemix.experiment.experiment import Experiment
 from modemix.experiment.reference import ReferenceDraws
 from modemix.experiment.splitting import Splitting
 from modemix.stages.summary import budget
-from modemix.transfer.reference.difference import own_response, shift_of
+from modemix.transfer.reference.difference import change_of, own_response
 
 pytestmark = pytest.mark.xdist_group("reference")
 
@@ -191,7 +191,9 @@ def test_draws_whose_t_e_and_b_are_unrelated_correct_cross_spectra_by_their_auto
     stand_in = np.zeros((6, 6, 1))
     stand_in[range(6), range(6), 0] = [4, 2, 1, 0.01, -0.02, 0.01]
     real = stand_in * np.array([1.21, 0.81, 0.64, 9, 9, 9])[:, None, None]
-    np.testing.assert_allclose(own_response(shift_of(real, stand_in))[3:, 0], [-0.01, -0.28, -0.12])
+    np.testing.assert_allclose(
+        own_response(change_of(real, stand_in))[3:, 0], [-0.01, -0.28, -0.12]
+    )
 
 
 def test_snakemake_runs_it_and_then_only_the_added_draws(tmp_path):

@@ -169,7 +169,7 @@ def test_every_form_of_weights_reads_the_same(tmp_path, monkeypatch):
     shutil.copy("run_invcov.fits", "recovered.fits")
     with pytest.raises(InputError, match=r"recovered\.fits: its name does not say"):
         read_weight_map("recovered.fits", 16, pixels)
-    with pytest.raises(InputError, match="it has 6 maps, and hits would have 1"):
+    with pytest.raises(InputError, match="nothing shows which of its columns II, IQ"):
         read_weight_map("recovered.fits", 16, pixels, quantity="hits")
     with pytest.raises(InputError, match="nside is 16"):
         read_weight_map("run_invcov.fits", 32, pixels)

@@ -63,7 +63,7 @@ def test_a_gather_refuses_a_bad_file_by_name(tmp_path, victim, fault):
     other = build(tmp_path / "other", settings | {"seed": 2})
     late = ["average", "matrix", "report"] + ["spectra"] * (victim == "maps")
     run = build(tmp_path, settings, skip=lambda rule, _: rule in late)
-    (path,), (foreign,) = (one.work.glob(f"{victim}/*/bin*.npz") for one in (run, other))
+    (path,), (foreign,) = (one.context.work.glob(f"{victim}/*/bin*.npz") for one in (run, other))
     content = bytearray((foreign if fault == "foreign" else path).read_bytes())
     content[len(content) // 2] ^= fault == "flipped bit"
     path.write_bytes(content)

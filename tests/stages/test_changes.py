@@ -293,7 +293,7 @@ def test_a_released_folder_notices_a_change_that_its_version_could_not(
         with pytest.raises(InputError, match="made from other skies"):
             finished(seed=2)
         return
-    checked_run(load_config(f"{config}.yaml")).save()
+    checked_run(load_config(f"{config}.yaml")).context.save()
     assert finished(), "also once this version has run"
     text = Path(name).read_text()
     Path(name).write_text(text + "# changed\n")

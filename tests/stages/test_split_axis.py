@@ -16,7 +16,6 @@ from running import SMALL, assert_same_matrix, build, matrix_of
 import modemix
 from modemix import InputError
 from modemix.config import parse_config
-from modemix.experiment.bandpowers import cautions
 from modemix.observe.timestream.pointing_file import PointingFile
 from modemix.observe.timestream.scans.flight import Flight, FlightScan
 from modemix.sky.beams import gaussian_beam, pixel_window
@@ -107,7 +106,6 @@ def test_splits_that_cannot_work_are_refused(tmp_path, monkeypatch, observer, me
         build(tmp_path, FEW | {"observer": observer})
 
 
-@pytest.mark.thorough
 def test_200_data_sets_are_unbiased_only_if_the_observer_has_their_splits(tmp_path, caplog):
     splits, pulls = data_sets(200), {}
     data = with_files(tmp_path, splits[:, 0])
@@ -117,10 +115,10 @@ def test_200_data_sets_are_unbiased_only_if_the_observer_has_their_splits(tmp_pa
         correction = run.bandpowers.analysis(["150"]).correction
         on_mask = splits[..., run.experiment.pixels].transpose(1, 0, 3, 2)
         found = [correction.of_spectra(correction.cross_spectra(maps[None])) for maps in on_mask]
-        cl, first = np.array([one.cl[0] for one in found]), found[0]
-        bias = cl.mean(axis=0) - first.bins.average(lcdm())
-        pulls[name] = bias / np.hypot(cl.std(axis=0, ddof=1) / 200**0.5, first.matrix_error[0])
+        cl = np.array([one["cl"][0] for one in found])
         stored = modemix.read_bandpowers(run.bandpowers.output())
+        bias = cl.mean(axis=0) - stored.bins.average(lcdm())
+        pulls[name] = bias / np.hypot(cl.std(axis=0, ddof=1) / 200**0.5, stored.matrix_error[0])
         assert ("split_bias" in stored.info) == ("no splits" in caplog.text) == (name == "whole")
     assert np.abs(pulls["by split"]).max() < 3.5
     assert (pulls["whole"][2] < -3.5).all()
@@ -128,7 +126,8 @@ def test_200_data_sets_are_unbiased_only_if_the_observer_has_their_splits(tmp_pa
     bounds = {name: np.array(bound)[0, 2] for name, bound in stored.info["split_bias"].items()}
     assert (-bias[2] < bounds["temperature"]).all()
     np.testing.assert_allclose(bounds["differences"], -bias[2], rtol=0.7)
-    assert "all that differs between the splits" in cautions(stored, run.experiment.fiducial)[0]
+    run.report.work()
+    assert "all that differs between the splits" in run.report.output().read_text()
 
 
 def test_a_template_goes_through_each_split_by_itself(tmp_path):

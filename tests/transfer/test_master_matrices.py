@@ -18,6 +18,7 @@ from modemix.cli import main
 from modemix.config import parse_config
 from modemix.estimate.pure_kernel import pixel_spectra, pure_kernel
 from modemix.experiment.experiment import Experiment
+from modemix.grids import Healpix
 from modemix.products.soopercool import NINE, write_soopercool
 from modemix.products.validation import read_validation
 from modemix.report import matrix_figures
@@ -139,7 +140,9 @@ def test_pure_columns_are_interpolated_to_a_per_cent():
     experiment = Experiment(parse_config(settings), Path())
     estimator, interpolator = experiment.estimator, experiment.interpolator("150x150", "shift")
     gain = 1 + np.cos(4 * hp.pix2ang(32, np.arange(12288))[1]) / 2
-    spectra = pixel_spectra(gain * estimator.weights, gain * estimator._derivatives(), 190, 32)
+    spectra = pixel_spectra(
+        gain * estimator.weights, gain * estimator._derivatives(), 190, Healpix(32)
+    )
     units = np.einsum("si,ml->msil", np.eye(6), np.eye(76, 96))
     columns = pure_kernel(spectra, 95, e=False, b=True).apply(units)
     columns *= interpolator.beam.T[:, :, None, None]
@@ -315,14 +318,12 @@ def test_corrected_bandpowers_of_splits_recover_the_sky(tmp_path):
         "fiducial": f"{tmp_path}/sky.txt",
     }
     run = build(tmp_path, PURE | changes)
-    binned, fine, estimator = matrix_of(run), matrix_of(run, "interp"), run.experiment.estimator
-    batch = splits[..., estimator.pixels].transpose(3, 2, 0, 1).astype(np.float32)
-    cross = estimator.bandpowers(estimator.pseudo_spectra(batch), binned.bins)
-    observed = cross[:, ~np.eye(leaky.SPLITS, dtype=bool)].mean(axis=1)
-    offset = modemix.binning_error(fine, binned.bins, cl)
-    each = np.array([binned.solve(one - offset) for one in observed])
-    written = modemix.read_bandpowers(run.bandpowers.output())
-    np.testing.assert_allclose(written.cl[0], each[0], rtol=1e-3)
+    binned, written = matrix_of(run), modemix.read_bandpowers(run.bandpowers.output())
+    correction = run.bandpowers.analysis(["150"]).correction
+    on_pixels = splits[..., run.experiment.pixels].transpose(1, 0, 3, 2)
+    found = (correction.of_spectra(correction.cross_spectra(maps[None])) for maps in on_pixels)
+    each = np.array([one["cl"][0] for one in found])
+    np.testing.assert_allclose(written.cl[0], each[0], rtol=1e-4)
     error = np.hypot(each.std(axis=0, ddof=1) / count**0.5, written.matrix_error[0])
     pulls = (each.mean(axis=0) - run.config.binning.average(cl)) / error
     groups = len(binned.uncertainty.shapes)

@@ -39,7 +39,9 @@ def test_a_new_kind_runs_in_the_workflow(tmp_path, monkeypatch):
         )
     monkeypatch.setenv("PYTHONPATH", str(tmp_path / "workflow"))
 
-    folder = Folder(tmp_path / "run", SMALL | {"observer": {"kind": "gain", "factor": 0.5}})
+    folder = Folder(
+        tmp_path / "run", SMALL | {"observer": {"kind": "gain", "factor": 0.5}}, cold=True
+    )
     assert planned(folder.snakemake(BINNED))["check"] == 1
     expected = matrix_of(build(tmp_path, SMALL | {"observer": "identity"}))
     expected.values[:] /= 4

@@ -12,7 +12,7 @@ from modemix import read_theory
 
 @pytest.mark.slurm
 def test_the_slurm_profile_gives_the_local_result(tmp_path, slurm):
-    folder = Folder(tmp_path / "a b", SMALL | {"results": "my results"})
+    folder = Folder(tmp_path / "a b", SMALL | {"results": "my results"}, cold=True)
     assert "my results/report.html" in folder.snakemake(*slurm)
     assert_same_matrix(folder.matrix(f"my {BINNED}"), matrix_of(build(tmp_path, SMALL)))
     records = folder.path.glob("my results/work/jobs/*/*.json")
@@ -53,7 +53,9 @@ def test_a_camb_file_and_the_wmap_mask(tmp_path, healpy_data):
     mask = healpy_data / "test/data/wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits"
     real = {"mask": str(mask), "frame": "galactic", "fiducial": "camb.dat", "observer": "identity"}
     plain = {"nside": 32, "receivers": [{"name": "a"}], "pixel_window": False, "estimator": {}}
-    folder = Folder(tmp_path, SMALL | real | plain | {"sampling": "stratified", "realizations": 32})
+    folder = Folder(
+        tmp_path, SMALL | real | plain | {"sampling": "stratified", "realizations": 32}, cold=True
+    )
     printed = folder.snakemake()
     assert "camb.dat: read as" in printed
     # With no beam or filter, PolSpice undoes the mask.
@@ -65,7 +67,7 @@ def test_a_camb_file_and_the_wmap_mask(tmp_path, healpy_data):
 
 
 def test_a_dry_run_prints_the_plan_and_a_config_file_stands_alone(tmp_path):
-    folder = Folder(tmp_path, {"observer": {"kind": "python", "function": "gone.py:f"}})
+    folder = Folder(tmp_path, {"observer": {"kind": "python", "function": "gone.py:f"}}, cold=True)
     (tmp_path / "other.yaml").write_text(json.dumps(SMALL))
     printed = folder.snakemake("-n", "--configfile", "other.yaml")
     assert "core-hours" in printed

@@ -178,7 +178,9 @@ class Box(Section):
     """A patch of sky, in degrees. The default is the paper's."""
 
     ra: tuple[Number, Number] = (18.0, 80.0)
+    """The patch runs east from the first limit, so `[340, 20]` passes through 0."""
     dec: Declinations = (-55.0, -15.0)
+    """Its lower and upper declination. Both keys are equatorial in any `frame`."""
 
 
 def locate_function(function: str, info: ValidationInfo) -> str:

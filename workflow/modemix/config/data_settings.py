@@ -18,8 +18,12 @@ _SIMULATION = "{simulation}"
 
 
 class Template(MapReading):
+    """For removing leakage from T into Q and U."""
+
     map: Map
+    """The file, also called `path`: of any nside and frame, or on the CAR geometry's lattice."""
     fwhm: Annotated[Number, Field(ge=0)] = 0
+    """Its beam, in arcminutes."""
 
     @model_validator(mode="before")
     @classmethod
@@ -36,13 +40,18 @@ class Template(MapReading):
 
 
 class DustSettings(Section):
-    """The fields of `Dust`."""
+    """One sky in all bands: a power law in ℓ, and a modified black body in frequency."""
 
     amplitude: Annotated[Number, Field(ge=0)] = Dust.amplitude
+    """D_ℓ of BB at ℓ = 80 and 353 GHz, in μK² of CMB temperature."""
     slope: Annotated[Number, Field(ge=-4, le=4)] = Dust.slope
+    """Of D_ℓ against ℓ."""
     ee_ratio: Annotated[Number, Field(ge=0)] = Dust.ee_ratio
+    """EE over BB. Dust has no T here."""
     beta: Annotated[Number, Field(ge=0, le=4)] = Dust.beta
+    """The index of its emissivity."""
     temperature: Annotated[Number, Field(ge=1)] = Dust.temperature
+    """In K."""
 
 
 def _amplitude_alone(value: Any) -> Any:
@@ -57,12 +66,25 @@ def as_dust(settings: DustSettings | None) -> Dust:
 
 
 class SimulatedData(Section):
+    """Simulated splits. With `aliasing`, their sky is a true mean over each pixel."""
+
     sky: Theory = TheoryFile(path="lcdm")
+    """The sky's spectra."""
     r: Annotated[Number, Field(ge=0)] | None = added(None)
+    """The tensor-to-scalar ratio of `lcdm`."""
     dust: Dusty = added(None)
+    """Dust to add, scaled between the bands."""
     noise: Annotated[Number, Field(ge=0)] = 20
+    """The depth of Q and U in the mean of the splits, in μK·arcmin. The noise is white and
+    unfiltered, and follows each split's own hits.
+    """
     subtract_leakage: bool = True
+    """Subtract leakage from T, with the simulated sky's own T as the template."""
     split_signal: bool = False
+    """Re-observe the sky through each split, as real data are, and not once through the whole scan.
+    That is always done if the observer has `thin` or `splits`. With `thin`, each split is as large
+    as one sample.
+    """
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
@@ -115,16 +137,32 @@ Splits = Annotated[list[Map], BeforeValidator(_expand)]
 
 
 class Data(MapReading):
-    """Its own reading settings are those of every split that has none."""
+    """Split maps, or simulated ones. The reading keys are those of every split that has none."""
 
     splits: dict[Band, Splits] = Field(default={})
+    """For each band, four or more maps of the same sky with independent noise, as a list or a
+    pattern. Each band needs as many.
+    """
     template: Annotated[Template, shorthand("map")] | None = None
+    """A temperature map, such as Planck's. It is re-observed through each of the observer's splits,
+    and the Q and U that come out are subtracted.
+    """
     simulate: SimulatedData | None = None
+    """In place of `splits` and `template`: the 14 splits of the built-in flight or survey."""
     dust: Dusty = added(None)
+    """The dust that the sample variance allows for, and whose shape is fitted. A number stands for
+    `amplitude`. By default it is that of `simulate`.
+    """
     noise_simulations: dict[Band, Annotated[list[Splits], BeforeValidator(_expand_sets)]] = added(
         {}
     )
+    """For each band, simulated noise for every split: a pattern with `{simulation}`, or a list of
+    lists of files.
+    """
     null_tests: dict[str, list[Annotated[Whole, Field(ge=0)]]] | None = added(None)
+    """For each test, the splits of one half, counted from 0. By default there are `first_second`,
+    `even_odd` and `outer_inner`.
+    """
 
     @model_validator(mode="after")
     def _usable(self) -> Self:

@@ -18,11 +18,22 @@ _MOST_PIXELS = 2**28
 
 
 class Geometry(Section):
+    """A CAR grid with no file, cut from pixell's grid of that resolution."""
+
     resolution: Annotated[Number, Field(ge=0.1, le=900)] | None = None
+    """The side of a pixel in arcminutes. It must divide 180°."""
     ra: tuple[Number, Number] = (-180.0, 180.0)
+    """The map holds the pixels whose centres lie east of the first limit and up to the second. By
+    default it holds all.
+    """
     dec: Declinations = (-90.0, 90.0)
+    """The same for the declination."""
     rings: Literal["fejer", "cc"] = "fejer"
+    """Fejér's rings start half a step from the poles, and Clenshaw–Curtis rings include them."""
     header: dict[str, int | float | str] | None = None
+    """In place of the other keys: the FITS cards `NAXIS1`, `CTYPE1`, `CDELT1`, `CRPIX1` and
+    `CRVAL1`, and those of axis 2. A matrix records its geometry in this form.
+    """
 
     @model_validator(mode="after")
     def _usable(self) -> Self:

@@ -55,7 +55,10 @@ Band = Annotated[str, AfterValidator(_band)]
 
 
 class MapFile(MapReading):
+    """A map's file, and how to read it."""
+
     path: File
+    """The file."""
 
     _held: SkyMap | None = PrivateAttr(default=None)
 
@@ -104,11 +107,23 @@ class Shaping(Section):
     """What is done to a mask's weights: they are multiplied by the hits, and tapered."""
 
     apodize: _Degrees = added(0)
+    """Taper the weights to zero over so many degrees, from every pixel that has no weight or no
+    hits.
+    """
     taper: Annotated[Literal["C1", "C2"], BeforeValidator(lambda name: str(name).upper())] = added(
         "C1"
     )
+    """NaMaster's tapers. With x the distance over `apodize`, both as chords, `C1` is x −
+    sin(2πx)/2π and `C2` is (1 − cos πx)/2.
+    """
     hits: Hits | None = added(None)
+    """Multiply the weights by a map of hits, scaled to a peak of 1: a file, or those of the
+    `timestream` observer.
+    """
     smooth_hits: _Degrees = added(0)
+    """The FWHM of a Gaussian that smooths the hits. Use it if they vary from pixel to pixel, and
+    you purify.
+    """
 
     @model_validator(mode="after")
     def _used(self) -> Self:
@@ -162,8 +177,12 @@ Weights = Annotated[
 
 
 class TwoMasks(Section):
+    """Separate masks."""
+
     temperature: Weights
+    """That of T."""
     polarization: Weights
+    """That of Q and U."""
 
 
 def _mask_form(value: Any) -> str:
@@ -178,9 +197,14 @@ Mask = Annotated[
 
 
 class EvenBins(Section):
+    """Bins of one width."""
+
     start: Annotated[Whole, Field(ge=2)] = 8
+    """The first multipole."""
     width: Count = 25
+    """The multipoles in each."""
     count: Annotated[Count, Field(le=10_000)] = 12
+    """Their number."""
 
 
 def _as_edges(value: Any, info: ValidationInfo) -> Any:
@@ -217,9 +241,15 @@ class TheoryFile(Section):
     """A spectrum file and how to read it, or the name of a built-in spectrum."""
 
     path: str
+    """The file, or `lcdm` or `dust`."""
     columns: Annotated[list[str] | None, BeforeValidator(_listed)] = None
+    """Their names in the file's order. `skip` leaves one out. Without `ell`, the first row is ℓ =
+    0.
+    """
     quantity: str | None = None
+    """`cl` or `dl`."""
     units: str | None = None
+    """`uK2`, `mK2`, `K2` or `dimensionless`."""
 
     @field_validator("path")
     @classmethod
@@ -238,35 +268,65 @@ Theory = Annotated[TheoryFile, shorthand("path")]
 
 
 class TestSkies(Section):
+    """Test skies of your own spectrum, under any name."""
+
     skies: Annotated[Whole, Field(ge=2, le=10**6)]
+    """Their number."""
     spectrum: Theory
+    """What they are drawn from."""
 
 
 class Interp(Section):
+    """The nodes of J^interp are the multipoles whose columns are simulated."""
+
     nodes: list[Annotated[Whole, Field(ge=2)]] = Field(default=[5, 10, 15])
+    """Multipoles to simulate, besides the first and last inputs."""
     band_centers: bool = True
+    """Also simulate the bins' centres, and go on at the last bin's spacing through the buffer."""
     exact_below: Annotated[Whole, Field(ge=0)] = 33
+    """Also simulate every multipole below this."""
     method: Literal["shift", "fourier", "model"] = "shift"
+    """How the other columns are filled in. `fourier` and `model` are the paper's."""
 
 
 class BeamFile(Section):
+    """A table of B_ℓ, and how to read it."""
+
     path: File
+    """The file."""
     column: Whole | str | None = None
+    """A name, or a number from 1 that counts the ℓ column too. By default it is `T`, `TEMPERATURE`
+    or the only beam.
+    """
     polarization_column: Whole | str | None = None
+    """By default the same band's `E`, `P`, `pol` or `GRADIENT`, or else `column` serves for
+    both.
+    """
     quantity: str | None = None
+    """`bl` for B_ℓ, or `bl2` or `wl` for its square."""
     normalize: bool = added(False)
+    """Divide the beam by its first value, as for one in steradians."""
 
 
 class WeightFile(Section):
+    """A receiver's weights in each pixel, and how to read them."""
+
     path: FilePattern
+    """The file. It may hold `{receiver}`, and `{split}` if the observer has splits."""
     quantity: Annotated[
         Literal["hits", "weights", "invcov", "cov"] | None, BeforeValidator(lower)
     ] = None
+    """What it holds, if neither its header nor its name says."""
     ordering: str | None = None
+    """As for any map."""
     convention: Annotated[Literal["cosmo", "iau"] | None, BeforeValidator(lower)] = None
+    """As for any map."""
     column: Whole | str | list[Whole | str] | None = added(None)
+    """The columns that hold the weights, if their names do not show it."""
     units: str | None = added(None)
+    """`K`, `mK` or `uK`, for weights in its inverse square or a covariance in its square."""
     frame: str | None = added(None)
+    """As for any map."""
 
     @property
     def has_splits(self) -> bool:
@@ -280,15 +340,26 @@ class WeightFile(Section):
 
 
 class Receiver(Section):
+    """Detectors that share a beam, and are mapped together."""
+
     name: str
+    """Your observer is given it. It must be fit to be part of a file name."""
     band: Band = "150"
+    """The band's frequency in GHz, or its name."""
     fwhm: Annotated[Number, Field(ge=0)] = 0
+    """The width of a Gaussian beam, in arcminutes."""
     beam: Annotated[_Name | Annotated[BeamFile, Tag(tag("section"))], _NAME_OR_SECTION] | None = (
         None
     )
+    """A file of B_ℓ, in place of `fwhm`."""
     weight: Positive = 1
+    """Its weight in its band's map. It multiplies any weights that it has in each pixel."""
     frequency: Positive | None = added(None)
+    """In GHz, for scaling dust between bands. By default it is the band's name, if that is a number
+    from 10 to 1500, as in `150`, `f090` or `90GHz`.
+    """
     weight_map: Annotated[WeightFile | None, shorthand("path")] = added(None)
+    """For your own pipeline: the weights in each pixel with which it is co-added."""
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
@@ -312,11 +383,22 @@ class Receiver(Section):
 
 
 class Jobs(Section):
+    """Larger jobs need more memory and cost less in all. Results do not depend on these keys,
+    beyond rounding. A run of over 100,000 jobs is refused.
+    """
+
     columns: Count = 1
+    """How many columns of a matrix share a job."""
     realizations: Count = 100
+    """How many draws of each column share a job."""
     modes: Annotated[Count, Field(le=3)] = 3
+    """How many of T, E and B share a job."""
     receivers: Literal["one", "all"] = "one"
+    """With `all`, one job takes a batch through every receiver and on to its spectra, and no map is
+    written. That is fastest on one machine. It has no effect if maps are kept.
+    """
     threads: Count = 1
+    """The threads of each re-observation job."""
 
     @field_validator("receivers", mode="before")
     @classmethod

@@ -39,16 +39,30 @@ Pattern = Annotated[str, AfterValidator(_pattern)]
 
 
 class Reference(MapReading):
-    """Its reading settings, `splits` and `empty` are those of the pairs of maps."""
+    """The real pipeline as an `observer`, or maps that it has made as `input` and `output`. The
+    reading keys, `splits`, `first` and `empty` are those of such maps.
+    """
 
     observer: Annotated[SerializeAsAny[ObserverKind] | None, BeforeValidator(_observer)] = None
+    """The real pipeline, of any kind. With `maps`, `modemix export` writes its skies."""
     realizations: Annotated[Whole, Field(ge=3, le=_MOST_DRAWS)] | None = None
+    """How many draws, each observed as pure T, E and B. By default there are 20, or as many as the
+    inputs show.
+    """
     spectrum: Theory | None = None
+    """What they are drawn from, by default the `fiducial`. Choose the sky that you will fit."""
     input: Pattern | None = None
+    """The pattern of the skies' files, with `{mode}` for T, E or B, `{index}`, and perhaps
+    `{receiver}`.
+    """
     output: Pattern | None = None
+    """That of the pipeline's maps of them, perhaps with `{split}` too."""
     empty: Pattern | None = None
+    """The pipeline's map of an empty sky, if that is not zero."""
     splits: list[int | str] | None = None
+    """Their names or number."""
     first: Annotated[Whole, Field(ge=0)] | None = None
+    """The first index, if it is neither 0 nor 1."""
 
     @field_validator("splits", mode="before")
     @classmethod

@@ -39,41 +39,90 @@ _LMAX = 800
 
 
 class Config(Section):
-    """Every setting of an analysis. docs/config.md describes the keys."""
+    """Every setting of an analysis."""
 
     results: str = "results"
+    """The output folder. Spaces work, and quotes, braces and `$` are refused."""
     seed: Annotated[Whole, Field(ge=0)] = 1
-    #: None with a `geometry`. `grid` is whichever of the two is in use.
+    """The random seed of all simulated skies."""
     nside: Annotated[Whole, Field(ge=4, le=4096)] | None = 128
+    """The HEALPix resolution of all maps. It is None with a `geometry`."""
     geometry: AnyGeometry = added(None)
+    """A CAR map's file, of which only the header is read, in place of `nside`."""
     lmax: Annotated[Whole, Field(ge=2)] | None = None
+    """The highest multipole of the observed spectra. By default it is 800, or the grid's band limit
+    if that is less: 3·nside − 1, or 180° over a CAR pixel's side.
+    """
     frame: Literal["equatorial", "galactic", "ecliptic"] = "equatorial"
+    """The maps' coordinates. A mask in another frame is rotated, and a sky is refused."""
     mask: parts.Mask = parts.MaskBox()
+    """The pixels' weights when spectra are taken: a box, a map's file or `full_sky`. The default is
+    the box `{ra: [18, 80], dec: [-55, -15]}`.
+    """
     bins: parts.BinEdges = parts.EvenBins()
+    """Even bins, a list of edges, pairs of limits, or a file. A bin holds its lower edge and not
+    its upper one.
+    """
     bin_weights: Literal["uniform", "dl"] = "uniform"
+    """How C_ℓ is averaged in a bin: with equal weights, or with weights ∝ ℓ(ℓ+1)."""
     buffer: Annotated[Whole, Field(ge=0)] = 50
+    """How many multipoles above the last bin are simulated, since their power leaks into the bins.
+    None above `lmax` is.
+    """
     fiducial: parts.Theory = parts.TheoryFile(path="lcdm")
+    """The model sky that J_bb′ and F_ℓ are measured with: `lcdm`, `dust` or a file."""
     matrices: Annotated[list[MatrixKind], Field(min_length=1)] = Field(
         default=["binned", "interp", "function"]
     )
+    """Which kinds of matrix to build. With `data`, `binned`, `function` and an ℓ-by-ℓ matrix are
+    always built.
+    """
     realizations: Annotated[Count, Field(le=10**6)] = 100
+    """How many draws are averaged for each column. Each is observed as pure T, E and B. Stratified
+    sampling may use fewer.
+    """
     sampling: Literal["gaussian", "stratified"] = "gaussian"
+    """How skies are drawn. `stratified` gives far smaller errors from as many skies."""
     control_variate: bool = False
+    """Also pass each sky through the mask alone, which lowers the errors with no more
+    re-observation.
+    """
     cross_inputs: Literal["measured", "geometric_mean"] = "measured"
+    """Whether the response to TE, EB and TB is measured, or approximated as in the paper."""
     interp: parts.Interp = parts.Interp()
+    """Which multipoles J^interp simulates, and how it fills in the others."""
     receivers: Annotated[list[parts.Receiver], Field(min_length=1)] = _RECEIVERS
+    """Each has its own beam and is re-observed by itself. Those of a band are co-added, and every
+    pair of bands gets its own matrices.
+    """
     pixel_window: bool = True
+    """Whether the simulated skies are averaged over each pixel, as real maps are."""
     aliasing: bool = added(False)
+    """Also measure the power that the pixels fold down from above the grid's band limit, and put it
+    in the windows and the covariance.
+    """
     observer: Observer = Field(default=None, validate_default=True)
+    """What turns a simulated sky into the map that your experiment would make of it. Choose one
+    with its key `kind`.
+    """
     check_observer: bool = True
+    """Try a user's observer on a few skies before the costly work."""
     estimator: Estimator = Field(default=None, validate_default=True)
+    """What turns maps into spectra. It is part of J, so choose the `kind` that you use on your
+    data.
+    """
     jobs: parts.Jobs = parts.Jobs()
+    """How the simulations are cut into jobs."""
     keep_maps: bool = False
+    """Keep the re-observed maps, so that a new mask or `lmax` needs no re-observation."""
     validation: dict[str, parts.TestSkies] = Field(
         default={"lcdm": 500, "dust": 300}, validate_default=True
     )
+    """How many independent skies of each spectrum the matrices are tested on, or `{}` for none."""
     data: Data | None = None
+    """The split maps to make corrected bandpowers from."""
     reference: Reference | None = None
+    """A slow real pipeline, whose few maps correct the matrices of a fast `observer`."""
 
     @model_validator(mode="before")
     @classmethod

@@ -10,6 +10,8 @@ from modemix.spectra import Array
 
 
 class AnafastKind(EstimatorKind):
+    """The plain spectra of the masked map, with no correction for the sky fraction."""
+
     kind: Literal["anafast"]
 
     def for_mask(

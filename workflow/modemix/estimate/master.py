@@ -36,14 +36,31 @@ _BATCH_BYTES, _MOST_MAPS = 2**28, 96
 
 
 class MasterKind(EstimatorKind):
+    """NaMaster's decoupled bandpowers. Each key names the argument of `NmtField`, if that
+    differs.
+    """
+
     kind: Literal["master"]
     purify_b: bool = False
+    """Keep E out of B. This needs a smooth mask."""
     purify_e: bool = False
+    """Keep B out of E."""
     iterations: _Iterations = 0
+    """Of each map's transform: `n_iter`, whose own default is 3."""
     nlmax: _Multipole | None = None
+    """Where the a_ℓm end: `lmax`. If your last bin ends there, keep the config's `lmax` higher, so
+    that J holds what leaks in from above.
+    """
     lmax_mask: _Multipole | None = None
+    """Where the mask's a_ℓm end. By default that is the grid's band limit, or `nlmax` if
+    purified.
+    """
     iterations_mask: _Iterations = 3
+    """Of the mask's transform: `n_iter_mask`."""
     margin: Annotated[Number, Field(ge=0, le=180)] | None = None
+    """How far beyond the mask purification reads the maps. By default it is 3600° over
+    `lmax_mask`.
+    """
 
     needs_bins: ClassVar[bool] = True
 

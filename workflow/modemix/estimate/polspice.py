@@ -52,13 +52,25 @@ class WindowSettings(EstimatorKind):
     """What our PolSpice and the program share. Angles are in degrees, but for the beam's FWHM."""
 
     sigma: Positive = 10
+    """The window's width: `-apodizesigma`."""
     theta_max: Annotated[Positive, Field(le=180)] = 50
+    """The angle beyond which the window is zero: `-thetamax`."""
     decouple: bool = True
+    """Separate E from B: `-decouple`, whose own default is `NO`."""
     nlmax: Annotated[Whole, Field(ge=2)] | None = added(None)
+    """The last multipole, by default `lmax`: `-nlmax`, whose own default is 3·nside − 1. It changes
+    the spectra below it too.
+    """
     beam: Annotated[float | str | None, BeforeValidator(_fwhm_or_file)] = added(None)
+    """Divide the spectra by B_ℓ², for a Gaussian FWHM in arcminutes or from a file: `-beam` or
+    `-beam_file`.
+    """
     pixelfile: Annotated[bool | str, BeforeValidator(_switch_or_file)] = added(False)
+    """Divide the spectra by the squared pixel window, HEALPix's or a file's: `-pixelfile`."""
     subav: bool = added(False)
+    """Remove each temperature map's mean, weighted by the mask: `-subav`."""
     subdipole: bool = added(False)
+    """Remove its best-fit mean and dipole: `-subdipole`."""
 
     @property
     def _files(self) -> dict[str, Path]:
@@ -106,8 +118,15 @@ class WindowSettings(EstimatorKind):
 
 
 class PolSpiceKind(WindowSettings):
+    """modemix's own fast implementation of PolSpice 3.7.0. Each key names the program's flag, and
+    `YES` and `NO` stand for true and false.
+    """
+
     kind: Literal["polspice"] = "polspice"
     window: Literal["taper", "cosine", "gaussian"] = "taper"
+    """The window on the correlation function: `-apodizetype`, where `gaussian` is 0 and `cosine` is
+    1. The program has no `taper`, so set this to match it.
+    """
 
     def for_mask(
         self, weights: Array, lmax: int, scratch: Path, grid: Grid | None = None

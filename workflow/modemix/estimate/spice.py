@@ -35,11 +35,17 @@ _SET_HEALPIX = (
 
 
 class SpiceKind(WindowSettings):
+    """Your PolSpice executable, run on each pair of simulated maps. It is far slower."""
+
     kind: Literal["spice"]
     path: str = "spice"
+    """The executable."""
     window: Literal["cosine", "gaussian"] = "cosine"
+    """As for `polspice`."""
     sigma: Positive = 50
+    """As for `polspice`."""
     timeout: Positive = added(_TIMEOUT)
+    """Seconds after which one call is ended, and its job fails. A change reruns nothing."""
 
     acts_on_maps: ClassVar[bool] = True
     needs_healpix: ClassVar[str] = (

@@ -40,7 +40,7 @@ def aliased_ranges(config: Config) -> list[tuple[int, int]]:
     """The multipoles [low, high) of the wide columns. They depend on no mask or fiducial.
 
     Most lie above the inputs. One lies within them, where an isotropic window stands for pixels
-    that are not round: those turn some E into B.
+    that are not round: those change how much E becomes B.
     """
     if not config.aliasing:
         return []

@@ -23,8 +23,8 @@ from modemix.observe.coverage import Coverage
 from modemix.observe.empty import map_of_nothing
 from modemix.observe.interface import Observed, Observer, Split
 from modemix.observe.kind import Setup
-from modemix.sky.beams import mean_pixel_window, pixel_window
-from modemix.spectra import LMIN, MODE_PAIRS, Array, Spectra
+from modemix.sky.beams import local_pixel_window, mean_pixel_window, pixel_window
+from modemix.spectra import LMIN, MODE_PAIRS, Array, Spectra, pair_products, ratio_or
 from modemix.transfer.aliased import Aliased
 from modemix.transfer.build import Builder
 from modemix.transfer.columns.average import Estimate
@@ -168,7 +168,14 @@ class Experiment:
         """What the pixels do to spectra within the mask, (2, lmax + 1)."""
         if not self.config.pixel_window:
             return np.ones((2, lmax + 1))
-        return mean_pixel_window(self.config.grid, self.weights, lmax)
+        is_local = self.averages_skies and not self.config.grid.averaging()
+        window = local_pixel_window if is_local else mean_pixel_window
+        return window(self.config.grid, self.weights, lmax)
+
+    def _local_gain(self, lmax: int) -> Spectra:
+        """Columns are drawn with the whole sphere's window, and true means have the mask's."""
+        windows = ratio_or(1, self.mean_pixel_window(lmax), self.pixel_window(lmax))
+        return pair_products(windows[[0, 1, 1]]).astype(np.float32)
 
     def beam(self, receiver: parts.Receiver, lmax: int) -> Array:
         """B_ℓ, (2, lmax + 1)."""
@@ -282,6 +289,9 @@ class Experiment:
     def aliased(self, pair: str, columns: Estimate, outputs: Callable[[Array], Array]) -> Aliased:
         """`outputs` turns pseudo-spectra into a matrix's rows."""
         config, length = self.config, self.aliased_ranges[-1][1]
+        if self.aliased_ranges[0][0] < config.input_length:
+            gain = self._local_gain(config.output_lmax)
+            columns = columns.changed(lambda one: np.array([one[1] - gain * one[0], *one[2:]]))
         one, two = (self.beam(config.receivers_in(b)[0], length - 1)[0] for b in config.pairs[pair])
         # A wide column's multipoles count by their modes, beam, and the fall of a pixel's window.
         ell = np.maximum(np.arange(length), 1.0)
@@ -303,6 +313,10 @@ class Experiment:
         """
         config, estimator = self.config, self.estimator
         decoupled = bool(estimator.bins)
+        if self.averages_skies and not config.grid.averaging():
+            gain = self._local_gain(config.output_lmax)
+            each = [gain[:, one.multipoles.low : one.multipoles.high].mean(1) for one in columns]
+            found = found.changed(lambda one: one * np.array(each)[..., None, None])
         builder = Builder(
             estimator.from_pseudo, config.binning, self.fiducial, config.cross_inputs, decoupled
         )

@@ -15,7 +15,7 @@ from modemix.spectra import Array
 #: What bandpowers can be predicted with, and how the manual calls each.
 MATRICES = {"full": "the full windows", "binned": "J_bb′ alone", "function": "F_ℓ alone"}
 _ROUNDS, _SETTLED = 30, 1e-3
-_FALSE_ALARMS = 0.01
+_FALSE_ALARMS, _MOST_SIGMAS_BELOW_ZERO = 0.01, 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +51,7 @@ class Fit:
 
     @property
     def problem(self) -> str:
-        """A warning if χ² is too high or too low for chance, and otherwise an empty text.
+        """A warning if χ² is too high or too low for chance, or r far below 0. Else it is empty.
 
         Sound data get one 1% of the time.
         """
@@ -60,6 +60,11 @@ class Fit:
             return (
                 f"The model does not fit: {found} (probability {chance(self.probability)}). This r "
                 "cannot be trusted. Look for foregrounds, systematics or aliasing in the residuals."
+            )
+        if self.r < -_MOST_SIGMAS_BELOW_ZERO * self.r_error:
+            return (
+                f"The model does not fit: it needs an r that is {-self.r / self.r_error:.1f}σ "
+                "below zero, as no sky has. Look for foregrounds or systematics in the residuals."
             )
         if self.probability > 1 - _FALSE_ALARMS / 2:
             return (

@@ -31,8 +31,11 @@ _SHELL_OPERATOR = re.compile(r"\|[|&]?|&&?|;|<{1,3}|[\d&]?>>?(&\d)?")
 
 
 class CommandKind(UsersCode, MapReading):
+    """Your program, run on FITS files. The reading keys are those of its output."""
+
     kind: Literal["command"]
     command: str | list[str]
+    """A list of arguments, or a line to be split into them, with placeholders in braces."""
 
     @field_validator("command")
     @classmethod

@@ -28,8 +28,11 @@ _KEY = "observer.function"
 
 
 class PythonKind(UsersCode):
+    """Your function, called on arrays of maps."""
+
     kind: Literal["python"]
     function: str
+    """As `my/pipeline.py:reobserve` or `package.module:reobserve`."""
 
     file_keys: ClassVar[set[str]] = {"depends", "function"}
     _given: Callable[..., Any] | None = PrivateAttr(default=None)

@@ -7,6 +7,8 @@ from modemix.observe.kind import ObserverKind, Setup
 
 
 class IdentityKind(ObserverKind):
+    """Returns the sky unchanged, so that J holds only the beam, the mask and the estimator."""
+
     kind: Literal["identity"]
 
     built_in: ClassVar[bool] = True

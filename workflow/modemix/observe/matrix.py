@@ -23,9 +23,13 @@ _KEY = "observer.path"
 
 
 class MatrixKind(NamedSplits):
+    """A sparse observation matrix, as TOAST writes it."""
+
     kind: Literal["matrix"]
     path: FilePattern
+    """The `.npz` file. It may hold `{receiver}` and `{split}`."""
     ordering: Literal["nested", "ring"] = "nested"
+    """Of its pixels, which the file does not say."""
 
     file_keys: ClassVar[set[str]] = {"path"}
     needs_healpix: ClassVar[str] = (

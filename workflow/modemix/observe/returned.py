@@ -31,8 +31,11 @@ _KEY = "observer.template"
 
 
 class MapsKind(Affine, MapReading):
+    """Maps that you make yourself, from the skies of `modemix export`."""
+
     kind: Literal["maps"]
     template: FilePattern
+    """Where they are, with `{receiver}`, `{sky}` and perhaps `{split}`."""
 
     reads_exports: ClassVar[bool] = True
     file_keys: ClassVar[set[str]] = {"template"}

@@ -19,6 +19,7 @@ class NamedSplits(ObserverKind):
     """A kind whose `observer` makes the map of `setup.split`, for each of the config's `splits`."""
 
     splits: list[Split] | None = added(None)
+    """The data's splits, as a list of names, or as their number for 0, 1, 2 and so on."""
 
     @field_validator("splits", mode="before")
     @classmethod
@@ -57,6 +58,7 @@ class Affine(NamedSplits):
     """A kind whose pipeline may add one fixed map to all that it makes."""
 
     subtract_empty: bool = added(False)
+    """Have the pipeline observe an empty sky, and take that map off all the others."""
 
     @property
     def subtracts_empty(self) -> bool:
@@ -67,7 +69,9 @@ class UsersCode(Affine):
     """A kind that runs the user's code, which may depend on more than modemix can see."""
 
     depends: list[File] = Field(default=[])
+    """Other files that the result depends on. A change to one has the skies re-observed."""
     version: str = ""
+    """Any text. Change it to have the skies re-observed."""
 
     file_keys: ClassVar[set[str]] = {"depends"}
 

@@ -22,10 +22,11 @@ from modemix.sky.skies import Draws
 from modemix.spectra import LMIN, Array, Spectra
 from modemix.transfer.columns.column import (
     ALIASED,
-    ANISOTROPIC,
     BIN,
     ELL,
+    ISOTROPIC,
     TEST,
+    WITHIN,
     Column,
     ColumnDraws,
     Input,
@@ -136,10 +137,10 @@ class Plan:
             if name in map(column_set_of, config.kinds)
         }
         for low, high in self.experiment.aliased_ranges:
-            family = bins.replace(BIN, ANISOTROPIC if low < config.input_length else ALIASED, 1)
-            count = max(budget, _ALIASED_DRAWS)
-            own = column(family, Multipoles(low, high), count, None, thinned=thinned)
-            sets.setdefault(ALIASED, []).append(own)
+            for kind in (ISOTROPIC, WITHIN) if low < config.input_length else (ALIASED,):
+                family, count = bins.replace(BIN, kind, 1), max(budget, _ALIASED_DRAWS)
+                own = column(family, Multipoles(low, high), count, None, thinned=thinned)
+                sets.setdefault(ALIASED, []).append(own)
         sky, families = Multipoles(LMIN, self.experiment.sky_length), self.test_families
         tests = [
             column(families[n], sky, one.skies, None, thinned=thinned)
@@ -185,18 +186,12 @@ class Plan:
         averaged = self.is_averaged(some[0].family)
         window = np.ones((2, length)) if averaged else self.experiment.pixel_window(length - 1)
         found = draw_skies(some, self.config.seed, window, self._spectra(some[0], length))
-        return (self.as_rendered(draws, some[0].family) for draws in found)
-
-    def as_rendered(self, draws: Draws, family: str) -> Draws:
-        """With the way in which their family's maps are made."""
-        less = None
-        if family.startswith(ANISOTROPIC):
-            less = self.experiment.pixel_window(draws.multipoles.high - 1)
-        return replace(draws, averaged=self.is_averaged(family), less=less)
+        return (replace(draws, averaged=averaged) for draws in found)
 
     def is_averaged(self, family: str) -> bool:
         """Whether its skies are true means over each pixel."""
-        return self.experiment.averages_skies and family.startswith((ALIASED, TEST))
+        is_wide = family.startswith((ALIASED, TEST)) and not family.startswith(ISOTROPIC)
+        return self.experiment.averages_skies and is_wide
 
     def sets_of(self, kind: str) -> list[str]:
         """The `column_sets` that a kind of matrix is built from: its own, and any aliased."""

@@ -12,6 +12,8 @@ from modemix.spectra import Array
 _SIDE = 8
 _PIXELS, _CACHED = 1500, 10
 _CLASSES = 200
+# Even steps in RING order sample latitude evenly; the golden offset spreads the longitudes.
+_STEPS = np.arange(_PIXELS) + np.arange(_PIXELS) * 0.6180339887 % 1
 
 
 def gaussian_beam(fwhm: float, lmax: int) -> Array:
@@ -35,11 +37,21 @@ def continued(beam: Array, lmax: int) -> Array:
 
 @cache
 def pixel_window(nside: int, lmax: int) -> Array:
-    """w_ℓ, computed: w_ℓ² is the mean of d^ℓ_ss(γ) over pairs of points in one pixel."""
-    grid, fine = Healpix(nside), Healpix(nside * _SIDE)
-    # Even steps in RING order sample latitude evenly; the golden offset spreads the longitudes.
-    steps = np.arange(_PIXELS)
-    chosen = ((steps + steps * 0.6180339887 % 1) * grid.count / _PIXELS).astype(np.int64)
+    """w_ℓ of the whole sphere."""
+    grid = Healpix(nside)
+    return _window_of(grid, (_STEPS * grid.count / _PIXELS).astype(np.int64), lmax)
+
+
+def local_pixel_window(grid: Grid, weights: Array, lmax: int) -> Array:
+    """w_ℓ of the HEALPix pixels in the masks `weights` (2, npix). Equatorial ones are rounder."""
+    totals = np.cumsum(np.square(weights), axis=1)
+    chosen = (np.searchsorted(one, _STEPS * one[-1] / _PIXELS, side="right") for one in totals)
+    return np.array([_window_of(grid, own, lmax)[row] for row, own in enumerate(chosen)])
+
+
+def _window_of(grid: Grid, chosen: Array, lmax: int) -> Array:
+    """w_ℓ² is the mean of d^ℓ_ss(γ) over pairs of points in one pixel."""
+    fine = Healpix((grid.nside or 0) * _SIDE)
     points = fine.directions(grid.subpixels(chosen, fine))
     points -= points.mean(axis=1, keepdims=True)
     square = (points**2).sum(axis=2)

@@ -73,8 +73,6 @@ class Draws:
     alm: Callable[[], Array]
     #: Whether their maps are true means over each pixel. `amplitude` then holds no pixel window.
     averaged: bool = False
-    #: An isotropic window (2, ℓ). Maps made with it are subtracted from those means.
-    less: Array | None = None
 
     def below(self, high: int, window: Array) -> "Draws":
         """Their multipoles below `high`, with an isotropic `window` (2, ℓ) in place of means."""
@@ -127,8 +125,6 @@ class DrawnSkies:
 
     def _fill_means(self, maps: Array, pixels: Array, part: Draws, mode: str, alm: Array) -> None:
         high = part.multipoles.high
-        if part.less is not None:
-            self._fill(maps, self._rings_of(pixels), part.below(high, -part.less), mode, alm)
         fine = self.grid.for_means(high)
         if fine.nside:
             window = pixel_window(fine.nside, high - 1)[[0, 1, 1]]

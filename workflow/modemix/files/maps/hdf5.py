@@ -62,6 +62,8 @@ def datasets(path: str | Path) -> list[Extension]:
         for name, data in sorted(arrays.items(), key=lambda one: one[0] not in ("map", "data")):
             cards, shape = _cards(shared | dict(data.attrs)) | {"EXTNAME": name}, data.shape
             cards |= {"NAXIS": len(shape), "XTENSION": "IMAGE"}
+            if "VERSION" in cards and cards.get("UNITS") in ("m", "u"):
+                cards["UNITS"] += "K"  # TOAST 3.0 writes only the first letter of mK and uK.
             cards |= {f"NAXIS{axis}": size for axis, size in enumerate(shape[::-1], 1)}
             columns = shape[0] if len(shape) > 1 else 1
             is_list = len(shape) < 3 and columns <= MAX_COLUMNS and data.dtype.kind in "fiu"

@@ -9,10 +9,17 @@ from modemix.settings import Section, Whole, added
 
 class MapReading(Section):
     column: Whole | str | list[Whole | str] | None = added(None)
+    """One column for T, two for Q and U, or three for all: by name, by an extension's name, or by
+    number from 1. By default their names decide.
+    """
     ordering: str | None = added(None)
+    """`ring` or `nested`, in place of the header's."""
     convention: str | None = added(None)
+    """`cosmo` or `iau`, which differ in the sign of U, in place of the header's."""
     units: str | None = added(None)
+    """`K`, `mK` or `uK`, in place of the header's."""
     frame: str | None = added(None)
+    """`equatorial`, `galactic` or `ecliptic`, in place of the header's."""
 
     def reading(self, defaults: "MapReading | None" = None) -> dict[str, Any]:
         """The settings that are given here, or else in `defaults`."""

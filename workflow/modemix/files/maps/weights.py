@@ -74,7 +74,8 @@ def quantity_in_name(path: str | Path) -> str | None:
 
 def _unit(column: Column) -> tuple[str | None, str | None]:
     """The temperature in its unit, and the quantity that the unit's power shows."""
-    spelled = unit_spelling(column.unit.replace("**", "^").replace("-2", "~2").replace("⁻²", "~2"))
+    unit = column.unit.removeprefix("1.0 ")  # as in TOAST's "1.0 1 / K2"
+    spelled = unit_spelling(unit.replace("**", "^").replace("-2", "~2").replace("⁻²", "~2"))
     if not (match := _UNIT.fullmatch(spelled.replace("²", "2"))):
         return None, None
     # sotodlib labels weights with the sky's own unit.

@@ -47,29 +47,65 @@ def _one_of(choices: str) -> Callable[[Any, Any], Any]:
 
 
 class FlightSettings(Box):
+    """A simulated, SPIDER-like balloon flight. Its 14 splits are interleaved segments of 3
+    minutes.
+    """
+
     margin: Annotated[Number, Field(ge=0, le=45)] = Flight.margin
+    """How far the boresight goes beyond the patch."""
     latitude: Annotated[Number, Field(ge=-90, le=90)] = Flight.latitude
+    """Of the balloon."""
     days: Annotated[Positive, Field(le=1000)] = Flight.days
+    """The flight's length."""
     sweeps: Count | None = Flight.sweeps
+    """How many of the scan's 26 s sweeps are simulated, spread over the flight, or null for all."""
     detectors: Annotated[Count, Field(le=10**6)] = Flight.detectors
+    """For each receiver, in orthogonal pairs."""
     field_of_view: Annotated[Number, Field(ge=0, le=90)] = Flight.field_of_view
+    """The focal plane's diameter."""
     sample_rate: Annotated[Positive, Field(le=10_000)] = Flight.sample_rate
+    """In Hz."""
     flagged: Annotated[Number, Field(ge=0, lt=1)] = Flight.flagged
+    """The share of each detector's samples that is lost to glitches. Turnarounds are flagged
+    too.
+    """
     flag_pairs: bool = added(Flight.flag_pairs)
+    """Whether a glitch flags both detectors of a pair. If not, they are filtered differently, and T
+    leaks into Q and U.
+    """
 
 
 class SurveySettings(Box):
+    """A simulated telescope with a spinning half-wave plate, which is no experiment's data or
+    schedule. In each observation it sweeps in azimuth at one elevation while the patch drifts
+    through, rising on one day and setting on the next. Each such pair goes to one of 14 splits in
+    turn.
+    """
+
     margin: Annotated[Number, Field(ge=0, le=45)] = GroundSurvey.margin
+    """How far the boresight goes beyond the patch."""
     latitude: Annotated[Number, Field(ge=-80, le=80)] = GroundSurvey.latitude
+    """Of the site."""
     elevation: tuple[Number, Number] = GroundSurvey.elevation
+    """The range over which the observations are spread. The whole patch must rise through it."""
     observations: Annotated[Whole, Field(le=10**5)] = GroundSurvey.observations
+    """Their number."""
     detectors: Annotated[Count, Field(le=10**6)] = GroundSurvey.detectors
+    """For each receiver, in orthogonal pairs."""
     field_of_view: Annotated[Number, Field(ge=0, le=90)] = GroundSurvey.field_of_view
+    """The focal plane's diameter."""
     scan_speed: Annotated[Number, Field(ge=0.01, le=10)] = GroundSurvey.scan_speed
+    """In degrees of azimuth per second."""
     sample_rate: Annotated[Number, Field(ge=0.01, le=1000)] = GroundSurvey.sample_rate
+    """In Hz."""
     plate_frequency: Positive = GroundSurvey.plate_frequency
+    """In turns per second. It must be under an eighth of the sample rate, unless `demodulated`."""
     flagged: Annotated[Number, Field(ge=0, lt=1)] = GroundSurvey.flagged
+    """The share of each pair's samples that is lost to glitches. Turnarounds are flagged too."""
     demodulated: bool = GroundSurvey.demodulated
+    """Scan the sky straight into pseudo-detectors, three for each pair, in the focal plane's
+    frame.
+    """
 
     @model_validator(mode="after")
     def _can_be_observed(self) -> Self:
@@ -98,20 +134,40 @@ class SurveySettings(Box):
 
 
 class TimestreamKind(ObserverKind):
+    """Scans the sky, filters the timestreams and bins them. Without `pointing` or `survey`, it uses
+    the built-in flight.
+    """
+
     kind: Literal["timestream"] = "timestream"
     order: Order | None = 5
+    """Of the polynomial that is removed from each detector in each sweep, or null for none."""
     abscissa: Literal["azimuth", "time"] = "azimuth"
+    """What that polynomial is a function of."""
     rcond: Annotated[Number, Field(gt=0, lt=0.5)] = 1e-3
+    """A pixel is dropped if its 3 × 3 weight has a smaller ratio of least to greatest
+    eigenvalue.
+    """
     flight: FlightSettings = FlightSettings()
+    """The built-in balloon flight."""
     pointing: FilePattern | None = None
+    """Your pointing file. It may hold `{receiver}`."""
     thin: Annotated[
         Count | Literal["auto"], WrapValidator(_one_of("a whole number from 1, or auto"))
     ] = added(1)
+    """Use two small samples, each 1/`thin` of the data. `auto` chooses their size."""
     splits: Annotated[
         bool | Literal["auto", "halves"], WrapValidator(_one_of("auto, true, false or halves"))
     ] = added("auto")
+    """Without thinning, whether J is that of cross-spectra between splits. `halves` merges them
+    into two. `auto` uses those of a pointing file, and a built-in scan's if the data have its
+    14.
+    """
     filters: list[AnyFilter] | None = added(None)
+    """A chain of filters in your pipeline's order, in place of `order` and `abscissa`. An empty
+    list means none.
+    """
     survey: SurveySettings | None = added(None)
+    """The built-in ground survey, in place of the flight."""
 
     built_in: ClassVar[bool] = True
     has_coverage: ClassVar[bool] = True

@@ -47,14 +47,14 @@ class SynfastStage(Stage):
             return list(self.plan.draws(batch.pieces.values()))
         stored = Stored(self.output(batch.name), shared=True)
         read, amplitude = lru_cache(maxsize=1)(stored.__getitem__), stored["amplitude"]
-        found = (
+        return [
             Draws(
                 piece.label,
                 piece.multipoles,
                 indices,
                 amplitude,
                 partial(read, f"{piece.label}/{indices.start}"),
+                self.plan.is_averaged(batch.family),
             )
             for piece, indices in in_runs(list(batch.pieces.values()))
-        )
-        return [self.plan.as_rendered(draws, batch.family) for draws in found]
+        ]

@@ -5,7 +5,7 @@ contrasts between independent groups of skies or rounds. For any linear function
 squares of its deviations sum to an unbiased estimate of its variance.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +25,11 @@ class Estimate:
     @property
     def error(self) -> Array:
         return np.sqrt((self.deviations.astype(np.float64) ** 2).sum(axis=0))
+
+    def changed(self, linear: Callable[[Array], Array]) -> "Estimate":
+        """With a linear function applied to the mean and to each deviation."""
+        mean = linear(self.mean)
+        return Estimate(mean, np.reshape([*map(linear, self.deviations)], (-1, *mean.shape)))
 
     def __getitem__(self, index: int) -> "Estimate":
         """One entry along the mean's first axis."""

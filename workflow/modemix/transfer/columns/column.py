@@ -8,8 +8,9 @@ from modemix.spectra import MIXED, MODES
 
 #: A family is "ell" for unit δ inputs, or one of the others and a hash of its spectra.
 ELL, BIN, ALIASED, TEST = "ell", "bin", "aliased", "test"
-#: Aliased skies within the inputs: only what an isotropic window misses of the pixels' true means.
-ANISOTROPIC = f"{ALIASED}-within"
+#: The same draws within the inputs, as true means and with an isotropic window. Their spectra
+#: differ by what that window misses.
+WITHIN, ISOTROPIC = f"{ALIASED}-within", f"{ALIASED}-isotropic"
 
 
 def span(multipoles: Multipoles) -> str:

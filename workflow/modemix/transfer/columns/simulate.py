@@ -15,7 +15,7 @@ from modemix.sky.sampling import InTurns, sampling_named
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 from modemix.sky.theory import mode_amplitudes
 from modemix.spectra import MODE_PAIRS, Array, Spectra
-from modemix.transfer.columns.column import ColumnDraws, Input, modes_of
+from modemix.transfer.columns.column import ISOTROPIC, WITHIN, ColumnDraws, Input, modes_of
 from modemix.transfer.columns.sums import Sums, sums_of
 
 #: Where it can, an observer is given its columns in steps of about so many draws.
@@ -113,7 +113,7 @@ def passes(pieces: Sequence[ColumnDraws]) -> list[Pass]:
             indices = range(first, first + 1 + len(rest))
             by_turn.setdefault((is_low, turn), []).append(replace(piece, indices=indices))
     # Columns share samples only where their errors are kept as the same contrasts between turns.
-    family = zlib.crc32(f"{pieces[0].family} {sampling.name}".encode())
+    family = zlib.crc32(f"{pieces[0].family.replace(ISOTROPIC, WITHIN)} {sampling.name}".encode())
     return [Pass(tuple(some), (family, low, turn), low) for (low, turn), some in by_turn.items()]
 
 

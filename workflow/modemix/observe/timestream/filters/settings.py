@@ -103,6 +103,7 @@ class StokesFilter(Filter):
     """A filter that can be kept to some of the demodulated timestreams."""
 
     stokes: Literal["iqu", "i", "qu"] = "iqu"
+    """After demodulation, act on these pseudo-detectors alone."""
 
     def chosen(self, stretch: Stretch) -> Array:
         """Whether it acts on each row."""
@@ -159,9 +160,13 @@ def _fit(members: Sequence[Fitted], stretch: Stretch) -> PreparedFilter:
 
 
 class Polynomial(Fitted):
+    """Removes a polynomial from each detector in each sweep."""
+
     kind: Literal["polynomial"] = "polynomial"
     order: Order = 5
+    """Its order."""
     abscissa: Literal["azimuth", "time"] = "azimuth"
+    """What it is a function of."""
 
     @property
     def needs_observations(self) -> bool:
@@ -183,7 +188,9 @@ class Synchronous(Fitted):
     """Templates that last for an observation, beside which a slow trend can be fitted."""
 
     trend: Order | None = None
+    """Also fit a polynomial of this order in time, over the observation."""
     detrend: bool = False
+    """Whether that polynomial is removed too."""
 
     @model_validator(mode="after")
     def _has_trend(self) -> Self:
@@ -197,10 +204,15 @@ class Synchronous(Fitted):
 
 
 class Ground(Synchronous):
+    """Removes a function of azimuth from each detector in each observation."""
+
     kind: Literal["ground"] = "ground"
     order: Order | None = None
+    """Fit Legendre polynomials up to this order."""
     bin_width: Annotated[Number, Field(ge=0.05, le=360)] | None = None
+    """Or fit bins, whose edges are multiples of this width."""
     by_direction: bool = False
+    """Fit leftward and rightward sweeps separately."""
 
     @model_validator(mode="after")
     def _one_shape(self) -> Self:
@@ -230,8 +242,11 @@ class Ground(Synchronous):
 
 
 class Plate(Synchronous):
+    """Removes harmonics of the half-wave plate's angle from each detector in each observation."""
+
     kind: Literal["plate"] = "plate"
     harmonics: Annotated[Count, Field(le=50)] = 8
+    """The sines and cosines of 1 to so many times the angle are fitted."""
 
     @property
     def count(self) -> int:
@@ -246,6 +261,8 @@ class Plate(Synchronous):
 
 
 class CommonMode(StokesFilter):
+    """Removes the unweighted mean of the receiver's unflagged detectors at each sample."""
+
     kind: Literal["common_mode"] = "common_mode"
 
     subtracts_shared: ClassVar[bool] = True
@@ -272,9 +289,13 @@ class CommonMode(StokesFilter):
 
 
 class HighPass(StokesFilter):
+    """Removes the slow Fourier modes of each observation."""
+
     kind: Literal["highpass"] = "highpass"
     frequency: Positive
+    """The cutoff, in Hz."""
     width: Annotated[Number, Field(ge=0)] = 0
+    """The gain rises as sin² over this width in Hz, centred on the cutoff."""
 
     @model_validator(mode="after")
     def _above_zero(self) -> Self:
@@ -305,10 +326,17 @@ class HighPass(StokesFilter):
 
 
 class Demodulate(Filter):
+    """Turns each detector into three that read I, Q and U, as TOAST's `Demodulate` does."""
+
     kind: Literal["demodulate"] = "demodulate"
     frame: Literal["focal_plane", "sky"] = "focal_plane"
+    """That of the demodulated Q and U, in which they are filtered. `sky` is the maps'."""
     lowpass: Annotated[Number, Field(ge=0.01, le=2)] = 0.95
+    """The low-pass's edge, in units of the plate's frequency. The band-pass reaches as far to each
+    side of 4.
+    """
     decimate: Annotated[Count, Field(le=1000)] = 3
+    """One sample in so many is kept."""
 
     demodulates: ClassVar[bool] = True
 
@@ -329,11 +357,19 @@ class Demodulate(Filter):
 
 
 class PythonFilter(StokesFilter):
+    """Your own linear filter."""
+
     kind: Literal["python"] = "python"
     function: str
+    """As `my/filters.py:time_constant`."""
     detectors: Literal["one", "all"] = "one"
+    """How many it gets at a time. `all` holds an observation for up to 32 maps, at up to 128 bytes
+    for each detector sample.
+    """
     depends: list[File] = Field(default=[])
+    """As for the `python` observer."""
     version: str = ""
+    """As for the `python` observer."""
 
     @field_validator("function")
     @classmethod
@@ -419,7 +455,10 @@ _Member = Annotated[SerializeAsAny[Fitted], BeforeValidator(_parse_member)]
 
 
 class Joint(Filter):
+    """Fits several sets of templates together, as TOAST's `FilterBin` does."""
+
     joint: Annotated[list[_Member], Field(min_length=1)]
+    """Up to one each of `polynomial`, `ground` and `plate`."""
 
     @model_validator(mode="after")
     def _one_of_each(self) -> Self:
