@@ -43,6 +43,8 @@ bench: setup
 	.venv/bin/python benchmarks/planning.py
 	.venv/bin/python benchmarks/accuracy.py
 	.venv/bin/python benchmarks/covariance.py
+	.venv/bin/python benchmarks/goodness.py
+	.venv/bin/python benchmarks/aliasing.py
 	.venv/bin/python benchmarks/reference.py
 	.venv/bin/python benchmarks/thinning.py
 	.venv/bin/python benchmarks/laptop.py

@@ -1,5 +1,5 @@
 # The paper's analysis on a simulated SPIDER-like flight of 12 days, at a quarter of its resolution.
-# Every key has a default; docs/config.md describes them all.
+# Every key has a default. `make docs` lists them all, in site/config.html.
 results: results
 seed: 1
 nside: 128

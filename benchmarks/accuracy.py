@@ -74,6 +74,7 @@ def measure() -> dict[str, Any]:
     np.savetxt("correlated.txt", table, header="C_l in uK^2\nell " + " ".join(SPECTRA))
     settings["validation"]["correlated"] = {"skies": 256, "spectrum": "correlated.txt"}
     settings["matrices"].append("full")
+    settings["aliasing"] = False  # as in the paper, whose skies end at the band limit
     settings["receivers"] = [one for one in settings["receivers"] if one["band"] == 150]
     seconds = harness.snakemake(folder, settings, cores=2)
     run = last_run("results")

@@ -9,7 +9,7 @@ from docutils.utils.math.latex2mathml import tex2mathml
 import modemix
 
 sys.path.insert(0, str(Path(__file__).with_name("_site")))
-from references import REFERENCES
+from references import filled_in
 
 project = "modemix"
 release = modemix.__version__
@@ -36,9 +36,7 @@ html_copy_source = html_show_copyright = html_use_index = html_domain_indices = 
 
 
 def _fill_in(app, name, source):
-    for marker, reference in REFERENCES.items():
-        if (line := f"<!-- {marker} -->") in source[0]:
-            source[0] = source[0].replace(line, "\n\n".join(reference()))
+    source[0] = filled_in(source[0])
 
 
 def _formula(writer, node):

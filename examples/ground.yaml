@@ -1,5 +1,5 @@
 # A simulated telescope on the ground, with a spinning half-wave plate and a typical chain of
-# filters. It is no experiment's data or schedule. docs/filters.md describes the keys.
+# filters. It is no experiment's data or schedule. docs/filters.md describes the filters.
 #   snakemake --cores 2 --configfile examples/ground.yaml
 results: results-ground
 nside: 64

@@ -1,6 +1,6 @@
 # A B-mode analysis as ground telescopes make it today, from the timestream filters through to r:
 # CAR maps, a tapered mask times the hits, and MASTER with pure B. The survey is simulated, and is no
-# experiment's data or schedule. docs/car.md describes the run.
+# experiment's data or schedule.
 #   snakemake --cores 2 --configfile examples/so-like.yaml
 #   modemix fit results-so-like/bandpowers/bandpowers.fits
 results: results-so-like

@@ -1,4 +1,5 @@
 # The whole chain at low resolution, in under a minute.
+#   snakemake --cores 2 --configfile examples/tiny.yaml
 results: results-tiny
 nside: 32
 bins: {start: 8, width: 12, count: 4}

@@ -7,14 +7,13 @@ import sys
 
 import numpy as np
 import pytest
+import references
 import yaml
 from running import PROGRAMS, ROOT, sections
 
 from modemix.config import parse_config
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-#: The pages that describe keys of the config.
-TOPICS = ("config", "filters", "master", "likelihood", "slow", "car")
 
 
 def blocks(page):
@@ -64,7 +63,7 @@ def test_the_readmes_example_gives_a_sensible_matrix_and_no_warning(tmp_path):
 
 def test_the_readme_lists_every_page():
     text = (ROOT / "README.md").read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text] == []
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text] == ["index.md"]
 
 
 def test_the_outlines_of_observers_compile_and_import():
@@ -91,15 +90,16 @@ def test_configs_are_valid_and_links_lead_somewhere(page, tmp_path, monkeypatch)
         target = page.parent / name if name else page
         assert target.exists(), name
         if anchor:
-            titles = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            titles = re.findall(r"^#+ (.*)", references.filled_in(target.read_text()).lower(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
-def test_every_config_key_is_described():
-    text = "".join(page.read_text() for page in PAGES if page.stem in TOPICS)
-    assert {
-        key for one in sections() for key in one.model_fields if f"`{key}`" not in text
-    } == set()
+def test_the_reference_describes_every_config_key():
+    listed = {one for forms in references.headings().values() for one in forms}
+    for section in sections():
+        assert any(issubclass(one, section) for one in listed), section
+    bare = [(one, key) for one in listed for key, text in references.keys(one).items() if not text]
+    assert bare == []
 
 
 def test_the_readmes_make_commands_exist():

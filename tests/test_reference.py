@@ -1,43 +1,49 @@
-"""All that users call is described, and the API reference says what the docstrings say."""
+"""All that users call is described."""
 
 import ast
 import inspect
-import runpy
+import re
 import subprocess
 import sys
 from dataclasses import is_dataclass
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
-from running import ROOT
+import references
 
 import modemix
 from modemix.transfer.solve import solve
 
-reference = SimpleNamespace(**runpy.run_path(str(ROOT / "docs/make_reference.py")))
-PUBLIC = reference.public() | {
-    f"{name}.{member_name}": member
-    for name, thing in reference.public().items()
-    for member_name, member in reference.members(thing).items()
+PUBLIC = references.public()
+PUBLIC |= {
+    f"{name}.{key}": member
+    for name, thing in PUBLIC.items()
+    if inspect.isclass(thing) and name != "Aliased"
+    for key, member in vars(thing).items()
+    if not key.startswith("_") and (inspect.isfunction(member) or isinstance(member, property))
 }
 
 
+def parsed(thing):
+    """The opening of a NumPy-style docstring, and its sections by title."""
+    opening, *rest = re.split(r"^([A-Z][\w ]+)\n-+\n", inspect.getdoc(thing) or "", flags=re.M)
+    return opening, dict(zip(rest[::2], rest[1::2], strict=True))
+
+
 def described(thing):
-    sections = reference.parse(thing)[1]
+    sections = parsed(thing)[1]
     return {
         name.lstrip("*")
         for title in ("Parameters", "Other Parameters", "Attributes")
-        for names, text in reference.entries(sections.get(title, ""))
-        for name in names
-        if text
+        for names in re.findall(r"^(\S.*)\n +\S", sections.get(title, ""), re.M)
+        for name in names.split(", ")
     }
 
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_every_parameter_and_result_is_described(name):
     thing = PUBLIC[name]
-    opening, sections = reference.parse(thing)
+    opening, sections = parsed(thing)
     assert opening
     if not (inspect.isfunction(thing) or is_dataclass(thing)):
         return
@@ -56,11 +62,6 @@ def test_every_parameter_and_result_is_described(name):
 def test_a_matrix_describes_every_option_of_the_solver(method):
     options = set(inspect.signature(solve).parameters) - {"matrix"}
     assert described(getattr(modemix.TransferMatrix, method)) - {"options"} == options
-
-
-def test_the_reference_is_up_to_date():
-    found = reference.PAGE.read_text(encoding="utf-8")
-    assert found == reference.page(), "Run: python docs/make_reference.py"
 
 
 def test_editors_see_the_names_that_python_loads():

@@ -227,9 +227,11 @@ def _sentence(text: str) -> str:
     return f"{escaped[0].upper()}{escaped[1:]}."
 
 
-#: What takes the place of the line `<!-- NAME -->` in a page.
-REFERENCES = {
-    "config keys": config_reference,
-    "functions and classes": api_reference,
-    "commands": command_reference,
-}
+def filled_in(page: str) -> str:
+    """A page, with a reference in place of each line `<!-- NAME -->` that names one."""
+    references = {
+        "config keys": config_reference,
+        "functions and classes": api_reference,
+        "commands": command_reference,
+    }
+    return re.sub(r"<!-- (.*) -->", lambda line: "\n\n".join(references[line[1]]()), page)

@@ -157,13 +157,7 @@ def test_stated_errors_are_the_scatter_between_seeds():
         block = dict(zip(("input", "output"), name.split(), strict=True))
         scatter = np.var([one.block(**block) for one in found], axis=0, ddof=1)
         stated = np.mean([one.error(**block) ** 2 for one in found], axis=0)
-        print(
-            name,
-            np.sqrt(np.mean(stated / scatter)),
-            np.sqrt(stated.sum() / scatter.sum()),
-            np.exp(np.log(stated / scatter).mean() / 2),
-            (stated / scatter).round(2),
-        )
+        assert np.sqrt(np.mean(stated / scatter)) == pytest.approx(1, abs=0.2), name
 
 
 def test_the_control_variate_is_unbiased_against_exact_columns_and_lowers_the_error():

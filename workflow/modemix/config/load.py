@@ -28,7 +28,7 @@ def explain(error: Mapping[str, Any]) -> str:
         choices = error["ctx"]["expected"].split("'")[1::2]
         problem = f"{found!r} is unknown. {closest(str(found), choices)}"
     elif error["type"] == "model_type":
-        problem = f"it is {found!r}. Give keys and values, as docs/config.md shows."
+        problem = f"it is {found!r}. Give keys and values, as the shipped config.yaml does."
     else:
         problem = f"it is {found!r}. {error['msg'].replace('Input', 'It')}."
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path).lstrip(".")

@@ -220,7 +220,7 @@ def export_skies(
 
 
 def write_manifest(path: str | Path, entries: Sequence[Entry]) -> None:
-    """Write the list of maps to re-observe, as JSON. docs/observers.md describes it."""
+    """Write the list of maps to re-observe, as JSON. docs/formats.md describes it."""
     version = MANIFEST_VERSION + any("shape" in entry for entry in entries)
     manifest = {"format": MANIFEST_FORMAT, "version": version, "maps": list(entries)}
     write_text(path, json.dumps(manifest, indent=1) + "\n")

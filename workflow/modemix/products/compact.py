@@ -1,4 +1,11 @@
-"""The extensions and cards that hold a matrix's definition, in a compact file."""
+"""The extensions and cards that hold a matrix's definition, in a compact file.
+
+`function` has KERNEL, the mask's through the estimator, which F_TOTAL multiplies, and the errors of
+F_TOTAL. `interp` has NODE_COLUMNS, the nodes' pseudo-spectra (nodes, 6 true, 6 observed, ℓ), and
+their NODE_DEVIATIONS; the ESTIMATOR, which has no blocks if it changes nothing; b_ℓ² as BEAM; the
+CUTOFF of `fourier` and `model`; and for `shift` the mask's KERNEL. `packing.py` compresses the
+large ones. A corrected matrix holds its stand-in's definition, and the SHIFT of `reference.py`.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path

@@ -1,4 +1,10 @@
-"""The reference's correction, and the figures of how far it holds, as FITS."""
+"""The reference's correction, and the figures of how far it holds, as FITS.
+
+SHIFT (pairs, 6 in, 6 out, bins) is the gain less 1 on the diagonal, and elsewhere the multiple of
+the input's own rows that is added. LEFT_OUT (pairs, draws, 3, bins) is each draw's TT, EE and BB
+less their prediction from the others, over their mean. SHAPE_ERRORS (pairs, skies, 2, 3, bins) is
+the relative error to expect for each sky, and that figure's noise.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path

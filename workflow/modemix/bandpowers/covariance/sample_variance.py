@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from modemix.bandpowers.covariance.equivalent_sky import EquivalentSky
-from modemix.bandpowers.covariance.positive import outer, standardized
+from modemix.bandpowers.covariance.positive import of_eigenvalues, outer, standardized
 from modemix.bandpowers.covariance.smoothing import neighbourliness, pooled
 from modemix.bandpowers.layout import Layout
 from modemix.spectra import MODE_PAIRS, Array
@@ -22,6 +22,9 @@ _RULE, _RULE_ERROR = (1.75, 1.2), 0.4
 _AT_THE_EDGE = 0.6
 # Power that a filter leaks into B has about so many times fewer modes than the bin has.
 _CONCENTRATION = 2.0
+# Bands differ in their modes where a combination of their spectra keeps this much variance. Test
+# skies correct how they differ where their χ² is over so many times that of chance.
+_DISTINCT, _BEYOND_CHANCE = 0.004, 4
 _SHARED_SPECTRA, _LEAKY_SPECTRA = [0, 1, 3], [2, 4, 5]
 
 
@@ -73,6 +76,38 @@ def by_rule(layout: Layout, centers: Array, equivalent: EquivalentSky, seed: int
     return _scaled(layout, equivalent.covariance(seed), factors)
 
 
+def _shared_modes(along: Array, variances: Array) -> tuple[Array, Array]:
+    """What test skies add to the correlations between pairs of bands, and how far to trust it.
+
+    Equivalent fields decorrelate every mode a little, but two filters may take different modes
+    whole. `along` (skies, 6, bins, n) is in directions that should have the `variances`.
+    """
+    found = np.einsum("ksbp,ksbq->sbpq", along, along)
+    found *= (variances[..., -1] / np.maximum(found[..., -1, -1], 1e-30))[..., None, None]
+    distinct = variances > _DISTINCT
+    change = (found - variances[..., None] * np.eye(along.shape[-1])) * outer(distinct)
+    chi2 = (change**2 / outer(np.maximum(variances, _DISTINCT))).sum(axis=(2, 3)) * len(along) / 2
+    count = distinct.sum(axis=2) * (distinct.sum(axis=2) + 1) / 2
+    return change, np.maximum(
+        1 - _BEYOND_CHANCE * np.maximum(count, 1) / np.maximum(chi2, 1e-30), 0
+    )
+
+
+def _with_correlations(layout: Layout, covariance: Array, change: Array) -> Array:
+    """With a `change` (6, bins, pairs, pairs) to those between the pairs of each bandpower."""
+
+    def root(matrices: Array) -> Array:
+        return of_eigenvalues(lambda values: np.sqrt(np.maximum(values, _DISTINCT / 4)), matrices)
+
+    sigma, old = standardized(_blocks(layout, covariance))
+    sigma = np.where(sigma > 0, sigma, 1)
+    blocks = sigma[..., None] * (root(old + change) @ np.linalg.inv(root(old))) / sigma[:, :, None]
+    size, whole = layout.symmetric * sigma.shape[1], np.eye(len(covariance))
+    each = np.einsum("sbpq,st,bc->psbqtc", blocks, np.eye(6), np.eye(sigma.shape[1]))
+    whole[:size, :size] = each.reshape(size, size)
+    return whole @ covariance @ whole.T
+
+
 def calibrated(
     layout: Layout,
     centers: Array,
@@ -102,6 +137,10 @@ def calibrated(
     factors = _for_spectra(modes[[0, 1, 1]])
     factors[3] = modes[2]
     covariance = _scaled(layout, covariance, factors)
+    change, trust = _shared_modes(along, variances)
+    trust[_LEAKY_SPECTRA] *= tests.leak_as_data
+    change = trust[..., None, None] * directions @ change @ directions.swapaxes(2, 3)
+    covariance = _with_correlations(layout, covariance, change) if trust.any() else covariance
     if not tests.leak_as_data:
         return covariance
 
@@ -116,6 +155,7 @@ def calibrated(
     covariance = _scaled(layout, covariance, 1 + (more - 1) * share)
 
     excess = np.maximum(scatter - variances * (factors * more)[..., None], 0)[..., :-1]
+    excess *= 1 - trust[..., None] * (variances[..., :-1] > _DISTINCT)
     minor = sigma[..., None] * directions[..., :-1]
     blocks = np.einsum("sbpk,sbk,sbqk->sbpq", minor, excess, minor)
     added = np.einsum("sbpq,st,bc->psbqtc", blocks, np.eye(6), np.eye(len(centers)))

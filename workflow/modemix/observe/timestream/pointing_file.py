@@ -1,4 +1,4 @@
-"""One receiver's pointing in an HDF5 file, streamed in blocks. docs/observers.md has the format."""
+"""One receiver's pointing in an HDF5 file, streamed in blocks. docs/formats.md has the format."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager

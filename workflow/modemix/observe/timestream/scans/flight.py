@@ -36,7 +36,7 @@ _ACROSS = np.linspace(-1, 1, 9)
 
 @dataclass(frozen=True)
 class Flight:
-    """The flight's settings. Angles are in degrees; docs/config.md describes each."""
+    """The flight's settings. Angles are in degrees."""
 
     ra: tuple[float, float] = (18.0, 80.0)
     dec: tuple[float, float] = (-55.0, -15.0)

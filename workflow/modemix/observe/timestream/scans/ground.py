@@ -34,7 +34,7 @@ _DECLINATIONS = 33
 
 @dataclass(frozen=True)
 class GroundSurvey:
-    """The survey's settings. Angles are in degrees; docs/filters.md describes each."""
+    """The survey's settings. Angles are in degrees."""
 
     ra: tuple[float, float] = (18.0, 80.0)
     dec: tuple[float, float] = (-55.0, -15.0)
