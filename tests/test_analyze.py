@@ -199,3 +199,12 @@ def test_the_files_of_a_band_that_is_dropped_go_with_it(tmp_path):
         data = {"splits": {band: f"{tmp_path}/s{band}?.fits" for band in bands}}
         run = build(tmp_path, PLAIN | {"receivers": receivers, "data": data})
     assert [path.name for path in run.results.glob("bandpowers/*.txt")] == ["bxb.txt"]
+
+
+def test_many_data_sets_hear_once_that_the_observer_has_no_splits(caplog):
+    matrices = modemix.measure(PLAIN, lambda maps, _: maps, progress=False)
+    counts = []
+    for seed in range(3):
+        modemix.analyze(PLAIN, {"150": noisy(sky(8, seed))}, matrices=matrices)
+        counts.append(caplog.text.count("the observer has no splits"))
+    assert counts == [2, 2, 2], "the cause, and the bound of its bias"

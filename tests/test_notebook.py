@@ -8,10 +8,14 @@ from running import ROOT
 NOTEBOOK = ROOT / "examples/measure.ipynb"
 # The skies are healpy's, and so independent of those that measured the matrices.
 CLAIMS = """
+bins = bandpowers.bins
 means = [bins.average(one)[:3] for one in (simulated.mean(axis=0), predicted)]
 np.testing.assert_allclose(*means, rtol=0.08)
-np.testing.assert_allclose(corrected.mean(axis=0)[:2], truth[:2], rtol=0.08)
-np.testing.assert_allclose(corrected.mean(axis=0)[2], truth[2], rtol=0.25)
+corrected, truth = np.mean([analyzed(sky).cl[0] for sky in skies], axis=0), bins.average(theory)
+np.testing.assert_allclose(corrected[:2], truth[:2], rtol=0.08)
+np.testing.assert_allclose(corrected[2], truth[2], rtol=0.25)
+assert abs(r.mean() - 0.03) < 3 * r.std() / 10
+assert abs(r.std() / r_error.mean() - 1) < 3 / 200**0.5
 assert not J.cautions
 """
 

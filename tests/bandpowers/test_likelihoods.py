@@ -3,11 +3,13 @@
 import json
 from dataclasses import replace
 
+import goodness
 import numpy as np
 import pytest
 import sacc
 import yaml
 from cobaya.likelihoods.base_classes import CMBlikes
+from cobaya.log import LoggedError
 from cobaya.model import get_model
 from honesty import data_sets, error_figures, fit_figures, honesty
 from running import SMALL, build
@@ -21,6 +23,7 @@ from modemix.config import parse_config
 from modemix.likelihood.bbpower_files import write_bbpower
 from modemix.likelihood.cobaya_files import write_datasets, write_input
 from modemix.likelihood.model import ModelSpectra
+from modemix.sky.make_lcdm import PARAMETERS
 from modemix.sky.models import Dust, lcdm_with
 from modemix.spectra import SPECTRA, dl_factor
 from modemix.stages.prepare import checked_run
@@ -208,3 +211,38 @@ def test_a_band_with_no_frequency_is_named(found, tmp_path):
     unknown = replace(found, info=found.info | {"frequencies": {"95": None, "150": 150}})
     with pytest.raises(InputError, match="the band 95 has no frequency"):
         modemix.fit(unknown)
+
+
+def test_the_folder_works_once_it_is_moved_and_never_reads_other_data(found, tmp_path, monkeypatch):
+    modemix.write_likelihood(tmp_path / "here", as_if(found, 0.2, 8))
+    moved = (tmp_path / "here").rename(tmp_path / "there")
+    modemix.write_likelihood(tmp_path / "here", as_if(found, 0, 1))
+    settings = yaml.safe_load((moved / "cobaya/fit_r.yaml").read_text())
+    monkeypatch.chdir(moved / "cobaya")
+    assert get_model(settings).loglike({"r": 0.2, "A_dust": 8}, return_derived=False) > -1e-6
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(LoggedError, match="holds other bandpowers"):
+        get_model(settings)
+    bbpower = yaml.safe_load((moved / "bbpower/config.yml").read_text())
+    for name in bbpower["BBCompSep"]["cmb_model"]["cmb_templates"]:
+        assert (moved / "bbpower" / name).resolve().is_relative_to(moved)
+        assert (moved / "bbpower" / name).is_file()
+
+
+def test_camb_in_place_of_the_templates_gives_all_the_lensing(found, tmp_path):
+    modemix.write_likelihood(tmp_path, found)
+    settings = yaml.safe_load((tmp_path / "cobaya/fit_r.yaml").read_text())
+    del settings["sampler"], settings["output"]
+    settings["theory"] = {"camb": None}
+    settings["params"] |= {key: value for key, value in PARAMETERS.items() if key != "r"}
+    model = get_model(settings)
+    model.loglike({"r": 0, "A_dust": 1})
+    lensing = model.provider.get_Cl(units="muK2")["bb"][10:48]
+    np.testing.assert_allclose(lensing, lcdm_with(0, 48)[2, 10:], rtol=0.01)
+
+
+def test_the_fits_probability_is_uniform_at_r_zero_with_dust_and_unlike_filters():
+    found = goodness.figures(goodness.fits(16, [0])[0], 0)
+    assert found["KS probability"] > 0.003
+    assert found["share below 0.05"] < 0.05 + 3 * (0.05 * 0.95 / goodness.SETS) ** 0.5
+    assert abs(found["bias of r in sigma"]) < 3 / goodness.SETS**0.5

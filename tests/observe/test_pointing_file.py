@@ -5,14 +5,17 @@ import h5py
 import numpy as np
 import plain
 import pytest
+from running import SMALL
 from scipy.spatial.transform import Rotation
 
 from modemix import InputError
+from modemix.config import parse_config
 from modemix.observe.interface import MapSkies, all_pixels
 from modemix.observe.timestream import pointing_file
 from modemix.observe.timestream.observer import Timestream
 from modemix.observe.timestream.pointing_file import PointingFile, write_pointing
 from modemix.observe.timestream.scans.scan import Block, Detectors
+from modemix.stages.prepare import checked_run
 
 
 def observation(seed=0, count=5, samples=400, sweeps=((3, 60), (60, 110), (130, 400))):
@@ -157,3 +160,20 @@ def test_a_failed_write_leaves_the_old_file(path):
     with pytest.raises(InputError, match="observation 1: boresight"):
         write_pointing(path, [observation(), replace(observation(), boresight=np.ones((400, 4)))])
     assert list(path.parent.iterdir()) == [path] and path.read_bytes() == before
+
+
+@pytest.mark.parametrize("name", ["azimuth", "plate"])
+def test_angles_in_degrees_are_refused(path, name):
+    sweep = 0.5 * np.sin(np.arange(400) / 20)
+    sight = Rotation.from_euler("ZY", np.c_[1 + sweep, np.linspace(1.8, 2.4, 400)])
+    angles = {"azimuth": 2 + sweep, "plate": 0.4 * np.arange(400) % (2 * np.pi)}
+    change(path, boresight=sight.as_quat(), **angles)
+    observer = {
+        "pointing": str(path.rename(path := path.with_name("p.h5"))),
+        "filters": [{"kind": "ground", "bin_width": 10}],
+    }
+    config = SMALL | {"observer": observer, "results": str(path.parent)}
+    checked_run(parse_config(config))
+    change(path, **{name: np.degrees(angles[name])})
+    with pytest.raises(InputError, match=f"{name}.*in degrees. Write it in radians"):
+        checked_run(parse_config(config))

@@ -1,12 +1,15 @@
 """TOAST's own pipeline, its observation matrix and its imported pointing give the same maps."""
 
 import importlib
+import subprocess
 import sys
 from pathlib import Path
 
+import astropy.units as u
 import numpy as np
 import plain
 import pytest
+from running import PROGRAMS
 
 from modemix import InputError
 from modemix.observe.check import check_observer
@@ -113,3 +116,60 @@ def test_what_cannot_be_imported_names_its_cause(data, tmp_path):
     with pytest.raises(InputError, match="one of the TOAST files"):
         import_toast_files([other], other)
     assert list(tmp_path.iterdir()) == [other]
+
+
+def two_bands(name="both"):
+    """6 detectors at 90 GHz and 8 at 150 GHz, with no noise model."""
+    plane = toast.instrument_sim.fake_hexagon_focalplane(7, 5 * u.deg, sample_rate=1 * u.Hz)
+    plane.detector_data["bandcenter"] = np.repeat([90.0, 150.0], [6, 8]) * u.GHz
+    telescope = toast.Telescope("t", focalplane=plane, site=toast.SpaceSite("s"))
+    observation = toast.Observation(toast.Comm(), telescope, n_samples=20, name=name)
+    still = np.tile([0.0, 0, 0, 1], (20, 1))
+    for key, values in {"times": np.arange(20.0), "boresight_radec": still}.items():
+        observation.shared.create_column(key, values.shape)
+        observation.shared[key].set(values, fromrank=0)
+    return observation, plane.detector_data
+
+
+def test_two_bands_are_refused_until_detectors_are_chosen(tmp_path, caplog):
+    (observation, table), out = two_bands(), tmp_path / "out.h5"
+    with pytest.raises(InputError, match="band: 90 or 150"):
+        import_toast(observation, out, view=None, azimuth=None)
+    for keys, rows in (
+        ({"band": 90}, np.s_[:6]),
+        ({"band": 150}, np.s_[6:]),
+        ({"detectors": list(table["name"][2:4])}, np.s_[2:4]),
+        ({"detectors": table["name"][7][:-1] + "?"}, np.s_[7:8]),
+    ):
+        import_toast(observation, out, view=None, azimuth=None, **keys)
+        np.testing.assert_allclose(PointingFile(out).block(0).detectors.quats, table["quat"][rows])
+    assert "all detectors get the same weight" in caplog.text
+    caplog.clear()
+    import_toast(observation, out, view=None, azimuth=None, band=90, noise_model=None)
+    assert not caplog.text
+    with pytest.raises(InputError, match="band"):
+        import_toast(observation, out, view=None, azimuth=None, band=220)
+
+
+UNDER_MPI = """
+import astropy.units as u, modemix, toast
+from toast.instrument_sim import fake_hexagon_focalplane
+
+plane = fake_hexagon_focalplane(7, 5 * u.deg, sample_rate=1 * u.Hz)
+telescope = toast.Telescope("t", focalplane=plane, site=toast.SpaceSite("s"))
+comm = toast.Comm(world=toast.mpi.MPI.COMM_WORLD)
+observation = toast.Observation(comm, telescope, n_samples=20, name="spread")
+try:
+    modemix.import_toast([observation], "out.h5")
+except modemix.InputError as error:
+    print(error)
+observation.clear()
+"""
+
+
+@pytest.mark.thorough
+def test_a_list_of_observations_under_mpi_is_refused(tmp_path):
+    command = [PROGRAMS / "mpiexec", "-n", "2", sys.executable, "-c", UNDER_MPI]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    assert done.stdout.count("spread over MPI ranks") == 2, done.stdout + done.stderr
+    assert not list(tmp_path.iterdir())

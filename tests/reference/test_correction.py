@@ -1,5 +1,7 @@
 """A stand-in's matrices, corrected by a few draws through another pipeline."""
 
+import re
+
 import numpy as np
 import pytest
 import slow
@@ -204,3 +206,25 @@ def test_snakemake_runs_it_and_then_only_the_added_draws(tmp_path):
     assert_same_matrix(folder.matrix(), measured(settings | {"reference": reference})["binned"])
     folder.configure(settings | {"reference": reference | {"realizations": 5}})
     assert planned(folder.snakemake("-n"))["reference_maps"] == 2
+    printed = folder.snakemake("-n", "--forceall", "--set-resources", "reference_maps:mem_mb=64000")
+    asked = dict(re.findall(r"rule (reference_\w+):.*?mem_mb=(\d+)", printed, re.S))
+    assert asked["reference_check"] == asked["reference_maps"] == "64000"
+
+
+def test_a_check_that_runs_out_of_time_goes_on_where_it_stopped(tmp_path, monkeypatch):
+    monkeypatch.setenv("ASKED", str(asked := tmp_path / "asked"))
+    observer = python("affine_splits", splits=2, subtract_empty=True)
+    settings = SMALL | {"observer": "identity"}
+    settings["reference"] = {"observer": observer, "realizations": 3}
+    for most in (4, 7):
+        monkeypatch.setenv("MOST", str(most))
+        with pytest.raises(Exception, match="out of time"):
+            build(tmp_path, settings)
+    monkeypatch.delenv("MOST")
+    build(tmp_path, settings)
+    assert len(asked.read_text().splitlines()) == 18 + 8 + 2
+
+
+def test_a_corrected_matrix_is_not_rebinned(run):
+    with pytest.raises(InputError, match="correct"):
+        modemix.bin_matrix(matrix_of(run, "interp"), modemix.Bins((8, 14, 42)))

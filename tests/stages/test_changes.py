@@ -12,6 +12,7 @@ import pytest
 import scipy.sparse
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from products_of import assert_same_products, products_of
 from running import ROOT, assert_same_matrix, build, matrix_of
 
 import modemix
@@ -27,6 +28,7 @@ from modemix.observe.timestream.scans.flight import Flight, FlightScan
 from modemix.sky.theory import dust, lcdm
 from modemix.stages.export import export
 from modemix.stages.prepare import checked_run
+from modemix.stages.summary import left_over
 
 BOX = {"ra": [0, 120], "dec": [-70, -10]}
 FLIGHT = BOX | {"sweeps": 28, "detectors": 12, "sample_rate": 1}
@@ -163,6 +165,16 @@ def result(config):
         return None
 
 
+def current_products(config):
+    """Less those that the run names as left from an earlier config."""
+    named = left_over(checked_run(parse_config(config)))
+    return {
+        name: content
+        for name, content in products_of("results").items()
+        if not any(Path("results", name).is_relative_to(one) for one in named)
+    }
+
+
 @contextlib.contextmanager
 def new_folder(factory):
     with pytest.MonkeyPatch.context() as patch:
@@ -196,6 +208,8 @@ def compare_after(change, kind, keep, factory):
                 return_maps(config)
                 after = result(config)
         expected = result(fresh)
+        if after is not None and expected is not None:
+            assert_same_products(current_products(config), products_of("fresh"))
     assert before is not None
     assert (after is None) == (expected is None), "only what a fresh folder refuses is refused"
     if after is not None:
@@ -220,6 +234,65 @@ def test_after_a_change_to_a_setting(tmp_path_factory, change, kind, keep):
 def test_after_a_change_to_a_file(tmp_path_factory, kind, name):
     before, after = compare_after(name, kind, name == "mask.fits", tmp_path_factory)
     assert not np.allclose(after.values, before.values, rtol=1e-3, atol=1e-6), "the file matters"
+
+
+def write_splits(seed):
+    np.random.seed(seed)  # noqa: NPY002
+    sky, rng = hp.synfast(lcdm()[:4, :12], 4, new=True), np.random.default_rng(seed)
+    for name in (f"{band}-{index}.fits" for band in (95, 150) for index in range(4)):
+        write_map(name, sky + rng.normal(0, 0.02, sky.shape))
+
+
+SPLITS = {"95": "95-*.fits", "150": "150-*.fits"}
+WHOLE = BASE | {
+    "matrices": ["binned", "interp", "function"],
+    "interp": {"exact_below": 4},
+    "receivers": [{"name": "a", "band": 95, "beam": "beam.txt"}, {"name": "b", "band": 150}],
+    "observer": OBSERVERS["identity"],
+    "validation": {"lcdm": 3},
+    "data": {"splits": SPLITS},
+    "reference": {"observer": OBSERVERS["file"], "realizations": 3},
+    "jobs": {"columns": 50, "receivers": "all"},
+}
+#: Each is a file to change, or keys to put in place of those of WHOLE.
+TO_THE_WHOLE = {
+    "a band less": {"receivers": WHOLE["receivers"][1:], "data": {"splits": {150: "150-*.fits"}}},
+    "interpolation": {"interp": {"exact_below": 4, "method": "fourier"}},
+    "fewer matrices": {"matrices": ["binned"], "data": None},
+    "no reference": {"reference": None},
+    "no test skies": {"validation": {}},
+    "dust": {"data": {"splits": SPLITS, "dust": 5}},
+    "null tests": {"data": {"splits": SPLITS, "null_tests": {"outer": [0, 3]}}},
+    "bins": {"bins": [2, 6, 10]},
+    "splits": None,
+    "theory": "theory.txt",
+    "real pipeline": "sibling.py",
+}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        pytest.param(change, id=name, marks=[pytest.mark.thorough] * (index >= 2))
+        for index, (name, change) in enumerate(TO_THE_WHOLE.items())
+    ],
+)
+def test_every_product_is_that_of_a_fresh_run(tmp_path_factory, change):
+    with new_folder(tmp_path_factory):
+        write_splits(0)
+        result(WHOLE)
+        before, config = products_of("results"), WHOLE
+        assert {name.split("/")[0] for name in before} >= {"bandpowers", "likelihood", "validation"}
+        if change is None:
+            write_splits(1)
+        elif isinstance(change, str):
+            FILES[change](True)
+        else:
+            config = WHOLE | change
+        assert result(config) and result(config | {"results": "fresh"})
+        assert_same_products(current_products(config), fresh := products_of("fresh"))
+    with pytest.raises(AssertionError):
+        assert_same_products(before, fresh)
 
 
 @pytest.mark.parametrize("change", [{"seed": 2}, {"receivers": [{"name": "a", "fwhm": 400}]}])

@@ -143,7 +143,8 @@ def analyze(
         else:
             matrices = matrices if isinstance(matrices, Matrices) else Matrices(matrices)
             experiment, splitting = matrices._shared.for_data(own)
-        for caution in check_data(experiment, splitting):
+        is_first = not isinstance(matrices, Matrices) or matrices._shared.is_unused
+        for caution in check_data(experiment, splitting, is_first=is_first):
             log.warning("Warning: %s", caution)
     if not isinstance(matrices, Matrices):
         matrices = _measured(experiment, simulation, progress)

@@ -54,6 +54,7 @@ class DataAnalysis:
     def __init__(self, experiment: Experiment, measured: Measured) -> None:
         self._experiment, self._config, self._measured = experiment, experiment.config, measured
         self._kept: tuple[Any, Analysis, Array | None] | None = None
+        self._is_first = True
 
     def __call__(
         self,
@@ -86,8 +87,10 @@ class DataAnalysis:
             matrices = [measured.matrix(pair, "binned") for pair in found.pairs]
             info["split_bias"] = split_bias(cross, matrices, found.spectra)
         found = replace(found, info=found.info | info, function_windows=function_windows)
-        for sentence in cautions(found, self._experiment.fiducial):
+        # What the observer lacks is the same for all data sets.
+        for sentence in cautions(found, self._experiment.fiducial, of_observer=self._is_first):
             log.warning("%s", sentence)
+        self._is_first = False
         return found
 
     def prepared(
@@ -161,9 +164,9 @@ def _splits(
     return maps, spectra
 
 
-def cautions(found: Bandpowers, fiducial: Spectra) -> list[str]:
+def cautions(found: Bandpowers, fiducial: Spectra, *, of_observer: bool = True) -> list[str]:
     """What may mislead a reader of these bandpowers."""
-    sentences = describe_split_bias(found, fiducial)
+    sentences = describe_split_bias(found, fiducial) if of_observer else []
     for band, ratios in zip(found.bands, found.info.get("noise_over_simulated", ()), strict=False):
         worst = max(ratios, key=lambda ratio: max(ratio, 1 / max(ratio, 1e-30)))
         if not 1 / _NOTABLE_NOISE_RATIO < worst < _NOTABLE_NOISE_RATIO:

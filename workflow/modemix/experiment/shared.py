@@ -55,6 +55,10 @@ class Shared:
         """An observer may be a function that no other process could find."""
         return vars(self) | {"_experiment": None, "_analysis": None}
 
+    @property
+    def is_unused(self) -> bool:
+        return self._analysis is None
+
     def keep(
         self,
         experiment: Experiment,

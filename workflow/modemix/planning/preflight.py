@@ -76,11 +76,11 @@ def _check_inputs(experiment: Experiment) -> list[str]:
     return warnings + ([] if config.aliasing else aliasing_warnings(config, experiment.weights))
 
 
-def check_data(experiment: Experiment, splitting: Splitting) -> list[str]:
+def check_data(experiment: Experiment, splitting: Splitting, *, is_first: bool = True) -> list[str]:
     """The part of `preflight` that each new set of data needs."""
     config, data = experiment.config, DataMaps(experiment)
     warnings = data.check()
-    if not config.reference and lacks_splits(data.settings, splitting):
+    if is_first and not config.reference and lacks_splits(data.settings, splitting):
         warnings.append(
             "data: the bandpowers are cross-spectra between splits, but the observer has no "
             "splits, so leakage that differs between them is corrected for in vain, and "

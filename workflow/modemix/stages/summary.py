@@ -1,6 +1,7 @@
 """What users are told of a run: its cost before it starts, and where its products are."""
 
 from dataclasses import replace
+from pathlib import Path
 
 from modemix.planning.budget import AT_A_TIME, Budget, estimate_budget
 from modemix.planning.calibrate import calibrate
@@ -9,10 +10,18 @@ from modemix.stages.reference.check import CHECK_MAPS
 from modemix.stages.run import Run
 
 
+def left_over(run: Run) -> list[Path]:
+    """What an earlier config made and this one does not: whole folders, or else single files."""
+    ours = [path for stage in run.product_stages if stage.files() for path in stage.patterns()]
+    in_use = {run.context.results, *(folder for path in ours for folder in path.parents)}
+    found = (path for stage in run.product_stages for path in stage.left_over())
+    return sorted({next(p for p in (one, *one.parents) if p.parent in in_use) for one in found})
+
+
 def where_products_are(run: Run) -> str:
     ours = [path for stage in run.product_stages for path in stage.files()]
     lines = ["The products are in:", *(f"  {path}" for path in ours if path.exists())]
-    if stale := sorted(path for stage in run.product_stages for path in stage.left_over()):
+    if stale := left_over(run):
         lines += ["Left from an earlier config, and not updated:", *(f"  {path}" for path in stale)]
     lines += [f"Warning: {text}" for text in run.reference.read()[1]]
     return "\n".join([*lines, *run.first_check.warnings()])

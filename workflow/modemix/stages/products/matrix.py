@@ -49,6 +49,11 @@ class MatrixStage(ProductStage):
     def files(self) -> list[Path]:
         return [self.file(pair, kind) for pair in self.config.pairs for kind in self.config.kinds]
 
+    def left_over(self) -> list[Path]:
+        found = super().left_over()
+        uncorrected = (self.uncorrected_file(path.parent.name, path.stem) for path in found)
+        return [*found, *filter(Path.exists, uncorrected)]
+
     def output(self, *words: str) -> Path:
         return self.file(list(self.config.pairs)[-1], *words)
 
