@@ -1,6 +1,7 @@
 """The example notebook runs, and shows what its text says."""
 
 import nbformat
+import pytest
 from jupyter_client import AsyncKernelManager
 from nbclient import NotebookClient
 from running import ROOT
@@ -25,6 +26,7 @@ def test_the_notebook_stores_no_output():
     assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
 
 
+@pytest.mark.thorough
 def test_the_notebook_predicts_and_corrects_independent_maps(tmp_path_factory, monkeypatch):
     # A short name, since the kernel's sockets are files in it.
     folder = tmp_path_factory.mktemp("nb")

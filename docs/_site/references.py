@@ -234,4 +234,5 @@ def filled_in(page: str) -> str:
         "functions and classes": api_reference,
         "commands": command_reference,
     }
+    page = re.sub(r"^`make docs` lists .*\n\n(?=<!--)", "", page, flags=re.M)
     return re.sub(r"<!-- (.*) -->", lambda line: "\n\n".join(references[line[1]]()), page)

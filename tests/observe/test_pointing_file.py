@@ -1,5 +1,7 @@
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -167,13 +169,22 @@ def test_angles_in_degrees_are_refused(path, name):
     sweep = 0.5 * np.sin(np.arange(400) / 20)
     sight = Rotation.from_euler("ZY", np.c_[1 + sweep, np.linspace(1.8, 2.4, 400)])
     angles = {"azimuth": 2 + sweep, "plate": 0.4 * np.arange(400) % (2 * np.pi)}
-    change(path, boresight=sight.as_quat(), **angles)
+    plane = Rotation.from_euler("Z", np.arange(5)[:, None] * 0.6)
+    change(path, boresight=sight.as_quat(), quats=plane.as_quat(), **angles)
     observer = {
         "pointing": str(path.rename(path := path.with_name("p.h5"))),
         "filters": [{"kind": "ground", "bin_width": 10}],
     }
-    config = SMALL | {"observer": observer, "results": str(path.parent)}
+    config = SMALL | {"observer": observer, "results": str(path.parent), "estimator": "anafast"}
+    config |= {
+        "nside": 4,
+        "bins": [2, 10],
+        "buffer": 2,
+        "mask": {"ra": [40, 75], "dec": [-40, -20]},
+    }
+    other = Path(shutil.copy(path, path.with_name("degrees.h5")))
+    change(other, **{name: np.degrees(angles[name])})
     checked_run(parse_config(config))
-    change(path, **{name: np.degrees(angles[name])})
+    observer["pointing"] = str(other)
     with pytest.raises(InputError, match=f"{name}.*in degrees. Write it in radians"):
         checked_run(parse_config(config))

@@ -121,10 +121,13 @@ def test_the_notes_of_an_export_still_tell_which_skies_it_wrote(tmp_path, monkey
         checked_run(parse_config(settings | {"seed": 2}))
 
 
-@pytest.mark.parametrize("kind", ["interp", "function"])
-def test_a_corrected_matrix_opens_with_its_correction(kind):
-    matrix = modemix.read_matrix(FORMAT_4 / f"{kind}.fits")
-    with np.load(FORMAT_4 / "expected.npz") as expected:
+@pytest.mark.parametrize(
+    ("version", "kind"), [(4, "interp"), (4, "function"), (5, "binned"), (5, "interp")]
+)
+def test_a_matrix_opens_with_its_correction_or_its_aliased_columns(version, kind):
+    folder = FORMAT_1.with_name(f"format-{version}")
+    matrix = modemix.read_matrix(folder / f"{kind}.fits")
+    with np.load(folder / "expected.npz") as expected:
         np.testing.assert_allclose(matrix.apply(expected["inputs"]), expected[kind], rtol=1e-6)
         errors = matrix.apply_error(expected["inputs"])
         np.testing.assert_allclose(errors, expected[f"{kind}_error"], rtol=1e-4)

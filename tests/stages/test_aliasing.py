@@ -102,3 +102,26 @@ def test_a_patch_has_the_window_of_its_own_pixels():
     with_window, without = (one.block(input="TT", output="TT")[24:32, 28].sum() for one in found)
     assert with_window / without == pytest.approx(expected, abs=3.5 * error)
     assert abs(pixel_window(16, 28)[0, 28] ** 2 - expected) > 7 * error, "not the whole sphere's"
+
+
+def test_what_the_pixels_turn_from_e_into_b_is_in_the_matrix():
+    """E modes within the band limit, of which a pixel's isotropic window would leave less B."""
+    np.random.seed(0)  # noqa: NPY002
+    cl, low = np.zeros((6, 400)), np.s_[2, 2:12]
+    cl[1, :48] = modemix.lcdm()[1, :48]
+    settings = SETTINGS | {"nside": 16, "mask": "full_sky", "estimator": "anafast"}
+    settings |= {
+        "receivers": [{"name": "a", "fwhm": 400}],
+        "matrices": ["full"],
+        "realizations": 16,
+    }
+    window, found = pixel_window(128, 47)[0] * hp.gauss_beam(np.radians(400 / 60), 47), []
+    for _ in range(40):
+        alm = [hp.almxfl(one, window) for one in hp.synalm(cl[:4, :48] + 1e-30, new=True)]
+        found.append(hp.anafast(hp.ud_grade(hp.alm2map(alm, 128), 16), iter=0)[low].mean())
+    pulls = []
+    for aliasing in (False, True):
+        (kinds,) = modemix.measure(settings | {"aliasing": aliasing}, progress=False).values()
+        error = np.hypot(np.std(found) / 40**0.5, kinds["full"].apply_error(cl)[low].mean())
+        pulls.append(abs(kinds["full"].apply(cl)[low].mean() - np.mean(found)) / error)
+    assert pulls[1] < 3.5 and pulls[0] > 7, pulls

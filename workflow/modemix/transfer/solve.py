@@ -69,8 +69,8 @@ class Solution:
     rank
         The number of singular values kept, summed over the spectra that were solved for.
     residual
-        The relative misfit |J cl − observed| / |observed| of the spectrum that fits worst. For a
-        cross-spectrum XY, the divisor is at least √(|XX| |YY|).
+        The relative misfit ‖J cl − observed‖ / ‖observed‖ of the spectrum that fits worst. For a
+        cross-spectrum XY, the divisor is at least √(‖XX‖ ‖YY‖).
     iterations
         How many "bicgstab" took; 0 for the other methods.
     """
