@@ -105,17 +105,16 @@ def test_a_patch_has_the_window_of_its_own_pixels():
 
 
 def test_what_the_pixels_turn_from_e_into_b_is_in_the_matrix():
-    """E modes within the band limit, of which a pixel's isotropic window would leave less B."""
+    """E modes from a third of the band limit up, of which an isotropic window leaves less B."""
     np.random.seed(0)  # noqa: NPY002
-    cl, low = np.zeros((6, 400)), np.s_[2, 2:12]
-    cl[1, :48] = modemix.lcdm()[1, :48]
+    cl, low = np.zeros((6, 400)), np.s_[2, 8:32]
+    cl[1, 16:48] = modemix.lcdm()[1, 16:48]
     settings = SETTINGS | {"nside": 16, "mask": "full_sky", "estimator": "anafast"}
     settings |= {
-        "receivers": [{"name": "a", "fwhm": 400}],
         "matrices": ["full"],
         "realizations": 16,
     }
-    window, found = pixel_window(128, 47)[0] * hp.gauss_beam(np.radians(400 / 60), 47), []
+    window, found = pixel_window(128, 47)[0] * hp.gauss_beam(np.radians(FWHM / 60), 47), []
     for _ in range(40):
         alm = [hp.almxfl(one, window) for one in hp.synalm(cl[:4, :48] + 1e-30, new=True)]
         found.append(hp.anafast(hp.ud_grade(hp.alm2map(alm, 128), 16), iter=0)[low].mean())
