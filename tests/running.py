@@ -62,15 +62,19 @@ def assert_same_matrix(found, expected):
     assert np.abs((found.values - expected.values) / scale).max() < 1e-5
 
 
-def assert_same_bandpowers(found, expected):
-    """To float32 rounding, in units of the errors, or of the largest window of each spectrum."""
-    error = expected.total_error
+def assert_same_bandpowers(found, expected, matrices_dominate=False):
+    """To float32 rounding, in units of the errors, or of the largest window of each spectrum.
+
+    A matrix keeps its own errors to 8 bits, so a total that they dominate is no better than that.
+    """
+    error, coarse = expected.total_error, 2**-8 * matrices_dominate
     for name in ("cl", "offset", "matrix_error", "noise", "error", "total_error"):
         scale = np.maximum(error, np.abs(getattr(expected, name)).max(axis=2, keepdims=True))
-        assert np.abs((getattr(found, name) - getattr(expected, name)) / scale).max() < 1e-5, name
+        off = (getattr(found, name) - getattr(expected, name)) / scale
+        assert np.abs(off).max() < 1e-5 + coarse * (name == "total_error"), name
     for name in ("covariance", "total_covariance"):
         off = (getattr(found, name) - getattr(expected, name)) / np.outer(error, error)
-        assert np.abs(off).max() < 2e-5, name
+        assert np.abs(off).max() < 2e-5 + coarse * (name == "total_covariance"), name
     scale = np.abs(expected.windows).max(axis=(0, 1, 2, 4), keepdims=True)
     assert np.abs((found.windows - expected.windows) / scale).max() < 1e-5
     assert list(found.nulls) == list(expected.nulls)

@@ -105,7 +105,8 @@ def test_it_takes_the_workflows_matrices(finished):
 def test_simulated_data_are_the_workflows(tmp_path, change):
     settings = SMALL | {"interp": {"exact_below": 4}, "bins": [8, 20, 32]} | change
     expected = modemix.read_bandpowers(build(tmp_path, settings).bandpowers.output())
-    assert_same_bandpowers(modemix.analyze(settings, progress=False), expected)
+    found = modemix.analyze(settings, progress=False)
+    assert_same_bandpowers(found, expected, matrices_dominate="aliasing" in change)
 
 
 def test_on_the_whole_sky_they_are_healpys_cross_spectra(plain):

@@ -12,6 +12,7 @@ import yaml
 from running import PROGRAMS, ROOT, sections
 
 from modemix.config import parse_config
+from modemix.observe.pairs import OutputFiles
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -21,6 +22,7 @@ def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
+@pytest.mark.thorough
 def test_the_tutorial_and_the_examples_that_follow_it(tmp_path):
     """A block that starts with a file's name is saved; `bash` and `python` blocks are run."""
     script = ["set -eu"]
@@ -96,7 +98,8 @@ def test_configs_are_valid_and_links_lead_somewhere(page, tmp_path, monkeypatch)
 
 def test_the_reference_describes_every_config_key():
     listed = {one for forms in references.headings().values() for one in forms}
-    for section in sections():
+    # The reference's own keys are copied into this kind, which no config names.
+    for section in set(sections()) - {OutputFiles}:
         assert any(issubclass(one, section) for one in listed), section
     bare = [(one, key) for one in listed for key, text in references.keys(one).items() if not text]
     assert bare == []

@@ -217,7 +217,7 @@ def test_files_on_the_lattice_are_cropped_and_padded_and_others_refused():
     )
     enmap.write_map("cut.fits", maps[:, 1:])
     enmap.write_map("moved.fits", enmap.enmap(maps, maps[:, 1:].wcs))
-    saved("cc, from the north to a pole", "cc.fits", ())
+    enmap.write_map("cc.fits", np.abs(saved("cc, from the north to a pole", "cc.fits", ())))
     write_map("healpix.fits", np.ones(192))
     for name, expected in {"cut": np.s_[:, 1:], "moved": np.s_[:, :-1]}.items():
         found = as_grid(grid).as_stored(experiment_on(mask=f"{name}.fits").weights[0])

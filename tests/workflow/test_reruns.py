@@ -47,7 +47,7 @@ def write_inputs():
     for name in ("theory.txt", "copy.txt"):
         write_spectra(name, np.arange(100), lcdm()[:, :100])
     np.savetxt("beam.txt", np.column_stack([np.arange(100), hp.gauss_beam(0.01, 99)]))
-    beams = [np.arange(100), hp.gauss_beam(0.01, 99), hp.gauss_beam(0.02, 99)]
+    beams = [np.arange(100), 0.99 * hp.gauss_beam(0.01, 99), hp.gauss_beam(0.02, 99)]
     np.savetxt("beams.txt", np.column_stack(beams), header="ell T P")
     hp.write_map("mask.fits", box_mask(16, (18, 80), (-55, -15)), dtype=np.float32, coord="C")
     for name in ("hits.fits", "more_hits.fits"):

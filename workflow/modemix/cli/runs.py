@@ -67,9 +67,9 @@ def plan(arguments: Namespace) -> None:
     """Show columns, maps, jobs, core-hours, memory and disk, before anything runs."""
     run = checked_run(_config(arguments), returned_maps=False)
     found = budget(run, max(arguments.jobs, 1))
-    print(json.dumps({"format_version": 1} | asdict(found)) if arguments.json else found.describe())
     for warning in warnings_for(run):
         print(warning, file=sys.stderr)
+    print(json.dumps({"format_version": 1} | asdict(found)) if arguments.json else found.describe())
 
 
 def check(arguments: Namespace) -> None:
