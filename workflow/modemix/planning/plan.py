@@ -185,8 +185,7 @@ class Plan:
         length = max(piece.multipoles.high for piece in some)
         averaged = self.is_averaged(some[0].family)
         window = np.ones((2, length)) if averaged else self.experiment.pixel_window(length - 1)
-        found = draw_skies(some, self.config.seed, window, self._spectra(some[0], length))
-        return (replace(draws, averaged=averaged) for draws in found)
+        return draw_skies(some, self.config.seed, window, self._spectra(some[0], length), averaged)
 
     def is_averaged(self, family: str) -> bool:
         """Whether its skies are true means over each pixel."""

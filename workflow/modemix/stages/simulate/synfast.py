@@ -47,6 +47,7 @@ class SynfastStage(Stage):
             return list(self.plan.draws(batch.pieces.values()))
         stored = Stored(self.output(batch.name), shared=True)
         read, amplitude = lru_cache(maxsize=1)(stored.__getitem__), stored["amplitude"]
+        averaged = self.plan.is_averaged(batch.family)
         return [
             Draws(
                 piece.label,
@@ -54,7 +55,7 @@ class SynfastStage(Stage):
                 indices,
                 amplitude,
                 partial(read, f"{piece.label}/{indices.start}"),
-                self.plan.is_averaged(batch.family),
+                averaged,
             )
-            for piece, indices in in_runs(list(batch.pieces.values()))
+            for piece, indices in in_runs(list(batch.pieces.values()), averaged)
         ]

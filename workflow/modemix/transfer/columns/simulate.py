@@ -25,10 +25,14 @@ _ALM_BYTES = 2**26
 LOW_MULTIPOLES = 33
 
 
-def in_runs(pieces: Sequence[ColumnDraws]) -> Iterator[tuple[ColumnDraws, range]]:
-    """The pieces' draws, in runs small enough to hold. Only test skies ever need more than one."""
+def in_runs(pieces: Sequence[ColumnDraws], averaged: bool) -> Iterator[tuple[ColumnDraws, range]]:
+    """The pieces' draws, in runs small enough to hold. Only test skies ever need more than one.
+
+    A run shares its harmonics, which are most of the cost of `averaged` skies.
+    """
+    room = _ALM_BYTES * (4 if averaged else 1)
     for piece in pieces:
-        fitting = _ALM_BYTES // (12 * piece.multipoles.real_coefficients)
+        fitting = room // (12 * piece.multipoles.real_coefficients)
         step = max(1, fitting if piece.is_test else len(piece.indices))
         for start in range(0, len(piece.indices), step):
             yield piece, piece.indices[start : start + step]
@@ -42,7 +46,11 @@ def _amplitude(source: Input, window: Array, spectra: Spectra | None) -> Array:
 
 
 def draw_skies(
-    pieces: Sequence[ColumnDraws], seed: int, window: Array, spectra: Spectra | None
+    pieces: Sequence[ColumnDraws],
+    seed: int,
+    window: Array,
+    spectra: Spectra | None,
+    averaged: bool = False,
 ) -> Iterator[Draws]:
     """The a_ℓm of some pieces of one family, with no beam yet.
 
@@ -52,9 +60,11 @@ def draw_skies(
         The pixel window, (2, ℓ from 0), for temperature and polarization.
     spectra
         C_ℓ in μK², (6, ℓ from 0): the fiducial for bins, or a test sky's. None for unit inputs.
+    averaged
+        Whether their maps will be true means over each pixel.
     """
     amplitude = _amplitude(pieces[0], window, spectra)
-    for piece, indices in in_runs(pieces):
+    for piece, indices in in_runs(pieces, averaged):
         multipoles = piece.multipoles
         if piece.is_test:
             assert spectra is not None
@@ -63,7 +73,7 @@ def draw_skies(
         else:
             key = [seed, 0, multipoles.low, multipoles.high]
             alm = sampling_named(piece.sampling).draw(multipoles, key, indices)[None]
-        yield Draws(piece.label, multipoles, indices, amplitude, lambda alm=alm: alm)  # type: ignore[misc]
+        yield Draws(piece.label, multipoles, indices, amplitude, lambda alm=alm: alm, averaged)  # type: ignore[misc]
 
 
 def whole_columns(draws: Sequence[Draws], least: float) -> Iterator[list[Draws]]:
