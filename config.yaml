@@ -10,9 +10,7 @@ aliasing: true  # and the power that its pixels fold down from above that
 fiducial: lcdm
 
 matrices: [binned, interp, function]  # add full for every column
-realizations: 64
-sampling: stratified
-control_variate: true
+precision: 0.1  # their error, in σ of one sky: modemix chooses the skies that reach it
 
 receivers:
   - {name: r1, band: 95, fwhm: 41}
@@ -24,10 +22,8 @@ receivers:
 observer:
   kind: timestream
   flight: {sweeps: null, detectors: 400, sample_rate: 30, flag_pairs: true}
-  thin: auto  # two small samples stand in for the whole flight
 estimator: {kind: polspice, window: taper, sigma: 10, theta_max: 50, decouple: true}
 
-validation: {lcdm: 256, dust: 256}
 data: {simulate: {sky: lcdm, noise: 20, split_signal: true}}
 
-jobs: {columns: 30, realizations: 128, receivers: all}
+jobs: {columns: 8, receivers: all}

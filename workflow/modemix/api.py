@@ -81,7 +81,9 @@ def measure(
         With the estimated cost, if that is over one core-hour or over this machine's memory.
     """
     settings = Settings(config, observer)
-    plain = settings.parsed(data=None, validation={})
+    # Test skies take their share of `max_maps` here too, so that the columns are the workflow's.
+    untested: dict[str, Any] = {} if settings.keys.get("max_maps") else {"validation": {}}
+    plain = settings.parsed(data=None, **untested)
     experiment = _experiment(plain)
     serves_data = plain.finest_kind and "binned" in plain.kinds and settings.keys.get("validation")
     if settings.keys.get("data") or serves_data:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -28,7 +29,8 @@ from modemix.planning.preflight import preflight
 from modemix.planning.reference import reference_contents
 from modemix.spectra import Array
 from modemix.transfer.columns.average import Estimate, stack
-from modemix.transfer.columns.sums import ColumnAverage, Sums
+from modemix.transfer.columns.column import Column
+from modemix.transfer.columns.sums import Sums, average_of
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.with_reference import corrected
 
@@ -45,6 +47,10 @@ class Simulation:
         self._experiment, (splitting, self._cautions) = experiment, splitting_of(experiment)
         contents = file_contents(config, Digests(), with_splits=False)
         plan = self._plan = Plan(experiment, contents, sampling_classes(experiment), splitting)
+        self._rounds = [plan.first_round] if config.is_adaptive else []
+        plan.latest = lambda: self._rounds[-1]
+        self._averages, self._means = dict[str, Any](), dict[str, Estimate]()
+        self._test_sums: list[Sums] = []
         if config.observer.reads_exports:
             exports = Exports(plan)
             exports.require_returned()
@@ -84,24 +90,26 @@ class Simulation:
         config, plan, reference = self._config, self._plan, self._reference
         checkups = [*map(reference.first_check, reference.checked_receivers)] if reference else []
         test = plan.calibrating_test
-        columns = [one for one in plan.columns if not one.is_test] + ([test[1]] if test else [])
-        batches = plan_batches(columns, [], config.jobs)
-        if advice := _too_large(plan, batches, *self._first_check()):
+        batches = self._batches([])
+        if advice := _too_large(plan, plan.expected_batches(batches), *self._first_check()):
             warnings.warn(advice, stacklevel=4)
-        per_sky = len(config.receivers) * plan.splitting.count
-        total = per_sky * sum(batch.draws * len(batch.modes) for batch in batches)
-        with tqdm(total=total, desc="Re-observing", unit=" maps", disable=not progress) as bar:
-            means, test_sums = self._observe(batches, lambda skies: bar.update(per_sky * skies))
+        with tqdm(total=0, desc="Re-observing", unit=" maps", disable=not progress) as bar:
+            self._observe(batches, bar)
+            while config.is_adaptive and not self._rounds[-1].outcome:
+                self._rounds.append(plan.round_after(self._rounds[-1], self._mean))
+                done, batches = batches, self._batches(batches)
+                self._observe([batch for batch in batches if batch not in done], bar)
+            for text in plan.shortfall:
+                log.warning("Warning: %s", text)
             bar.set_description("Building the matrices")
 
             @cache
             def build(pair: str, kind: str) -> TransferMatrix:
                 sets = [plan.column_sets[name] for name in plan.sets_of(kind)]
                 index = list(config.pairs).index(pair)
-                found = (stack([means[one.label][index] for one in own]) for own in sets)
-                return self._experiment.build_matrix(
-                    pair, kind, sets[0], *found, warnings=self._cautions
-                )
+                found = (stack([self._mean(one)[index] for one in own]) for own in sets)
+                notes = plan.notes(pair, self._cautions)
+                return self._experiment.build_matrix(pair, kind, sets[0], *found, **notes)
 
             matrices = {
                 pair: {kind: build(pair, kind) for kind in config.kinds} for pair in config.pairs
@@ -113,30 +121,41 @@ class Simulation:
             bar.set_description("Done")
         return matrices, test and (
             test[0],
-            bandpowers_of_skies(self._experiment, test[1], test_sums),
+            bandpowers_of_skies(self._experiment, test[1], self._test_sums),
         )
 
-    def _observe(
-        self, batches: list[Batch], advance: Callable[[int], object]
-    ) -> tuple[dict[str, Estimate], list[Sums]]:
-        """Each column's mean spectra by its label, and the sums of the test skies."""
-        plan, means, test_sums = self._plan, {}, list[Sums]()
-        averages = {one.label: ColumnAverage(one) for one in plan.columns if not one.is_test}
+    def _batches(self, done: list[Batch]) -> list[Batch]:
+        """Of the test skies, only those that calibrate the sample variance are needed."""
+        plan, test = self._plan, self._plan.calibrating_test
+        columns = [one for one in plan.columns if not one.is_test] + ([test[1]] if test else [])
+        return plan_batches(columns, done, plan.jobs)
+
+    def _mean(self, column: Column) -> Estimate:
+        return self._means[column.label]
+
+    def _observe(self, batches: list[Batch], bar: tqdm) -> None:
+        """Add some batches to the columns' means, and to the sums of the test skies."""
+        plan, averages = self._plan, self._averages
+        bar.total = (bar.total or 0) + plan.maps_in(batches)
+        wanted = {one.label: one for one in plan.columns if not one.is_test}
         # A column's batches follow one another, so that few averages are open at a time.
         for batch in sorted(batches, key=lambda batch: (batch.family, batch.members, batch.start)):
+            pieces = {label: one for label, one in batch.pieces.items() if label in wanted}
+            for label in pieces:
+                averages.setdefault(label, average_of(wanted[label])).column = wanted[label]
             for label, sums in plan.spectra(batch, self.observing):
-                if label in averages:
+                if label in pieces:
                     averages[label].add(*sums)
                 else:
-                    test_sums.append(sums)
-                advance(len(batch.modes) * int(sums[0][:, 2].sum()))
-            for label, piece in batch.pieces.items():
-                if label in averages:
-                    for sums in plan.through_mask(piece) if plan.is_controlled(piece) else ():
-                        averages[label].add(*sums, mask_alone=True)
-                    if averages[label].is_complete:
-                        means[label] = averages.pop(label).result(plan.mask_mean)
-        return means, test_sums
+                    self._test_sums.append(sums)
+                bar.update(plan.maps_in([batch]) * int(sums[0][:, 2].sum()) // batch.draws)
+            for label, piece in pieces.items():
+                for sums in plan.through_mask(piece) if plan.is_controlled(piece) else ():
+                    averages[label].add(*sums, mask_alone=True)
+                if averages[label].is_complete:
+                    # A later round may add to it.
+                    average = averages[label] if self._config.is_adaptive else averages.pop(label)
+                    self._means[label] = average.result(plan.mask_mean)
 
 
 def _corrected(

@@ -6,6 +6,7 @@ rule average:
     input:
         spectra=ancient(stage.reads("work/spectra/{fingerprint}/{batch}.npz")),
         controls=ancient(stage.reads("work/controls/{fingerprint}/{batch}.npz")),
+        rounds=ancient(stage.waits_for("work/rounds/{fingerprint}/{round}.npz", checkpoints)),
     output:
         stage.writes("work/averages/{fingerprint}/{columns}.npz"),
     log:

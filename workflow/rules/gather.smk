@@ -1,5 +1,9 @@
 # From those spectra to matrices, and their test.
 
+if modemix.run.config.is_adaptive:
+
+    include: "refine.smk"
+
 
 include: "average.smk"
 include: "matrix.smk"

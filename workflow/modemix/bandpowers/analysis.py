@@ -10,7 +10,7 @@ from modemix.bandpowers.covariance.equivalent_sky import EquivalentSky
 from modemix.bandpowers.covariance.noise import measure_noise, scatter_of
 from modemix.bandpowers.covariance.noise_covariance import NoiseCovariance
 from modemix.bandpowers.covariance.positive import outer
-from modemix.bandpowers.covariance.quadratic import Quadratic
+from modemix.bandpowers.covariance.quadratic import Quadratic, reach_of
 from modemix.bandpowers.covariance.sample_variance import TestSkies, by_rule, calibrated
 from modemix.bandpowers.covariance.smoothing import fading
 from modemix.bandpowers.layout import Layout
@@ -20,8 +20,6 @@ from modemix.estimate.linear import Operator
 from modemix.spectra import SPECTRA, Array
 from modemix.transfer.solve import solved_columns
 
-# The mask spreads the last input over about so many more multipoles.
-_SPREAD = 20
 # A matrix has few deviations, so their correlations are faded out over this many bins.
 _CORRELATED_BINS = 4
 # Two bands can share their sky so closely that the variance of a difference falls below rounding.
@@ -52,7 +50,7 @@ class Analysis:
     ) -> None:
         self.correction, estimator, bins = correction, correction.estimator, correction.bins
         layout = self._layout = Layout(len(correction.bands))
-        lmax = min(estimator.lmax, beams.shape[-1] - 1 + _SPREAD)
+        lmax = reach_of(estimator, beams.shape[-1])
         quadratic = self._quadratic = Quadratic(estimator, bins, lmax)
         self._equivalent = EquivalentSky(
             layout, quadratic, kernel, correction.rows, beams, correction.sky

@@ -100,7 +100,9 @@ class Correction:
             self.binned[pair], self.bins = binned, binned.bins
             rows.append(fine.binned_rows(binned.bins))
             deltas.append(binning_error(fine, binned.bins, fine.fiducial))
-            deviations.append([_deviations(one, cl, binned.bins) for one in (binned.in_band, fine)])
+            # A J_bb′ that was made from the other matrix has no error of its own.
+            both = [binned.in_band] * ("precision" not in binned.info) + [fine]
+            deviations.append([_deviations(one, cl, binned.bins) for one in both])
         #: (pairs, 6, bins, 6, ℓ′): the response of observed bandpowers to true spectra
         self.rows, self._deltas = np.array(rows), np.array(deltas)
         #: (deviations, pairs, 6, bins): the Monte Carlo errors of both matrices' predictions

@@ -18,6 +18,7 @@ from modemix.bins import Bins
 from modemix.config import parts
 from modemix.config.data_settings import Data
 from modemix.config.geometry import AnyGeometry
+from modemix.config.precision import AnyPrecision, Choosable, chosen_tests, keys_not_set
 from modemix.config.reference_settings import Reference
 from modemix.estimate import ESTIMATORS
 from modemix.estimate.interface import EstimatorKind
@@ -77,6 +78,16 @@ class Config(Section):
     """Which kinds of matrix to build. With `data`, `binned`, `function` and an ℓ-by-ℓ matrix are
     always built.
     """
+    precision: AnyPrecision = added(None)
+    """The largest error of the matrices, in σ of one sky. modemix then chooses `realizations`,
+    `sampling`, `control_variate`, the nodes, `observer.thin` and `validation`, unless you set them.
+    """
+    max_maps: Count | None = added(None)
+    """The most maps that each receiver makes, for each split. Without `precision` they are all
+    spent, where they lower the error most.
+    """
+    chosen: list[Choosable] | None = added(None)
+    """Filled in by modemix: the keys that it chooses, since you did not set them."""
     realizations: Annotated[Count, Field(le=10**6)] = 100
     """How many draws are averaged for each column. Each is observed as pure T, E and B. Stratified
     sampling may use fewer.
@@ -128,8 +139,19 @@ class Config(Section):
     @classmethod
     def _tidy(cls, given: Any) -> Any:
         tidy = super()._tidy(given)  # type: ignore[operator]
-        has_geometry = isinstance(tidy, dict) and tidy.get("geometry") is not None
-        return {"nside": None} | tidy if has_geometry else tidy
+        if not isinstance(tidy, dict):
+            return tidy
+        if tidy.get("chosen") is None and (tidy.get("precision") or tidy.get("max_maps")):
+            tidy["chosen"] = keys_not_set(tidy)
+        return tidy if tidy.get("geometry") is None else {"nside": None} | tidy
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_what_is_chosen_at_once(cls, given: Any, handler: Any) -> Any:
+        config = handler(given)
+        tests = chosen_tests(config.precision, config.max_maps)
+        values = {"sampling": "stratified", "control_variate": True, "validation": tests}
+        return config.model_copy(update={k: one for k, one in values.items() if config.chooses(k)})
 
     @model_validator(mode="wrap")
     @classmethod
@@ -236,6 +258,44 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
+    def _precision_can_be_judged(self) -> Self:
+        if not self.is_adaptive:
+            return self
+        approximate = {
+            "interp.method": self.interp.method != "shift",
+            "cross_inputs": self.cross_inputs != "measured",
+        }
+        for key in (key for key, is_set in approximate.items() if is_set):
+            raise KeyProblem(
+                key,
+                "the paper's approximation has an error that no skies lower, so no precision can "
+                "be stated. Remove it, or remove precision and max_maps.",
+            )
+        if self.realizations < 4 and not self.chooses("realizations"):
+            raise KeyProblem("realizations", "so few show no error. Give 4 or more, or remove it.")
+        if self.observer.reads_exports and not self.max_maps:
+            raise KeyProblem(
+                "precision",
+                "the maps observer gets all its skies at once, so none can be added where they "
+                "are needed. Set max_maps too, and the run states the precision that they reach.",
+            )
+        return self
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether modemix chooses the columns."""
+        return bool(self.precision or self.max_maps)
+
+    def chooses(self, key: str) -> bool:
+        """Whether a key is left to modemix."""
+        return self.is_adaptive and key in (self.chosen or ())
+
+    @property
+    def limiting_keys(self) -> list[str]:
+        """Those that the user has set, and that bound how well a matrix can be measured."""
+        return [key for key in ("realizations", "interp.nodes") if not self.chooses(key)]
+
+    @model_validator(mode="after")
     def _reference_can_correct(self) -> Self:
         if not self.reference:
             return self
@@ -331,14 +391,15 @@ class Config(Section):
         ends_early = (self.estimator.highest_multipole or self.input_length) < self.input_length - 1
         by_fourier = self.interp.method != "shift" and not self.estimator.needs_bins
         fills_in_outputs = by_fourier or self.estimator.acts_on_maps
-        if "interp" in self.kinds and ends_early and fills_in_outputs:
+        interpolates = "interp" in self.kinds or (self.is_adaptive and "full" not in self.kinds)
+        if interpolates and ends_early and fills_in_outputs:
             raise KeyProblem(
                 "estimator.nlmax",
                 "it cuts off the responses that this J^interp is interpolated from. Set lmax to "
                 "the same value, or build the full matrix in place of interp.",
             )
         beyond = [ell for ell in self.interp.nodes if ell >= self.input_length]
-        if beyond and self.interp.nodes != parts.Interp().nodes and "interp" in self.kinds:
+        if beyond and self.interp.nodes != parts.Interp().nodes and interpolates:
             raise KeyProblem(
                 "interp.nodes",
                 f"{beyond[0]} is beyond the last input, ℓ = {self.input_length - 1}. "
@@ -416,11 +477,15 @@ class Config(Section):
         """The multipoles that J^interp simulates. With both ends, none is extrapolated."""
         nodes = {LMIN, self.input_length - 1, *self.interp.nodes}
         nodes |= set(range(LMIN, min(self.interp.exact_below, self.input_length)))
-        if self.interp.band_centers:
-            centers = [int(center) for center in self.binning.centers]
-            width = self.binning.edges[-1] - self.binning.edges[-2]
-            nodes |= {*centers, *range(centers[-1], self.input_length - width // 2, width)}
+        nodes |= self.center_nodes if self.interp.band_centers else set()
         return sorted(ell for ell in nodes if ell < self.input_length)
+
+    @property
+    def center_nodes(self) -> set[int]:
+        """The bins' centres, and more at the last bin's spacing."""
+        centers = [int(center) for center in self.binning.centers]
+        width = self.binning.edges[-1] - self.binning.edges[-2]
+        return {*centers, *range(centers[-1], self.input_length - width // 2, width)}
 
     @property
     def kinds(self) -> list[str]:

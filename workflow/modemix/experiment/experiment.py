@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache, partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -26,9 +27,11 @@ from modemix.observe.kind import Setup
 from modemix.sky.beams import local_pixel_window, mean_pixel_window, pixel_window
 from modemix.spectra import LMIN, MODE_PAIRS, Array, Spectra, pair_products, ratio_or
 from modemix.transfer.aliased import Aliased
+from modemix.transfer.binning import bin_shapes
 from modemix.transfer.build import Builder
 from modemix.transfer.columns.average import Estimate
-from modemix.transfer.columns.column import Column
+from modemix.transfer.columns.column import ELL, Column
+from modemix.transfer.definition import as_kept
 from modemix.transfer.function import dense_kernel
 from modemix.transfer.interpolation.interpolator import Interpolator
 from modemix.transfer.matrix import MaskCoupling, TransferMatrix
@@ -289,14 +292,28 @@ class Experiment:
     def aliased(self, pair: str, columns: Estimate, outputs: Callable[[Array], Array]) -> Aliased:
         """`outputs` turns pseudo-spectra into a matrix's rows."""
         config, length = self.config, self.aliased_ranges[-1][1]
-        if self.aliased_ranges[0][0] < config.input_length:
-            gain = self._local_gain(config.output_lmax)
-            columns = columns.changed(lambda one: np.array([one[1] - gain * one[0], *one[2:]]))
+        ranges = self.aliased_ranges
+        if (low := ranges[0][0]) < config.input_length:
+            # What the pixels' shapes change stays near its own multipole, whatever the sky.
+            edges = [low, *(edge for edge in config.input_bins.edges if edge > low)]
+            places = np.searchsorted(edges[1:-1], np.arange(config.output_lmax + 1), side="right")
+            cuts = (places == np.arange(len(edges) - 1)[:, None])[:, None, None]
+            gain, ranges = self._local_gain(config.output_lmax), [*pairwise(edges), *ranges[1:]]
+            columns = columns.changed(
+                lambda one: np.concatenate([cuts * (one[1] - gain * one[0]), one[2:]])
+            )
         one, two = (self.beam(config.receivers_in(b)[0], length - 1)[0] for b in config.pairs[pair])
         # A wide column's multipoles count by their modes, beam, and the fall of a pixel's window.
         ell = np.maximum(np.arange(length), 1.0)
         reach = np.abs(one * two) * ell ** (1 - 3 * config.pixel_window) + 1e-300
-        return Aliased.measured(columns, outputs, self.aliased_ranges, self.whole_fiducial, reach)
+        return Aliased.measured(columns, outputs, ranges, self.whole_fiducial, reach)
+
+    def _in_bins(self, pair: str, nodes: Array, found: Estimate) -> Estimate:
+        """The columns of the fiducial in each input bin, from those of some `nodes`."""
+        within = self.config.input_bins.operator(self.config.input_length) > 0
+        weights = within[:, None] * bin_shapes(self.fiducial)
+        interpolator = self.interpolator(pair, "shift")
+        return as_kept(found).changed(lambda one: interpolator.summed(nodes, one, weights))
 
     def build_matrix(
         self,
@@ -312,7 +329,7 @@ class Experiment:
         `notes` join its `info`.
         """
         config, estimator = self.config, self.estimator
-        decoupled = bool(estimator.bins)
+        decoupled, nodes = bool(estimator.bins), np.array([one.multipoles.low for one in columns])
         if self.averages_skies and not config.grid.averaging():
             gain = self._local_gain(config.output_lmax)
             each = [gain[:, one.multipoles.low : one.multipoles.high].mean(1) for one in columns]
@@ -320,6 +337,8 @@ class Experiment:
         builder = Builder(
             estimator.from_pseudo, config.binning, self.fiducial, config.cross_inputs, decoupled
         )
+        if kind in ("binned", "function") and columns[0].family == ELL:
+            found = self._in_bins(pair, nodes, found)
         if kind == "binned":
             built = builder.binned(found)
         elif kind == "function":
@@ -328,7 +347,6 @@ class Experiment:
             beam = self.beam_power(config.pairs[pair], config.input_length - 1)
             built = builder.function(found, kernel, beam)
         else:
-            nodes = np.array([column.multipoles.low for column in columns])
             interpolator = self.interpolator(pair, config.interp.method)
             built = builder.by_multipole(kind, nodes, found, interpolator)
             if decoupled:

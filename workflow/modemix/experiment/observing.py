@@ -85,7 +85,7 @@ class Observing:
     ) -> Iterator[Observed]:
         """A pass's `draws`, each as the `modes`: the maps of each of its `bundles` in each part."""
         key, experiment = (self._config.seed, 4, *one.key), self._experiment
-        parts = self.splitting.parts(group[0].band, key, larger=one.is_low)
+        parts = self.splitting.parts(group[0].band, key, larger=one.is_low, modes=modes)
         beam = experiment.beam(group[0], max(some.multipoles.high for some in draws) - 1)
         sizes = iter(sum(len(piece.indices) for piece in some) for some in self.bundles(one))
         several = len(self.bundles(one)) > 1

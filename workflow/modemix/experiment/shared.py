@@ -24,6 +24,7 @@ from modemix.transfer.matrix import TransferMatrix
 _FREE_KEYS = {
     *("results", "seed", "matrices", "realizations", "sampling", "control_variate", "interp"),
     *("check_observer", "jobs", "keep_maps", "validation", "data"),
+    *("precision", "max_maps", "chosen"),
 }
 
 

@@ -10,6 +10,11 @@ from modemix.experiment.experiment import Experiment
 from modemix.observe.interface import Part, Split
 from modemix.observe.timestream.scans.flight import SPLITS
 
+# Unless it saves at least so much, `precision` does not choose thinning.
+_WORTH_THINNING = 16
+# What thinning adds to the error of BB falls as this grows, and only as the root of the draws.
+_LARGER_FOR_T = 8
+
 
 def doubled(thin: int) -> int:
     """The `thin` of samples that are twice as large, and still apart."""
@@ -25,15 +30,20 @@ class Splitting:
     thin: Mapping[str, int] = field(default_factory=dict)
     #: Those that the template passes through: one for each of the data's, or none.
     template_splits: Sequence[Split] = ()
+    #: The `thin` of skies of pure T, if they need larger samples than those of E and B.
+    temperature_thin: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
         """How many maps each receiver makes of a sky."""
         return 2 if self.thin else len(self.splits) or 1
 
-    def parts(self, band: str, key: tuple[int, ...], *, larger: bool = False) -> list[Part]:
+    def parts(
+        self, band: str, key: tuple[int, ...], *, larger: bool = False, modes: str = ""
+    ) -> list[Part]:
         """`key` fixes the thin samples, which can be twice as large as usual."""
         if thin := self.thin.get(band):
+            thin = self.temperature_thin.get(band, thin) if modes == "T" else thin
             thin = doubled(thin) if larger else thin
             return [Part(thin=thin, key=key, side=side) for side in (0, 1)]
         return [Part(split) for split in self.splits] or [Part()]
@@ -45,6 +55,8 @@ class Splitting:
 
     def dependencies(self, band: str) -> list[Any]:
         """What a receiver's maps depend on."""
+        if self.temperature_thin:
+            return [{"thin": self.thin[band], "T": self.temperature_thin[band]}]
         return [{"thin": self.thin[band]}] if self.thin else [self.splits] * bool(self.splits)
 
 
@@ -62,8 +74,11 @@ def splitting_of(experiment: Experiment) -> tuple[Splitting, list[str]]:
         count = SPLITS
     weights = experiment.weights[:, experiment.weighted_pixels].sum(axis=0)
     weights *= config.grid.relative_areas(experiment.weighted_pixels)
+    # A template is subtracted split by split, and thin samples would not show its splits' leakage.
+    is_free = config.chooses("observer.thin") and not (data and data.template)
+    thinner = kind.with_thinning(offered) if is_free else kind
     thinnings = {
-        band: kind.thinning(
+        band: thinner.thinning(
             {experiment.setup(one): one.weight for one in config.receivers_in(band)},
             experiment.weighted_pixels,
             weights,
@@ -71,7 +86,11 @@ def splitting_of(experiment: Experiment) -> tuple[Splitting, list[str]]:
         for band in config.bands
     }
     thin = {band: one.thin for band, one in thinnings.items()}
-    thin = thin if min(thin.values()) > 1 else {}
+    thin = thin if min(thin.values()) >= (_WORTH_THINNING if is_free else 2) else {}
+    for_t = {
+        band: max(2, int(min(own, thinnings[band].for_leakage / _LARGER_FOR_T)))
+        for band, own in thin.items()
+    }
     splits = [] if thin else kind.splits_for_matrix(offered, count)
     for_template = offered if data and data.template and (splits or thin) else []
     if for_template and len(for_template) != count:
@@ -80,8 +99,9 @@ def splitting_of(experiment: Experiment) -> tuple[Splitting, list[str]]:
             f"the observer has {len(offered)}. Give the observer the data's splits, in their "
             "order, or remove the template: the matrices then correct for the leakage."
         )
-    warnings = [one.warning for one in thinnings.values() if one.warning]
-    return Splitting(splits, thin, for_template), warnings[:1]
+    warnings = [one.warning for one in thinnings.values() if one.warning and not is_free]
+    for_t = for_t if config.is_adaptive and for_t != thin else {}
+    return Splitting(splits, thin, for_template, for_t), warnings[:1]
 
 
 def lacks_splits(data: Data, splitting: Splitting) -> bool:

@@ -14,6 +14,8 @@ from modemix.observe.ordering import correlation, order_probe
 from modemix.sky.multipoles import Multipoles
 from modemix.spectra import Array
 
+#: How many maps the check asks for.
+CHECK_MAPS = 8
 _RMS = 100.0
 #: Each sky as a sum of two fields, fine and smooth, in I, Q and U. "sum" is `_SUM` of the others.
 _SKIES = {

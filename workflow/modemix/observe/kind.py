@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from modemix.grids import Grid, takes_nside
 from modemix.observe.coverage import Coverage
@@ -70,6 +70,8 @@ class Thinning:
 
     thin: int = 1
     warning: str | None = None
+    #: If `thin` was chosen: the largest at which the noise of leakage from T is still modest.
+    for_leakage: float = math.inf
 
 
 class ObserverKind(Section):
@@ -161,6 +163,10 @@ class ObserverKind(Section):
     def splits_for_matrix(self, offered: list[Split], data_splits: int) -> list[Split]:
         """Those whose cross-spectra make J, given how many splits the data really have."""
         return offered
+
+    def with_thinning(self, offered: list[Split]) -> Self:
+        """The same with thinning turned on, if it has that and its `offered` splits allow it."""
+        return self
 
     def thinning(self, receivers: Mapping[Setup, float], pixels: Array, weights: Array) -> Thinning:
         """For a band's receivers, with their weights, and a mask's `weights` on its `pixels`."""

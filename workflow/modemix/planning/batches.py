@@ -2,16 +2,17 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 from modemix.config.parts import Jobs
 from modemix.errors import InputError
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.sampling import is_exact, sampling_named
+from modemix.sky.sampling import most_draws, nested_in, sampling_named
 from modemix.transfer.columns.column import ELL, TEST, Column, ColumnDraws, modes_of, span
 
-BATCH_PATTERN = r"([a-z0-9-]+)_([a-z0-9]+)_([\d.+-]+)_r(\d+)-(\d+)_m(\d)"
+BATCH_PATTERN = r"([a-z0-9-]+)_([a-z0-9]+)_([\dr.+-]+)_r(\d+)-(\d+)_m(\d)"
 #: The full matrix of a 12-day flight takes about 3,000.
 MOST_JOBS = 100_000
 _LONGEST_NAME = 150
@@ -27,16 +28,33 @@ class Batch:
     start: int
     stop: int
     modes_per_job: int
+    #: If the members differ in their draws: those of each, within [start, stop).
+    spans: tuple[range, ...] = ()
+
+    @classmethod
+    def of(
+        cls, family: str, sampling: str, draws: Mapping[Multipoles, range], modes_per_job: int
+    ) -> "Batch":
+        start, stop = min(one.start for one in draws.values()), max(o.stop for o in draws.values())
+        spans = tuple(draws.values()) if len(set(draws.values())) > 1 else ()
+        return cls(family, sampling, tuple(draws), start, stop, modes_per_job, spans)
+
+    @property
+    def _each(self) -> Iterator[tuple[Multipoles, range]]:
+        spans = self.spans or [range(self.start, self.stop)] * len(self.members)
+        return zip(self.members, spans, strict=True)
 
     @property
     def name(self) -> str:
-        # Runs of single multipoles are written 2..9.
-        words: list[str] = []
-        for before, member in zip((None, *self.members), self.members, strict=False):
-            if self.family == ELL and before and before.high == member.low:
-                words[-1] = f"{words[-1].split('..')[0]}..{member.low}"
+        # Runs of single multipoles are written 2..9, and draws of their own as in 7r4-8.
+        words, before = list[str](), None
+        for member, own in self._each:
+            draws = f"r{own.start}-{own.stop}" * (own != range(self.start, self.stop))
+            if self.family == ELL and before == (member.low, own):
+                words[-1] = f"{re.split('[.r]', words[-1])[0]}..{member.low}{draws}"
             else:
-                words.append(span(member))
+                words.append(span(member) + draws)
+            before = member.high, own
         draws = f"r{self.start}-{self.stop}"
         return f"{self.family}_{self.sampling}_{'+'.join(words)}_{draws}_m{self.modes_per_job}"
 
@@ -49,14 +67,13 @@ class Batch:
         match = re.fullmatch(BATCH_PATTERN, name)
         if not match:
             raise ValueError(f"{name} is not the name of a batch")
-        members: list[Multipoles] = []
-        for word in match[3].split("+"):
+        draws: dict[Multipoles, range] = {}
+        for word, _, own in (word.partition("r") for word in match[3].split("+")):
             ends = [int(number) for number in re.findall(r"\d+", word)]
-            if "-" in word:
-                members.append(Multipoles(*ends))
-            else:
-                members += [Multipoles(ell, ell + 1) for ell in range(ends[0], ends[-1] + 1)]
-        return cls(match[1], match[2], tuple(members), int(match[4]), int(match[5]), int(match[6]))
+            singles = (Multipoles(ell, ell + 1) for ell in range(ends[0], ends[-1] + 1))
+            indices = range(*map(int, own.split("-") if own else match.group(4, 5)))
+            draws |= dict.fromkeys([Multipoles(*ends)] if "-" in word else singles, indices)
+        return cls.of(match[1], match[2], draws, int(match[6]))
 
     @property
     def modes(self) -> str:
@@ -72,9 +89,8 @@ class Batch:
     def pieces(self) -> dict[str, ColumnDraws]:
         """Each column's draws, by its label."""
         pieces = []
-        for member in self.members:
-            most = member.real_coefficients if is_exact(self.sampling) else self.stop
-            indices = range(self.start, min(self.stop, most))
+        for member, own in self._each:
+            indices = range(own.start, min(own.stop, most_draws(self.sampling, member) or own.stop))
             pieces.append(ColumnDraws(self.family, self.sampling, member, indices))
         return {piece.label: piece for piece in pieces}
 
@@ -89,6 +105,15 @@ def _gaps(count: int, taken: Iterable[range]) -> Iterator[range]:
         yield range(position, min(done.start, count))
         position = done.stop
     yield range(position, count)
+
+
+def _missing(column: Column, taken: Iterable[range], size: int) -> Iterator[range]:
+    """The draws that are not `taken`, at most `size` at a time."""
+    for gap in _gaps(column.count, taken):
+        # Exact columns of different lengths share a batch, which ends each at its own.
+        open_ended = column.is_exact and gap.stop == column.count
+        for start in range(gap.start, gap.stop, size):
+            yield range(start, start + size if open_ended else min(start + size, gap.stop))
 
 
 def _fits(batch: Batch, jobs: Jobs) -> bool:
@@ -158,26 +183,21 @@ def plan_batches(columns: list[Column], begun: Iterable[Batch], jobs: Jobs) -> l
             for label, indices in useful.items():
                 taken[label].append(indices)
 
-    waiting: dict[Batch, list[Multipoles]] = defaultdict(list)
+    waiting: dict[tuple[str, str, int | range], dict[Multipoles, range]] = defaultdict(dict)
     for one in sorted(columns):
-        size = _draws_per_job(one, jobs)
-        for gap in _gaps(one.count, taken[one.label]):
-            for start in range(gap.start, gap.stop, size):
-                # Exact columns of different lengths share a batch, which ends each at its own.
-                open_ended = one.is_exact and gap.stop == one.count
-                stop = start + size if open_ended else min(start + size, gap.stop)
-                waiting[Batch(one.family, one.sampling, (), start, stop, jobs.modes)].append(
-                    one.multipoles
-                )
-    for empty, members in waiting.items():
-        batch = empty
-        for member in members:
-            grown = replace(batch, members=(*batch.members, member))
-            if batch.members and not _fits(grown, jobs):
-                batches.append(batch)
-                grown = replace(empty, members=(member,))
-            batch = grown
-        batches.append(batch)
+        for place, draws in enumerate(_missing(one, taken[one.label], _draws_per_job(one, jobs))):
+            # Nested columns each grow in their own steps, and share batches all the same.
+            alike = place if nested_in(one.sampling) else draws
+            waiting[one.family, one.sampling, alike][one.multipoles] = draws
+    for (family, sampling, _), members in waiting.items():
+        some: dict[Multipoles, range] = {}
+        batch_of = partial(Batch.of, family, sampling, modes_per_job=jobs.modes)
+        for member, draws in members.items():
+            if some and not _fits(batch_of(some | {member: draws}), jobs):
+                batches.append(batch_of(some))
+                some = {}
+            some[member] = draws
+        batches.append(batch_of(some))
     # The first draws of every column come first, so that a preview is possible early. Test skies
     # come last, and are observed while the matrices are built.
     return sorted(batches, key=lambda b: (b.family.startswith(TEST), b.start, b.family, b.members))

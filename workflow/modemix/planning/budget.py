@@ -15,6 +15,7 @@ AT_A_TIME = 200
 _SHORT_SECONDS, _GOOD_SECONDS, _MANY_JOBS, _FEW_JOBS = 60, 600, 20_000, 200
 _GOOD_MB = 4000
 _HOURS_PER_YEAR = 8766
+_ROUNDS = 4
 # Building, validating and drawing a matrix, per megabyte of its file, in units of a job's start.
 _STARTS_PER_MEGABYTE = 0.05
 
@@ -33,6 +34,8 @@ class Budget:
     final_disk_mb: float
     at_a_time: int
     advice: list[str]
+    #: With `precision`: the `maps` that are chosen so far. The rest are an estimate.
+    known_maps: int | None = None
     #: The real pipeline's maps of the reference's draws. No figure above holds them.
     reference_maps: int = 0
     reference_maps_done: int = 0
@@ -48,12 +51,19 @@ class Budget:
             + (f"; {hours:,.3g} core-hours more" if hours else "")
         )
 
+    def _rest(self) -> str:
+        return (
+            f"{self.known_maps:,} of those are the pilot, test skies and any finished rounds. "
+            "The rest depend on their errors, and are an estimate"
+        )
+
     def describe(self) -> str:
         hours = f"{self.core_hours:,.3g}" if self.core_hours < 100 else f"{self.core_hours:,.0f}"
         years = f" ({self.core_hours / _HOURS_PER_YEAR:.2f} core-years)" * (self.core_hours > 100)
         rows = {
             "columns": f"{self.columns:,}",
             "maps": f"{self.maps:,} to re-observe, over all receivers",
+            "precision": self._rest() if self.known_maps else "",
             "samples": f"{self.samples:.2g} in the largest receiver" if self.samples else "",
             "jobs": f"{self.jobs:,}, of which {self.jobs_done:,} are done",
             "core-hours": f"{hours}{years} in all",
@@ -130,6 +140,7 @@ def estimate_budget(
     every = sorted((job for jobs in observing for job in jobs), key=lambda job: job.seconds)
     controls = [costs.mask_alone(one) for one in batches if plan.is_controlled(one)]
     analysing += controls
+    analysing += [costs.refine(len(plan.columns))] * _ROUNDS * config.is_adaptive
 
     matrix = cost.matrix_megabytes(sizes, config.input_length)
     products = matrices_megabytes(config, sizes)
@@ -155,8 +166,8 @@ def estimate_budget(
     seconds = sum(job.seconds for job in every + analysing) + others * rates.start
     seconds += receivers * passes * sizes.samples * rates.merge
     return Budget(
-        columns=sum(not column.is_test for column in plan.columns),
-        maps=receivers * parts * sum(batch.draws * len(batch.modes) for batch in batches),
+        columns=len({label for one in batches if len(one.modes) > 1 for label in one.pieces}),
+        maps=plan.maps_in(batches),
         samples=sizes.samples,
         jobs=len(states),
         jobs_done=sum(states),

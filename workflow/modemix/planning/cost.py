@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 
-from modemix.experiment.splitting import doubled
 from modemix.planning.batches import Batch
 from modemix.planning.plan import Plan
 from modemix.sky.sampling import sampling_named
@@ -17,6 +16,7 @@ _ANALYSIS_MB = 500
 _WORKSPACE_MB = 200  # transforms, or the merged pointing
 
 _FOR_MEANS = 2
+_SCATTER_MAPS = 32
 
 
 @dataclass(frozen=True)
@@ -103,13 +103,14 @@ class Costs:
     def __init__(self, plan: Plan, sizes: Sizes, rates: Rates) -> None:
         self._config, self._splitting = plan.config, plan.splitting
         self._sizes, self._rates, self._parts = sizes, rates, plan.splitting.count
-        self._is_averaged = plan.is_averaged
+        self._is_averaged, self._mode_groups = plan.is_averaged, plan.mode_groups
         self._stored_pixels = sizes.footprint if plan.config.keeps_maps else sizes.mask
 
-    def _samples(self, band: str, one: Pass) -> float:
+    def _samples(self, band: str, one: Pass, modes: str) -> float:
         """What one receiver reads for a pass, over all its parts."""
-        if thin := self._splitting.thin.get(band):
-            return 2 * self._sizes.samples / (doubled(thin) if one.is_low else thin)
+        if self._splitting.thin:
+            part, _ = self._splitting.parts(band, (), larger=one.is_low, modes=modes)
+            return 2 * self._sizes.samples / part.thin
         return self._sizes.samples
 
     def _per_sample(self, lanes: int) -> float:
@@ -135,7 +136,7 @@ class Costs:
         if not sizes.samples:
             return self._parts * (synthesis + rates.observer_call + rates.observer_map * maps)
         lanes = -(-maps // rates.lanes) * rates.lanes
-        kernel = receivers * self._samples(band, one) * self._per_sample(lanes)
+        kernel = receivers * self._samples(band, one, modes) * self._per_sample(lanes)
         return synthesis + kernel + self._parts * rates.copying * sizes.mask * maps
 
     def _observing_mb(self, maps: int) -> float:
@@ -197,7 +198,7 @@ class Costs:
         seconds += sum(
             self._observing(band, one, modes, receivers)
             for one in each
-            for modes in batch.mode_groups
+            for modes in self._mode_groups(batch)
             for (band, _), receivers in groups.items()
         )
         maps = len(batch.modes) * max(_draws(one.pieces) for one in each)
@@ -209,6 +210,18 @@ class Costs:
             held += _megabytes(sizes.footprint, maps) * others - _megabytes(sizes.mask, maps)
         memory = self._rates.base_mb + self._observing_mb(maps) + held + _ANALYSIS_MB / 2
         return Cost(seconds, memory, self._sums_mb(batch))
+
+    def refine(self, columns: int) -> Cost:
+        """It holds all columns' deviations and one matrix, and takes the spectra of some skies."""
+        sizes, rates, pairs = self._sizes, self._rates, len(self._config.pairs)
+        maps, matrix = (
+            _SCATTER_MAPS * sizes.bands,
+            matrix_megabytes(sizes, self._config.input_length),
+        )
+        seconds = rates.start * (2 + pairs * matrix / 200) + 2 * rates.analysis * sizes.mask * maps
+        held = 36e-6 * sizes.multipoles * pairs * columns * (8 + 8 * 4)
+        held += matrix / 2 + _megabytes(sizes.mask + sizes.multipoles**2, maps)
+        return Cost(seconds, rates.base_mb + _ANALYSIS_MB + held, 0)
 
     def mask_alone(self, batch: Batch) -> Cost:
         sizes, rates, pieces = self._sizes, self._rates, [*batch.pieces.values()]

@@ -12,7 +12,7 @@ from modemix.planning.plan import Plan
 from modemix.settings import Box
 
 #: Raise one when a change to the code alters that result.
-VERSIONS = {"coverage": 1, "skies": 1, "maps": 1, "spectra": 1, "real pipeline": 1}
+VERSIONS = {"coverage": 1, "skies": 1, "maps": 1, "spectra": 1, "real pipeline": 1, "rounds": 1}
 
 
 class Fingerprints:
@@ -93,3 +93,15 @@ class Fingerprints:
         """Of what turns pseudo-spectra into bandpowers, and weighs the multipoles of a bin."""
         config, fiducial = self._config, self._plan.theory_fingerprint(self._config.fiducial)
         return self.estimator, fiducial, config.binning.edges, config.bin_weights
+
+    @cached_property
+    def rounds(self) -> str:
+        """Of the columns that `precision` and `max_maps` lead to."""
+        config, plan = self._config, self._plan
+        if not config.is_adaptive:
+            return "unused"
+        sets = plan.matrix_sets(plan.first_round.design).values()
+        pilot = [(one.label, one.count) for columns in sets for one in columns]
+        limits = config.precision, config.max_maps and plan.choices.most_maps
+        free = plan.choices.adds_draws, plan.choices.adds_nodes, config.control_variate
+        return fingerprint(VERSIONS["rounds"], self.spectra, self.analysis, pilot, limits, free)

@@ -1,8 +1,8 @@
 """What a config asks to have simulated: its columns, and the skies that each one takes."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,15 @@ from modemix.experiment.experiment import Experiment
 from modemix.experiment.observing import Observing
 from modemix.experiment.splitting import Splitting
 from modemix.files.maps.weights import quantity_in_name
-from modemix.planning.batches import Batch
+from modemix.planning.batches import Batch, plan_batches
+from modemix.planning.design import Choices, Design
 from modemix.planning.fingerprints import fingerprint
+from modemix.planning.rounds import Round
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.sampling import classes_for, is_exact
+from modemix.sky.sampling import Gaussian, InTurns, classes_for, is_exact
 from modemix.sky.skies import Draws
-from modemix.spectra import LMIN, Array, Spectra
+from modemix.spectra import LMIN, MODES, Array, Spectra
+from modemix.transfer.columns.average import Estimate
 from modemix.transfer.columns.column import (
     ALIASED,
     BIN,
@@ -38,6 +41,7 @@ from modemix.transfer.columns.sums import Sums
 _FEWEST_SKIES = 10
 # The aliased power is then known to an eighth of its scatter between skies.
 _ALIASED_DRAWS = 64
+_TESTS_PER_TURN = 8
 
 
 def sampling_classes(experiment: Experiment) -> int | None:
@@ -46,11 +50,6 @@ def sampling_classes(experiment: Experiment) -> int | None:
         return None
     grid = experiment.config.grid
     return classes_for(min(longitude_span(mask, grid) for mask in experiment.weights))
-
-
-def column_set_of(kind: str) -> str:
-    """The set of columns that a kind of matrix is built from."""
-    return "bins" if kind in ("binned", "function") else kind
 
 
 class Plan:
@@ -65,6 +64,9 @@ class Plan:
     ) -> None:
         self.experiment, self.config = experiment, experiment.config
         self.contents, self._classes, self.splitting = contents, classes, splitting
+        #: With `precision`, gives the last round that is known. Whoever runs the rounds sets it.
+        self.latest: Callable[[], Round] = lambda: self.first_round
+        self._sets = lru_cache(1)(self._column_sets)
 
     def content(self, setting: Any) -> Any:
         """A file's hash, and how it is read, in place of its name. Other settings stay."""
@@ -118,35 +120,66 @@ class Plan:
             hashes = {name: fingerprint(own, "aliasing") for name, own in hashes.items()}
         return {name: f"{TEST}-{own[:8]}" for name, own in hashes.items()}
 
-    @cached_property
-    def column_sets(self) -> dict[str, list[Column]]:
-        """The columns that are averaged together, as bins, interp, full, aliased and tests."""
-        config, budget, thinned = self.config, self.config.realizations, bool(self.splitting.thin)
+    # The columns
+
+    def set_of(self, kind: str) -> str:
+        """The set of columns that a kind of matrix is built from."""
+        if self.config.is_adaptive:
+            return "full" if "full" in self.config.kinds else "interp"
+        return "bins" if kind in ("binned", "function") else kind
+
+    def matrix_sets(self, design: Design | None) -> dict[str, list[Column]]:
+        """The `column_sets` of the matrices: those that the config lists, or else a `design`."""
+        config, thinned = self.config, bool(self.splitting.thin)
         bins = f"{BIN}-{self.theory_fingerprint(config.fiducial)[:8]}"
         ranges = {
             "bins": (bins, config.input_bins.ranges),
             "interp": (ELL, [(ell, ell + 1) for ell in config.nodes]),
             "full": (ELL, [(ell, ell + 1) for ell in range(LMIN, config.input_length)]),
         }
-        sets = {
-            name: [
-                column(family, Multipoles(*ends), budget, self._classes, thinned=thinned)
-                for ends in spans
-            ]
-            for name, (family, spans) in ranges.items()
-            if name in map(column_set_of, config.kinds)
-        }
+
+        def column_of(family: str, multipoles: Multipoles) -> Column:
+            if design:
+                return self.choices.column(multipoles, design[multipoles], family)
+            if family.startswith(ALIASED):
+                count = max(config.realizations, _ALIASED_DRAWS)
+                return column(family, multipoles, count, None, thinned=thinned)
+            return column(family, multipoles, config.realizations, self._classes, thinned=thinned)
+
+        sets = {}
+        for name in (name for name in ranges if name in map(self.set_of, config.kinds)):
+            family, spans = ranges[name]
+            inputs_ = self.choices.nodes_of(design) if design else (Multipoles(*s) for s in spans)
+            sets[name] = [column_of(family, one) for one in inputs_]
         for low, high in self.experiment.aliased_ranges:
             for kind in (ISOTROPIC, WITHIN) if low < config.input_length else (ALIASED,):
-                family, count = bins.replace(BIN, kind, 1), max(budget, _ALIASED_DRAWS)
-                own = column(family, Multipoles(low, high), count, None, thinned=thinned)
+                own = column_of(bins.replace(BIN, kind, 1), Multipoles(low, high))
                 sets.setdefault(ALIASED, []).append(own)
-        sky, families = Multipoles(LMIN, self.experiment.sky_length), self.test_families
+        return sets
+
+    @cached_property
+    def tests(self) -> list[Column]:
+        """One for each of `validation`."""
+        sky, thinned = Multipoles(LMIN, self.experiment.sky_length), bool(self.splitting.thin)
         tests = [
-            column(families[n], sky, one.skies, None, thinned=thinned)
-            for n, one in config.validation.items()
+            column(self.test_families[name], sky, one.skies, None, thinned=thinned)
+            for name, one in self.config.validation.items()
         ]
-        return sets | ({"tests": tests} if tests else {})
+        if thinned and self.config.chooses("validation"):
+            # Turns of one size let a finer precision add to the same skies.
+            sampling = InTurns(Gaussian(), _TESTS_PER_TURN).name
+            counts = (one.skies for one in self.config.validation.values())
+            return [Column(t.family, sampling, sky, n) for t, n in zip(tests, counts, strict=True)]
+        return tests
+
+    def _column_sets(self, latest: Round | None) -> dict[str, list[Column]]:
+        sets = self.matrix_sets(latest.design if latest else None)
+        return sets | ({"tests": self.tests} if self.tests else {})
+
+    @property
+    def column_sets(self) -> dict[str, list[Column]]:
+        """The columns that are averaged together, as bins, interp, full, aliased and tests."""
+        return self._sets(self.latest() if self.config.is_adaptive else None)
 
     @property
     def columns(self) -> list[Column]:
@@ -163,7 +196,7 @@ class Plan:
         config, fiducial = self.config, self.theory_fingerprint(self.config.fiducial)
         if self.splitting.thin or config.reference:
             return None
-        tests = zip(config.validation, self.column_sets.get("tests", []), strict=True)
+        tests = zip(config.validation, self.tests, strict=True)
         return min(
             (test for test in tests if test[1].count >= _FEWEST_SKIES),
             key=lambda test: (
@@ -171,6 +204,72 @@ class Plan:
             ),
             default=None,
         )
+
+    @property
+    def jobs(self) -> parts.Jobs:
+        """The config's. If T has samples of its own, it needs maps of its own."""
+        jobs = self.config.jobs
+        return jobs.model_copy(update={"modes": 1}) if self.splitting.temperature_thin else jobs
+
+    def maps_in(self, batches: Iterable[Batch]) -> int:
+        """How many all receivers make of some batches."""
+        skies = sum(batch.draws * len(batch.modes) for batch in batches)
+        return len(self.config.receivers) * self.splitting.count * skies
+
+    # Rounds
+
+    @cached_property
+    def choices(self) -> Choices:
+        return Choices(self.experiment, self._classes, thinned=bool(self.splitting.thin))
+
+    @cached_property
+    def first_round(self) -> Round:
+        return Round(pilot := self.choices.pilot(), self.choices.all_maps(pilot))
+
+    @cached_property
+    def _judge(self) -> Any:
+        from modemix.experiment.precision import Judge
+
+        return Judge(self.experiment)
+
+    def round_after(self, last: Round, mean_of: Callable[[Column], Estimate]) -> Round:
+        """Judge a round whose columns are simulated. `mean_of` has all pairs of bands."""
+        sets = self.matrix_sets(last.design)
+        aliased, (nodes,) = sets.pop(ALIASED, []), sets.values()
+        found = self._judge.variances(nodes, aliased, mean_of)
+        return last.following(self.config, self.choices, found)
+
+    def batches_for(self, design: Design, begun: Iterable[Batch]) -> list[Batch]:
+        """Of a design's columns, and of the test skies."""
+        columns = [one for own in self.matrix_sets(design).values() for one in own]
+        tests = {one.label: one for one in sorted(self.tests)}
+        return plan_batches([*columns, *tests.values()], begun, self.jobs)
+
+    def expected_batches(self, known: list[Batch]) -> list[Batch]:
+        """With an estimate of those that later rounds will add."""
+        if not self.config.is_adaptive or self.outcome:
+            return known
+        return self.batches_for(self.choices.expected(self.latest().design), known)
+
+    @property
+    def outcome(self) -> dict[str, Any] | None:
+        """What the last round reached, once it has been judged."""
+        return self.latest().outcome if self.config.is_adaptive else None
+
+    @property
+    def shortfall(self) -> list[str]:
+        """A warning, if that is not the precision."""
+        return [self.outcome["warning"]] if self.outcome and self.outcome["warning"] else []
+
+    def notes(self, pair: str, warnings: Sequence[str]) -> dict[str, Any]:
+        """What joins the `info` of a pair's matrices."""
+        notes: dict[str, Any] = {"warnings": [*warnings, *self.shortfall]}
+        if outcome := self.outcome:
+            common = {key: one for key, one in outcome.items() if key not in ("pairs", "warning")}
+            notes["precision"] = common | outcome["pairs"][pair]
+        return notes
+
+    # The skies
 
     def _spectra(self, source: Input, length: int) -> Spectra | None:
         if source.is_test:
@@ -194,12 +293,17 @@ class Plan:
 
     def sets_of(self, kind: str) -> list[str]:
         """The `column_sets` that a kind of matrix is built from: its own, and any aliased."""
-        return [column_set_of(kind), *[ALIASED] * (ALIASED in self.column_sets)]
+        return [self.set_of(kind), *[ALIASED] * bool(self.experiment.aliased_ranges)]
+
+    def mode_groups(self, batch: Batch) -> list[str]:
+        """The modes that pass through the receivers together, when one job takes them all."""
+        is_apart = self.splitting.temperature_thin and batch.modes == MODES
+        return [MODES[:1], MODES[1:]] if is_apart else batch.mode_groups
 
     def spectra(self, batch: Batch, observing: Observing) -> Iterator[tuple[str, Sums]]:
         """The sums of a batch's skies through every receiver: a column's, for each pass."""
         for one in passes([*batch.pieces.values()]):
-            yield from observing.spectra(one, [*self.draws(one.pieces)], batch.mode_groups)
+            yield from observing.spectra(one, [*self.draws(one.pieces)], self.mode_groups(batch))
 
     # The control variate
 

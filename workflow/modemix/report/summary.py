@@ -36,7 +36,19 @@ def advice(matrix: TransferMatrix) -> str:
         else "no column need be added"
     )
     typical = f"leave-one-out error {np.median(errors):.1%} at the median"
-    return f"{found['method']}; {typical}, {worst}; {more}"
+    return f"{found['method']}; {typical}, {worst}" + f"; {more}" * ("precision" not in matrix.info)
+
+
+def describe_outcome(outcome: dict[str, Any] | None) -> str | None:
+    """What a run with `precision` or `max_maps` has reached."""
+    if not outcome:
+        return None
+    noise = f" with {outcome['noise']:g} μK·arcmin of noise" * bool(outcome["noise"])
+    others = "".join(f", and {count} for {name}" for name, count in outcome["other_maps"].items())
+    return (
+        f"The matrices are good to {outcome['reached']:g}σ of one sky{noise}. Each receiver made "
+        f"{outcome['maps']:,} maps for them{others}."
+    )
 
 
 def _geometry(settings: dict[str, Any]) -> str:
@@ -72,7 +84,9 @@ def matrix_summary(matrix: TransferMatrix) -> dict[str, str]:
         **{
             key: config.get(key)
             for key in ("nside", "realizations", "sampling", "cross_inputs", "estimator")
+            if key not in (config.get("chosen") or ())
         },
+        "precision": describe_outcome(info.get("precision")),
         "observer": config.get("observer", {}).get("kind"),
         "error": f"{noise:.2%} rms on TT→TT, EE→EE and BB→BB"
         if np.isfinite(noise)

@@ -23,10 +23,14 @@ from modemix.planning.cost import Costs, Rates, Sizes
 from modemix.planning.dependencies import Fingerprints
 from modemix.planning.fingerprints import Digests
 from modemix.planning.plan import Plan
+from modemix.planning.rounds import Round
 from modemix.runner.empty_maps import EmptyMaps
+from modemix.runner.store import Stored
 
 SNAPSHOT_VARIABLE = "MODEMIX_RUN"
 FORMAT_VERSION = 4
+#: What follows the round of this number.
+ROUND_PATH = "work/rounds/{fingerprint}/{round}.npz"
 # Seconds per call and per map, of a user's observer that has not been timed yet.
 _UNTIMED = 60.0, 2.0
 
@@ -39,6 +43,7 @@ class Snapshot:
     contents: dict[str, str] = field(default_factory=dict)
     files: dict[str, list[Any]] = field(default_factory=dict)  #: see `Digests`
     classes: int | None = None
+    #: With `precision`, also those that only a later round may want.
     batches: list[str] = field(default_factory=list)
     sizes: dict[str, Any] = field(default_factory=dict)  #: see `cost.Sizes`
     warnings: list[str] = field(default_factory=list)
@@ -64,6 +69,8 @@ class Context:
         splitting = Splitting(**snapshot.splitting)
         self.plan = Plan(self.experiment, snapshot.contents, snapshot.classes, splitting)
         self.fingerprints = Fingerprints(self.plan)
+        self._rounds, self._batches = list[Round](), list[list[Batch]]()
+        self.plan.latest = lambda: self.rounds[-1]
         #: Gives the seconds per call and per map of a user's observer, once they are measured.
         self.observer_seconds: Callable[[], tuple[float, float] | None] = lambda: None
         self.experiment.keep_empty = EmptyMaps(self.work, self.fingerprints.observer)
@@ -110,9 +117,34 @@ class Context:
         )
         return Splitting(**own)
 
+    @property
+    def rounds(self) -> list[Round]:
+        """With `precision`, those that are known by now. Each job of `refine` adds one."""
+        if self.config.is_adaptive and not self._rounds:
+            self._rounds.append(self.plan.first_round)
+        while self._rounds and not (last := self._rounds[-1]).outcome:
+            name = ROUND_PATH.format(fingerprint=self.fingerprints.rounds, round=last.number)
+            if not (self.results / name).exists():
+                break
+            self._rounds.append(Round.from_text(Stored(self.results / name)["round"][0]))
+        return self._rounds
+
     @cached_property
-    def batches(self) -> list[Batch]:
+    def planned(self) -> list[Batch]:
+        """The batches that were known before any job."""
         return [Batch.named(name) for name in self.snapshot.batches]
+
+    def batches_until(self, number: int) -> list[Batch]:
+        """Of a round and of those before it. Every job of a run finds the same."""
+        while (known := len(self._batches)) <= number:
+            begun = [*(self._batches[-1] if known else ()), *self.planned]
+            self._batches.append(self.plan.batches_for(self.rounds[known].design, begun))
+        return self._batches[number]
+
+    @property
+    def batches(self) -> list[Batch]:
+        """As far as they are known."""
+        return self.batches_until(len(self.rounds) - 1) if self.rounds else self.planned
 
     @cached_property
     def sizes(self) -> Sizes:

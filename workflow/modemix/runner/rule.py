@@ -42,17 +42,33 @@ class Rule:
     def _words(self, wildcards: Any) -> Wildcards:
         return tuple(getattr(wildcards, name) for name in self._stage.wildcards)
 
-    def _checked_inputs(self, *words: str) -> Inputs:
+    def _checked_inputs(self, rounds: int, *words: str) -> Inputs:
+        """They change with the number of `rounds` that are known."""
         inputs = self._stage.inputs(*words)
         if unread := [source.path for source in inputs if source not in self._sources]:
             raise RuntimeError(f"the rule {self._stage.rule} must also read {unread}")
         return inputs
 
+    def _paths(self, source: Stage, wildcards: Any) -> list[Path]:
+        return self._inputs(len(self._stage.context.rounds), *self._words(wildcards))[source]
+
     def reads(self, path: str) -> Callable[[Any], list[str]]:
         """An input function: those files of this form that a job needs. There may be none."""
         source = self._by_path[path]
         self._sources.add(source)
-        return lambda wildcards: [*map(str, self._inputs(*self._words(wildcards))[source])]
+        return lambda wildcards: [*map(str, self._paths(source, wildcards))]
+
+    def waits_for(self, path: str, checkpoints: Any) -> Callable[[Any], list[str]]:
+        """As `reads`, for a checkpoint: until its file exists, the other inputs are not known."""
+        files, source = self.reads(path), self._by_path[path]
+
+        def made(wildcards: Any) -> list[str]:
+            for file in map(Path, found := files(wildcards)):
+                if not file.exists():
+                    getattr(checkpoints, source.rule).get(**{source.wildcards[0]: file.stem})
+            return found
+
+        return made
 
     def writes(self, path: str) -> list[str]:
         """The outputs, in the results folder and with the stage's fingerprint filled in."""

@@ -19,6 +19,12 @@ _STRATA = 8
 _TURNS_PER_ROUND, _DRAWS_PER_TURN = 4, 8
 # Classes must lie this many coupling lengths apart, 360° over the patch's longitude span.
 _SEPARATION = 2.7
+# Below this multipole, or twice the classes, a comb has too few teeth to be like the whole column.
+_COMBS_FROM = 32
+# Once combs have covered every class, so many are drawn again, to show the noise that is left.
+_REPEATS = 4
+# Covering every class lowers the variance by about this, beyond what as many draws would.
+_GAIN_OF_A_ROUND = 4
 
 
 class Sampling(Protocol):
@@ -120,6 +126,71 @@ class Stratified:
 
 
 @dataclass(frozen=True)
+class Nested:
+    """Draws that are a fair sample after any number of pairs, so that more can always be added.
+
+    A low multipole takes the vectors of a random orthogonal basis, and is exact once it has all.
+    A higher one takes combs: the classes of `Stratified` in a random order, each with its twin.
+    Wide columns, and all if there are no `classes`, are Gaussian.
+    """
+
+    classes: int
+
+    @property
+    def name(self) -> str:
+        return f"a{self.classes}"
+
+    def _is_structured(self, multipoles: Multipoles) -> bool:
+        return bool(self.classes) and multipoles.high == multipoles.low + 1
+
+    def has_combs(self, multipoles: Multipoles) -> bool:
+        is_high = multipoles.low >= max(_COMBS_FROM, 2 * self.classes)
+        return self._is_structured(multipoles) and is_high
+
+    def has_basis(self, multipoles: Multipoles) -> bool:
+        return self._is_structured(multipoles) and not self.has_combs(multipoles)
+
+    def count_for(self, multipoles: Multipoles, budget: int) -> int:
+        """The draws that an even `budget` stands for: a number whose error can be measured."""
+        if self.has_basis(multipoles):
+            return min(budget, multipoles.real_coefficients)
+        if not self.has_combs(multipoles) or budget <= self.classes:
+            return budget
+        return max(budget - budget % (2 * self.classes), 2 * (self.classes + _REPEATS))
+
+    def unseen_share(self, multipoles: Multipoles, count: int) -> float:
+        """The variance of the mean of so many draws, over that of as many independent ones.
+
+        Of a comb's variance, about half is that between classes.
+        """
+        if self.has_basis(multipoles):
+            return 1 - count / multipoles.real_coefficients
+        if not self.has_combs(multipoles):
+            return 1
+        return 1 - count / (4 * self.classes) if count <= 2 * self.classes else 1 / _GAIN_OF_A_ROUND
+
+    def draw(self, multipoles: Multipoles, key: list[int], indices: range) -> Array:
+        size, rng = multipoles.real_coefficients, np.random.default_rng([*key, 1])
+        if self.has_basis(multipoles):
+            basis, upper = np.linalg.qr(rng.normal(size=(size, size)))
+            vectors = (basis * np.sign(np.diag(upper)))[:, indices].astype(np.float32)
+            return Exact().draw(multipoles, key, range(size)) @ vectors
+        if not self.has_combs(multipoles):
+            return Gaussian().draw(multipoles, key, indices)
+        order, whole, combs = rng.permutation(self.classes), Stratified(self.classes), []
+        for index in indices:
+            place = index // 2 % self.classes
+            own = index + 2 * int(order[place] - place)
+            combs.append(whole.draw(multipoles, key, range(own, own + 1))[:, 0])
+            # Many filters take m = 0 alone. A few combs would seldom meet it, so it is in all.
+            combs[-1][0] = np.random.default_rng([*key, 2, index]).choice([-1, 1])
+        return np.stack(combs, axis=1)
+
+    def cell(self, index: int) -> tuple[int, int]:
+        return index, 0
+
+
+@dataclass(frozen=True)
 class InTurns:
     """The draws of a `base` sampling, cut into turns that each see a fresh sample of the flight.
 
@@ -143,6 +214,8 @@ class InTurns:
         return index // (1 + base.twins) * self.size // base.classes
 
     def cell(self, index: int) -> tuple[int, int]:
+        if isinstance(self.base, Nested):
+            return self.base.cell(index)
         if isinstance(self.base, Stratified):
             return divmod(self.turn(index), self.size)
         return (0 if is_exact(self.name) else self.turn(index)), 0
@@ -152,7 +225,7 @@ def in_turns(sampling: Sampling, count: int, *, test: bool = False) -> tuple[Sam
     """A sampling of `count` draws cut into turns, and the count of its whole turns."""
     if isinstance(sampling, Stratified):
         return InTurns(sampling, min(_TURNS_PER_ROUND, sampling.classes)), count
-    if is_exact(sampling.name):
+    if is_exact(sampling.name) or isinstance(sampling, Nested):
         return InTurns(sampling, _DRAWS_PER_TURN), count
     # Eight turns or more, so that their scatter gives the error. A test sky is a third of a draw.
     most = 8 * _DRAWS_PER_TURN if test else _DRAWS_PER_TURN
@@ -165,6 +238,19 @@ def is_exact(name: str) -> bool:
     return name.startswith(Exact.name)
 
 
+def nested_in(name: str) -> Nested | None:
+    """The sampling of this name, if it is `Nested`, without any turns."""
+    match = re.fullmatch(r"a(\d+)(n\d+)?", name)
+    return Nested(int(match[1])) if match else None
+
+
+def most_draws(name: str, multipoles: Multipoles) -> int | None:
+    """After how many draws a sampling has summed every a_ℓm, if it ever has."""
+    nested = nested_in(name)
+    ends = is_exact(name) or (nested and nested.has_basis(multipoles))
+    return multipoles.real_coefficients if ends else None
+
+
 def sampling_named(name: str) -> Sampling:
     """The sampling that has this `name`."""
     if match := re.fullmatch(r"(\w+)n(\d+)", name):
@@ -172,7 +258,7 @@ def sampling_named(name: str) -> Sampling:
     if match := re.fullmatch(r"k(\d+)s(\d+)(t?)", name):
         return Stratified(int(match[1]), int(match[2]), bool(match[3]))
     samplings: dict[str, Sampling] = {"gauss": Gaussian(), "exact": Exact()}
-    return samplings[name]
+    return nested_in(name) or samplings[name]
 
 
 def classes_for(longitude_span: float) -> int:

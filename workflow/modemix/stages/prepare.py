@@ -1,6 +1,7 @@
 """Before any job: hash the input files, find the finished work, and plan the rest."""
 
 import logging
+import sys
 from collections.abc import Iterable
 from dataclasses import asdict
 from itertools import chain
@@ -22,6 +23,7 @@ from modemix.runner.context import Context, Snapshot
 from modemix.runner.history import made_from, origins_of
 from modemix.runner.store import fault, set_aside
 from modemix.stages.run import Run, last_run
+from modemix.transfer.columns.column import BIN, TEST
 
 log = logging.getLogger("modemix")
 
@@ -75,7 +77,8 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
     snapshot.classes = _classes(so_far(), previous)
     splitting, snapshot.warnings = splitting_of(experiment)
     snapshot.splitting = asdict(splitting)
-    require_few_jobs(so_far().plan.columns, config.jobs, len(config.receivers))
+    plan = so_far().plan
+    require_few_jobs(plan.columns, plan.jobs, len(config.receivers))
     if footprints_differ(experiment):
         contents["footprints"] = "unequal"
     if config.observer.reads_exports and returned_maps:
@@ -95,8 +98,9 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
             name: known for name, known in digests.used.items() if name not in before
         }
     run = so_far()
-    batches = plan_batches(run.plan.columns, _begun(run), config.jobs)
-    snapshot.batches = [batch.name for batch in batches]
+    batches = plan_batches(run.plan.columns, begun := _begun(run), run.plan.jobs)
+    known = batches + begun * config.is_adaptive
+    snapshot.batches = [*dict.fromkeys(batch.name for batch in known)]
     if config.jobs.receivers == "all" and not config.keeps_maps:
         # Maps that single receivers have made already are not made again.
         waiting = (batch for batch in batches if not run.spectra.is_done(batch.name))
@@ -145,7 +149,10 @@ def refuse_damaged(run: Run, *, act: bool) -> None:
 def observed_draws(run: Run) -> set[tuple[str, str, int]]:
     """The (receiver, column, draw) whose re-observation is finished and of use to `run`."""
     counts, done = {one.label: one.count for one in run.plan.columns}, set()
-    for batch in run.batches:
+    # Any later round may want the draws that an earlier run has finished.
+    for batch in {*run.batches, *run.context.planned}:
+        if run.config.is_adaptive and not batch.family.startswith((TEST, BIN)):
+            counts |= dict.fromkeys(batch.pieces, sys.maxsize)
         for tag, one in run.reobserve.tags.items():
             if all(run.reobserve.is_done(tag, batch.name, modes) for modes in batch.mode_groups):
                 for label, piece in batch.pieces.items():

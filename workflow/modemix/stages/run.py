@@ -23,11 +23,13 @@ from modemix.stages.reference.maps import ReferenceMapsStage
 from modemix.stages.reference.spectra import ReferenceSpectraStage
 from modemix.stages.simulate.average import AverageStage
 from modemix.stages.simulate.coadd_weights import CoaddWeightsStage
+from modemix.stages.simulate.column_sums import ColumnSums
 from modemix.stages.simulate.coverage import CoverageStage
 from modemix.stages.simulate.first_check import FirstCheckStage
 from modemix.stages.simulate.mask_alone import MaskAloneStage
 from modemix.stages.simulate.one_step import OneStepStage
 from modemix.stages.simulate.preparations import Preparations
+from modemix.stages.simulate.refine import RefineStage
 from modemix.stages.simulate.reobserve import ReobserveStage
 from modemix.stages.simulate.spectra import SpectraStage
 from modemix.stages.simulate.synfast import SynfastStage
@@ -51,7 +53,9 @@ class Run:
         taking_spectra = OneStepStage if self.snapshot.in_one_step else SpectraStage
         self.spectra = taking_spectra(context, ready, self.reobserve)
         self.mask_alone = MaskAloneStage(context)
-        self.average = AverageStage(context, self.spectra, self.mask_alone)
+        sums = ColumnSums(self.spectra, self.mask_alone)
+        self.refine = RefineStage(context, sums)
+        self.average = AverageStage(context, sums, self.refine)
 
         self.reference_check = ReferenceCheckStage(context)
         self.reference_maps = ReferenceMapsStage(context, self.reference_check)
@@ -93,7 +97,7 @@ class Run:
         return self.context.reference_draws
 
     def jobs(self) -> Iterator[tuple[Stage, Wildcards]]:
-        """Every job but the stamps, in an order in which they can run."""
+        """Every job but the stamps, in an order in which they can run, as far as they are known."""
         return jobs_of(self.stages)
 
     def intermediates(self) -> Iterator[Path]:

@@ -3,10 +3,11 @@
 from dataclasses import replace
 from pathlib import Path
 
+from modemix.observe.check import CHECK_MAPS
 from modemix.planning.budget import AT_A_TIME, Budget, estimate_budget
 from modemix.planning.calibrate import calibrate
+from modemix.report.summary import describe_outcome
 from modemix.runner.status import status
-from modemix.stages.reference.check import CHECK_MAPS
 from modemix.stages.run import Run
 
 
@@ -23,7 +24,8 @@ def where_products_are(run: Run) -> str:
     lines = ["The products are in:", *(f"  {path}" for path in ours if path.exists())]
     if stale := left_over(run):
         lines += ["Left from an earlier config, and not updated:", *(f"  {path}" for path in stale)]
-    lines += [f"Warning: {text}" for text in run.reference.read()[1]]
+    lines += filter(None, [describe_outcome(run.plan.outcome)])
+    lines += [f"Warning: {text}" for text in (*run.plan.shortfall, *run.reference.read()[1])]
     return "\n".join([*lines, *run.first_check.warnings()])
 
 
@@ -42,13 +44,15 @@ def budget(run: Run, at_a_time: int = AT_A_TIME) -> Budget:
     states = [stage.is_done(*words) for stage, words in run.jobs()]
     found = estimate_budget(
         run.plan,
-        run.batches,
+        run.plan.expected_batches(run.batches),
         run.context.sizes,
         rates,
         states,
         at_a_time,
         in_one_step=run.snapshot.in_one_step,
     )
+    if run.config.is_adaptive and not run.plan.outcome:
+        found = replace(found, known_maps=run.plan.maps_in(run.batches))
     found = replace(found, advice=notes + found.advice)
     return _with_reference(found, run) if run.config.reference else found
 

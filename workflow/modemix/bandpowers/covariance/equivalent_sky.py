@@ -138,17 +138,17 @@ class EquivalentSky:
         centers = self._quadratic.bins.centers
         return values @ [np.interp(range(length), centers, row) for row in np.eye(len(centers))]
 
-    def covariance(self, seed: int) -> Array:
-        """Of the observed bandpowers, over slots and bins."""
+    def covariance(self, seed: int, skies: int | None = None) -> Array:
+        """Of the observed bandpowers, over slots and bins. A few `skies` serve for its diagonal."""
         layout, bins = self._layout, len(self._quadratic.bins)
         fitting = _GROUP_BYTES // (12 * (self._quadratic.lmax + 1) ** 2 * layout.bands)
-        size = min(_LARGEST_GROUP, max(_SMALLEST_GROUP, fitting))
+        size = skies or min(_LARGEST_GROUP, max(_SMALLEST_GROUP, fitting))
         is_odd = np.isin(layout.spectrum, _ODD)
         each, largest = math.comb(size, 2), (~is_odd).sum() * bins
         groups = math.ceil(
             max(_LEAST_SKIES / size, min(_SAMPLES_EACH * largest / each, _MOST_GROUPS))
         )
-        total = np.zeros((len(layout) * bins,) * 2)
+        groups, total = 1 if skies else groups, np.zeros((len(layout) * bins,) * 2)
         for group in range(groups):
             samples = self._samples(self._maps([seed, 6, group], size), size)
             total += samples @ samples.T

@@ -13,6 +13,14 @@ from modemix.sky.multipoles import Multipoles
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import MODE_PAIRS, Array
 
+# The mask spreads the last input over about so many more multipoles.
+_SPREAD = 20
+
+
+def reach_of(estimator: MaskedEstimator, inputs: int) -> int:
+    """The highest multipole to which so many inputs, from ℓ = 0, give any variance."""
+    return min(estimator.lmax, inputs - 1 + _SPREAD)
+
 
 @dataclass(frozen=True)
 class WhiteVariance:

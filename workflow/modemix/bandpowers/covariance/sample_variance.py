@@ -69,11 +69,13 @@ def _rule(equivalent: EquivalentSky, centers: Array) -> Array:
     return factors
 
 
-def by_rule(layout: Layout, centers: Array, equivalent: EquivalentSky, seed: int) -> Array:
+def by_rule(
+    layout: Layout, centers: Array, equivalent: EquivalentSky, seed: int, skies: int | None = None
+) -> Array:
     """The covariance with no test skies."""
     factors = _for_spectra(_rule(equivalent, centers))
     factors[2] *= 1 + (_CONCENTRATION - 1) * equivalent.filtered_share**2
-    return _scaled(layout, equivalent.covariance(seed), factors)
+    return _scaled(layout, equivalent.covariance(seed, skies), factors)
 
 
 def _shared_modes(along: Array, variances: Array) -> tuple[Array, Array]:

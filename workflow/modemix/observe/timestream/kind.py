@@ -310,6 +310,11 @@ class TimestreamKind(ObserverKind):
     def _scans(self, receivers: Mapping[Setup, float]) -> dict[str, tuple[DivisibleScan, float]]:
         return {setup.receiver: (self.scan(setup), weight) for setup, weight in receivers.items()}
 
+    def with_thinning(self, offered: list[Split]) -> Self:
+        """Thin samples stand for splits that differ only by chance, as a user's own may not."""
+        has_own = self.splits in (True, "halves") or (self.pointing and offered)
+        return self if has_own else self.model_copy(update={"thin": "auto"})
+
     def thinning(self, receivers: Mapping[Setup, float], pixels: Array, weights: Array) -> Thinning:
         if self.pointing and len({is_demodulated(self._pointing(one)) for one in receivers}) > 1:
             raise InputError(

@@ -117,8 +117,9 @@ class SampleSize:
                     f"observer.thin: the filters allow no thinning. {reason}, and the scan has too "
                     f"few for two samples of {UNITS}. All the data are used.",
                 )
-            thin = min(self.crossings / CROSSINGS, self._thinnest_for_leakage(), advised)
-            return Thinning(self.largest(max(2, _rounded(thin))))
+            leakage = self._thinnest_for_leakage()
+            thin = min(self.crossings / CROSSINGS, leakage, advised)
+            return Thinning(self.largest(max(2, _rounded(thin))), for_leakage=leakage)
         if (allowed := self._thinnest_for_units(_FEWEST_UNITS)[0]) < setting:
             raise InputError(
                 f"observer.thin: the filters allow {'no' if allowed < 2 else 'less'} thinning. "

@@ -61,13 +61,13 @@ class BandpowersStage(ProductStage):
         if not (test := self.plan.calibrating_test):
             return []
         batches = (one for one in self.context.batches if test[1].label in one.pieces)
-        return [self.average.spectra.output(batch.name) for batch in batches]
+        return [self.average.sums.spectra.output(batch.name) for batch in batches]
 
     def inputs(self, *words: str) -> Inputs:
         weights = self.leakage.preparations.coadd_weights
         return {
             self.matrix: self.matrix.files(),
-            self.average.spectra: self._test_files(),
+            self.average.sums.spectra: self._test_files(),
             self.simulate_data: [*self.simulate_data.intermediates()],
             self.leakage: self.leakage.files(*self.config.receivers),
             weights: weights.files() * self.leakage.is_needed,

@@ -69,14 +69,15 @@ class MatrixStage(ProductStage):
             **self._stamp(*words),
         }
 
-    def notes(self, kind: str) -> dict[str, Any]:
+    def notes(self, pair: str, kind: str) -> dict[str, Any]:
         """What joins a matrix's `info`."""
-        return {"warnings": self.context.snapshot.warnings, "fingerprint": self.fingerprints[kind]}
+        notes = self.plan.notes(pair, self.context.snapshot.warnings)
+        return notes | {"fingerprint": self.fingerprints[kind]}
 
     def work(self, *words: str) -> None:
         (kind,), (comparisons, warnings) = words, self.reference.read()
         for pair in self.config.pairs:
-            matrix = self.average.matrix(pair, kind, **self.notes(kind))
+            matrix = self.average.matrix(pair, kind, **self.notes(pair, kind))
             self.uncorrected_file(pair, kind).unlink(missing_ok=True)
             if comparisons:
                 write_matrix(self.uncorrected_file(pair, kind), matrix, compact=True)

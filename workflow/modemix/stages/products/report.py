@@ -72,6 +72,7 @@ class ReportStage(ProductStage):
                 bandpowers=found,
                 warnings=[
                     *self.context.snapshot.warnings,
+                    *self.plan.shortfall,
                     *doubts,
                     *(cautions(found, self.experiment.fiducial) if found else []),
                 ],

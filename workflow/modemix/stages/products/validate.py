@@ -44,6 +44,7 @@ class ValidateStage(ProductStage):
         name, kind = self.config.finest_kind, self.config.estimator
         if name is None or kind.acts_on_maps or kind.purifies:
             return None
+        name = self.plan.set_of(name)
         nodes = np.array([column.multipoles.low for column in self.plan.column_sets[name]])
         means = np.array([found.mean for found in self.average.read(name, pair)], dtype=np.float32)
         interpolator = replace(

@@ -3,12 +3,12 @@
 import numpy as np
 
 from modemix.config import parts
+from modemix.observe.check import CHECK_MAPS
 from modemix.planning.cost import Cost
 from modemix.runner.kept_maps import KeptMaps
 from modemix.runner.stage import ReceiverStage, Wildcards
 from modemix.runner.store import Stored, write_arrays
 
-CHECK_MAPS = 8
 # What a job allows for one map of a pipeline that has not been timed.
 _UNTIMED_SECONDS = 1800
 

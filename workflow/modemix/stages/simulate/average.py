@@ -1,22 +1,19 @@
 """The rule `average`: the mean spectra of each column in a set, and their Monte Carlo errors."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from modemix.planning.batches import Batch
 from modemix.planning.fingerprints import fingerprint
 from modemix.runner.stage import Inputs, Stage, Wildcards, still_needed
 from modemix.runner.store import Stored, write_arrays
 from modemix.spectra import Array
-from modemix.stages.simulate.mask_alone import MaskAloneStage
-from modemix.stages.simulate.spectra import SpectraStage
-from modemix.stages.simulate.sums_file import read_sums
+from modemix.stages.simulate.column_sums import ColumnSums
+from modemix.stages.simulate.refine import RefineStage
 from modemix.transfer.columns.average import Estimate, stack
 from modemix.transfer.columns.column import ELL, Column
-from modemix.transfer.columns.sums import ColumnAverage
 from modemix.transfer.definition import as_kept
 from modemix.transfer.interpolation.interpolator import METHOD_VERSIONS
 from modemix.transfer.matrix import TransferMatrix
@@ -24,8 +21,8 @@ from modemix.transfer.matrix import TransferMatrix
 
 @dataclass(eq=False)
 class AverageStage(Stage):
-    spectra: SpectraStage
-    mask_alone: MaskAloneStage
+    sums: ColumnSums
+    refine: RefineStage
 
     rule = "average"
     path = "work/averages/{fingerprint}/{columns}.npz"
@@ -36,11 +33,19 @@ class AverageStage(Stage):
         """Of each set of columns, by its name."""
         spectra = self.context.fingerprints.spectra
         if self.config.control_variate:
-            spectra = fingerprint(spectra, self.mask_alone.fingerprint)
-        return {
-            name: fingerprint(self.version, spectra, [(one.label, one.count) for one in columns])
-            for name, columns in self.plan.column_sets.items()
-        }
+            spectra = fingerprint(spectra, self.sums.mask_alone.fingerprint)
+
+        def draws(name: str, columns: list[Column]) -> Any:
+            if self._waits(name):
+                return self.refine.fingerprint
+            return [(one.label, one.count) for one in columns]
+
+        sets = self.plan.column_sets.items()
+        return {name: fingerprint(self.version, spectra, draws(name, own)) for name, own in sets}
+
+    def _waits(self, name: str) -> bool:
+        """Whether a set's columns are known only after the last round."""
+        return self.config.is_adaptive and name != "tests"
 
     def file(self, name: str) -> Path:
         return self.output(self.fingerprints[name], name)
@@ -49,33 +54,15 @@ class AverageStage(Stage):
         return [(value, name) for name, value in self.fingerprints.items()]
 
     def inputs(self, *words: str) -> Inputs:
-        labels = {column.label for column in self.plan.column_sets[words[1]]}
-        batches = [batch for batch in self.context.batches if labels.intersection(batch.pieces)]
-        controlled = (batch for batch in batches if self.plan.is_controlled(batch))
-        inputs: Inputs = {
-            self.spectra: [self.spectra.output(batch.name) for batch in batches],
-            self.mask_alone: [self.mask_alone.output(batch.name) for batch in controlled],
-        }
-        return still_needed(inputs, self.file(words[1]))
-
-    def of_column(
-        self, column: Column, batches: Sequence[Batch], *, plain: bool = False
-    ) -> Estimate:
-        """The mean over a column's draws, (pairs, inputs, 6, ℓ). `plain` leaves out the control."""
-        label, average = column.label, ColumnAverage(column)
-        for batch in batches:
-            if label in batch.pieces:
-                average.add(*read_sums(self.spectra.output(batch.name), label))
-                if self.plan.is_controlled(column) and not plain:
-                    average.add(
-                        *read_sums(self.mask_alone.output(batch.name), label), mask_alone=True
-                    )
-        return average.result(self.plan.mask_mean)
+        _, name = words
+        inputs = self.sums.inputs(self.plan.column_sets[name], self.context.batches)
+        rounds = self.refine.files() * self._waits(name)
+        return still_needed(inputs, self.file(name)) | {self.refine: rounds}
 
     def work(self, *words: str) -> None:
         def arrays() -> Iterator[tuple[str, Array]]:
             for column in self.plan.column_sets[words[1]]:
-                found = self.of_column(column, self.context.batches)
+                found = self.sums.mean(column, self.context.batches)
                 found = as_kept(found) if column.family == ELL else found
                 for index, pair in enumerate(self.config.pairs):
                     yield f"{_key(pair, column)}/mean", found[index].mean

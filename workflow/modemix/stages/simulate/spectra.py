@@ -34,7 +34,7 @@ class SpectraStage(Stage):
         return self.context.fingerprints.spectra
 
     def jobs(self) -> Iterable[Wildcards]:
-        return [(name,) for name in self.context.snapshot.batches]
+        return [(batch.name,) for batch in self.context.batches]
 
     def inputs(self, *words: str) -> Inputs:
         reobserve, weights = self.reobserve, self.preparations.coadd_weights

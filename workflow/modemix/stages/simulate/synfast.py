@@ -26,8 +26,8 @@ class SynfastStage(Stage):
         return self.context.fingerprints.skies
 
     def jobs(self) -> Iterable[Wildcards]:
-        snapshot = self.context.snapshot
-        return [] if snapshot.in_one_step else [(name,) for name in snapshot.batches]
+        batches = [] if self.context.snapshot.in_one_step else self.context.batches
+        return [(batch.name,) for batch in batches]
 
     def is_done(self, *words: str) -> bool:
         """The file is deleted once it has been used."""

@@ -39,8 +39,8 @@ class Estimate:
 class Average:
     """Collects sums of draws. Units are independent, and alike within each of the `strata`."""
 
-    def __init__(self, strata: int = 1) -> None:
-        self._groups = DEVIATIONS // strata + 1
+    def __init__(self, strata: int = 1, groups: int | None = None) -> None:
+        self._groups = groups or DEVIATIONS // strata + 1
         self._sums: dict[int, dict[int, tuple[int, Array]]] = {}
         self.count = 0
 
@@ -50,6 +50,10 @@ class Average:
         so_far, previous = groups.get(group, (0, np.zeros(total.shape)))
         groups[group] = so_far + count, previous + total
         self.count += count
+
+    def emptied(self) -> "Average":
+        """A new one that groups its units in the same way."""
+        return Average(groups=self._groups)
 
     def groups(self) -> Iterator[tuple[int, int, int, Array]]:
         """What `add` would take to make this again: each group of units in each stratum."""

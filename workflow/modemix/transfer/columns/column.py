@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.sampling import Gaussian, in_turns, is_exact, stratify
+from modemix.sky.sampling import Gaussian, Nested, in_turns, is_exact, most_draws, stratify
 from modemix.spectra import MIXED, MODES
 
 #: A family is "ell" for unit δ inputs, or one of the others and a hash of its spectra.
@@ -44,6 +44,11 @@ class Input:
     def is_exact(self) -> bool:
         return is_exact(self.sampling)
 
+    @property
+    def most(self) -> int | None:
+        """The draws after which it is exact, if it ever is."""
+        return most_draws(self.sampling, self.multipoles)
+
 
 @dataclass(frozen=True, order=True)
 class Column(Input):
@@ -67,3 +72,15 @@ def column(
     if thinned:
         sampling, count = in_turns(sampling, count, test=family.startswith(TEST))
     return Column(family, sampling.name, multipoles, count)
+
+
+def nested_column(
+    family: str, multipoles: Multipoles, budget: int, classes: int | None, *, thinned: bool = False
+) -> Column:
+    """As `column`, with draws that a larger budget adds to."""
+    sampling = Nested(classes or 0)
+    count = sampling.count_for(multipoles, budget)
+    if sampling.has_combs(multipoles) and count >= multipoles.real_coefficients:
+        return column(family, multipoles, count, classes, thinned=thinned)
+    name = in_turns(sampling, count)[0].name if thinned else sampling.name
+    return Column(family, name, multipoles, count)

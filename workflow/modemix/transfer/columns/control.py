@@ -16,7 +16,7 @@ def _ratio(above: Array, below: Array) -> Array:
     return np.divide(above, below, out=np.zeros(shape), where=below != 0)
 
 
-def _gain(observed: Array, masked: Array) -> Array:
+def gain_between(observed: Array, masked: Array) -> Array:
     """g for sums (pairs, inputs, 6, ℓ): one for each input of a column, and by ℓ for a test sky."""
     if observed.shape[1] > 1:
         modes = 2 * np.arange(observed.shape[-1]) + 1
@@ -29,7 +29,7 @@ def _gain(observed: Array, masked: Array) -> Array:
     return np.stack([t, p, p, np.sqrt(t * p), p, np.sqrt(t * p)], axis=2)
 
 
-def controlled(observed: Average, masked: Average, expected: Array, strata: int) -> Average:
+def controlled(observed: Average, masked: Average, expected: Array) -> Average:
     """The `observed` draws, less what the same draws through the mask alone show to be chance.
 
     Each group of draws takes its g from the others, so the mean stays unbiased. `expected` is the
@@ -43,8 +43,8 @@ def controlled(observed: Average, masked: Average, expected: Array, strata: int)
     if len(by_group) < 2:
         return observed
     every = [sum(sums[side] for sums in by_group.values()) for side in (0, 1)]
-    gains = {group: _gain(every[0] - y, every[1] - x) for group, (y, x) in by_group.items()}
-    result = Average(strata)
+    gains = {group: gain_between(every[0] - y, every[1] - x) for group, (y, x) in by_group.items()}
+    result = observed.emptied()
     for group, stratum, count, total in observed.groups():
         chance = controls[group, stratum] - count * expected
         result.add(group, stratum, count, total - gains[group] * chance)

@@ -11,7 +11,7 @@ import numpy as np
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.linear import Operator
 from modemix.grids import Grid
-from modemix.sky.sampling import InTurns, sampling_named
+from modemix.sky.sampling import InTurns, nested_in, sampling_named
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 from modemix.sky.theory import mode_amplitudes
 from modemix.spectra import MODE_PAIRS, Array, Spectra
@@ -118,6 +118,8 @@ def passes(pieces: Sequence[ColumnDraws]) -> list[Pass]:
     by_turn: dict[tuple[bool, int], list[ColumnDraws]] = {}
     for piece in pieces:
         is_low = piece.multipoles.low < LOW_MULTIPOLES and not piece.is_test
+        # Such columns get more turns where they need them.
+        is_low &= not nested_in(piece.sampling)
         for turn, run in groupby(piece.indices, sampling.turn):
             first, *rest = run
             indices = range(first, first + 1 + len(rest))

@@ -8,18 +8,20 @@ import numpy as np
 
 from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.pseudo import split_by_input
-from modemix.sky.sampling import InTurns, sampling_named
+from modemix.sky.sampling import InTurns, nested_in, sampling_named
 from modemix.spectra import Array
 from modemix.transfer.columns.average import DEVIATIONS, Average, Estimate
 from modemix.transfer.columns.column import Column, ColumnDraws, modes_of
 from modemix.transfer.columns.control import controlled
+from modemix.transfer.columns.nested import NestedAverage
 
 #: For each band, its co-added maps (pixels, 3, n), in one array or in one for each group of modes.
 #: The n maps are ordered by piece, then mode, then draw.
 BandMaps: TypeAlias = Sequence[Sequence[Array]]
 #: `cells` (cells, 3) holds the unit, the stratum and the count of some draws, and `sums`
 #: (cells, pairs of bands, inputs, 6, ℓ) the sum of their spectra. A cell of no draws, whose unit is
-#: a turn, holds the half-difference between the spectra of that turn's two samples.
+#: a turn, holds the half-difference between the spectra of that turn's two samples. `Nested` draws
+#: have such a cell for each pair.
 Sums: TypeAlias = tuple[Array, Array]
 
 _MAP_BYTES, _MOST_DRAWS = 2**26, 96
@@ -39,8 +41,10 @@ class SpectrumSums:
     ) -> None:
         self._pieces, self._estimator, self._parts = pieces, estimator, parts
         self._sampling, self._added = sampling_named(pieces[0].sampling), 0
-        # An exact column has no scatter between rounds that would show its samples' error.
-        self._takes_nulls = pieces[0].is_exact and isinstance(self._sampling, InTurns)
+        self._is_nested = bool(nested_in(pieces[0].sampling))
+        # These have no scatter between rounds that would show their samples' error.
+        lacks_rounds = pieces[0].is_exact or self._is_nested
+        self._takes_nulls = lacks_rounds and isinstance(self._sampling, InTurns)
         self._total: BandMaps = []
         self._sums: dict[tuple[str, int, int], Array] = {}
         self._nulls: dict[tuple[str, int], Array] = {}
@@ -82,7 +86,8 @@ class SpectrumSums:
                 cl[plus, :, minus] + cl[minus, :, plus],
             )
             _add(self._sums, (label, *self._sampling.cell(index)), 1 / 4, _by_input(cross))
-            _add(self._nulls, (label, self._sampling.turn(index)), 1 / 4, _by_input(null))
+            unit = index - index % 2 if self._is_nested else self._sampling.turn(index)
+            _add(self._nulls, (label, unit), 1 / 4, _by_input(null))
 
     def _each_draw(self, bands: BandMaps) -> Iterator[tuple[str, int, Array]]:
         """Each draw's label, index and spectra (band, mode, band, mode, 6, ℓ)."""
@@ -165,10 +170,10 @@ class ColumnAverage:
     """The mean of a column's draws, from the `Sums` of its pieces."""
 
     def __init__(self, column: Column) -> None:
-        self._column, cell = column, sampling_named(column.sampling).cell
+        self.column, cell = column, sampling_named(column.sampling).cell
         self._last_unit = cell(column.count - 1)[0]
-        self._strata = 1 + max(cell(index)[1] for index in range(min(column.count, 1000)))
-        self._observed, self._masked = Average(self._strata), Average(self._strata)
+        strata = 1 + max(cell(index)[1] for index in range(min(column.count, 1000)))
+        self._observed, self._masked = Average(strata), Average(strata)
         self._nulls: dict[int, Array] = {}
 
     def add(self, cells: Array, sums: Array, *, mask_alone: bool = False) -> None:
@@ -182,20 +187,25 @@ class ColumnAverage:
 
     @property
     def is_complete(self) -> bool:
-        return self._observed.count == self._column.count
+        return self._observed.count == self.column.count
 
     def result(self, mask_mean: Callable[[Column], Array] | None = None) -> Estimate:
         """(pairs of bands, inputs, 6, ℓ), with its Monte Carlo error.
 
         If sums through the mask alone were added, `mask_mean` gives their true mean.
         """
-        column, average = self._column, self._observed
+        column, average = self.column, self._observed
         if not self.is_complete or self._masked.count not in (0, column.count):
             raise RuntimeError(f"{column.label} has {average.count} of {column.count} draws")
         if self._masked.count and mask_mean:
-            average = controlled(average, self._masked, mask_mean(column), self._strata)
+            average = controlled(average, self._masked, mask_mean(column))
         found = average.result(exact=column.is_exact)
         if not self._nulls:
             return found
         nulls = np.array([self._nulls[turn] for turn in sorted(self._nulls)], dtype=np.float32)
         return Estimate(found.mean, nulls / np.float32(column.count))
+
+
+def average_of(column: Column) -> ColumnAverage | NestedAverage:
+    """What takes a column's `Sums`."""
+    return NestedAverage(column) if nested_in(column.sampling) else ColumnAverage(column)

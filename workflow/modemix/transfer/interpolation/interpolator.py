@@ -1,7 +1,7 @@
 """J^interp: the columns between simulated nodes, and how far they can be trusted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from modemix.estimate.linear import Operator
 from modemix.moved import formerly
 from modemix.spectra import LMIN, SPECTRA, Array
 from modemix.transfer.interpolation import fourier
-from modemix.transfer.interpolation.shift import shift
+from modemix.transfer.interpolation.shift import neighbours, shift
 
 #: A compact file names its method's version, and must always read as it did. To change what a
 #: method gives, raise its version, and keep the old code for the files that name the old one.
@@ -46,15 +46,26 @@ class Interpolator:
         """Whether `matrix` is a linear function of the columns."""
         return self.method != "fourier" or len(nodes) == nodes[-1] + 1 - LMIN
 
-    def at(self, nodes: Array, columns: Array, targets: Array) -> Array:
-        """The columns at `targets`, which lie between nodes."""
+    neighbours = staticmethod(neighbours)
+
+    def levelled(self, lmax: int) -> tuple[Array, Operator]:
+        """What `shift` divides the columns by, (6, ℓ), and the kernel divided by that."""
+        assert self.kernel
+        if not self.bins:
+            return np.ones((6, len(self.kernel.blocks[0, 0]))), self.kernel
+        boost = _boost(self.kernel, lmax)
+        blocks = {at: one / boost[at[0], :, None] for at, one in self.kernel.blocks.items()}
+        return boost, Operator(blocks)
+
+    def at(self, nodes: Array, columns: Array, targets: Array, lmax: int | None = None) -> Array:
+        """The columns at `targets`, which lie between nodes. `lmax` is the matrix's last input."""
         if self.method == "shift":
             # Pseudo-spectra are smooth where the estimator's output rings.
             if not (self.bins and self.kernel):
                 return self.from_pseudo(shift(nodes, columns, targets, self.beam, self.kernel))
-            boost = _boost(self.kernel, nodes[-1]).astype(columns.dtype)
-            blocks = {at: one / boost[at[0], :, None] for at, one in self.kernel.blocks.items()}
-            level = shift(nodes, columns / boost, targets, self.beam, Operator(blocks))
+            boost, kernel = self.levelled(lmax or nodes[-1])
+            boost = boost.astype(columns.dtype)
+            level = shift(nodes, columns / boost, targets, self.beam, kernel)
             return self.from_pseudo(level * boost)
         fill_in = getattr(fourier, self.method)
         if self.bins:
@@ -70,6 +81,13 @@ class Interpolator:
         if len(targets := np.setdiff1d(np.arange(LMIN, nodes[-1]), nodes)):
             by_column[targets] = self.at(nodes, columns, targets)
         return values
+
+    def summed(self, nodes: Array, columns: Array, weights: Array) -> Array:
+        """Pseudo-spectra (n, 6 inputs, 6, ℓ) of wider inputs, which have `weights` (n, 6, ℓ′)."""
+        values = replace(self, from_pseudo=np.asarray).matrix(nodes, columns)
+        by_input = values.reshape(-1, 6, values.shape[3]).transpose(1, 2, 0)
+        sums = weights.swapaxes(0, 1).astype(values.dtype) @ by_input
+        return sums.swapaxes(0, 1).reshape(len(weights), *columns.shape[1:])
 
     def accuracy(self, nodes: Array, columns: Array) -> dict[str, Any]:
         """Leave-one-out errors of TT→TT, EE→EE and BB→BB, and the columns worth adding.

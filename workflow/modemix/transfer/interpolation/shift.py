@@ -22,7 +22,7 @@ def _wavelength(ell: Any) -> Any:
     return 1 / (ell + 0.5)
 
 
-def _neighbours(nodes: Array, target: int) -> Array:
+def neighbours(nodes: Array, target: int) -> Array:
     """The two nodes around `target`, and one more on each side. Beyond the nodes, the nearest.
 
     An outer node keeps its distance from the interval: a closer one would amplify noise.
@@ -80,7 +80,7 @@ def _slide(length: int, node: int, target: int) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=1)
-def _interpolation(nodes: tuple[int, ...], targets: tuple[int, ...], length: int) -> Any:
+def interpolation(nodes: tuple[int, ...], targets: tuple[int, ...], length: int) -> Any:
     """A sparse matrix from (node, ℓ) to (target, ℓ), and each node's share, (targets, nodes).
 
     A matrix's deviations all use the same.
@@ -89,7 +89,7 @@ def _interpolation(nodes: tuple[int, ...], targets: tuple[int, ...], length: int
 
     every, blocks, shares = np.array(nodes), [], np.zeros((len(targets), len(nodes)))
     for target, own in zip(targets, shares, strict=True):
-        chosen = _neighbours(every, target)
+        chosen = neighbours(every, target)
         own[chosen] = _shares(every[chosen], target)
         slides = zip(*(_slide(length, nodes[i], target) for i in chosen), strict=True)
         rows, weights = (np.stack(part, axis=1) for part in slides)
@@ -118,12 +118,12 @@ def shift(
     filled = np.empty((len(targets), *columns.shape[1:]), dtype=dtype)
     if not len(targets):
         return filled
-    matrix, shares = _interpolation(tuple(nodes), tuple(targets), length)
+    matrix, shares = interpolation(tuple(nodes), tuple(targets), length)
     matrix, blocks = matrix.astype(dtype, copy=False), kernel.blocks if kernel else {}
     for index, power in enumerate(beam):
         bare = columns[:, index] / np.where(power != 0, power, np.inf)[nodes, None, None]
         known = {output: block.T for (output, input_), block in blocks.items() if input_ == index}
-        gain = _gain(bare[:, index], known[index][nodes]) if known else np.zeros((len(nodes), 1))
+        gain = gain_of(bare[:, index], known[index][nodes]) if known else np.zeros((len(nodes), 1))
         for output, block in known.items():
             bare[:, output] -= gain * block[nodes]
         moved = matrix @ bare.swapaxes(1, 2).reshape(len(nodes) * length, -1).astype(dtype)
@@ -134,7 +134,7 @@ def shift(
     return filled
 
 
-def _gain(responses: Array, kernel: Array) -> Array:
+def gain_of(responses: Array, kernel: Array) -> Array:
     """The multiple (nodes, 1) of the kernel's columns (nodes, ℓ) that is nearest the responses."""
     kernel = kernel.astype(np.float64)
     size = (kernel**2).sum(axis=1, keepdims=True)

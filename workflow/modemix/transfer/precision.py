@@ -1,0 +1,98 @@
+"""A matrix's error in units of one sky's scatter, and the precision that it amounts to.
+
+Variances are (pairs of bands, skies, 6 spectra, bins), in units of that scatter squared.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from modemix.sky.multipoles import Multipoles
+from modemix.spectra import SPECTRA, Array, ratio_or
+from modemix.transfer.columns.nested import OWN_DEVIATIONS
+
+#: The skies whose bandpowers must be predicted.
+SKIES = ("fiducial", "dust")
+# A run draws its error once, and few of its bins are independent. For the limits to hold in 19
+# runs of 20, a spectrum's rms and its worst bin may be expected at only these shares of them.
+_OF_THE_RMS, _OF_A_BIN = 0.6, 0.45
+# An interpolation is off by a share of what leaving a node out changes: a tenth where columns
+# change smoothly, and most of it where they ripple faster than the nodes follow. Only a gap that
+# is not narrow can hide a ripple.
+_IF_NARROW, _IF_WIDE, _NARROW = 0.15, 0.5, 13
+# That change counts as far as its square exceeds so many times its variance, which is rough.
+_BEYOND_NOISE = 3
+
+
+def _limits(variance: Array) -> tuple[Array, Array]:
+    """The squared precision that each spectrum's rms allows, and that each bin does."""
+    return variance.mean(axis=-1, keepdims=True) / _OF_THE_RMS**2, variance / (2 * _OF_A_BIN) ** 2
+
+
+def reached(variance: Array) -> float:
+    """The finest `precision` that errors of this variance meet."""
+    return float(np.sqrt(max(one.max() for one in _limits(variance))))
+
+
+def urgency(variance: Array) -> Array:
+    """How much each entry counts: the slope of a smooth stand-in for the largest of the limits."""
+    rms, bins = (one / (reached(variance) ** 2 or 1) for one in _limits(variance))
+    return rms**3 / _OF_THE_RMS**2 / variance.shape[-1] + bins**3 / (2 * _OF_A_BIN) ** 2
+
+
+@dataclass(frozen=True)
+class Variances:
+    columns: dict[Multipoles, Array]  #: from the Monte Carlo error of each
+    gaps: dict[tuple[int, int], Array]  #: from interpolating between two nodes
+
+    @classmethod
+    def of(
+        cls, deviations: dict[Multipoles, Array], left_out: dict[int, Array], nodes: Sequence[int]
+    ) -> "Variances":
+        """From the bandpowers' deviations that each column causes, along a new first axis.
+
+        `left_out` has the change that leaving out an inner node makes, and then its deviations.
+        """
+        columns = {one: (own**2).sum(axis=0) for one, own in deviations.items()}
+        # Columns that share thin samples err together, and each takes its part of that.
+        for turn in range(OWN_DEVIATIONS, max(map(len, deviations.values()))):
+            parts = {one: own[turn] for one, own in deviations.items() if turn < len(own)}
+            together, apart = sum(parts.values()) ** 2, sum(part**2 for part in parts.values())
+            for one, part in parts.items():
+                columns[one] += part**2 * np.maximum(ratio_or(1, together, apart) - 1, 0)
+        nothing = 0 * next(iter(columns.values()))
+        gaps = dict.fromkeys(pairwise(nodes), nothing)
+        for ell, (change, *noise) in left_out.items():
+            beyond_noise = np.maximum(change**2 - _BEYOND_NOISE * np.square(noise).sum(axis=0), 0)
+            place = nodes.index(ell)
+            beside = (nodes[place - 1], ell), (ell, nodes[place + 1])
+            width = nodes[place + 1] - nodes[place - 1]
+            for low, high in beside:
+                share = (_IF_NARROW if high - low <= _NARROW else _IF_WIDE) ** 2
+                share *= (high - low - 1) / width
+                gaps[low, high] = gaps[low, high] + share * beyond_noise
+        return cls(columns, gaps)
+
+    @property
+    def interpolation(self) -> Array:
+        return np.asarray(sum(self.gaps.values()) + 0 * next(iter(self.columns.values())))
+
+    @property
+    def total(self) -> Array:
+        return sum(self.columns.values()) + self.interpolation
+
+    def by_pair(self) -> list[dict[str, Any]]:
+        """The whole error and the interpolation's part, by sky and spectrum, as plain lists."""
+
+        def named(variance: Array) -> dict[str, Any]:
+            rows = np.sqrt(variance).round(5).tolist()
+            return {
+                sky: dict(zip(SPECTRA, own, strict=True))
+                for sky, own in zip(SKIES, rows, strict=True)
+            }
+
+        both = zip(self.total, self.interpolation, strict=True)
+        return [{"error": named(whole), "interpolation": named(part)} for whole, part in both]
