@@ -1,5 +1,6 @@
 """TOAST as a slow pipeline with a ground filter that the stand-in lacks, and 60 maps of it.
 
+They are of ΛCDM, or of ΛCDM and dust in turn.
 The truth is the exact columns of TOAST's own observation matrix.
 """
 
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 
 import modemix
+from modemix.sky.models import tensor
 
 os.environ.setdefault("TOAST_LOGLEVEL", "WARNING")
 sys.path.append(str(harness.ROOT / "examples/observers/toast"))
@@ -42,6 +44,13 @@ CASES = {
     "no plate, order 5": (False, 5),
     "no plate, order 15": (False, 15),
 }
+#: With the spectra that are shown of each. No draws are of the last two.
+SKIES = {
+    "dust": (modemix.dust(95), "EE BB"),
+    "lcdm": (modemix.lcdm(), "EE BB"),
+    "synchrotron": (modemix.dust(95) * (np.arange(96) / 80 + 1e-9) ** -0.52, "BB"),
+    "tensors": (tensor(96), "BB"),
+}
 
 
 def _exact(observer: Any) -> modemix.TransferMatrix:
@@ -58,21 +67,26 @@ def _figures(folder: Path, unfiltered: modemix.TransferMatrix) -> dict[str, Any]
     truth = _exact({"kind": "matrix", "path": str(folder / "toast_obs_matrix.npz")})
     reference = {"observer": {"kind": "python", "function": "slow_pipeline:reobserve"}}
     stand_in = {"pointing": str(folder / "pointing-telescope.h5"), "order": 3, "abscissa": "time"}
-    run = harness.finished(folder, SETTINGS | {"observer": stand_in, "reference": reference})
+    settings = SETTINGS | {"observer": stand_in}
+    run = harness.finished(folder, settings | {"reference": reference})
     bins, found = run.config.binning, run.matrix.read(PAIR, "full")
-    own, (comparisons, warnings) = run.matrix.read_stand_in(PAIR, "full"), run.reference.read()
+    own, warnings = run.matrix.read_stand_in(PAIR, "full"), run.reference.read()[1]
     drawn = run.reference_spectra.read()[:, :, 0].mean(axis=0, dtype=float)
     drawn, figures = run.experiment.estimator.bandpowers(drawn, bins), dict[str, Any]()
-    for sky, cl, spectra in (("dust", modemix.dust(95), "EE BB"), ("lcdm", modemix.lcdm(), "BB")):
+    run = harness.finished(
+        folder, settings | {"reference": reference | {"spectrum": ["lcdm", "dust"]}}
+    )
+    both = run.matrix.read(PAIR, "full")
+    for sky, (cl, spectra) in SKIES.items():
         true = bins.average(truth.apply(cl))
         rows = {
             "uncorrected, %": bins.average(own.apply(cl)) / true - 1,
-            "corrected, %": bins.average(found.apply(cl)) / true - 1,
-            "stated error, %": found.apply_error(cl, bins=bins) / true,
+            "from lcdm, %": bins.average(found.apply(cl)) / true - 1,
+            "its stated error, %": found.apply_error(cl, bins=bins) / true,
+            "from both, %": bins.average(both.apply(cl)) / true - 1,
+            "their stated error, %": both.apply_error(cl, bins=bins) / true,
             "per-bin function, %": _per_bin(drawn, bins.average(unfiltered.apply(cl))) / true - 1,
         }
-        if sky in comparisons[PAIR].shape_errors:
-            rows["expected for its shape, %"] = comparisons[PAIR].shape_errors[sky][0]
         for spectrum in spectra.split():
             s = modemix.SPECTRA.index(spectrum)
             figures[f"{sky} {spectrum}"] = {

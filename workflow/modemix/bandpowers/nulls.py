@@ -12,7 +12,7 @@ from modemix.spectra import SPECTRA, Array, spectrum_index
 NULL_ALARMS = 0.01
 
 
-def chi_squared_probability(chi2: float, freedom: int) -> float:
+def chi_squared_probability(chi2: float, freedom: float) -> float:
     """The probability of a larger χ² by chance."""
     from scipy.special import chdtrc
 

@@ -7,22 +7,24 @@ from typing import Annotated, Any, Self
 from pydantic import (
     AfterValidator,
     BeforeValidator,
+    Discriminator,
     Field,
     SerializeAsAny,
+    Tag,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
-from modemix.config.parts import Theory
+from modemix.config.parts import Theory, TheoryFile
 from modemix.files.maps.reading import MapReading
 from modemix.observe import OBSERVERS
 from modemix.observe.kind import ObserverKind
 from modemix.observe.pairs import OutputFiles, path_of, placeholders
 from modemix.observe.users import NamedSplits
-from modemix.settings import KeyProblem, Whole, locate_pattern
+from modemix.settings import KeyProblem, Whole, locate_pattern, tag
 
-_DRAWS, _MOST_DRAWS = 20, 10_000
+_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 20, 3, 10_000
 
 
 def _pattern(pattern: str, info: ValidationInfo) -> str:
@@ -36,6 +38,11 @@ def _observer(given: Any, info: ValidationInfo) -> Any:
 
 
 Pattern = Annotated[str, AfterValidator(_pattern)]
+Spectra = Annotated[
+    Annotated[Theory, Tag(tag("one"))]
+    | Annotated[list[Theory], Field(min_length=1), Tag(tag("several"))],
+    Discriminator(lambda value: tag("several" if isinstance(value, list | tuple) else "one")),
+]
 
 
 class Reference(MapReading):
@@ -45,12 +52,14 @@ class Reference(MapReading):
 
     observer: Annotated[SerializeAsAny[ObserverKind] | None, BeforeValidator(_observer)] = None
     """The real pipeline, of any kind. With `maps`, `modemix export` writes its skies."""
-    realizations: Annotated[Whole, Field(ge=3, le=_MOST_DRAWS)] | None = None
+    realizations: Annotated[Whole, Field(ge=_FEWEST_DRAWS, le=_MOST_DRAWS)] | None = None
     """How many draws, each observed as pure T, E and B. By default there are 20, or as many as the
     inputs show.
     """
-    spectrum: Theory | None = None
-    """What they are drawn from, by default the `fiducial`. Choose the sky that you will fit."""
+    spectrum: Spectra | None = None
+    """What they are drawn from, by default the `fiducial`. The correction is right for that sky, or
+    for each of a list such as `[lcdm, dust]`, which then share the draws.
+    """
     input: Pattern | None = None
     """The pattern of the skies' files, with `{mode}` for T, E or B, `{index}`, and perhaps
     `{receiver}`.
@@ -68,6 +77,23 @@ class Reference(MapReading):
     @classmethod
     def _named(cls, splits: Any) -> Any:
         return NamedSplits.checked(splits)
+
+    @property
+    def spectra(self) -> list[TheoryFile]:
+        """Those that are given."""
+        return (
+            self.spectrum if isinstance(self.spectrum, list) else [*filter(None, [self.spectrum])]
+        )
+
+    @model_validator(mode="after")
+    def _enough_for_each(self) -> Self:
+        if any(one in self.spectra[:index] for index, one in enumerate(self.spectra)):
+            raise KeyProblem("spectrum", "it lists a sky twice. Keep one.")
+        if (least := _FEWEST_DRAWS * len(self.spectra)) > (self.realizations or _DRAWS):
+            raise KeyProblem(
+                "realizations", f"each sky needs {_FEWEST_DRAWS}. Give {least} or more."
+            )
+        return self
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
@@ -124,7 +150,7 @@ class Reference(MapReading):
         start = self.first or 0
         found = [index for index in range(start, start + reach) if is_there(index)]
         first = min(found[0], 1) if found and self.first is None else start
-        count = self.realizations or max(found[-1] + 1 - first if found else 0, 3)
+        count = self.realizations or max(found[-1] + 1 - first if found else 0, _FEWEST_DRAWS)
         return self.model_copy(update={"first": first, "realizations": count})
 
     @property

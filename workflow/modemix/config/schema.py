@@ -492,6 +492,8 @@ class Config(Section):
         """The matrices to build. Data need J_bb′, an ℓ-by-ℓ matrix for their windows, and F_ℓ."""
         finest = "full" if "full" in self.matrices else "interp"
         implied = ["binned", finest, "function"] if self.data else []
+        # A correction for several skies varies with the true multipole.
+        implied += [finest] * bool(self.reference and len(self.reference.spectra) > 1)
         return list(dict.fromkeys([*self.matrices, *implied]))
 
     @property

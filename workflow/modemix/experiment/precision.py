@@ -101,7 +101,7 @@ class Judge:
         deviations, left_out = self._of_aliased(above) if above else {}, {}
         scatter = self._scatter(nodes, means, above)
         for one in (one for one in wide if one.multipoles.low >= config.input_length):
-            # Each draw is a sky's share above the inputs, whose E the mask leaks into the last bins.
+            # Each draw is what a sky has above the inputs. The mask leaks its E into the last bins.
             shown = one.count * (deviations[one.multipoles][:OWN_DEVIATIONS] ** 2).sum(axis=0)
             scatter = np.sqrt(scatter**2 + np.nan_to_num(shown))
         unit = np.divide(1, scatter, out=np.zeros_like(scatter), where=scatter > 0)

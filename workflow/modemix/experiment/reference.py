@@ -25,12 +25,12 @@ from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import Gaussian
 from modemix.sky.skies import DrawnSkies, Draws, sky_name
 from modemix.sky.theory import dust, mode_amplitudes
-from modemix.spectra import LMIN, MODES, Array, Spectra
+from modemix.spectra import LMIN, MODES, Array, Spectra, pair_products
 from modemix.transfer.columns.column import ColumnDraws
 from modemix.transfer.columns.sums import sums_of
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.reference.difference import own_response
-from modemix.transfer.reference.trust import Comparison, cautions, compare
+from modemix.transfer.reference.trust import Comparison, cautions, compare, compare_several
 
 log = logging.getLogger("modemix")
 LABEL = "reference"
@@ -94,14 +94,12 @@ class ReferenceDraws:
     # The skies
 
     @cached_property
-    def _amplitude(self) -> Array:
+    def _amplitudes(self) -> Array:
+        """(skies, 3, ℓ): √C_ℓ of the spectra that the draws take in turn."""
         key = "reference.spectrum" if self.settings.spectrum else "fiducial"
-        cl = inputs.theory(
-            self.settings.spectrum or self.config.fiducial, self._multipoles.high, key
-        )
-        return self.experiment.pixel_window(self.config.sky_lmax)[[0, 1, 1]] * mode_amplitudes(
-            cl, key
-        )
+        sources = self.settings.spectra or [self.config.fiducial]
+        spectra = (inputs.theory(one, self._multipoles.high, key) for one in sources)
+        return np.array([mode_amplitudes(cl, key) for cl in spectra])
 
     def input_paths(self, receiver: parts.Receiver, draws: range, modes: str = MODES) -> list[Path]:
         """None, unless the skies are the user's own files."""
@@ -121,8 +119,11 @@ class ReferenceDraws:
                 read_observed, frame=inputs.FRAMES[config.frame], reading=self.settings, is_sky=True
             )
             return _InputFiles(config.grid, names, self.input_paths(receiver, draws, modes), read)
-        alm = Gaussian().draw(self._multipoles, [config.seed, 9], draws)[None]
-        drawn = Draws(LABEL, self._multipoles, draws, self._amplitude, lambda: alm)
+        own = self._amplitudes.take(draws, axis=0, mode="wrap").astype(np.float32)
+        alm = Gaussian().draw(self._multipoles, [config.seed, 9], draws)
+        alm = alm * np.moveaxis(own, 0, 2)[:, self._multipoles.ell]
+        window = self.experiment.pixel_window(config.sky_lmax)[[0, 1, 1]]
+        drawn = Draws(LABEL, self._multipoles, draws, window, lambda: np.ascontiguousarray(alm))
         return DrawnSkies(
             self.experiment.sky_grid,
             [drawn],
@@ -282,15 +283,19 @@ class ReferenceDraws:
         )
         others = self._other_skies()
         for index, (pair, bands) in enumerate(self.config.pairs.items()):
-            own = spectra[:, :, index].astype(np.float64)
+            own, finest = spectra[:, :, index].astype(np.float64), self.config.finest_kind
+            fine = build(pair, finest) if build and finest else None
+            observed = estimator.bandpowers(own[:, :2], bins)
+            if fine and len(self.settings.spectra) > 1:
+                shapes = np.array([pair_products(one[:, :length]) for one in self._amplitudes])
+                found[pair] = compare_several(
+                    observed, bins, shapes, fine.in_band.binned_rows(bins)
+                )
+                continue
             pseudo = own_response(own)[:, :, :3, :length] / np.maximum(flat[:3, :length], 1e-30)
             beam = experiment.beam_power(bands, length - 1)
             skies = {name: cl[:, :length] * beam for name, cl in others.items()}
-            finest = self.config.finest_kind
-            windows = self._windows(pseudo, beam, build(pair, finest) if build and finest else None)
-            found[pair] = compare(
-                pseudo, estimator.bandpowers(own[:, :2], bins), bins, windows, skies
-            )
+            found[pair] = compare(pseudo, observed, bins, self._windows(pseudo, beam, fine), skies)
         return found
 
     def correction(

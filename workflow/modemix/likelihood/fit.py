@@ -30,7 +30,8 @@ class Fit:
         The dust's D_ℓ of BB at ℓ = 80 and 353 GHz, in μK². Both are 0 if dust was not fitted. For
         a single band of unknown frequency, it is that in the band itself.
     chi2, degrees_of_freedom, probability
-        The fit's χ², the bandpowers less the parameters, and the chance of a larger χ².
+        The fit's χ², the bandpowers less the parameters, and the chance of a larger χ². That
+        allows for the skewness of bandpowers that have few modes.
     model
         The bandpowers that the fit predicts, in μK², (pairs, 6, bins).
     """
@@ -92,6 +93,18 @@ def _windows(bandpowers: Bandpowers, matrix: str) -> Bandpowers:
     return bandpowers
 
 
+def _probability(chi2: float, freedom: int, modes: Array, bands: int) -> float:
+    """Bandpowers of few `modes` are skewed, and their χ² scatters more than a Gaussian one's.
+
+    The excess variance is that of Wishart matrices, less the share that the fit takes up. The χ² is
+    judged by the scaled χ² distribution of the same mean and variance.
+    """
+    count = len(modes) * bands * (bands + 1) / 2
+    excess = (2 * bands**3 + 5 * bands**2 + 5 * bands) * (1 / np.maximum(modes, bands)).sum()
+    scale = 1 + excess * freedom / count**2 / 2
+    return chi_squared_probability(chi2 / scale, freedom / scale) if freedom else np.nan
+
+
 def fit(
     bandpowers: Bandpowers,
     *,
@@ -129,7 +142,7 @@ def fit(
         If there is no BB, too few bins are left, or dust needs a frequency that a band lacks.
     """
     model, assumed = ModelSpectra.of(bandpowers, dust=dust), _windows(bandpowers, matrix)
-    centers, count = bandpowers.bins.centers, 1 + dust
+    centers, count, bands = bandpowers.bins.centers, 1 + dust, len(bandpowers.bands)
     used = np.tile((lmin <= centers) & (centers <= lmax), len(bandpowers.pairs))
     if used.sum() < count:
         raise InputError(
@@ -164,7 +177,7 @@ def fit(
         dust_error=float(amplitude_error),
         chi2=chi2,
         degrees_of_freedom=freedom,
-        probability=chi_squared_probability(chi2, freedom) if freedom else np.nan,
+        probability=_probability(chi2, freedom, moving.modes()[used[: len(centers)]], bands),
         model=predicted(*best),
     )
 

@@ -36,6 +36,11 @@ class MovingCovariance:
         power = self._shared * (sky + self._noise) / outer(self._sigma)
         return of_eigenvalues(lambda values: np.sqrt(np.maximum(values, _LEAST_EIGENVALUE)), power)
 
+    def modes(self) -> Array:
+        """(bins,): how many independent modes make each bandpower, as its variance shows."""
+        autos = self._fields.layout.autos
+        return (2 * self._sigma**4 / np.einsum("pbpb->bp", self._own)[:, autos]).mean(axis=1)
+
     def at(self, cl: Array) -> Array:
         """(pairs · bins)², for the sky `cl`: (6, ℓ), or (pairs, 6, ℓ)."""
         sigma, (count, _, bins) = self._sigma, self._found.cl.shape

@@ -24,7 +24,7 @@ def sky_dependencies(plan: Plan, receiver: parts.Receiver) -> list[Any]:
     """What the drawn skies depend on. Neither the mask nor the bins are among that."""
     config = plan.config
     assert config.reference
-    spectrum = plan.theory_fingerprint(config.reference.spectrum or config.fiducial)
+    spectrum = " ".join(map(plan.theory_fingerprint, config.reference.spectra or [config.fiducial]))
     grid = config.grid, config.frame, config.sky_lmax, config.pixel_window
     return [config.seed, grid, spectrum, plan.beam_dependencies(receiver)]
 

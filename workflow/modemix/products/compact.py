@@ -4,7 +4,8 @@
 F_TOTAL. `interp` has NODE_COLUMNS, the nodes' pseudo-spectra (nodes, 6 true, 6 observed, ℓ), and
 their NODE_DEVIATIONS; the ESTIMATOR, which has no blocks if it changes nothing; b_ℓ² as BEAM; the
 CUTOFF of `fourier` and `model`; and for `shift` the mask's KERNEL. `packing.py` compresses the
-large ones. A corrected matrix holds its stand-in's definition, and the SHIFT of `reference.py`.
+large ones. A corrected matrix holds its stand-in's definition, and the SHIFT and any SLOPE of
+`reference.py`.
 """
 
 from collections.abc import Mapping
@@ -15,8 +16,9 @@ import numpy as np
 
 from modemix.bins import Bins
 from modemix.errors import InputError
-from modemix.products.fits import CORRECTED_VERSION
+from modemix.products.fits import CORRECTED_VERSION, SLOPES_VERSION
 from modemix.products.packing import pack, pack_operator, unpack, unpack_operator
+from modemix.products.reference import read_slopes, slope_parts
 from modemix.spectra import Array
 from modemix.transfer.columns.average import Estimate
 from modemix.transfer.definition import Definition, FromFunction, FromNodes
@@ -35,7 +37,8 @@ def definition_parts(definition: Definition | Corrected) -> tuple[dict[str, Arra
             np.array(correction.bins.edges),
             correction.change.mean,
         )
-        return arrays | {"SHIFT_DEVIATIONS": correction.change.deviations}, cards
+        arrays["SHIFT_DEVIATIONS"] = correction.change.deviations
+        return arrays | slope_parts(correction.slopes), cards
     if isinstance(definition, FromFunction):
         errors = definition.errors
         arrays = {"F_TOTAL_ERROR": errors.sigma, "F_TOTAL_DEVIATIONS": errors.shapes}
@@ -63,11 +66,12 @@ def read_definition(
     path: str | Path, header: Any, arrays: Mapping[str, Array]
 ) -> Definition | Corrected:
     """The inverse of `definition_parts`. A part that is missing is a `KeyError`."""
-    if header["FORMAT"] != CORRECTED_VERSION and "SHIFT" not in arrays:
+    if header["FORMAT"] not in (CORRECTED_VERSION, SLOPES_VERSION) and "SHIFT" not in arrays:
         return _read_plain(path, header, arrays)
     own = {"F_TOTAL": arrays["STAND_IN_F_TOTAL"]} if header["KIND"] == "function" else {}
     change = Estimate(arrays["SHIFT"], arrays["SHIFT_DEVIATIONS"])
-    correction = ReferenceCorrection(Bins(tuple(arrays["SHIFT_EDGES"])), change)
+    slopes = read_slopes(arrays) if header["FORMAT"] == SLOPES_VERSION else None
+    correction = ReferenceCorrection(Bins(tuple(arrays["SHIFT_EDGES"])), change, slopes)
     return Corrected(_read_plain(path, header, {**arrays, **own}), correction, arrays["ELL_OUT"])
 
 

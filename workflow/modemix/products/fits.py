@@ -24,6 +24,8 @@ BANDPOWER_ROWS_VERSION = 3
 CORRECTED_VERSION = 4
 #: Of a matrix with an aliased part.
 ALIASED_VERSION = 5
+#: Of a compact matrix whose correction is for several skies.
+SLOPES_VERSION = 6
 
 
 def write_product(

@@ -13,6 +13,7 @@ from modemix.products.fits import (
     COMPACT_VERSION,
     CORRECTED_VERSION,
     FORMAT_VERSION,
+    SLOPES_VERSION,
     open_product,
     write_product,
 )
@@ -76,6 +77,8 @@ def write_matrix(path: str | Path, matrix: TransferMatrix, *, compact: bool = Fa
         arrays |= zip(_ALIASED, parts, strict=True)
         cards = {"COMPACT": "MATRIX" not in arrays, "COUPLING": False} | cards
         version = ALIASED_VERSION
+    if "SLOPE_SHAPES" in arrays:
+        cards["ALIASED"], version = bool(matrix.aliased), SLOPES_VERSION
     if matrix.coupling:
         arrays |= {"COUPLING": matrix.coupling.binned, "UNFILTERED": matrix.coupling.unfiltered}
     if matrix.function:
@@ -102,7 +105,7 @@ def read_matrix(path: str | Path) -> TransferMatrix:
     InputError
         If the file is missing, is not a transfer matrix, or is from a newer modemix.
     """
-    with open_product(path, _CONTENT, newest=ALIASED_VERSION) as (header, arrays, info):
+    with open_product(path, _CONTENT, newest=SLOPES_VERSION) as (header, arrays, info):
         kind, definition = header["KIND"], None
         has_cards = header["FORMAT"] >= BANDPOWER_ROWS_VERSION
         has_bandpower_rows = header["FORMAT"] == BANDPOWER_ROWS_VERSION or "EDGES_OUT" in arrays
@@ -124,7 +127,7 @@ def read_matrix(path: str | Path) -> TransferMatrix:
         if kind == "function":
             parts = (arrays[f"F_{part.name.upper()}"] for part in fields(TransferFunction))
             function = TransferFunction(*parts)
-        if header["FORMAT"] == ALIASED_VERSION:
+        if header["FORMAT"] == ALIASED_VERSION or header.get("ALIASED"):
             above, sigma, shapes, weights = (arrays[name] for name in _ALIASED)
             aliased = Aliased(above, Uncertainty(sigma, shapes), weights)
         nodes = tuple(int(ell) for ell in arrays.get("NODES", ()))

@@ -21,6 +21,7 @@ from modemix.likelihood.fit import Fit, can_fit_dust, fit_each_way
 from modemix.report import (
     data_figures,
     matrix_figures,
+    precision_figures,
     reference_figures,
     sky_figures,
     spectrum_figures,
@@ -28,7 +29,7 @@ from modemix.report import (
 )
 from modemix.report.results import Results
 from modemix.report.sky_figures import Pictures
-from modemix.report.summary import matrix_summary
+from modemix.report.summary import describe_outcome, matrix_summary
 from modemix.report.tables import Table
 from modemix.report.verdict import FALSE_ALARMS, recommendation, verdicts
 from modemix.version import __version__
@@ -37,6 +38,7 @@ FORMAT_VERSION = 1
 # A figure's docstring is its caption. These are drawn for each pair of bands,
 FOR_EACH_PAIR = {
     "Validation": spectrum_figures.ratios,
+    "Precision": precision_figures.precision,
     "The reference's correction": reference_figures.correction,
     "How far it holds": reference_figures.trust,
     "The 6 × 6 blocks": matrix_figures.overview,
@@ -45,6 +47,7 @@ FOR_EACH_PAIR = {
 }
 # and these, which show how the method works, for the last.
 OF_THE_METHOD = {
+    "Where the maps went": precision_figures.spending,
     "Impulse responses": matrix_figures.responses,
     "Interpolation": matrix_figures.nodes,
     "Cross-spectrum inputs": matrix_figures.cross_inputs,
@@ -52,7 +55,11 @@ OF_THE_METHOD = {
     "Binning error": spectrum_figures.binning,
     "Solves": spectrum_figures.solves,
 }
-_TABLES = {spectrum_figures.ratios: tables.ratios, spectrum_figures.solves: tables.solves}
+_TABLES = {
+    spectrum_figures.ratios: tables.ratios,
+    spectrum_figures.solves: tables.solves,
+    precision_figures.precision: tables.precision,
+}
 #: The page's images together, as text. Any beyond that stay in their files alone.
 IMAGE_BYTES = 8_500_000
 
@@ -175,6 +182,7 @@ def write_report(
         "false_alarms": f"{FALSE_ALARMS:.0%}",
         "verdicts": judged,
         "recommendation": recommendation(judged),
+        "precision": describe_outcome(results.precision),
         "fits": fits,
         "nulls": null_verdict(found.nulls, [*found.pairs], found.spectra)
         if found and found.nulls

@@ -41,21 +41,25 @@ def trust(results: Results) -> Figure | None:
     """Above, each draw's real bandpowers over their prediction from the other draws.
 
     Below, the error that the correction is expected to leave for skies of another shape. That is
-    a rough estimate, and is not in the stated errors. Beyond the grey band it gets a warning.
+    a rough estimate, and is not in the stated errors. Beyond the grey band it gets a warning. With
+    draws of several skies it is in the stated errors, and is not shown.
     """
     if not (found := results.reference):
         return None
-    figure, ell = new_figure(12, 6), results.bins.centers
-    axes = figure.subplots(2, 3, sharex=True)
-    for s, (top, bottom) in enumerate(axes.T):
+    figure, ell = new_figure(12, 6 if found.shape_errors else 3.5), results.bins.centers
+    axes = figure.subplots(1 + bool(found.shape_errors), 3, sharex=True, squeeze=False)
+    for s, top in enumerate(axes[0]):
         top.plot(ell, 100 * found.left_out[:, s].T, ".-", color="C0", lw=0.4, ms=3, alpha=0.6)
         top.axhline(0, color="k", lw=0.6)
         top.set(title=SPECTRA[s], ylabel="real − predicted (%)" * (s == 0))
+        top.set_xlabel("ℓ" * (not found.shape_errors))
+    for s, bottom in enumerate(axes[1:].flat):
         bottom.axhspan(-100 * NOTABLE, 100 * NOTABLE, color="0.9")
         for name, (error, noise) in found.shape_errors.items():
             bottom.errorbar(
                 ell, 100 * error[s], 100 * noise[s], fmt="o-", ms=4, lw=1, label=literal(name)
             )
         bottom.set(xlabel="ℓ", ylabel="expected error (%)" * (s == 0))
-    axes[1, 0].legend()
+        if s == 0:
+            bottom.legend()
     return figure

@@ -38,6 +38,11 @@ class Results:
         return self.matrices.get("full") or self.matrices.get("interp")
 
     @property
+    def precision(self) -> dict[str, Any] | None:
+        """What a run with `precision` or `max_maps` has reached."""
+        return next(iter(self.matrices.values())).info.get("precision")
+
+    @property
     def tests(self) -> dict[str, dict[str, Any]]:
         """The validation of the figures' pair, by test spectrum."""
         tests = self.validation["tests"] if self.validation else {}

@@ -97,3 +97,13 @@ def fits(found: Mapping[str, Fit]) -> Table:
         ]
         for way, one in found.items()
     ]
+
+
+def precision(results: Results) -> Table:
+    assert results.precision
+    rows = [["σ", "", "rms", *(f"ℓ = {ell:g}" for ell in results.bins.centers)]]
+    for sky, spectra in results.precision["error"].items():
+        for name, errors in spectra.items():
+            rms = np.sqrt(np.mean(np.square(errors)))
+            rows.append([sky, name, *(f"{error:.3f}" for error in (rms, *errors))])
+    return rows

@@ -18,13 +18,14 @@ from modemix.transfer.columns.nested import OWN_DEVIATIONS
 SKIES = ("fiducial", "dust")
 # A run draws its error once, and few of its bins are independent. For the limits to hold in 19
 # runs of 20, a spectrum's rms and its worst bin may be expected at only these shares of them.
-_OF_THE_RMS, _OF_A_BIN = 0.6, 0.45
+_OF_THE_RMS, _OF_A_BIN = 0.55, 0.45
 # An interpolation is off by a share of what leaving a node out changes: a tenth where columns
 # change smoothly, and most of it where they ripple faster than the nodes follow. Only a gap that
 # is not narrow can hide a ripple.
-_IF_NARROW, _IF_WIDE, _NARROW = 0.15, 0.5, 13
+_IF_NARROW, _IF_WIDE, _NARROW = 0.2, 0.5, 13
 # That change counts as far as its square exceeds so many times its variance, which is rough.
-_BEYOND_NOISE = 3
+_BEYOND_NOISE = 2
+_FOR_CHANCE = 1.5
 
 
 def _limits(variance: Array) -> tuple[Array, Array]:
@@ -43,6 +44,12 @@ def urgency(variance: Array) -> Array:
     return rms**3 / _OF_THE_RMS**2 / variance.shape[-1] + bins**3 / (2 * _OF_A_BIN) ** 2
 
 
+def _variance(deviations: Array) -> Array:
+    """Columns whose few deviations are small by chance get no more draws, so these count more."""
+    freedom = max(1, np.count_nonzero([one.any() for one in deviations[:OWN_DEVIATIONS]]))
+    return (deviations**2).sum(axis=0) * (1 + _FOR_CHANCE / freedom)
+
+
 @dataclass(frozen=True)
 class Variances:
     columns: dict[Multipoles, Array]  #: from the Monte Carlo error of each
@@ -56,7 +63,7 @@ class Variances:
 
         `left_out` has the change that leaving out an inner node makes, and then its deviations.
         """
-        columns = {one: (own**2).sum(axis=0) for one, own in deviations.items()}
+        columns = {one: _variance(own) for one, own in deviations.items()}
         # Columns that share thin samples err together, and each takes its part of that.
         for turn in range(OWN_DEVIATIONS, max(map(len, deviations.values()))):
             parts = {one: own[turn] for one, own in deviations.items() if turn < len(own)}

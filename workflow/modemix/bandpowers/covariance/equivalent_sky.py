@@ -26,6 +26,9 @@ _GROUP_BYTES, _LARGEST_GROUP, _SMALLEST_GROUP = 2**28, 64, 24
 _ELLS_AT_A_TIME = 32
 _ODD = (4, 5)
 _MATCHING_ROUNDS = 3
+# A bin's own response can be zero or negative where the lowest multipoles leak into it. All other
+# power in that bin is divided by its match, and would then swamp the rest.
+_LEAST_MATCH = 0.1
 
 
 class EquivalentSky:
@@ -74,7 +77,7 @@ class EquivalentSky:
         # powers imply, their filters differ.
         spectra = layout.split(layout.slots(fields))[0]
         match = ratio_or(1, _own_response(own_rows, sky), _own_response(own_masked, spectra))[:, :3]
-        level = np.sqrt(np.maximum(match[layout.autos], 1e-6))
+        level = np.sqrt(np.maximum(match[layout.autos], _LEAST_MATCH))
         first, second = np.array(layout.pairs).T
         shared = np.clip(match / (level[first] * level[second]), 0, 1)
         spectra *= self._by_multipole(_six(np.sqrt(shared)), length)

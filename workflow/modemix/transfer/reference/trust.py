@@ -96,6 +96,16 @@ def compare(
     return Comparison(correction, left_out(real, stand_in), errors)
 
 
+def compare_several(bandpowers: Array, bins: Bins, skies: Array, rows: Array) -> Comparison:
+    """As `compare`, for draws that take the `skies` in turn. See `of_several`."""
+    each, misfits = [], np.zeros((len(bandpowers), 3, len(bins)))
+    for index in range(len(skies)):
+        real, stand_in = bandpowers[index :: len(skies)].swapaxes(0, 1)
+        each.append(ReferenceCorrection.measured(real, stand_in, bins))
+        misfits[index :: len(skies)] = left_out(real, stand_in)
+    return Comparison(ReferenceCorrection.of_several(each, skies, rows), misfits, {})
+
+
 def _spans(chosen: Array, bins: Bins) -> str:
     """Such as "bins 1–2 (ℓ = 8–57)"."""
     edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False)).reshape(-1, 2)
@@ -120,7 +130,7 @@ def cautions(comparisons: Mapping[str, Comparison], first_index: int = 0) -> Ite
                 f"Its {spectra} may be off by {size.max():.0%} or so in "
                 f"{_spans(size.any(axis=0), bins)}, beyond the stated errors. More draws will not "
                 "help. Bring the stand-in's filters and scan closer to the real ones, use narrower "
-                "bins there or leave them out, or draw the reference from that sky's spectrum."
+                "bins there or leave them out, or add that sky to reference.spectrum."
             )
     errors = np.max([own_response(one.correction.change.error)[:3] for one in every], axis=(0, 1))
     if (errors > _NOISY).any():
