@@ -42,6 +42,7 @@ bench: setup
 	.venv/bin/python benchmarks/sampling.py
 	.venv/bin/python benchmarks/planning.py
 	.venv/bin/python benchmarks/accuracy.py
+	.venv/bin/python benchmarks/precision.py
 	.venv/bin/python benchmarks/covariance.py
 	.venv/bin/python benchmarks/goodness.py
 	.venv/bin/python benchmarks/aliasing.py

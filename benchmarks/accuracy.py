@@ -21,6 +21,15 @@ from modemix.transfer.columns.average import stack
 from modemix.transfer.validation import compare
 
 PAIR, DATA_SETS = "150x150", 200
+#: Each kind of matrix from its own skies, and the same number for every column.
+AS_IN_THE_PAPER = {
+    "precision": None,
+    "realizations": 64,
+    "sampling": "stratified",
+    "control_variate": True,
+    "validation": {"lcdm": 256, "dust": 256},
+    "jobs": {"columns": 30, "realizations": 128, "receivers": "all"},
+}
 
 
 def _worst(ratios: Array) -> list[float]:
@@ -66,6 +75,7 @@ def _validation(run: Run) -> dict[str, Any]:
 def measure() -> dict[str, Any]:
     folder = harness.ROOT / "results-accuracy"
     settings = yaml.safe_load((harness.ROOT / "config.yaml").read_text())
+    settings |= AS_IN_THE_PAPER | {"observer": settings["observer"] | {"thin": "auto"}}
     folder.mkdir(exist_ok=True)
     os.chdir(folder)
     correlated = modemix.read_theory(harness.ROOT / "workflow/modemix/sky/lcdm_r0.03.txt")[:, :400]

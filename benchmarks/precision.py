@@ -78,18 +78,15 @@ def over_seeds(
     is_met = (rms.max(axis=(1, 2)) <= goal) & (np.abs(errors).max(axis=(1, 2, 3)) <= 2 * goal)
     true, told = (np.sqrt((one**2).mean(axis=(0, 3))) for one in (errors, stated))
     bias = errors.mean(axis=0)
-    pulls = bias / (errors.std(axis=0, ddof=1) / seeds**0.5)
+    # What the seeds' own scatter gives to that mean is taken off.
+    beyond_chance = (bias**2 - errors.var(axis=0, ddof=1) / seeds).mean()
     return {
         "maps: least, median, most": np.percentile(maps, [0, 50, 100]).tolist(),
         "seeds that meet it": int(is_met.sum()),
         "true over stated": float(np.linalg.norm(true) / np.linalg.norm(told)),
         "true, rms over bins": dict(zip(SKIES, true.tolist(), strict=True)),
         "stated, rms over bins": dict(zip(SKIES, told.tolist(), strict=True)),
-        "bias: rms in sigma, largest in sigma, rms in its own error": [
-            float(np.sqrt((bias**2).mean())),
-            float(np.abs(bias).max()),
-            float(np.sqrt((pulls**2).mean())),
-        ],
+        "bias, rms in sigma": float(np.sign(beyond_chance) * np.abs(beyond_chance) ** 0.5),
     }
 
 

@@ -1,7 +1,7 @@
 """TOAST as a slow pipeline with a ground filter that the stand-in lacks, and 60 maps of it.
 
 They are of ΛCDM, or of ΛCDM and dust in turn.
-The truth is the exact columns of TOAST's own observation matrix.
+TOAST's own observation matrix makes them, and its exact columns are the truth.
 """
 
 import harness  # isort: skip
@@ -9,7 +9,7 @@ import harness  # isort: skip
 import os
 import sys
 import tempfile
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -64,8 +64,8 @@ def _per_bin(bandpowers: np.ndarray, unfiltered: np.ndarray) -> np.ndarray:
 
 
 def _figures(folder: Path, unfiltered: modemix.TransferMatrix) -> dict[str, Any]:
-    truth = _exact({"kind": "matrix", "path": str(folder / "toast_obs_matrix.npz")})
-    reference = {"observer": {"kind": "python", "function": "slow_pipeline:reobserve"}}
+    reference = {"observer": {"kind": "matrix", "path": str(folder / "toast_obs_matrix.npz")}}
+    truth = _exact(reference["observer"])
     stand_in = {"pointing": str(folder / "pointing-telescope.h5"), "order": 3, "abscissa": "time"}
     settings = SETTINGS | {"observer": stand_in}
     run = harness.finished(folder, settings | {"reference": reference})
@@ -100,7 +100,6 @@ def measure() -> dict[str, Any]:
     for label, (spins, order) in CASES.items():
         slow_pipeline.GROUND["ground_filter_order"] = order
         simulate = partial(slow_pipeline.simulate, hwp_rpm=7.3 if spins else None)
-        slow_pipeline.simulated = cache(simulate)
         with tempfile.TemporaryDirectory() as folder:
             prepare(simulate(), Path(folder), **slow_pipeline.GROUND)
             figures[label] = _figures(Path(folder), unfiltered)

@@ -45,11 +45,17 @@ def build(folder, settings, *, skip=lambda rule, words: rule == "report"):
     for words in run.stamp.jobs():
         if not run.stamp.is_done(*words):
             run.stamp.work(*words)
-    missing = [(stage.rule, words) for stage, words in run.jobs() if not stage.is_done(*words)]
-    run.executed = [job for job in missing if not skip(*job)]
-    for rule, words in run.executed:
-        execute(run.by_rule[rule], words, 1, Ranks())
-    return run
+    run.executed = []
+    while True:
+        missing = [(stage.rule, words) for stage, words in run.jobs() if not stage.is_done(*words)]
+        for rule, words in (job for job in missing if not skip(*job)):
+            execute(run.by_rule[rule], words, 1, Ranks())
+            run.executed.append((rule, words))
+            # A round may add jobs.
+            if rule == "refine":
+                break
+        else:
+            return run
 
 
 def matrix_of(run, kind="binned", pair="150x150"):

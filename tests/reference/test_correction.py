@@ -228,3 +228,35 @@ def test_a_check_that_runs_out_of_time_goes_on_where_it_stopped(tmp_path, monkey
 def test_a_corrected_matrix_is_not_rebinned(run):
     with pytest.raises(InputError, match="correct"):
         modemix.bin_matrix(matrix_of(run, "interp"), modemix.Bins((8, 14, 42)))
+
+
+def test_draws_of_two_skies_make_both_right_and_state_what_is_left(run, truth, tmp_path):
+    reference = {"observer": python("real"), "spectrum": ["lcdm", "dust"], "realizations": 60}
+    settings = EXACT | {"matrices": ["binned", "interp", "function"], "reference": reference}
+    both = build(tmp_path, settings | {"interp": {"exact_below": 48}}, skip=lambda *_: False)
+    bins, found, dust = both.config.binning, matrix_of(both, "interp"), modemix.dust(47)
+
+    def pulls(matrix, cl):
+        off = matrix.bandpowers(matrix.apply(cl), bins) - bins.average(truth.apply(cl))
+        return np.abs(off / matrix.apply_error(cl, bins=bins))[:3]
+
+    assert pulls(matrix_of(run, "full"), dust).max() > 4.3, "one sky does not serve for the other"
+    for cl in (modemix.lcdm(), dust, dust * (np.arange(48) + 1.0) ** -0.5):
+        assert pulls(found, cl).max() < 4.3
+    for kind in ("binned", "function"):
+        assert pulls(matrix_of(both, kind), modemix.lcdm())[:2].max() < 4.3
+    assert "may be off" not in " ".join(found.cautions)
+    assert len(both.reference.read()[0]["150x150"].correction.slopes.shapes) == 4
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"spectrum": ["lcdm", "LCDM"]}, "lists a sky twice"),
+        ({"spectrum": ["lcdm", "dust"], "realizations": 5}, "Give 6 or more"),
+        ({"spectrum": ["lcdm", "dsut"]}, r"spectrum\[1\].path: .*Did you mean dust"),
+    ],
+)
+def test_bad_lists_of_skies_are_refused(keys, message):
+    with pytest.raises(InputError, match=message):
+        parse_config(QUICK | {"reference": {"observer": "identity"} | keys})

@@ -24,7 +24,27 @@ from running import FLIGHT, SMALL
 
 CORRECTED = "reference_spectra reference matrix report"
 BASES["weighted"] = BASES["kept"] | receiver(weight_map="hits.fits")
+BASES["precise"] = SMALL | {"results": "results", "observer": "identity", "precision": 0.5}
+del BASES["precise"]["realizations"]
+JUDGED = "refine average matrix report"
 ROWS = {
+    "Config.precision": ("precise", {"precision": 0.4}, JUDGED),
+    "Precision.sigma": ("precise", {"precision": {"sigma": 0.5}}, NOTHING),
+    "Precision.noise": ("precise", {"precision": {"sigma": 0.5, "noise": 1}}, JUDGED),
+    "Config.max_maps": ("precise", {"max_maps": 500}, JUDGED),
+    "Config.chosen": (
+        "precise",
+        {
+            "chosen": [
+                "realizations",
+                "sampling",
+                "interp.nodes",
+                "interp.band_centers",
+                "interp.exact_below",
+            ]
+        },
+        JUDGED,
+    ),
     "Config.results": ("flight", {"results": "elsewhere"}, SCAN),
     "Config.seed": ("flight", {"seed": 2}, OBSERVATION),
     "Config.lmax": ("flight", {"lmax": 46}, COLUMNS),

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from running import BINNED, PROGRAMS, SMALL, Folder, assert_same_matrix, build, matrix_of, planned
 
-from modemix import read_theory
+from modemix import measure, read_theory
+from modemix.stages.preview import preview
 
 
 @pytest.mark.slurm
@@ -97,3 +98,21 @@ def test_a_bad_key_is_refused_without_a_traceback(tmp_path):
     printed = Folder(tmp_path, {"nsides": 16}).snakemake(succeeds=False)
     assert "Did you mean nside?" in printed
     assert "Traceback" not in printed
+
+
+def test_one_snakemake_command_runs_all_rounds_and_goes_on_where_it_stopped(tmp_path, executor):
+    settings = {key: one for key, one in SMALL.items() if key != "realizations"} | {
+        "precision": 0.5
+    }
+    folder = Folder(tmp_path / "run", settings)
+    assert {"refine": 1, "reobserve": 1}.items() <= planned(folder.snakemake("-n")).items()
+    first = ("cover", "weigh", "synfast", "reobserve", "spectra")
+    assert preview(build(folder.path, settings, skip=lambda rule, _: rule not in first))
+    printed = folder.snakemake(*[BINNED] * bool(executor), *executor)
+    assert "The matrices are good to" in printed
+    assert folder.matrix().info["precision"]["rounds"] > 1
+    assert_same_matrix(folder.matrix(), measure(settings, progress=False)["150x150"]["binned"])
+    if not executor:
+        assert "Where the maps went" in (folder.path / "results/report.html").read_text()
+        assert "Nothing to be done" in folder.snakemake()
+        assert "\n0 files" in folder.call("modemix", "clean")

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, lru_cache, partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -26,7 +25,7 @@ from modemix.observe.interface import Observed, Observer, Split
 from modemix.observe.kind import Setup
 from modemix.sky.beams import local_pixel_window, mean_pixel_window, pixel_window
 from modemix.spectra import LMIN, MODE_PAIRS, Array, Spectra, pair_products, ratio_or
-from modemix.transfer.aliased import Aliased
+from modemix.transfer.aliased import Aliased, with_own_blocks_apart
 from modemix.transfer.binning import bin_shapes
 from modemix.transfer.build import Builder
 from modemix.transfer.columns.average import Estimate
@@ -293,15 +292,10 @@ class Experiment:
         """`outputs` turns pseudo-spectra into a matrix's rows."""
         config, length = self.config, self.aliased_ranges[-1][1]
         ranges = self.aliased_ranges
-        if (low := ranges[0][0]) < config.input_length:
-            # What the pixels' shapes change stays near its own multipole, whatever the sky.
-            edges = [low, *(edge for edge in config.input_bins.edges if edge > low)]
-            places = np.searchsorted(edges[1:-1], np.arange(config.output_lmax + 1), side="right")
-            cuts = (places == np.arange(len(edges) - 1)[:, None])[:, None, None]
-            gain, ranges = self._local_gain(config.output_lmax), [*pairwise(edges), *ranges[1:]]
-            columns = columns.changed(
-                lambda one: np.concatenate([cuts * (one[1] - gain * one[0]), one[2:]])
-            )
+        if ranges[0][0] < config.input_length:
+            gain = self._local_gain(config.output_lmax)
+            columns = columns.changed(lambda one: np.array([one[1] - gain * one[0], *one[2:]]))
+            columns, ranges = with_own_blocks_apart(columns, ranges, config.input_bins)
         one, two = (self.beam(config.receivers_in(b)[0], length - 1)[0] for b in config.pairs[pair])
         # A wide column's multipoles count by their modes, beam, and the fall of a pixel's window.
         ell = np.maximum(np.arange(length), 1.0)

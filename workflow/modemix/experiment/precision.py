@@ -73,7 +73,7 @@ class Judge:
         inputs = self._skies @ above[0].weights.T
         each = [np.array([*one.uncertainty.deviations()]) for one in above]
         parts = np.einsum("pnsbic,kic->cnpksb", each, inputs)
-        # A column within the inputs has been cut into several.
+        # A column within the inputs stands as several.
         starts = (above[0].weights > 0).argmax(axis=1)
         return {
             Multipoles(low, high): parts[(low <= starts) & (starts < high)].sum(axis=0)

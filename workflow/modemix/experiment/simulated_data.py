@@ -48,13 +48,22 @@ def simulated_skies(
         return DrawnSkies(experiment.sky_grid, draws, MIXED + "T", beam)
 
     def normal(one: Receiver, part: Part) -> Array:
-        return one.weight * kind.part_observer(experiment.setup(one), part).coverage.on(pixels)
+        return kind.part_observer(experiment.setup(one), part).coverage.on(experiment.pixels)
 
-    pixels, receivers = experiment.pixels, config.receivers_in(band)
     splits = [Part(split, thin, key=(config.seed, 5)) for split in range(SPLITS)]
     parts = splits if settings.split_signal or splitting.count > 1 else [Part()]
-    maps = np.array([*Observing(experiment, Splitting()).band_maps(band, parts, skies_of)])
-    inverses = [kind.inverse(sum(normal(one, part) for one in receivers)) for part in splits]
+    observing, each, normals = Observing(experiment, Splitting()), [], []
+    groups = observing.groups(band)
+    for observed in zip(
+        *(observing.observe(g, parts, skies_of(g[0])) for g in groups), strict=True
+    ):
+        found = [(group[0], own) for group, own in zip(groups, observed, strict=True)]
+        normals.append(sum(one.weight * own.normal for one, own in found))
+        each.append(observing.coadd(band, found))
+    if parts != splits:
+        receivers = config.receivers_in(band)
+        normals = [sum(one.weight * normal(one, part) for one in receivers) for part in splits]
+    maps, inverses = np.array(each), [*map(kind.inverse, normals)]
     return maps[..., :count], maps[..., count:], np.array(inverses)
 
 

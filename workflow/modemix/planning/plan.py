@@ -19,7 +19,7 @@ from modemix.planning.design import Choices, Design
 from modemix.planning.fingerprints import fingerprint
 from modemix.planning.rounds import Round
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.sampling import Gaussian, InTurns, classes_for, is_exact
+from modemix.sky.sampling import classes_for, is_exact
 from modemix.sky.skies import Draws
 from modemix.spectra import LMIN, MODES, Array, Spectra
 from modemix.transfer.columns.average import Estimate
@@ -34,6 +34,7 @@ from modemix.transfer.columns.column import (
     ColumnDraws,
     Input,
     column,
+    nested_column,
 )
 from modemix.transfer.columns.simulate import draw_skies, mask_mean, passes, through_mask
 from modemix.transfer.columns.sums import Sums
@@ -41,7 +42,6 @@ from modemix.transfer.columns.sums import Sums
 _FEWEST_SKIES = 10
 # The aliased power is then known to an eighth of its scatter between skies.
 _ALIASED_DRAWS = 64
-_TESTS_PER_TURN = 8
 
 
 def sampling_classes(experiment: Experiment) -> int | None:
@@ -161,16 +161,11 @@ class Plan:
     def tests(self) -> list[Column]:
         """One for each of `validation`."""
         sky, thinned = Multipoles(LMIN, self.experiment.sky_length), bool(self.splitting.thin)
-        tests = [
-            column(self.test_families[name], sky, one.skies, None, thinned=thinned)
+        make = nested_column if thinned and self.config.chooses("validation") else column
+        return [
+            make(self.test_families[name], sky, one.skies, None, thinned=thinned)
             for name, one in self.config.validation.items()
         ]
-        if thinned and self.config.chooses("validation"):
-            # Turns of one size let a finer precision add to the same skies.
-            sampling = InTurns(Gaussian(), _TESTS_PER_TURN).name
-            counts = (one.skies for one in self.config.validation.values())
-            return [Column(t.family, sampling, sky, n) for t, n in zip(tests, counts, strict=True)]
-        return tests
 
     def _column_sets(self, latest: Round | None) -> dict[str, list[Column]]:
         sets = self.matrix_sets(latest.design if latest else None)

@@ -1,7 +1,7 @@
 """Gaussian beams and pixel windows, as (2, lmax + 1): temperature, polarization."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -51,8 +51,15 @@ def local_pixel_window(grid: Grid, weights: Array, lmax: int) -> Array:
 
 def _window_of(grid: Grid, chosen: Array, lmax: int) -> Array:
     """w_ℓ² is the mean of d^ℓ_ss(γ) over pairs of points in one pixel."""
+    gamma, share = _separations(grid, tuple(chosen.tolist()))
+    return np.sqrt(np.abs([wigner_d(s, s, gamma, lmax) @ share for s in (0, 2)]))
+
+
+@lru_cache(maxsize=8)
+def _separations(grid: Grid, chosen: tuple[int, ...]) -> tuple[Array, Array]:
+    """The angles between points in one pixel, in classes, and each one's share of the pairs."""
     fine = Healpix((grid.nside or 0) * _SIDE)
-    points = fine.directions(grid.subpixels(chosen, fine))
+    points = fine.directions(grid.subpixels(np.array(chosen), fine))
     points -= points.mean(axis=1, keepdims=True)
     square = (points**2).sum(axis=2)
 
@@ -69,8 +76,7 @@ def _window_of(grid: Grid, chosen: Array, lmax: int) -> Array:
         counts += np.bincount(which, minlength=len(counts))
         sums += np.bincount(which, chord2, minlength=len(counts))
     mean2 = sums[counts > 0] / counts[counts > 0]
-    gamma, share = 2 * np.arcsin(np.sqrt(mean2) / 2), counts[counts > 0] / counts.sum()
-    return np.sqrt(np.abs([wigner_d(s, s, gamma, lmax) @ share for s in (0, 2)]))
+    return 2 * np.arcsin(np.sqrt(mean2) / 2), counts[counts > 0] / counts.sum()
 
 
 def mean_pixel_window(grid: Grid, weights: Array, lmax: int) -> Array:

@@ -25,6 +25,9 @@ _COMBS_FROM = 32
 _REPEATS = 4
 # Covering every class lowers the variance by about this, beyond what as many draws would.
 _GAIN_OF_A_ROUND = 4
+# The share of a comb's variance that comes from its class. Whether that is all or none, the stated
+# error of half a round is right to 20%.
+_BETWEEN_CLASSES = 0.6
 
 
 class Sampling(Protocol):
@@ -159,15 +162,13 @@ class Nested:
         return max(budget - budget % (2 * self.classes), 2 * (self.classes + _REPEATS))
 
     def unseen_share(self, multipoles: Multipoles, count: int) -> float:
-        """The variance of the mean of so many draws, over that of as many independent ones.
-
-        Of a comb's variance, about half is that between classes.
-        """
+        """The variance of the mean of so many draws, over that of as many independent ones."""
         if self.has_basis(multipoles):
             return 1 - count / multipoles.real_coefficients
         if not self.has_combs(multipoles):
             return 1
-        return 1 - count / (4 * self.classes) if count <= 2 * self.classes else 1 / _GAIN_OF_A_ROUND
+        rounds = count / (2 * self.classes)
+        return 1 - _BETWEEN_CLASSES * rounds if rounds <= 1 else 1 / _GAIN_OF_A_ROUND
 
     def draw(self, multipoles: Multipoles, key: list[int], indices: range) -> Array:
         size, rng = multipoles.real_coefficients, np.random.default_rng([*key, 1])
@@ -225,7 +226,7 @@ def in_turns(sampling: Sampling, count: int, *, test: bool = False) -> tuple[Sam
     """A sampling of `count` draws cut into turns, and the count of its whole turns."""
     if isinstance(sampling, Stratified):
         return InTurns(sampling, min(_TURNS_PER_ROUND, sampling.classes)), count
-    if is_exact(sampling.name) or isinstance(sampling, Nested):
+    if is_exact(sampling.name):
         return InTurns(sampling, _DRAWS_PER_TURN), count
     # Eight turns or more, so that their scatter gives the error. A test sky is a third of a draw.
     most = 8 * _DRAWS_PER_TURN if test else _DRAWS_PER_TURN

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
+from modemix.bins import Bins
 from modemix.sky.theory import mode_amplitudes
 from modemix.spectra import Array, Spectra, pair_products
 from modemix.transfer.columns.average import Estimate
@@ -61,3 +63,21 @@ class Aliased:
         """With a linear function applied to its `values` and to their errors."""
         errors = Uncertainty.from_deviations(self.uncertainty.through(linear))
         return replace(self, values=linear(self.values), uncertainty=errors)
+
+
+def with_own_blocks_apart(
+    columns: Estimate, ranges: Sequence[tuple[int, int]], bins: Bins
+) -> tuple[Estimate, list[tuple[int, int]]]:
+    """With the first column's response of each spectrum to itself as a column for each bin.
+
+    That column lies within the inputs. What the pixels' shapes do to a spectrum itself stays near
+    its own multipole, so one wide column would misplace it for any sky but the fiducial.
+    """
+    edges = [ranges[0][0], *(edge for edge in bins.edges if edge > ranges[0][0])]
+    places = np.searchsorted(edges[1:-1], np.arange(columns.mean.shape[-1]), side="right")
+    own = np.eye(6)[..., None]
+    cuts = own * (places == np.arange(len(edges) - 1)[:, None])[:, None, None]
+    apart = columns.changed(
+        lambda one: np.concatenate([cuts * one[0], [(1 - own) * one[0]], one[1:]])
+    )
+    return apart, [*pairwise(edges), *ranges]

@@ -20,9 +20,9 @@ SKIES = ("fiducial", "dust")
 # runs of 20, a spectrum's rms and its worst bin may be expected at only these shares of them.
 _OF_THE_RMS, _OF_A_BIN = 0.55, 0.45
 # An interpolation is off by a share of what leaving a node out changes: a tenth where columns
-# change smoothly, and most of it where they ripple faster than the nodes follow. Only a gap that
-# is not narrow can hide a ripple.
-_IF_NARROW, _IF_WIDE, _NARROW = 0.2, 0.5, 13
+# change smoothly, and most of it where they ripple faster than the nodes follow. There is no room
+# for a ripple in a narrow gap, or at low multipoles.
+_IF_SMOOTH, _IF_RIPPLING, _NARROW, _LOW = 0.2, 0.5, 4, 35
 # That change counts as far as its square exceeds so many times its variance, which is rough.
 _BEYOND_NOISE = 2
 _FOR_CHANCE = 1.5
@@ -44,10 +44,13 @@ def urgency(variance: Array) -> Array:
     return rms**3 / _OF_THE_RMS**2 / variance.shape[-1] + bins**3 / (2 * _OF_A_BIN) ** 2
 
 
+def _freedom(deviations: Array) -> int:
+    return sum(bool(one.any()) for one in deviations[:OWN_DEVIATIONS])
+
+
 def _variance(deviations: Array) -> Array:
     """Columns whose few deviations are small by chance get no more draws, so these count more."""
-    freedom = max(1, np.count_nonzero([one.any() for one in deviations[:OWN_DEVIATIONS]]))
-    return (deviations**2).sum(axis=0) * (1 + _FOR_CHANCE / freedom)
+    return (deviations**2).sum(axis=0) * (1 + _FOR_CHANCE / max(1, _freedom(deviations)))
 
 
 @dataclass(frozen=True)
@@ -73,14 +76,22 @@ class Variances:
         nothing = 0 * next(iter(columns.values()))
         gaps = dict.fromkeys(pairwise(nodes), nothing)
         for ell, (change, *noise) in left_out.items():
-            beyond_noise = np.maximum(change**2 - _BEYOND_NOISE * np.square(noise).sum(axis=0), 0)
-            place = nodes.index(ell)
-            beside = (nodes[place - 1], ell), (ell, nodes[place + 1])
-            width = nodes[place + 1] - nodes[place - 1]
-            for low, high in beside:
-                share = (_IF_NARROW if high - low <= _NARROW else _IF_WIDE) ** 2
-                share *= (high - low - 1) / width
-                gaps[low, high] = gaps[low, high] + share * beyond_noise
+            excess = np.maximum(change**2 - _BEYOND_NOISE * np.square(noise).sum(axis=0), 0)
+            # In a node of very few deviations, it is more likely noise that those have missed.
+            own, place = Multipoles(ell, ell + 1), nodes.index(ell)
+            doubt = (_freedom(deviations[own]) or np.inf) ** -2
+            columns[own] += doubt * excess / 2
+            below, above = nodes[place - 1], nodes[place + 1]
+            for low, high in ((below, ell), (ell, above)):
+                is_smooth = high - low <= _NARROW or high <= _LOW
+                share = (_IF_SMOOTH if is_smooth else _IF_RIPPLING) ** 2 * (1 - doubt / 2)
+                # The outer nodes cannot be left out, so one node speaks for their gaps alone.
+                share *= (
+                    (high - low - 1)
+                    / (above - below)
+                    * (1 + (low == nodes[0] or high == nodes[-1]))
+                )
+                gaps[low, high] = gaps[low, high] + share * excess
         return cls(columns, gaps)
 
     @property

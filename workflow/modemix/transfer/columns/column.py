@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from modemix.sky.multipoles import Multipoles
-from modemix.sky.sampling import Gaussian, Nested, in_turns, is_exact, most_draws, stratify
+from modemix.sky.sampling import Gaussian, InTurns, Nested, in_turns, is_exact, most_draws, stratify
 from modemix.spectra import MIXED, MODES
 
 #: A family is "ell" for unit δ inputs, or one of the others and a hash of its spectra.
@@ -11,6 +11,8 @@ ELL, BIN, ALIASED, TEST = "ell", "bin", "aliased", "test"
 #: The same draws within the inputs, as true means and with an isotropic window. Their spectra
 #: differ by what that window misses.
 WITHIN, ISOTROPIC = f"{ALIASED}-within", f"{ALIASED}-isotropic"
+# Each turn makes its pointing anew. Test skies and aliased ones scatter far more than samples do.
+_DRAWS_PER_TURN, _WIDE_DRAWS_PER_TURN = 8, 32
 
 
 def span(multipoles: Multipoles) -> str:
@@ -82,5 +84,6 @@ def nested_column(
     count = sampling.count_for(multipoles, budget)
     if sampling.has_combs(multipoles) and count >= multipoles.real_coefficients:
         return column(family, multipoles, count, classes, thinned=thinned)
-    name = in_turns(sampling, count)[0].name if thinned else sampling.name
+    turn = _DRAWS_PER_TURN if multipoles.high == multipoles.low + 1 else _WIDE_DRAWS_PER_TURN
+    name = InTurns(sampling, turn).name if thinned else sampling.name
     return Column(family, name, multipoles, count)

@@ -43,7 +43,7 @@ class SpectrumSums:
         self._sampling, self._added = sampling_named(pieces[0].sampling), 0
         self._is_nested = bool(nested_in(pieces[0].sampling))
         # These have no scatter between rounds that would show their samples' error.
-        lacks_rounds = pieces[0].is_exact or self._is_nested
+        lacks_rounds = pieces[0].is_exact or (self._is_nested and not pieces[0].is_test)
         self._takes_nulls = lacks_rounds and isinstance(self._sampling, InTurns)
         self._total: BandMaps = []
         self._sums: dict[tuple[str, int, int], Array] = {}
