@@ -122,7 +122,8 @@ def test_the_notes_of_an_export_still_tell_which_skies_it_wrote(tmp_path, monkey
 
 
 @pytest.mark.parametrize(
-    ("version", "kind"), [(4, "interp"), (4, "function"), (5, "binned"), (5, "interp")]
+    ("version", "kind"),
+    [(4, "interp"), (4, "function"), (5, "binned"), (5, "interp"), (6, "interp")],
 )
 def test_a_matrix_opens_with_its_correction_or_its_aliased_columns(version, kind):
     folder = FORMAT_1.with_name(f"format-{version}")
@@ -131,6 +132,13 @@ def test_a_matrix_opens_with_its_correction_or_its_aliased_columns(version, kind
         np.testing.assert_allclose(matrix.apply(expected["inputs"]), expected[kind], rtol=1e-6)
         errors = matrix.apply_error(expected["inputs"])
         np.testing.assert_allclose(errors, expected[f"{kind}_error"], rtol=1e-4)
+
+
+def test_a_correction_for_two_skies_opens():
+    folder = FORMAT_1.with_name("format-6")
+    slopes = read_reference(folder / "correction.fits")[0]["150x150"].correction.slopes
+    with np.load(folder / "expected.npz") as expected:
+        np.testing.assert_array_equal(slopes.amounts.mean, expected["amounts"])
 
 
 def test_bandpowers_of_format_2_open_whole(tmp_path):

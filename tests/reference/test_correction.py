@@ -5,6 +5,8 @@ import re
 import numpy as np
 import pytest
 import slow
+from hypothesis import given
+from hypothesis import strategies as st
 from running import SMALL, Folder, assert_same_matrix, build, matrix_of, planned
 
 import modemix
@@ -14,7 +16,8 @@ from modemix.experiment.experiment import Experiment
 from modemix.experiment.reference import ReferenceDraws
 from modemix.experiment.splitting import Splitting
 from modemix.stages.summary import budget
-from modemix.transfer.reference.difference import change_of, own_response
+from modemix.transfer.columns.average import Estimate
+from modemix.transfer.reference.difference import ReferenceCorrection, change_of, own_response
 
 pytestmark = pytest.mark.xdist_group("reference")
 
@@ -230,17 +233,41 @@ def test_a_corrected_matrix_is_not_rebinned(run):
         modemix.bin_matrix(matrix_of(run, "interp"), modemix.Bins((8, 14, 42)))
 
 
-def test_draws_of_two_skies_make_both_right_and_state_what_is_left(run, truth, tmp_path):
-    reference = {"observer": python("real"), "spectrum": ["lcdm", "dust"], "realizations": 60}
-    settings = EXACT | {"matrices": ["binned", "interp", "function"], "reference": reference}
-    both = build(tmp_path, settings | {"interp": {"exact_below": 48}}, skip=lambda *_: False)
+@given(st.integers(0, 10**6), st.integers(2, 3))
+def test_each_skys_own_correction_is_kept_among_several(seed, count):
+    rng, bins, ell = np.random.default_rng(seed), modemix.Bins((4, 12, 20)), np.arange(24) + 1.0
+    skies = ell ** rng.permutation([-2.0, 0, 1])[:count, None, None] * rng.uniform(1, 2, (6, 1))
+    rows, changes = rng.normal(size=(6, 2, 6, 24)), rng.normal(0, 0.1, (count, 6, 6, 2))
+    each = [ReferenceCorrection(bins, Estimate(one, 0.1 * one[None])) for one in changes]
+    joint = ReferenceCorrection.of_several(each, skies, rows)
+    for own, sky in zip(each, skies, strict=True):
+        found, expected = (
+            np.einsum("ybxl,xl->ybx", one.values(rows, bins.centers), sky) for one in (joint, own)
+        )
+        np.testing.assert_allclose(found, expected, atol=1e-6 * np.abs(expected).max())
+        # What is left for other skies adds nothing to the error of these.
+        left = [
+            np.tensordot(joint.slopes.rows(one), sky, 2)
+            for one in joint.slopes.amounts.deviations[count:]
+        ]
+        assert np.abs(left).max() < 1e-6 * np.abs(expected).max()
+
+
+@pytest.mark.thorough
+def test_draws_of_two_skies_make_both_right_and_state_what_is_left(tmp_path):
+    truth = measured(EXACT | {"observer": python("harsh")})["full"]
+    settings = EXACT | {"matrices": ["binned", "interp", "function"], "interp": {"exact_below": 48}}
+    reference = {"observer": python("harsh"), "realizations": 120}
+    of_one = matrix_of(build(tmp_path, settings | {"reference": reference}), "interp")
+    reference |= {"spectrum": ["lcdm", "dust"]}
+    both = build(tmp_path, settings | {"reference": reference}, skip=lambda *_: False)
     bins, found, dust = both.config.binning, matrix_of(both, "interp"), modemix.dust(47)
 
     def pulls(matrix, cl):
         off = matrix.bandpowers(matrix.apply(cl), bins) - bins.average(truth.apply(cl))
-        return np.abs(off / matrix.apply_error(cl, bins=bins))[:3]
+        return np.abs(off[:3] / matrix.apply_error(cl, bins=bins)[:3])
 
-    assert pulls(matrix_of(run, "full"), dust).max() > 4.3, "one sky does not serve for the other"
+    assert pulls(of_one, dust).max() > 4.3, "one sky does not serve for the other"
     for cl in (modemix.lcdm(), dust, dust * (np.arange(48) + 1.0) ** -0.5):
         assert pulls(found, cl).max() < 4.3
     for kind in ("binned", "function"):
