@@ -9,4 +9,4 @@ precision: 0.1
 observer:
   kind: timestream
   flight: {days: 12, sweeps: null, detectors: 400, sample_rate: 119}
-jobs: {columns: 10, receivers: all}
+jobs: {columns: 12, receivers: all}

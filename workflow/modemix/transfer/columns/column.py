@@ -12,7 +12,7 @@ ELL, BIN, ALIASED, TEST = "ell", "bin", "aliased", "test"
 #: differ by what that window misses.
 WITHIN, ISOTROPIC = f"{ALIASED}-within", f"{ALIASED}-isotropic"
 # Each turn makes its pointing anew. Test skies and aliased ones scatter far more than samples do.
-_DRAWS_PER_TURN, _WIDE_DRAWS_PER_TURN = 8, 32
+_DRAWS_PER_TURN, _WIDE_DRAWS_PER_TURN = 16, 32
 
 
 def span(multipoles: Multipoles) -> str:
