@@ -16,7 +16,7 @@ def _ratio(above: Array, below: Array) -> Array:
     return np.divide(above, below, out=np.zeros(shape), where=below != 0)
 
 
-def gain_between(observed: Array, masked: Array) -> Array:
+def _gain(observed: Array, masked: Array) -> Array:
     """g for sums (pairs, inputs, 6, ℓ): one for each input of a column, and by ℓ for a test sky."""
     if observed.shape[1] > 1:
         modes = 2 * np.arange(observed.shape[-1]) + 1
@@ -43,7 +43,7 @@ def controlled(observed: Average, masked: Average, expected: Array) -> Average:
     if len(by_group) < 2:
         return observed
     every = [sum(sums[side] for sums in by_group.values()) for side in (0, 1)]
-    gains = {group: gain_between(every[0] - y, every[1] - x) for group, (y, x) in by_group.items()}
+    gains = {group: _gain(every[0] - y, every[1] - x) for group, (y, x) in by_group.items()}
     result = observed.emptied()
     for group, stratum, count, total in observed.groups():
         chance = controls[group, stratum] - count * expected

@@ -8,7 +8,7 @@ from modemix.sky.sampling import nested_in, sampling_named
 from modemix.spectra import Array
 from modemix.transfer.columns.average import Average, Estimate
 from modemix.transfer.columns.column import Column
-from modemix.transfer.columns.control import controlled, gain_between
+from modemix.transfer.columns.control import controlled
 
 #: So many deviations are the draws' own. Any after them are thinning's, which columns share.
 OWN_DEVIATIONS = 8
@@ -64,9 +64,9 @@ class NestedAverage:
         for place, one in enumerate(found.deviations, start=3 * column.multipoles.low):
             deviations[place % OWN_DEVIATIONS] += one * left**0.5
         for turn, null in self._nulls.items():
-            # The draws' scatter shows thinning's noise, but not the gain that a sample gives all.
-            shared = gain_between(null, found.mean) * found.mean if left else null
-            deviations[OWN_DEVIATIONS + turn] = shared / column.count
+            # The draws' scatter misses what their samples do to all of them. What it does show of
+            # thinning's noise then counts twice, which overstates the error by √2 at most.
+            deviations[OWN_DEVIATIONS + turn] = null / column.count
         return Estimate(found.mean, deviations)
 
 
