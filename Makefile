@@ -48,4 +48,5 @@ bench: setup
 	.venv/bin/python benchmarks/aliasing.py
 	.venv/bin/python benchmarks/reference.py
 	.venv/bin/python benchmarks/thinning.py
+	.venv/bin/python benchmarks/shipped.py
 	.venv/bin/python benchmarks/laptop.py

@@ -5,8 +5,12 @@ results: results-spider-laptop
 nside: 512
 lmax: 800
 matrices: [binned, interp, function]
-precision: 0.1
+realizations: 64
+sampling: stratified
+control_variate: true
 observer:
   kind: timestream
   flight: {days: 12, sweeps: null, detectors: 400, sample_rate: 119}
-jobs: {columns: 12, receivers: all}
+  thin: auto
+validation: {lcdm: 128, dust: 128}
+jobs: {columns: 8, realizations: 64, receivers: all}

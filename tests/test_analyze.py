@@ -98,7 +98,14 @@ def test_it_takes_the_workflows_matrices(finished):
     "change",
     [
         {"data": {"simulate": {"dust": 1}}},
-        {"data": {"simulate": {}}, "observer": SMALL["observer"] | {"thin": 2}, "aliasing": True},
+        pytest.param(
+            {
+                "data": {"simulate": {}},
+                "observer": SMALL["observer"] | {"thin": 2},
+                "aliasing": True,
+            },
+            marks=pytest.mark.thorough,
+        ),
     ],
     ids=["whole", "thinned and aliased"],
 )

@@ -241,6 +241,7 @@ def test_camb_in_place_of_the_templates_gives_all_the_lensing(found, tmp_path):
     np.testing.assert_allclose(lensing, lcdm_with(0, 48)[2, 10:], rtol=0.01)
 
 
+@pytest.mark.thorough
 def test_the_fits_probability_is_uniform_at_r_zero_with_dust_and_unlike_filters():
     found = goodness.figures(goodness.fits(16, [0])[0], 0)
     assert found["KS probability"] > 0.003

@@ -32,8 +32,9 @@ def test_the_page_stands_alone_and_keeps_users_text_as_text(run):
     links = re.findall(r'href="([^"]*)', text)
     assert {link[:1] for link in links} == {"#"}
     assert {link[1:] for link in links} == set(re.findall(r' id="([^"]*)', text))
-    # Two of the sky and four of the data. There is no reference, which has two for each pair.
-    count = 6 + 3 * (len(page.FOR_EACH_PAIR) - 2) + len(page.OF_THE_METHOD)
+    # Two of the sky and four of the data. There is no reference, which has two for each pair,
+    # and no precision, which has one for each pair and one more.
+    count = 6 + 3 * (len(page.FOR_EACH_PAIR) - 3) + len(page.OF_THE_METHOD) - 1
     assert re.findall(r'src="(\w+)', text) == ["data"] * count
     assert len(list(run.results.glob("figures/*.png"))) == count
 

@@ -46,7 +46,7 @@ def true_means(grid):
             )
 
 
-@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize("grid", ["healpix", pytest.param("car", marks=pytest.mark.thorough)])
 def test_true_means_are_unbiased_only_with_aliasing(grid, tmp_path):
     settings, skies = SETTINGS | GRIDS[grid], [*true_means(grid)]
     if grid == "car":
@@ -80,6 +80,7 @@ def test_true_means_are_unbiased_only_with_aliasing(grid, tmp_path):
     np.testing.assert_allclose(again.apply(modemix.lcdm()), matrix.apply(modemix.lcdm()), 1e-5)
 
 
+@pytest.mark.thorough
 def test_a_patch_has_the_window_of_its_own_pixels():
     """The same a_ℓm as true means and at the pixels' centres, so that their scatter cancels."""
     np.random.seed(0)  # noqa: NPY002

@@ -74,6 +74,7 @@ def test_a_gather_refuses_a_bad_file_by_name(tmp_path, victim, fault):
     )
 
 
+@pytest.mark.thorough
 def test_a_users_polspice_gives_the_matrix_of_the_native_one(tmp_path):
     window = {"window": "cosine", "sigma": 40, "theta_max": 40}
     settings = SMALL | {"observer": "identity", "realizations": 1, "bins": [2, 48]}

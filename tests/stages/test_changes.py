@@ -219,6 +219,7 @@ def compare_after(change, kind, keep, factory):
 
 @settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.sampled_from(SETTINGS), st.sampled_from(list(OBSERVERS)), st.booleans())
+@pytest.mark.thorough
 def test_after_a_change_to_a_setting(tmp_path_factory, change, kind, keep):
     compare_after(change, kind, keep, tmp_path_factory)
 

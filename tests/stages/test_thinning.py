@@ -148,6 +148,7 @@ def test_thinned_equals_whole_on_the_same_skies():
         assert np.abs(off).max() < 0.02
 
 
+@pytest.mark.thorough
 def test_stated_errors_are_the_scatter_between_seeds():
     # As many samples as in the other tests. They cost less in fewer sweeps.
     observer = {"flight": FLIGHT | {"sweeps": 140, "detectors": 48}, "thin": 4}

@@ -44,6 +44,7 @@ def difference(found, expected):
 
 
 @pytest.mark.parametrize("name", ["command", "manifest"])
+@pytest.mark.thorough
 def test_a_program_gives_the_matrix_of_its_function(folder, name):
     assert difference(matrix(folder, name), matrix(folder, "python")) < 1e-5
 

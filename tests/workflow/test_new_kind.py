@@ -1,5 +1,6 @@
 """A new kind of observer is one file, and one line in the table of kinds."""
 
+import pytest
 from running import BINNED, ROOT, SMALL, Folder, assert_same_matrix, build, matrix_of, planned
 
 NEW_FILE = """
@@ -25,6 +26,7 @@ class Gain:
 """
 
 
+@pytest.mark.thorough
 def test_a_new_kind_runs_in_the_workflow(tmp_path, monkeypatch):
     # Only the two packages' first files are copied, so the compiled code need not be made again.
     real, copy = ROOT / "workflow/modemix", tmp_path / "workflow/modemix"

@@ -331,7 +331,7 @@ class Experiment:
         builder = Builder(
             estimator.from_pseudo, config.binning, self.fiducial, config.cross_inputs, decoupled
         )
-        if kind in ("binned", "function") and columns[0].family == ELL:
+        if kind in ("binned", "function") and any(one.family == ELL for one in columns):
             found = self._in_bins(pair, nodes, found)
         if kind == "binned":
             built = builder.binned(found)

@@ -61,8 +61,8 @@ class Judge:
         others = np.delete(np.arange(len(nodes)), index)
         near = others[self._interpolators[0].neighbours(nodes[others], nodes[index])]
         found = stack([means[one] for one in (index, *near)])
-        samples = np.concatenate([found.mean[None].astype(np.float32), found.deviations])
-        samples = samples[samples.any(axis=(1, 2, 3, 4, 5))]
+        used = found.deviations[found.deviations.any(axis=(1, 2, 3, 4, 5))]
+        samples = np.concatenate([found.mean[None].astype(np.float32), used])
         for pair, interpolator in enumerate(self._interpolators):
             plain = replace(interpolator, from_pseudo=np.asarray)
             for sample in samples[:, :, pair]:

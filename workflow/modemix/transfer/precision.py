@@ -25,6 +25,7 @@ _OF_THE_RMS, _OF_A_BIN = 0.55, 0.45
 _IF_SMOOTH, _IF_RIPPLING, _NARROW, _LOW = 0.2, 0.5, 4, 35
 # That change counts as far as its square exceeds so many times its variance, which is rough.
 _BEYOND_NOISE = 2
+# Columns whose ν deviations are small by chance get no more draws. So a variance counts 1 + this/ν.
 _FOR_CHANCE = 1.5
 
 
@@ -48,9 +49,26 @@ def _freedom(deviations: Array) -> int:
     return sum(bool(one.any()) for one in deviations[:OWN_DEVIATIONS])
 
 
-def _variance(deviations: Array) -> Array:
-    """Columns whose few deviations are small by chance get no more draws, so these count more."""
-    return (deviations**2).sum(axis=0) * (1 + _FOR_CHANCE / max(1, _freedom(deviations)))
+def _of_columns(deviations: dict[Multipoles, Array]) -> dict[Multipoles, Array]:
+    columns = {
+        one: (own**2).sum(axis=0) * (1 + _FOR_CHANCE / max(1, _freedom(own)))
+        for one, own in deviations.items()
+    }
+    # Columns that share thin samples err together, and each takes its part of that.
+    for turn in range(OWN_DEVIATIONS, max(map(len, deviations.values()))):
+        parts = {one: own[turn] for one, own in deviations.items() if turn < len(own)}
+        together, apart = sum(parts.values()) ** 2, sum(part**2 for part in parts.values())
+        for one, part in parts.items():
+            columns[one] += part**2 * np.maximum(ratio_or(1, together, apart) - 1, 0)
+    return columns
+
+
+def _share_of_gap(low: int, high: int, nodes: Sequence[int]) -> float:
+    """Its variance over that of leaving out a node beside it, times the width that this opens."""
+    is_smooth = high - low <= _NARROW or high <= _LOW
+    # The outer nodes cannot be left out, so one node speaks for their gaps alone.
+    voices = 1 + (low == nodes[0] or high == nodes[-1])
+    return (_IF_SMOOTH if is_smooth else _IF_RIPPLING) ** 2 * (high - low - 1) * voices
 
 
 @dataclass(frozen=True)
@@ -66,15 +84,8 @@ class Variances:
 
         `left_out` has the change that leaving out an inner node makes, and then its deviations.
         """
-        columns = {one: _variance(own) for one, own in deviations.items()}
-        # Columns that share thin samples err together, and each takes its part of that.
-        for turn in range(OWN_DEVIATIONS, max(map(len, deviations.values()))):
-            parts = {one: own[turn] for one, own in deviations.items() if turn < len(own)}
-            together, apart = sum(parts.values()) ** 2, sum(part**2 for part in parts.values())
-            for one, part in parts.items():
-                columns[one] += part**2 * np.maximum(ratio_or(1, together, apart) - 1, 0)
-        nothing = 0 * next(iter(columns.values()))
-        gaps = dict.fromkeys(pairwise(nodes), nothing)
+        columns = _of_columns(deviations)
+        gaps = dict.fromkeys(pairwise(nodes), 0 * next(iter(columns.values())))
         for ell, (change, *noise) in left_out.items():
             excess = np.maximum(change**2 - _BEYOND_NOISE * np.square(noise).sum(axis=0), 0)
             # In a node of very few deviations, it is more likely noise that those have missed.
@@ -82,21 +93,14 @@ class Variances:
             doubt = (_freedom(deviations[own]) or np.inf) ** -2
             columns[own] += doubt * excess / 2
             below, above = nodes[place - 1], nodes[place + 1]
-            for low, high in ((below, ell), (ell, above)):
-                is_smooth = high - low <= _NARROW or high <= _LOW
-                share = (_IF_SMOOTH if is_smooth else _IF_RIPPLING) ** 2 * (1 - doubt / 2)
-                # The outer nodes cannot be left out, so one node speaks for their gaps alone.
-                share *= (
-                    (high - low - 1)
-                    / (above - below)
-                    * (1 + (low == nodes[0] or high == nodes[-1]))
-                )
-                gaps[low, high] = gaps[low, high] + share * excess
+            for gap in ((below, ell), (ell, above)):
+                share = _share_of_gap(*gap, nodes) / (above - below) * (1 - doubt / 2)
+                gaps[gap] = gaps[gap] + share * excess
         return cls(columns, gaps)
 
     @property
     def interpolation(self) -> Array:
-        return np.asarray(sum(self.gaps.values()) + 0 * next(iter(self.columns.values())))
+        return np.asarray(sum(self.gaps.values()))
 
     @property
     def total(self) -> Array:
