@@ -57,7 +57,8 @@ def _of_columns(deviations: dict[Multipoles, Array]) -> dict[Multipoles, Array]:
     # Columns that share thin samples err together, and each takes its part of that.
     for turn in range(OWN_DEVIATIONS, max(map(len, deviations.values()))):
         parts = {one: own[turn] for one, own in deviations.items() if turn < len(own)}
-        together, apart = sum(parts.values()) ** 2, sum(part**2 for part in parts.values())
+        each = np.array([*parts.values()])
+        together, apart = each.sum(axis=0) ** 2, (each**2).sum(axis=0)
         for one, part in parts.items():
             columns[one] += part**2 * np.maximum(ratio_or(1, together, apart) - 1, 0)
     return columns

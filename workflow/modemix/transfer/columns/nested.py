@@ -39,8 +39,8 @@ class NestedAverage:
                 turn = sampling_named(self.column.sampling).turn(index) % _TURNS  # type: ignore[attr-defined]
                 self._nulls[turn] = self._nulls.get(turn, 0) + total
                 continue
-            cell = divmod(index // 2, self._classes) if self._classes else (index, 0)
-            (self._masked if mask_alone else self._observed).add(*cell, count, total)
+            unit, place = divmod(int(index) // 2, self._classes) if self._classes else (index, 0)
+            (self._masked if mask_alone else self._observed).add(unit, place, count, total)
 
     @property
     def is_complete(self) -> bool:
