@@ -104,6 +104,8 @@ def test_one_snakemake_command_runs_all_rounds_and_goes_on_where_it_stopped(tmp_
     settings = {key: one for key, one in SMALL.items() if key != "realizations"} | {
         "precision": 0.5
     }
+    # Each job waits for SLURM, so there they are few.
+    settings["jobs"] = {"columns": 50, "receivers": "all" if executor else "one"}
     folder = Folder(tmp_path / "run", settings)
     assert {"refine": 1, "reobserve": 1}.items() <= planned(folder.snakemake("-n")).items()
     first = ("cover", "weigh", "synfast", "reobserve", "spectra")

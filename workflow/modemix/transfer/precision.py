@@ -23,6 +23,8 @@ _OF_THE_RMS, _OF_A_BIN = 0.55, 0.45
 # change smoothly, and most of it where they ripple faster than the nodes follow. There is no room
 # for a ripple in a narrow gap, or at low multipoles.
 _IF_SMOOTH, _IF_RIPPLING, _NARROW, _LOW = 0.2, 0.5, 4, 35
+# These hold nothing but leakage, which can change from each multipole to the next.
+_ROUGH = "EB", "TB"
 # That change counts as far as its square exceeds so many times its variance, which is rough.
 _BEYOND_NOISE = 2
 # Columns whose ν deviations are small by chance get no more draws. So a variance counts 1 + this/ν.
@@ -64,12 +66,12 @@ def _of_columns(deviations: dict[Multipoles, Array]) -> dict[Multipoles, Array]:
     return columns
 
 
-def _share_of_gap(low: int, high: int, nodes: Sequence[int]) -> float:
+def _share_of_gap(low: int, high: int, nodes: Sequence[int]) -> Array:
     """Its variance over that of leaving out a node beside it, times the width that this opens."""
-    is_smooth = high - low <= _NARROW or high <= _LOW
+    is_smooth = (high - low <= _NARROW or high <= _LOW) & ~np.isin(SPECTRA, _ROUGH)[:, None]
     # The outer nodes cannot be left out, so one node speaks for their gaps alone.
     voices = 1 + (low == nodes[0] or high == nodes[-1])
-    return (_IF_SMOOTH if is_smooth else _IF_RIPPLING) ** 2 * (high - low - 1) * voices
+    return np.where(is_smooth, _IF_SMOOTH, _IF_RIPPLING) ** 2 * (high - low - 1) * voices
 
 
 @dataclass(frozen=True)
