@@ -44,6 +44,7 @@ def test_the_tutorial_and_the_examples_that_follow_it(tmp_path):
     assert "With F_ℓ alone: r = " in done.stdout
 
 
+@pytest.mark.thorough
 def test_the_readmes_example_gives_a_sensible_matrix_and_no_warning(tmp_path):
     (example,) = [text for language, text in blocks(ROOT / "README.md") if language == "python"]
     saving = "np.save('block.npy', J.block(input='EE', output='EE'))"

@@ -56,6 +56,7 @@ def found(run):
 @pytest.mark.parametrize(
     ("bands", "splits", "stripes"), [(["95", "150"], 4, False), (["150"], 14, True)]
 )
+@pytest.mark.thorough
 def test_errors_are_the_scatter_of_many_data_sets_and_r_comes_back(run, bands, splits, stripes):
     count = 150
     each = honesty(data_sets(run, bands, splits, count, stripes=stripes))

@@ -195,6 +195,7 @@ def test_the_timestream_is_a_plain_least_squares_fit(monkeypatch, repeats):
     np.testing.assert_allclose(found.T, expected, atol=1e-4 * np.abs(expected).max())
 
 
+@pytest.mark.thorough
 def test_a_thinned_flight_with_its_hits_makes_every_product():
     patch = {"resolution": 225, "ra": [0, 100], "dec": [-70, 0], "rings": "cc"}
     settings = ON_CAR | {"geometry": patch, "mask": {"ra": [18, 80], "hits": "observer"}}

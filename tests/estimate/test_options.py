@@ -71,6 +71,7 @@ def test_the_native_estimator_matches_the_program(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.thorough
 def test_the_program_is_asked_for_each_option(tmp_path, name):
     program = {"kind": "spice", "path": mock_spice.real_or_mock(tmp_path)}
     two = name == "together"

@@ -52,6 +52,7 @@ def on_masks(folder, masks, settings):
         (SKY, None, "", "needs HEALPix"),
     ],
 )
+@pytest.mark.thorough
 def test_the_program_itself_fails_so(tmp_path, program, map1, map2, flags, ending):
     for name, values in {"1": map1, "2": map2, "t": MASKS[0], "p": MASKS[1]}.items():
         if values is not None:
@@ -84,6 +85,7 @@ def test_the_program_itself_fails_so(tmp_path, program, map1, map2, flags, endin
         (SKY, TURNED, [0, 0], {}),
     ],
 )
+@pytest.mark.thorough
 def test_such_maps_give_the_native_spectra(tmp_path, program, map1, map2, masks, settings):
     native = on_masks(tmp_path, MASKS[masks], settings)
     found = on_masks(tmp_path, MASKS[masks], settings | program).of_maps(map1, map2)

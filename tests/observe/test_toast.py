@@ -46,6 +46,7 @@ def through_our_kernel(path):
 
 
 @pytest.mark.parametrize("hwp_rpm", [7.3, None], ids=["spinning plate", "no plate"])
+@pytest.mark.thorough
 def test_three_routes_give_the_same_maps(example, tmp_path, monkeypatch, hwp_rpm):
     example.prepare(example.simulate(hwp_rpm), tmp_path)
     fresh = example.simulate(hwp_rpm)

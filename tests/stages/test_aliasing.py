@@ -46,7 +46,8 @@ def true_means(grid):
             )
 
 
-@pytest.mark.parametrize("grid", ["healpix", pytest.param("car", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.thorough
 def test_true_means_are_unbiased_only_with_aliasing(grid, tmp_path):
     settings, skies = SETTINGS | GRIDS[grid], [*true_means(grid)]
     if grid == "car":

@@ -18,6 +18,7 @@ TWO_BANDS = SMALL | {
 
 
 @pytest.mark.parametrize("sampling", ["gaussian", "stratified"])
+@pytest.mark.thorough
 def test_one_job_for_each_tuple_gives_the_same_matrix(tmp_path, sampling):
     settings = TWO_BANDS | {"sampling": sampling}
     together = build(tmp_path / "together", settings)

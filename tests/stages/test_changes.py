@@ -232,6 +232,7 @@ def test_after_a_change_to_a_setting(tmp_path_factory, change, kind, keep):
         for name in ("beam.txt", "mask.fits", "theory.txt", *OWN_FILES.get(kind, []))
     ],
 )
+@pytest.mark.thorough
 def test_after_a_change_to_a_file(tmp_path_factory, kind, name):
     before, after = compare_after(name, kind, name == "mask.fits", tmp_path_factory)
     assert not np.allclose(after.values, before.values, rtol=1e-3, atol=1e-6), "the file matters"

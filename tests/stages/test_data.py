@@ -31,6 +31,7 @@ def run(tmp_path_factory):
     return build(tmp_path_factory.mktemp("data"), SETTINGS)
 
 
+@pytest.mark.thorough
 def test_bandpowers_are_unbiased_and_their_errors_are_the_scatter(run):
     found = many_data_sets(run, 300)
     assert max(found["largest_bias_in_sigma"].values()) < 3

@@ -162,6 +162,7 @@ def labelled(tmp_path_factory):
 
 
 @pytest.mark.parametrize("splitting", [{"splits": True}, {"splits": "halves"}, {"thin": 2}])
+@pytest.mark.thorough
 def test_a_pointing_file_is_divided_as_the_flight_that_it_holds(labelled, splitting):
     built_in, from_file = (
         modemix.measure(FEW | {"observer": source | splitting})["150x150"]["binned"]
@@ -173,6 +174,7 @@ def test_a_pointing_file_is_divided_as_the_flight_that_it_holds(labelled, splitt
 @pytest.mark.parametrize(
     ("fields", "kept"), [([1, 0, 0], ["TT"]), ([0, 1, 1], ["EE", "BB", "EB"])], ids=["T", "P"]
 )
+@pytest.mark.thorough
 def test_spectra_that_the_splits_lack_are_left_out(tmp_path, fields, kept):
     import sacc
 

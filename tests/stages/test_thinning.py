@@ -53,6 +53,7 @@ def test_two_samples_share_no_sweep_and_keep_pairs_together(thin, key):
     [{"columns": 1, "realizations": 3, "modes": 2}, {"receivers": "all", "threads": 2}],
     ids=["fanned out", "one step"],
 )
+@pytest.mark.thorough
 def test_the_batching_changes_nothing(tmp_path, jobs):
     receivers = [{"name": "a"}, {"name": "b", "weight": 3}, {"name": "c", "fwhm": 90}]
     settings = THINNED | {"receivers": receivers, "bins": [2, 48], "realizations": 4}
@@ -112,6 +113,7 @@ def test_thinning_says_when_the_filters_allow_none(tmp_path):
         check(8)
 
 
+@pytest.mark.thorough
 def test_thinned_observations_give_the_matrix_of_the_splits():
     """To the 1% and 0.2% that thinned sweeps do, with the size of sample that `auto` takes."""
     survey = SURVEY | {"observations": 120, "detectors": 2, "demodulated": True}

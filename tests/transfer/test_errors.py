@@ -8,6 +8,7 @@ SEEDS = 24
 
 
 @pytest.mark.parametrize(("sampling", "realizations"), [("gaussian", 20), ("stratified", 32)])
+@pytest.mark.thorough
 def test_stated_errors_match_the_scatter_between_seeds(tmp_path, sampling, realizations):
     settings = SMALL | {
         "observer": "identity",

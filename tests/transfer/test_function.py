@@ -74,6 +74,7 @@ def test_on_the_full_sky_a_sharp_cut_stays_sharp():
     np.testing.assert_allclose(found, cut, atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_simulated_skies_give_a_smooth_gain():
     gain = np.sqrt(high_pass(np.arange(96)))
 

@@ -286,6 +286,7 @@ def test_the_control_variate_takes_all_scatter_off_the_identity():
     assert matrix.uncertainty.sigma.max() < 1e-5 * peak
 
 
+@pytest.mark.thorough
 def test_a_thinned_flight_passes_its_validation(tmp_path):
     observer = {
         "flight": {"sweeps": 420, "detectors": 16, "sample_rate": 4, "margin": 10},
@@ -298,6 +299,7 @@ def test_a_thinned_flight_passes_its_validation(tmp_path):
     assert 0.2 < matrix_of(run).block(input="EE", output="EE")[1, 2] < 0.8
 
 
+@pytest.mark.thorough
 def test_corrected_bandpowers_of_splits_recover_the_sky(tmp_path):
     # With a fainter T, its leakage into B is about as large as B itself, and does not drown it.
     count, cl = 200, modemix.lcdm()[:, :48] * [[1e-2], [1], [1], [0.1], [0], [0]]

@@ -123,19 +123,19 @@ def rules_by_the_stages(run):
     return {stage.rule for stage, _ in found}
 
 
-#: Snakemake takes a second, so it is asked once for each set of rules. The stages are always asked.
+#: Snakemake takes a second, so it is asked once for each set of rules, with --everything.
 ASKED = {expected: key for key, (*_, expected) in ROWS.items()}
 
 
 @pytest.mark.parametrize("key", ROWS)
-def test_a_key_reruns_what_depends_on_it(finished, key, monkeypatch):
+def test_a_key_reruns_what_depends_on_it(finished, key, monkeypatch, pytestconfig):
     base, change, expected = ROWS[key]
     monkeypatch.chdir(finished(base))
     settings = overlay(BASES[base], change)
     run = plan_run(parse_config(settings))
     assert rules_by_the_stages(run) == set(expected.split())
     printed = "\n".join(warnings_for(run))
-    if ASKED[expected] == key:
+    if ASKED[expected] == key and pytestconfig.getoption("everything"):
         printed = dry_run(finished(base), settings)
         assert rules(printed) == set(expected.split())
     if "reobserve" not in expected and key not in DROP_WORK:

@@ -21,6 +21,7 @@ def test_the_slurm_profile_gives_the_local_result(tmp_path, slurm):
 
 
 @pytest.mark.parametrize("thinned", [False, True], ids=["whole", "thinned in one step"])
+@pytest.mark.thorough
 def test_two_ranks_and_two_threads_give_the_result_of_one(tmp_path, executor, thinned):
     pytest.importorskip("mpi4py")
     settings = SMALL | {"observer": SMALL["observer"] | {"thin": 1 + thinned}}
@@ -67,6 +68,7 @@ def test_a_camb_file_and_the_wmap_mask(tmp_path, healpy_data):
     assert any("overview" in name for name in zipfile.ZipFile(tmp_path / "report.zip").namelist())
 
 
+@pytest.mark.thorough
 def test_a_dry_run_prints_the_plan_and_a_config_file_stands_alone(tmp_path):
     folder = Folder(tmp_path, {"observer": {"kind": "python", "function": "gone.py:f"}}, cold=True)
     (tmp_path / "other.yaml").write_text(json.dumps(SMALL))
