@@ -1,4 +1,4 @@
-"""The fit's probabilities over 200 data sets with dust, in bands that are filtered differently."""
+"""The fit's probabilities over 500 data sets with dust, in bands that are filtered differently."""
 
 import harness  # isort: skip
 
@@ -11,7 +11,7 @@ from scipy.stats import kstest
 import modemix
 from modemix.sky.models import Dust, lcdm_with
 
-SETS, DUST = 200, 5
+SETS, DUST = 500, 5
 #: Each receiver's band, and how many of the lowest m its filter takes from each ring.
 RECEIVERS = {"a": (95, 5), "b": (150, 1)}
 

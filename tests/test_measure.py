@@ -76,6 +76,7 @@ def test_it_writes_no_file_and_loads_no_snakemake(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.thorough
 def test_its_memory_is_that_of_one_batch():
     def peak(realizations):
         jobs = {"realizations": 20, "columns": 1}

@@ -102,6 +102,7 @@ def test_a_released_folder_reobserves_nothing(released, config):
     assert "average" not in jobs
 
 
+@pytest.mark.thorough
 def test_a_released_folder_runs_on_with_its_own_snakefile(released):
     before = released.matrix()
     (released.path / BINNED).unlink()

@@ -98,6 +98,7 @@ def knox(found):
 
 
 @pytest.mark.parametrize("simulations", [None, "noise"])
+@pytest.mark.thorough
 def test_the_total_variance_is_knoxs_and_the_noise_is_white(folder, simulations):
     found = read(build(folder, settings(folder, simulations)))
     variance, noise = knox(found)

@@ -230,6 +230,7 @@ def test_the_folder_works_once_it_is_moved_and_never_reads_other_data(found, tmp
         assert (moved / "bbpower" / name).is_file()
 
 
+@pytest.mark.thorough
 def test_camb_in_place_of_the_templates_gives_all_the_lensing(found, tmp_path):
     modemix.write_likelihood(tmp_path, found)
     settings = yaml.safe_load((tmp_path / "cobaya/fit_r.yaml").read_text())

@@ -48,6 +48,7 @@ def run_script(folder, text, **settings):
         ("cosine_50_50_cross", "map_b", "mask", {}),
     ],
 )
+@pytest.mark.thorough
 def test_the_flags_ask_for_the_reference_spectra(tmp_path, name, second, weight, settings):
     folder = tmp_path / "it's a {long} $name"
     folder.mkdir()

@@ -114,6 +114,7 @@ def test_keys_that_the_user_sets_are_kept():
     assert_same_matrix(found, measured(OPEN | plain))
 
 
+@pytest.mark.thorough
 def test_noise_makes_a_precision_cheaper():
     bare, noisy = (
         measured(OPEN | {"precision": {"sigma": 0.2, "noise": depth}}).info["precision"]
@@ -141,6 +142,7 @@ def test_what_cannot_be_judged_is_refused(change, message):
         parse_config(OPEN | change)
 
 
+@pytest.mark.thorough
 def test_a_finer_precision_adds_to_a_coarser_one_whatever_the_batches(tmp_path):
     thinned = OPEN | {"observer": {"flight": FLIGHT | {"flag_pairs": True}, "thin": 2}}
     apart = {"columns": 3, "realizations": 5, "modes": 2}

@@ -94,6 +94,7 @@ def test_a_corrected_matrix_stays_compact_and_expands_to_the_same(run, tmp_path,
     )
 
 
+@pytest.mark.thorough
 def test_stated_errors_are_the_scatter_between_seeds(tmp_path):
     shifts = []
     for seed in range(20):

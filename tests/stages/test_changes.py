@@ -279,6 +279,7 @@ TO_THE_WHOLE = {
         for index, (name, change) in enumerate(TO_THE_WHOLE.items())
     ],
 )
+@pytest.mark.thorough
 def test_every_product_is_that_of_a_fresh_run(tmp_path_factory, change):
     with new_folder(tmp_path_factory):
         write_splits(0)

@@ -130,6 +130,7 @@ def test_200_data_sets_are_unbiased_only_if_the_observer_has_their_splits(tmp_pa
     assert "all that differs between the splits" in run.report.output().read_text()
 
 
+@pytest.mark.thorough
 def test_a_template_goes_through_each_split_by_itself(tmp_path):
     sky = np.zeros((1, 3, 3072))
     sky[0, 0] = 50 * np.random.default_rng(0).normal(size=3072)

@@ -163,6 +163,7 @@ def test_stated_errors_are_the_scatter_between_seeds():
         assert np.sqrt(np.mean(stated / scatter)) == pytest.approx(1, abs=0.2), name
 
 
+@pytest.mark.thorough
 def test_the_control_variate_is_unbiased_against_exact_columns_and_lowers_the_error():
     function = f"{ROOT}/examples/observers/ring_filter.py:reobserve"
     settings = SMALL | {"bins": [8, 20, 32], "observer": {"kind": "python", "function": function}}

@@ -45,6 +45,7 @@ def long(tmp_path_factory):
         (["tasks=3*attempt"], 3, 3),
     ],
 )
+@pytest.mark.thorough
 def test_a_node_is_asked_for_the_memory_of_its_ranks(long, resources, ranks, on_a_node):
     folder, one_rank, alone = long
     memory, minutes, command = asked(folder, "mpi=mpiexec", *resources)

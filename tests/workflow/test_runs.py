@@ -102,6 +102,7 @@ def test_a_bad_key_is_refused_without_a_traceback(tmp_path):
     assert "Traceback" not in printed
 
 
+@pytest.mark.thorough
 def test_one_snakemake_command_runs_all_rounds_and_goes_on_where_it_stopped(tmp_path, executor):
     settings = {key: one for key, one in SMALL.items() if key != "realizations"} | {
         "precision": 0.5

@@ -149,9 +149,10 @@ def refuse_damaged(run: Run, *, act: bool) -> None:
 def observed_draws(run: Run) -> set[tuple[str, str, int]]:
     """The (receiver, column, draw) whose re-observation is finished and of use to `run`."""
     counts, done = {one.label: one.count for one in run.plan.columns}, set()
-    # Any later round may want the draws that an earlier run has finished.
+    # Any later round, or a finer precision, may want the draws that an earlier run has finished.
+    fixed = (BIN,) if run.config.chooses("validation") else (BIN, TEST)
     for batch in {*run.batches, *run.context.planned}:
-        if run.config.is_adaptive and not batch.family.startswith((TEST, BIN)):
+        if run.config.is_adaptive and not batch.family.startswith(fixed):
             counts |= dict.fromkeys(batch.pieces, sys.maxsize)
         for tag, one in run.reobserve.tags.items():
             if all(run.reobserve.is_done(tag, batch.name, modes) for modes in batch.mode_groups):
