@@ -67,7 +67,7 @@ def test_the_observers_hits_are_its_receivers_weighted_coverage(monkeypatch):
     assert hits[found > 0].sum() > 0.99 * hits.sum()
     assert 0.02 < found[found > 0].min() < 0.05
 
-    monkeypatch.setattr("modemix.experiment.masks.HIT_SAMPLES", 200_000)
+    monkeypatch.setattr("modemix.observe.timestream.kind.HIT_SAMPLES", 200_000)
     sampled, other_seed = (experiment_of(mask, receivers=RECEIVERS, seed=n).weights for n in (1, 2))
     np.testing.assert_array_equal(sampled, other_seed)
     assert 0.9 < np.corrcoef(sampled[0, found > 0], found[found > 0])[0, 1] < 1 - 1e-6

@@ -71,12 +71,21 @@ class Experiment:
             return self._analysis.weights
         grid, frame = self.config.grid, self.config.frame
         first, second = self.config.masks
-        receivers = {self.setup(one): one.weight for one in self.config.receivers}
-        scanned = cache(lambda: masks.scanned_hits(self.config.observer, receivers))
+        scanned = cache(lambda: masks.scanned_hits(self.config.observer, self._weighted_setups))
         weights = masks.weights_of(first, grid, frame, scanned)
         if first == second:
             return np.broadcast_to(weights, (2, grid.count))
         return np.array([weights, masks.weights_of(second, grid, frame, scanned)])
+
+    @property
+    def _weighted_setups(self) -> dict[Setup, float]:
+        return {self.setup(one): one.weight for one in self.config.receivers}
+
+    @property
+    def hits_are_by_sweep(self) -> bool:
+        """For a mask with `hits: observer`: see the observer's `hits_sample`."""
+        kind: Any = self.config.observer
+        return bool(kind.hits_sample(self._weighted_setups)[1])
 
     @cached_property
     def weighted_pixels(self) -> Array:

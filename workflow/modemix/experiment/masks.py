@@ -9,14 +9,11 @@ from modemix.config import parts
 from modemix.errors import InputError
 from modemix.experiment import inputs
 from modemix.grids import Grid
-from modemix.observe.interface import Part
 from modemix.observe.kind import Setup
 from modemix.sky.edges import apodize
 from modemix.sky.single import smooth
 from modemix.spectra import Array
 
-#: Every job makes the mask anew, so the hits of a longer scan are those of a sample of this size.
-HIT_SAMPLES = 30_000_000
 # A sample's hits are uneven from track to track, so they are smoothed: by default over so many
 # degrees, or pixels if that is more.
 _DEGREES, _PIXELS = 3.0, 2.5
@@ -25,14 +22,11 @@ _EDGE = 0.05
 
 
 def scanned_hits(kind: Any, receivers: Mapping[Setup, float]) -> Array:
-    """The summed weight (npix,) of the samples in each pixel, for a `kind` that has a `scan`."""
+    """The summed weight (npix,) of the samples in each pixel, for a `kind` that scans."""
     from modemix.observe.timestream.observer import measure_coverage
-    from modemix.observe.timestream.scans.thinning import part_of
 
-    scans = {setup.receiver: (kind.scan(setup), weight) for setup, weight in receivers.items()}
-    thin = -(-sum(scan.samples for scan, _ in scans.values()) // HIT_SAMPLES)
     grid = next(iter(receivers)).grid
-    coverage = measure_coverage(part_of(scans, Part(thin=max(1, thin), key=(0,))), grid)
+    coverage = measure_coverage(kind.hits_sample(receivers)[0], grid)
     hits = np.zeros(grid.count)
     hits[coverage.pixels] = coverage.normal[:, 0, 0]
     return hits

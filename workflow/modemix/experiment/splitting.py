@@ -60,8 +60,13 @@ class Splitting:
         return [{"thin": self.thin[band]}] if self.thin else [self.splits] * bool(self.splits)
 
 
-def splitting_of(experiment: Experiment) -> tuple[Splitting, list[str]]:
-    """The splitting that a config asks for, and warnings. It takes a look at the pointing."""
+def splitting_of(
+    experiment: Experiment, kept: Mapping[str, int] | None = None
+) -> tuple[Splitting, list[str]]:
+    """The splitting that a config asks for, and warnings. It takes a look at the pointing.
+
+    A `thin` that is `kept` from an earlier run takes the place of the one that is found.
+    """
     config, kind, data = experiment.config, experiment.config.observer, experiment.config.data
     offered, *others = (kind.splits_offered(experiment.setup(one)) for one in config.receivers)
     if any(other != offered for other in others):
@@ -87,6 +92,13 @@ def splitting_of(experiment: Experiment) -> tuple[Splitting, list[str]]:
     }
     thin = {band: one.thin for band, one in thinnings.items()}
     thin = thin if min(thin.values()) >= (_WORTH_THINNING if is_free else 2) else {}
+    warnings = [one.warning for one in thinnings.values() if one.warning and not is_free]
+    if kept is not None and kept != thin:
+        warnings = [
+            f"observer.thin: the finished work in this folder has {min(kept.values(), default=1)}, "
+            f"which is kept. A new folder would take {min(thin.values(), default=1)}."
+        ]
+        thin = dict(kept)
     for_t = {
         band: max(2, int(min(own, thinnings[band].for_leakage / _LARGER_FOR_T)))
         for band, own in thin.items()
@@ -99,7 +111,6 @@ def splitting_of(experiment: Experiment) -> tuple[Splitting, list[str]]:
             f"the observer has {len(offered)}. Give the observer the data's splits, in their "
             "order, or remove the template: the matrices then correct for the leakage."
         )
-    warnings = [one.warning for one in thinnings.values() if one.warning and not is_free]
     for_t = for_t if config.is_adaptive and for_t != thin else {}
     return Splitting(splits, thin, for_template, for_t), warnings[:1]
 

@@ -56,7 +56,7 @@ class Fingerprints:
         scans = sorted((self.coverage(one), one.weight) for one in scanned)
         masks = [*map(self._plan.mask_dependencies, config.masks)]
         margin = config.estimator.margin_for(config.output_lmax)
-        more = *["rotated"] * rotated, *scans, *filter(None, [margin])
+        more = *["rotated"] * rotated, *scans, *filter(None, [margin, self._contents.get("hits")])
         return fingerprint(masks, config.frame, *more)
 
     @cached_property

@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from itertools import chain
 from pathlib import Path
@@ -45,6 +45,23 @@ def _classes(run: Run, previous: Run | None) -> int | None:
     return (classes and kept and previous and previous.snapshot.classes) or classes
 
 
+def _chosen_before(run: Run, previous: Run | None) -> Mapping[str, int] | None:
+    """What `thin: auto` came to for the finished work in this folder, if scan and mask are as then.
+
+    Another release may choose otherwise, and would then not find that work.
+    """
+    if not previous or getattr(run.config.observer, "thin", None) != "auto":
+        return None
+
+    def seen(one: Run) -> list[object]:
+        config, prints = one.config, one.context.fingerprints
+        observers = [(prints.observer(own), own.band, own.weight) for own in config.receivers]
+        return [config.observer, config.is_adaptive, observers, prints.mask]
+
+    is_same = seen(run) == seen(previous) and observed_draws(previous)
+    return previous.plan.splitting.thin if is_same else None
+
+
 def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
     """The run that `config` asks for, given what its results folder holds. Writes nothing.
 
@@ -73,9 +90,11 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
             contents[key] = adopted.get(whole, whole)
     if files := config.estimator.files():
         contents["estimator"] = content_of(files)
+    if config.uses_observer_hits and experiment.hits_are_by_sweep:
+        contents["hits"] = "by sweep"
     snapshot.files = dict(digests.used)
     snapshot.classes = _classes(so_far(), previous)
-    splitting, snapshot.warnings = splitting_of(experiment)
+    splitting, snapshot.warnings = splitting_of(experiment, _chosen_before(so_far(), previous))
     snapshot.splitting = asdict(splitting)
     plan = so_far().plan
     require_few_jobs(plan.columns, plan.jobs, len(config.receivers))

@@ -18,7 +18,7 @@ from modemix.observe.timestream.scans.angles import require_radians
 from modemix.observe.timestream.scans.flight import SPLITS, Flight, FlightScan
 from modemix.observe.timestream.scans.ground import GroundScan, GroundSurvey
 from modemix.observe.timestream.scans.scan import DivisibleScan, Scan, WholeScan, is_demodulated
-from modemix.observe.timestream.scans.thinning import HALVES, select
+from modemix.observe.timestream.scans.thinning import HALVES, part_of, select
 from modemix.settings import (
     Box,
     Count,
@@ -34,6 +34,9 @@ from modemix.spectra import Array
 
 if TYPE_CHECKING:
     from modemix.observe.timestream.observer import Timestream
+
+#: The hits of a longer scan are those of a sample of this size, in at least so many pieces.
+HIT_SAMPLES, _HIT_UNITS = 30_000_000, 100
 
 
 def _one_of(choices: str) -> Callable[[Any, Any], Any]:
@@ -105,6 +108,10 @@ class SurveySettings(Box):
     demodulated: bool = GroundSurvey.demodulated
     """Scan the sky straight into pseudo-detectors, three for each pair, in the focal plane's
     frame.
+    """
+    hours: Annotated[Number, Field(ge=0.01, le=24)] | None = added(None)
+    """The length of an observation, up to a whole sweep. By default, and at most, it lasts while
+    the patch drifts through. Shorter ones are spread over that time.
     """
 
     @model_validator(mode="after")
@@ -309,6 +316,16 @@ class TimestreamKind(ObserverKind):
 
     def _scans(self, receivers: Mapping[Setup, float]) -> dict[str, tuple[DivisibleScan, float]]:
         return {setup.receiver: (self.scan(setup), weight) for setup, weight in receivers.items()}
+
+    def hits_sample(self, receivers: Mapping[Setup, float]) -> tuple[Scan, bool]:
+        """A sample for `hits: observer`, and whether the filters' units were too large for one."""
+        scans = {one.receiver: (self._pointing(one), weight) for one, weight in receivers.items()}
+        thin = -(-sum(scan.samples for scan, _ in scans.values()) // HIT_SAMPLES)
+        part, chain = Part(thin=max(1, thin), key=(0,)), self.chain
+        units = {n: (chain.in_units(one, witnessed=False), own) for n, (one, own) in scans.items()}
+        has_units = any(units[name][0] is not scan for name, (scan, _) in scans.items())
+        is_coarse = thin > 1 and has_units and len(part_of(units, part)) < _HIT_UNITS
+        return part_of(scans if is_coarse else units, part), is_coarse
 
     def with_thinning(self, offered: list[Split]) -> Self:
         """Thin samples stand for splits that differ only by chance, as a user's own may not."""

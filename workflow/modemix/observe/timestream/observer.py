@@ -35,7 +35,13 @@ from modemix.observe.timestream.kernel import (
     subtract_from_sky,
 )
 from modemix.observe.timestream.merge import Merged, Merger, add_coverage
-from modemix.observe.timestream.scans.scan import Block, Scan, WholeScan, is_demodulated
+from modemix.observe.timestream.scans.scan import (
+    Block,
+    Scan,
+    WholeScan,
+    WithWitnesses,
+    is_demodulated,
+)
 from modemix.spectra import Array
 
 #: Entries of V that a thread holds. The more, the more often a tile's pixel is used while cached.
@@ -49,7 +55,8 @@ _STALE = (
 
 def cover_block(block: Block, grid: Grid, packed: Array, read: Array, chain: Chain | None) -> None:
     """Add a block's N to `packed`, (npix, 6). Pixels that N may miss are set in `read`."""
-    if block.detectors.stokes is None and not (chain and chain.demodulation):
+    is_plain = block.detectors.stokes is None and not isinstance(block.detectors, WithWitnesses)
+    if is_plain and not (chain and chain.demodulation):
         add_coverage(block, grid, packed)
         return
     from modemix.observe.timestream.filters.run import add_chain_coverage

@@ -15,7 +15,7 @@ from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.merge import Merger
 from modemix.observe.timestream.observer import measure_coverage
 from modemix.observe.timestream.scans.scan import WholeScan, is_demodulated
-from modemix.observe.timestream.scans.thinning import part_of, thinnest
+from modemix.observe.timestream.scans.thinning import finest, part_of, thinnest
 from modemix.observe.timestream.scans.units import Units
 from modemix.spectra import Array
 
@@ -48,7 +48,9 @@ class SampleSize:
         self._pixels, self._weights = pixels, weights / weights.sum()
         self._samples = sum(scan.samples for scan, _ in scans.values())
         self._chain = chain
-        self._units = {name: (chain.in_units(scan), own) for name, (scan, own) in scans.items()}
+        self._units = {
+            name: (finest(chain.in_units(scan)), own) for name, (scan, own) in scans.items()
+        }
         self._demodulated = is_demodulated(next(iter(scans.values()))[0])
 
     @cached_property
@@ -103,7 +105,7 @@ class SampleSize:
 
     def _thinnest_for_units(self, count: int) -> tuple[float, str]:
         """The largest `thin` that leaves a sample so many units, and what sets their size."""
-        units = [scan for scan, _ in self._units.values() if isinstance(scan, Units)]
+        units = [one for one, _ in self._units.values() if isinstance(one, Units) and one.reason]
         if not units:
             return math.inf, ""
         return min(thinnest(scan, count) for scan in units), units[0].reason

@@ -68,11 +68,15 @@ class Chain:
             if one.needs_all_detectors
         )
 
-    def in_units(self, scan: WholeScan) -> DivisibleScan:
-        """The scan, cut only where no filter reaches across."""
+    def in_units(self, scan: WholeScan, *, witnessed: bool = True) -> DivisibleScan:
+        """The scan, cut only where no filter reaches across. Its samples may be `witnessed`."""
         long = next((one.name for one in self.filters if one.needs_observations), None)
-        wide = next((one.name for one in self.filters if one.needs_all_detectors), None)
-        return Units(scan, long, wide) if long or wide else scan
+        wide = [one for one in self.filters if one.needs_all_detectors]
+        if not (long or wide):
+            return scan
+        strictest = min(wide, key=lambda one: one.subtracts_shared, default=None)
+        is_a_mean = bool(witnessed and strictest and strictest.subtracts_shared)
+        return Units(scan, long, strictest.name if strictest else None, is_a_mean=is_a_mean)
 
     def stretch(self, block: Block) -> Stretch:
         return Stretch(block, reads_flagged=self.demodulation is not None)

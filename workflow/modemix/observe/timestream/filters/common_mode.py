@@ -25,7 +25,7 @@ class MeanOfDetectors(Gathering):
         stokes = stretch.block.detectors.stokes
         self._kinds = np.zeros(len(chosen), dtype=int) if stokes is None else stokes
         self._hits = {kind: np.zeros(stretch.length, np.float32) for kind in self._kinds[chosen]}
-        for row in np.flatnonzero(chosen).tolist():
+        for row in np.flatnonzero(chosen & stretch.witnesses).tolist():
             self._hits[self._kinds[row]] += ~stretch.flags(row)
         self.held = len(self._hits)
 

@@ -2,7 +2,8 @@
 
 Only one detector's timestreams are held. A filter that needs all detectors gets a pass of its own,
 which takes each through the filters before it. The next pass then does those again, unless
-`Chain.apart` says that it is cheaper to do the later ones twice.
+`Chain.apart` says that it is cheaper to do the later ones twice. In a thin sample the first pass
+is of the witnesses alone, and the last of the others.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -48,9 +49,11 @@ def add_chain_coverage(chain: Chain, block: Block, grid: Grid, normal: Array, re
         for row in _live(first):
             read[tracks[row].runs[:, 2]] = 1
     tracks = Tracks(last, grid)
-    for track in map(tracks.__getitem__, _live(last)):
-        track.add_normal(normal)
+    for row in _live(last):
+        track = tracks[row]
         read[track.runs[:, 2]] = 1
+        if last.mapped[row]:
+            track.add_normal(normal)
 
 
 class Filtering:
@@ -92,30 +95,34 @@ class Filtering:
         self, tracks: tuple[Tracks, Tracks], steps: list[PreparedFilter], tiles: range
     ) -> None:
         """All the passes for some tiles."""
-        stages, apart = [step.on_detector for step in steps], self._chain.apart
+        stretch, stages = tracks[0].stretch, [step.on_detector for step in steps]
+        apart = None if stretch.has_witnesses else self._chain.apart
         for place, step in enumerate(steps):
             if isinstance(step, Gathering):
                 step.begin(len(tiles))
                 later = stages[place + 1 :] if place == apart else []
                 some = [*stages[:place], step.collect_detector, *later]
-                self._pass(tracks, some, tiles, scans=True, bins=place == apart)
+                wanted = (step.chosen | (place == apart)) & step.stretch.witnesses
+                wanted = np.asarray(wanted.reshape(len(stretch.mapped), -1).any(axis=1))
+                self._pass(tracks, some, tiles, wanted, scans=True, bins=place == apart)
                 step.finish()
         if apart is not None:
             # Only now is c known. The filters are linear, so what it does to zeros can be added.
             start = tracks[0] if steps[apart].stretch is tracks[0].stretch else tracks[1]
             tracks = start, tracks[1]
-        self._pass(tracks, stages[apart:], tiles, scans=apart is None, bins=True)
+        self._pass(tracks, stages[apart:], tiles, stretch.mapped, scans=apart is None, bins=True)
 
     def _pass(
         self,
         tracks: tuple[Tracks, Tracks],
         stages: Sequence[Callable[[int], Passage]],
         tiles: range,
+        wanted: Array,
         *,
         scans: bool,
         bins: bool,
     ) -> None:
-        """Take all detectors through the `stages`, from the sky or from zeros, and to the maps."""
+        """Take the `wanted` detectors through the `stages`, from the sky or zeros, to the maps."""
 
         first, last = tracks
         length, streams = first.stretch.length, first.stretch.streams
@@ -140,7 +147,7 @@ class Filtering:
                     for passage in passages:
                         signals = passage(signals, some)
 
-        live = sorted({row // streams for row in _live(first.stretch)})
+        live = sorted({row // streams for row in _live(first.stretch) if wanted[row // streams]})
         for start in range(0, len(live), self._threads):
             some = live[start : start + self._threads]
             routes = self._each(partial(prepare, some), some)

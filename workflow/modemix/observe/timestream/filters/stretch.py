@@ -37,6 +37,10 @@ class Stretch:
         self.used = np.zeros(self.length, dtype=bool)
         for row in range(len(block.flags)):
             self.used |= ~self.flags(row)
+        witness = getattr(block.detectors, "witness", None)
+        self.has_witnesses, every = witness is not None, np.ones(len(block.flags), dtype=bool)
+        #: The rows that a common mode is taken from, and those that go into the map.
+        self.witnesses, self.mapped = (every, every) if witness is None else (witness, ~witness)
 
     def flags(self, row: int) -> Array:
         """The samples that are left out of one row's fits, and of the map."""

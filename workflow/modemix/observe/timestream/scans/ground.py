@@ -30,6 +30,8 @@ _ACCELERATION = 1.0
 _ROLLS = np.radians([0.0, 45.0, -45.0])
 _PAIRS_PER_BLOCK, _BLOCK_SAMPLES = 32, 250_000
 _DECLINATIONS = 33
+#: Its multiples spread short observations over the transit, with no regard to their elevation.
+_SPREADING = math.sqrt(2) - 1
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class GroundSurvey:
     plate_frequency: float = 0.37
     flagged: float = 0.03
     demodulated: bool = False
+    hours: float | None = None
 
     def declinations(self, elevation: float) -> tuple[float, float]:
         """The lowest and highest that ever pass through an elevation."""
@@ -85,13 +88,16 @@ def _schedule(survey: GroundSurvey, index: int) -> _Observation:
     first, turn = (hour - beyond).min(), (hour + beyond).max() - (hour - beyond).min() + width
     speed = survey.scan_speed
     sweep_seconds = math.degrees(np.ptp(azimuth)) / speed + 2 * speed / _ACCELERATION
+    transit = min(turn / (2 * np.pi), 1) * SIDEREAL_DAY
+    seconds = min(transit, 3600 * (survey.hours or math.inf))
+    late = (transit - seconds) * ((index // 2 + 0.5) * _SPREADING % 1)
     return _Observation(
-        start=(index + (math.radians(survey.ra[0]) + first) / (2 * np.pi)) * SIDEREAL_DAY,
+        start=(index + (math.radians(survey.ra[0]) + first) / (2 * np.pi)) * SIDEREAL_DAY + late,
         elevation=elevation,
         low=azimuth.min(),
         high=azimuth.max(),
         sweep_seconds=sweep_seconds,
-        sweeps=math.ceil(min(turn / (2 * np.pi), 1) * SIDEREAL_DAY / sweep_seconds),
+        sweeps=math.ceil(seconds / sweep_seconds),
     )
 
 

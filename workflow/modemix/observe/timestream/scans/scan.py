@@ -7,7 +7,8 @@ of that direction from south toward east (COSMO), a sample reads
     I + efficiency · (Q cos 2ψ + U sin 2ψ),    ψ = α + 2 · plate + angle.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -63,7 +64,15 @@ class Detectors:
         Detectors
             Those alone.
         """
-        return Detectors(**{name: one[rows] for name, one in vars(self).items() if one is not None})
+        own = {name: one[rows] for name, one in vars(self).items() if one is not None}
+        return replace(self, **own)
+
+
+@dataclass(frozen=True)
+class WithWitnesses(Detectors):
+    """In a thin sample, the `witness` rows give the common mode, and the others make the map."""
+
+    witness: Array = field(kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -108,6 +117,25 @@ class Block:
     flags: Array
     splits: Array | int | None = None
     azimuth_range: Array | None = None
+
+
+def with_witnesses(mapped: Block, witnesses: Block) -> Block:
+    """The rows of two blocks of the same samples. A detector may be in both."""
+    one, two = vars(mapped.detectors), vars(witnesses.detectors)
+    rows = {name: np.concatenate([one[name], two[name]]) for name in one if one[name] is not None}
+    flags = np.concatenate([mapped.flags, witnesses.flags])
+    plane = WithWitnesses(**rows, witness=np.arange(len(flags)) >= len(mapped.flags))
+    return replace(mapped, detectors=plane, flags=flags)
+
+
+def end_to_end(blocks: Sequence[Block]) -> Block:
+    """Blocks of the same detectors as one, for filters that do not reach across sweeps."""
+    names = "boresight", "plate", "azimuth", "time"
+    joined = {name: np.concatenate([vars(one)[name] for one in blocks]) for name in names}
+    starts = np.cumsum([0, *(len(one.time) for one in blocks[:-1])])
+    sweeps = np.concatenate([one.sweeps + at for one, at in zip(blocks, starts, strict=True)])
+    flags = np.concatenate([one.flags for one in blocks], axis=1)
+    return replace(blocks[0], **joined, sweeps=sweeps, flags=flags, splits=None)
 
 
 def is_unit(quats: Array) -> Array:

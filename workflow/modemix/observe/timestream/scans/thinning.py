@@ -12,33 +12,86 @@ from dataclasses import replace
 import numpy as np
 
 from modemix.observe.interface import Part
-from modemix.observe.timestream.scans.scan import Block, DivisibleScan, Scan
+from modemix.observe.timestream.scans.scan import (
+    Block,
+    DivisibleScan,
+    Scan,
+    end_to_end,
+    with_witnesses,
+)
 from modemix.spectra import Array
 
 #: The names of the two halves into which the splits can be merged, alternately.
 HALVES = ("even", "odd")
 # Many sweeps of few pairs sample best, but each sweep's boresight costs as much as a few pairs.
 _LEAST_PAIRS, _ENOUGH_SWEEPS, _PAIRS_PER_BLOCK = 4, 600, 32
+#: Pairs that give a sample its common mode. Their error is noise, which the other sample lacks.
+WITNESSES = 8
+# Of sweeps that are filtered end to end: their length, and their samples of all detectors.
+_RUN_LENGTH, _RUN_SAMPLES = 2**14, 2**23
 
 
 class Selection:
-    """A `Scan` of some `sweeps` of another, each with `counts` pairs from the `firsts` on."""
+    """A `Scan` of some `sweeps` of another, each with `counts` pairs from the `firsts` on.
 
-    def __init__(self, scan: DivisibleScan, sweeps: Array, firsts: Array, counts: Array) -> None:
-        self._scan, self._sweeps, self._firsts, self._counts = scan, sweeps, firsts, counts
+    `witnesses` (sweeps, n) are further pairs for each, as shares of the way through its pairs.
+    """
+
+    def __init__(
+        self,
+        scan: DivisibleScan,
+        sweeps: Array,
+        firsts: Array,
+        counts: Array,
+        witnesses: Array | None = None,
+    ) -> None:
+        self.scan, self.sweeps, self._firsts, self._counts = scan, sweeps, firsts, counts
         self._pairs, detectors, lengths = scan.sizes[sweeps].T
         self.samples = int((counts / self._pairs * detectors * lengths).sum())
         self._starts = np.append(0, np.cumsum(-(-counts // _PAIRS_PER_BLOCK)))
+        self._witnesses = witnesses
 
     def __len__(self) -> int:
         return int(self._starts[-1])
+
+    @property
+    def sweep_of_block(self) -> Array:
+        return np.repeat(self.sweeps, np.diff(self._starts))
 
     def block(self, index: int) -> Block:
         row = int(np.searchsorted(self._starts, index, side="right")) - 1
         low = (index - self._starts[row]) * _PAIRS_PER_BLOCK
         steps = np.arange(low, min(low + _PAIRS_PER_BLOCK, self._counts[row]))
-        pairs = (self._firsts[row] + steps) % self._pairs[row]
-        return self._scan.sweep(int(self._sweeps[row]), pairs)
+        sweep, pairs = int(self.sweeps[row]), self._pairs[row]
+        block = self.scan.sweep(sweep, (self._firsts[row] + steps) % pairs)
+        if self._witnesses is None:
+            return block
+        others = np.unique((self._witnesses[row] * pairs).astype(np.int64))
+        return with_witnesses(block, self.scan.sweep(sweep, others))
+
+
+class _Runs:
+    """A `Selection` of sweeps of all detectors, several of one observation to a block."""
+
+    def __init__(self, selection: Selection, observations: Array) -> None:
+        self._selection, self.samples = selection, selection.samples
+        sweeps = selection.sweep_of_block
+        _, rows, lengths = selection.scan.sizes[sweeps].T
+        filled = np.cumsum(lengths * np.maximum(1 / _RUN_LENGTH, rows / _RUN_SAMPLES)).astype(int)
+        changes = np.diff([filled, observations[sweeps]], prepend=-1).any(axis=0)
+        self._starts = np.append(np.flatnonzero(changes), len(sweeps))
+
+    def __len__(self) -> int:
+        return len(self._starts) - 1
+
+    def block(self, index: int) -> Block:
+        return end_to_end([*map(self._selection.block, range(*self._starts[index : index + 2]))])
+
+
+def in_runs(selection: Selection) -> Scan:
+    """Filters pay for each detector of each block, so short sweeps are joined where they can be."""
+    observations = getattr(selection.scan, "joinable", None)
+    return selection if observations is None else _Runs(selection, observations)
 
 
 class Joined:
@@ -81,12 +134,18 @@ def _sweeps_of(scan: DivisibleScan, part: Part) -> tuple[Array, float]:
     ) if part.thin > 1 else 1
 
 
-def select(scan: DivisibleScan, part: Part, receiver: str) -> Selection:
-    """One receiver's part. A sample has one sweep from each stretch of time, and pairs in turn."""
+def select(scan: DivisibleScan, part: Part, receiver: str) -> Scan:
+    """One receiver's part. A sample has one sweep from each stretch of time, and pairs in turn.
+
+    Witnesses are drawn with no regard to the mapped pairs, one from each stretch of the focal
+    plane. Their mean is then that of all detectors, on average, whichever pairs are mapped.
+    """
     sweeps, share = _sweeps_of(scan, part)
-    pairs = scan.sizes[sweeps, 0]
     if share >= 1 or not len(sweeps):
-        return Selection(scan, sweeps, 0 * pairs, pairs)
+        pairs = scan.sizes[sweeps, 0]
+        return in_runs(Selection(scan, sweeps, 0 * pairs, pairs))
+    is_witnessed, scan = finest(scan) is not scan, finest(scan)
+    pairs = scan.sizes[sweeps, 0]
     own = zlib.crc32(f"{receiver} {part.split} {part.side}".encode())
     rng = np.random.default_rng([*part.key, 1, own])
     of_pairs = min(
@@ -99,7 +158,14 @@ def select(scan: DivisibleScan, part: Part, receiver: str) -> Selection:
     ends = np.cumsum(pairs[chosen] * min(1, share * len(sweeps) / count)) + rng.random()
     counts = np.minimum(np.diff(np.floor(ends + 1e-9), prepend=0), pairs[chosen]).astype(np.int64)
     firsts = np.cumsum(counts) - counts + rng.integers(2**31)
-    return Selection(scan, sweeps[chosen], firsts, counts)
+    places = (np.arange(WITNESSES) + rng.random((count, WITNESSES))) / WITNESSES
+    witnesses = places if is_witnessed else None
+    return in_runs(Selection(scan, sweeps[chosen], firsts, counts, witnesses))
+
+
+def finest(scan: DivisibleScan) -> DivisibleScan:
+    """The units that a thin sample is made of. By themselves they have no witnesses."""
+    return getattr(scan, "witnessed", None) or scan
 
 
 def thinnest(scan: DivisibleScan, sweeps: int) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.observe.timestream.scans.scan import Block, WholeScan
-from modemix.observe.timestream.scans.thinning import Selection
+from modemix.observe.timestream.scans.thinning import WITNESSES, Selection, in_runs
 from modemix.spectra import Array
 
 
@@ -14,16 +14,24 @@ class Units:
     """A `DivisibleScan` whose sweeps may be whole observations, and whose one pair may be all.
 
     `long` is the name of a filter that needs the first, and `wide` of one that needs the second.
+    If all that those take from the other detectors `is_a_mean`, a few can stand in for them.
     """
 
-    def __init__(self, scan: WholeScan, long: str | None, wide: str | None) -> None:
+    def __init__(
+        self, scan: WholeScan, long: str | None, wide: str | None, *, is_a_mean: bool = False
+    ) -> None:
         self._scan, self._long, self._wide = scan, long, wide
         sizes = scan.sizes if long is None else scan.observation_sizes
         self._pairs, self.sizes = sizes[:, 0], np.array(sizes)
         if wide is not None:
             self.sizes[:, 0] = 1
+        is_large = is_a_mean and np.median(self._pairs) > 1.5 * WITNESSES
+        #: The finer units that a thin sample maps, if it can take the mean from witnesses.
+        self.witnessed = Units(scan, long, None) if wide and is_large else None
+        #: Each unit's observation, if those of one can be filtered end to end.
+        self.joinable = scan.observations if wide and not long else None
         pairs = self.sizes[:, 0]
-        self._all = Selection(self, np.arange(len(pairs)), 0 * pairs, pairs)
+        self._all = in_runs(Selection(self, np.arange(len(pairs)), 0 * pairs, pairs))
         self.samples = self._all.samples
 
     @property
