@@ -12,7 +12,7 @@ setup: .venv/.installed
 	.venv/bin/python -m pip install --quiet --no-compile -c envs/constraints.txt -e '.[test,docs]'
 	-.venv/bin/python -m compileall -qq -j0 -x '/tests/' .venv/lib workflow
 	printf 'import modemix.%s\n' observe.timestream.observer 'sky.arcs, modemix.sky.recursion, modemix.estimate.pair_sums' \
-		sky.correlate observe.coadd_kernel \
+		sky.correlate observe.coadd_kernel transfer.interpolation.binned \
 		| xargs -d '\n' -n1 -P2 .venv/bin/python -c
 	touch $@
 

@@ -1,3 +1,4 @@
+from contextlib import contextmanager
 from unittest.mock import patch
 
 import healpy as hp
@@ -8,9 +9,11 @@ from hypothesis import strategies as st
 from scipy.special import eval_jacobi, gammaln
 
 from modemix.estimate.pseudo import cross_spectra
+from modemix.grids import Healpix
 from modemix.sky import transform
 from modemix.sky.arcs import Arc
 from modemix.sky.beams import gaussian_beam, pixel_window
+from modemix.sky.effort import Effort
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 from modemix.sky.transform import Rings
@@ -18,7 +21,17 @@ from modemix.sky.wigner import wigner_d
 
 NSIDE, LMAX = 8, 23
 # The smaller makes a transform take its orders m in several passes.
-workspaces = st.sampled_from([1, transform._PHASE_BYTES])
+workspaces = st.sampled_from([1, transform._PHASE_BYTES, "ducc0"])
+
+
+@contextmanager
+def in_the_way_of(workspace):
+    """In a batch with so many bytes of room, or with ducc0, whichever would be faster."""
+    with (
+        patch.object(transform, "_PHASE_BYTES", workspace),
+        patch.object(Effort, "prefers_ducc0", lambda *_: workspace == "ducc0"),
+    ):
+        yield
 
 
 def some_pixels(rng):
@@ -42,7 +55,7 @@ def test_skies_match_healpy(low, width, workspace, seed):
     alm = gaussian_alm(np.outer([1, 1, 1, 0, 0, 0], np.ones(LMAX + 1)), modes, [seed], range(2))
     skies = DrawnSkies(NSIDE, [Draws("x", modes, range(2), amplitude, lambda: alm)], "TEBS", beam)
     seen = alm[..., 1] * (amplitude * beam[[0, 1, 1]])[:, modes.ell]
-    with patch.object(transform, "_PHASE_BYTES", workspace):
+    with in_the_way_of(workspace):
         found = skies.render(pixels, slice(1, None))[:, :, ::2].T
     for maps, keep in zip(found, [*np.eye(3), np.ones(3)], strict=True):
         expected = hp.alm2map(as_healpy(modes, seen * keep[:, None]), NSIDE)
@@ -56,7 +69,7 @@ def test_cross_spectra_match_anafast(draws, workspace, seed):
     maps = rng.normal(size=(len(pixels), 3, 2, draws)).astype(np.float32)
     weights, whole = rng.random((2, len(pixels))), np.zeros((2, 3, 768))
     whole[:, :, pixels] = maps[..., -1].T * weights[[0, 1, 1]]
-    with patch.object(transform, "_PHASE_BYTES", workspace):
+    with in_the_way_of(workspace):
         found = cross_spectra(maps, Rings(NSIDE, pixels), weights, LMAX)[-1]
     for i, j in np.ndindex(2, 2):
         expected = (
@@ -129,3 +142,25 @@ def test_pixel_window_matches_the_healpix_table(nside, healpy_data):
     table = healpy_data / f"data/pixel_window_n{nside:04d}.fits"
     expected = np.array(hp.read_cl(table))[:, 2 : 3 * nside]
     np.testing.assert_allclose(pixel_window(nside, 3 * nside - 1)[:, 2:], expected, atol=1e-3)
+
+
+@given(st.integers(0, 2**31))
+def test_ducc0_gives_the_seven_fields_of_purification(seed):
+    rng, found = np.random.default_rng(seed), []
+    pixels = some_pixels(rng)
+    maps, weights = rng.normal(size=(len(pixels), 3, 3)), rng.normal(size=(len(pixels), 7))
+    maps[:, 1:, 0] = maps[:, 0, 1] = 0
+    for way in (2**20, "ducc0"):
+        with in_the_way_of(way):
+            runs = Rings(NSIDE, pixels).analyze(maps, LMAX, 5, weights)
+            found.append(np.hstack([one[:, m:].copy() for _, alm in runs for m, one in enumerate(alm)]))
+    np.testing.assert_allclose(*found, atol=1e-5)
+
+
+def test_ducc0_takes_the_wide_arcs_and_the_small_batches():
+    grid, every = Healpix(512), Multipoles(0, 1001)
+    patch_ = Effort.of(grid, hp.query_disc(512, hp.ang2vec(45, -35, lonlat=True), 0.4))
+    sphere = Effort.of(grid, grid.all_pixels)
+    assert patch_.prefers_ducc0(every, 3, 1)
+    assert not patch_.prefers_ducc0(every, 3, 96)
+    assert sphere.prefers_ducc0(every, 3, 96)

@@ -10,6 +10,7 @@ wildcard_constraints:
     receiver=r"[\w-]+",
     modes="[TEBS]+",
     kind="binned|interp|full|function",
+    pair="[^/]+",
     columns="bins|interp|full|aliased|tests",
     fingerprint="[0-9a-f]+",
 

@@ -2,7 +2,7 @@ stage = modemix.rule("matrix")
 
 
 rule matrix:
-    """Build one kind of matrix for every pair of bands."""
+    """Build one kind of matrix for one pair of bands."""
     input:
         averages=stage.reads("work/averages/{fingerprint}/{columns}.npz"),
         correction=stage.reads("reference/correction.fits"),
@@ -17,4 +17,7 @@ rule matrix:
     params:
         settings=stage.settings,
     shell:
-        modemix.python + " -m modemix.stages matrix {wildcards.kind} >{log:q} 2>&1"
+        (
+            modemix.python + " -m modemix.stages matrix"
+            " -- {wildcards.kind} {wildcards.pair:q} >{log:q} 2>&1"
+        )

@@ -35,7 +35,7 @@ def cross_spectra(maps: Array, rings: Rings, weights: Array, lmax: int) -> Array
     -------
     (draws, k, k, 6, lmax + 1), float32.
     """
-    return summed_products(maps, _plain(rings, weights), lmax, _MOST_MAPS)
+    return summed_products(maps, _plain(rings, weights), lmax, rings.most_maps(lmax, 3, _MOST_MAPS))
 
 
 def summed_products(maps: Array, analyze: Analysis, lmax: int, most_maps: int) -> Array:

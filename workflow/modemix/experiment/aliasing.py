@@ -8,15 +8,19 @@ from modemix.config import Config
 from modemix.experiment import inputs
 from modemix.sky.aliasing import STEPS, folded_power
 from modemix.sky.models import lcdm_with
-from modemix.sky.theory import LCDM_R
+from modemix.sky.theory import LCDM_LMAX, LCDM_R
 from modemix.spectra import SPECTRA, Array
 
-#: The built-in spectra end here.
-_LENGTH = 3001
+# Only pixels that hold nearly this multipole have a beam that lets anything above it through.
+_USUAL_LMAX = 3000
 _MOST_BINS = 8
 # What lies beyond the last column is under this share of the aliased power, or of the sky's.
 _OF_ALIASED, _OF_THE_SKY = 0.01, 3e-4
 _NOTABLE_SIGMAS = 0.1
+
+
+def _length(config: Config) -> int:
+    return 1 + (_USUAL_LMAX if 3 * config.grid.band_limit < 2 * _USUAL_LMAX else LCDM_LMAX)
 
 
 def _some_bins(config: Config) -> Array:
@@ -44,7 +48,7 @@ def aliased_ranges(config: Config) -> list[tuple[int, int]]:
     """
     if not config.aliasing:
         return []
-    cl = lcdm_with(LCDM_R, _LENGTH)
+    cl = lcdm_with(LCDM_R, _length(config))
     edges, folded, own = _folded(config, config.grid.all_pixels, cl)
     beyond = np.cumsum(folded[..., ::-1], axis=2)[..., ::-1]
     matters = beyond > np.maximum(_OF_ALIASED * beyond[..., :1], _OF_THE_SKY * own[..., None])
@@ -60,11 +64,11 @@ def aliased_ranges(config: Config) -> list[tuple[int, int]]:
 
 def aliasing_warnings(config: Config, weights: Array) -> list[str]:
     """For a config without `aliasing`, and its masks (2, npix). σ is that of a noiseless sky."""
-    if config.grid.band_limit + 1 >= _LENGTH:
+    if config.grid.band_limit + 1 >= _length(config):
         return []
-    cl = inputs.whole_theory(config.fiducial)[:, :_LENGTH]
+    cl = inputs.whole_theory(config.fiducial, _length(config))[:, :_length(config)]
     # A table that ends early says nothing of the sky above it.
-    cl = np.hstack([cl, lcdm_with(LCDM_R, _LENGTH)[:, cl.shape[1] :]])
+    cl = np.hstack([cl, lcdm_with(LCDM_R, _length(config))[:, cl.shape[1] :]])
     pixels, bins = np.flatnonzero(weights[1]), _some_bins(config)
     _, folded, own = _folded(config, pixels, cl)
     mask, areas = weights[1, pixels], config.grid.relative_areas(pixels) / config.grid.count

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from modemix.bins import Bins
 from modemix.config import parts
 from modemix.config.schema import Config
 from modemix.errors import InputError
@@ -235,9 +236,10 @@ class Experiment:
 
     def first_check(self, receiver: parts.Receiver, through: Wrapper | None = None) -> Checkup:
         """Try a receiver's observer, or that of its first split, and stop if it fails."""
-        observer = self.config.observer.linear_observer(self.setups(receiver)[0])
+        kind, setup = self.config.observer, self.setups(receiver)[0]
+        observer = kind.linear_observer(setup, whole_sky=True)
         observer = through(observer) if through else observer
-        checkup = check_observer(observer, self.config.grid, self.weighted_pixels)
+        checkup = check_observer(observer, setup.grid, self.weighted_pixels, kind.region_of(setup))
         log.info("Receiver %s:\n%s", receiver.name, checkup.describe())
         checkup.require_passed(receiver.name)
         self.make_empty_maps(receiver)
@@ -311,12 +313,14 @@ class Experiment:
         reach = np.abs(one * two) * ell ** (1 - 3 * config.pixel_window) + 1e-300
         return Aliased.measured(columns, outputs, ranges, self.whole_fiducial, reach)
 
-    def _in_bins(self, pair: str, nodes: Array, found: Estimate) -> Estimate:
+    def _in_bins(self, pair: str, nodes: Array, found: Estimate, rows: Bins | None) -> Estimate:
         """The columns of the fiducial in each input bin, from those of some `nodes`."""
         within = self.config.input_bins.operator(self.config.input_length) > 0
         weights = within[:, None] * bin_shapes(self.fiducial)
-        interpolator = self.interpolator(pair, "shift")
-        return as_kept(found).changed(lambda one: interpolator.summed(nodes, one, weights))
+        kept = as_kept(found)
+        samples = np.concatenate([kept.mean[None], kept.deviations])
+        summed = self.interpolator(pair, "shift").summed(nodes, samples, weights, rows)
+        return Estimate(summed[0], summed[1:])
 
     def build_matrix(
         self,
@@ -341,7 +345,7 @@ class Experiment:
             estimator.from_pseudo, config.binning, self.fiducial, config.cross_inputs, decoupled
         )
         if kind in ("binned", "function") and any(one.family == ELL for one in columns):
-            found = self._in_bins(pair, nodes, found)
+            found = self._in_bins(pair, nodes, found, estimator.bins if kind == "binned" else None)
         if kind == "binned":
             built = builder.binned(found)
         elif kind == "function":

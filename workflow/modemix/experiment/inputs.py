@@ -22,10 +22,12 @@ _ROUNDING = 1e-4
 
 
 def whole_theory(source: parts.TheoryFile, length: int = 3001) -> Spectra:
-    """As far as its table goes. The built-in dust has no end, and gets the `length`."""
+    """As far as its file goes. A built-in one gets the `length`, if it reaches that."""
     if source.path == "dust":
         return built_in.dust(length - 1)
-    return built_in.lcdm() if source.path == "lcdm" else read_theory(**source.model_dump())
+    if source.path == "lcdm":
+        return built_in.lcdm(min(length - 1, built_in.LCDM_LMAX))
+    return read_theory(**source.model_dump())
 
 
 def theory(source: parts.TheoryFile, length: int, key: str) -> Spectra:

@@ -1,5 +1,6 @@
 """What every grid of pixels tells the rest of modemix."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -162,6 +163,11 @@ class Grid(ABC):
     @abstractmethod
     def map_shape(self) -> tuple[int, ...]:
         """That of one whole map, as files and users' code have it."""
+
+    @property
+    def map_size(self) -> int:
+        """How many pixels one whole map has."""
+        return math.prod(self.map_shape)
 
     @property
     @abstractmethod

@@ -9,7 +9,7 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.grids import Grid, takes_nside
-from modemix.observe.interface import Observer
+from modemix.observe.interface import InRegion, Observer
 from modemix.observe.ordering import correlation, order_probe
 from modemix.sky.multipoles import Multipoles
 from modemix.spectra import Array
@@ -90,31 +90,38 @@ class _Probes:
 
     def render(self, pixels: Array, which: slice) -> Array:
         recipe = np.array([_SKIES[kind] for kind in self.kinds[which]], dtype=np.float32)
-        return np.ascontiguousarray(np.einsum("fp,nfs->psn", self.fields[:, pixels], recipe))
+        mixed = self.fields[:, pixels].T @ recipe.transpose(1, 2, 0).reshape(2, -1)
+        return mixed.reshape(len(pixels), 3, -1)
 
 
 @takes_nside
-def check_observer(observer: Observer, grid: Grid, pixels: Array) -> Checkup:
-    """Pass eight skies through `observer` in three calls, and judge them on the mask's `pixels`."""
+def check_observer(
+    observer: Observer, grid: Grid, pixels: Array, region: Array | None = None
+) -> Checkup:
+    """Pass eight skies through `observer` in three calls, and judge them on the mask's `pixels`.
+
+    With a `region`, the sky that is observed twice is zero outside it the second time.
+    """
     length = grid.band_limit + 1
     fields = np.array([_field(grid, 2 * length // 3, 1), _field(grid, max(length // 6, 3), 2)])
     probe = order_probe(grid, pixels)
     wanted = np.union1d(pixels, probe.pixels)
 
-    def observe(*kinds: str) -> tuple[Array, float]:
-        start = time.perf_counter()
-        maps = observer.observe(_Probes(grid, fields, list(kinds)), wanted)
+    def observe(*kinds: str, within: Array | None = None) -> tuple[Array, float]:
+        start, skies = time.perf_counter(), _Probes(grid, fields, list(kinds))
+        maps = observer.observe(skies if within is None else InRegion(skies, within), wanted)
         return np.moveaxis(maps, 2, 0), time.perf_counter() - start
 
     # The first call pays for imports and loading, as it does in every job.
-    (_, first), (batch, many), (again, one) = observe("smooth"), observe(*_SKIES), observe("sum")
+    (_, first), (batch, many) = observe("smooth", within=region), observe(*_SKIES)
+    again, one = observe("sum", within=region)
     per_map = (many - one) / (len(_SKIES) - 1)
-    per_map = per_map if per_map > 0 else many / len(_SKIES)
+    per_map = min(per_map, one) if per_map > 0 else many / len(_SKIES)
 
     whole = dict(zip(_SKIES, batch, strict=True))
     rows = np.searchsorted(wanted, pixels)
     out = {kind: maps[rows].astype(np.float64) for kind, maps in whole.items()}
-    findings = _judge(out, again[0][rows], fields[0, pixels])
+    findings = _judge(out, again[0][rows], fields[0, pixels], has_region=region is not None)
     fault = probe.fault(wanted, fields[0], whole["i"][:, 0])
     sign = fault or probe.doubt(wanted, fields[1], whole["smooth"][:, 0])
     text = f"{sign}. {probe.cure}" if sign else probe.passed
@@ -134,7 +141,7 @@ def _field(grid: Grid, lmax: int, seed: int) -> Array:
     return (field * (_RMS / field.std())).astype(np.float32)
 
 
-def _judge(out: dict[str, Array], again: Array, sky: Array) -> list[Finding]:
+def _judge(out: dict[str, Array], again: Array, sky: Array, *, has_region: bool) -> list[Finding]:
     if not all(np.isfinite(maps).all() for maps in (*out.values(), again)):
         text = "the maps hold NaN or infinite values. Set unobserved pixels to 0."
         return [Finding("finite", False, "error", text)]
@@ -153,8 +160,9 @@ def _judge(out: dict[str, Array], again: Array, sky: Array) -> list[Finding]:
         _departure(
             "deterministic",
             _share(again - out["sum"], out["sum"]),
-            "the same sky, observed twice, differs by",
-            "Turn off noise and random draws, and keep nothing from one map to the next.",
+            f"the same sky, observed twice,{' once within its region,' * has_region} differs by",
+            "Widen observer.region to all that the pipeline reads, or remove it. " * has_region
+            + "Turn off noise and random draws, and keep nothing from one map to the next.",
         ),
         _departure(
             "zero",

@@ -84,7 +84,9 @@ class CallableObserver:
         for which, maps in whole_maps(skies):
             shape = maps.shape
             result = self._checked(self._call(maps, *self._names), shape)
-            observed[:, :, which] = result.reshape(*shape[:2], -1)[:, :, places].T
+            wanted = np.take(result.reshape(*shape[:2], -1), places, axis=2)
+            observed[:, :, which] = np.where(is_unseen(wanted), 0, wanted).T
+            del maps, result
         return observed
 
     def _checked(self, result: Any, shape: tuple[int, ...]) -> Array:
@@ -100,12 +102,12 @@ class CallableObserver:
             raise InputError(f"{start} a {type(result).__name__} of {maps.dtype}. {cure}")
         if maps.shape != shape:
             raise InputError(f"{start} the shape {maps.shape}. {cure}")
-        if bad := np.count_nonzero(~np.isfinite(maps)):
+        if bad := maps.size - np.count_nonzero(np.isfinite(maps)):
             raise InputError(
                 f"{start} {bad} values that are NaN or infinite. "
                 "Set pixels that were not observed to 0 or UNSEEN."
             )
-        return np.where(is_unseen(maps), 0, maps).astype(np.float32)
+        return maps
 
 
 class FunctionObserver(CallableObserver):

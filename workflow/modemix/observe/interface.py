@@ -6,6 +6,7 @@ the COSMO convention. Pixels are numbered as `Grid` says: on HEALPix, in RING or
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -142,10 +143,47 @@ def grid_of(skies: Skies) -> Grid:
     return as_grid(getattr(skies, "grid", None) or skies.nside)  # type: ignore[attr-defined]
 
 
+@dataclass(frozen=True)
+class InRegion:
+    """Skies whose `whole_maps` are drawn only on the sorted pixels of a `region`."""
+
+    skies: Skies
+    region: Array
+
+    @property
+    def grid(self) -> Grid:
+        return grid_of(self.skies)
+
+    @property
+    def names(self) -> Sequence[str]:
+        return self.skies.names
+
+    def render(self, pixels: Array, which: slice) -> Array:
+        return self.skies.render(pixels, which)
+
+
+@dataclass(frozen=True)
+class ReadingRegion:
+    """An `observer` of whole maps, which are zero outside a `region`."""
+
+    observer: Observer
+    region: Array
+
+    def observe(self, skies: Skies, pixels: Array) -> Array:
+        return self.observer.observe(InRegion(skies, self.region), pixels)
+
+
 def whole_maps(skies: Skies) -> Iterator[tuple[slice, Array]]:
     """The skies as float64 arrays (n, 3, npix), or (n, 3, ny, nx) on CAR, a few at a time."""
-    pixels = (grid := grid_of(skies)).all_pixels
-    rows = slice(None) if grid.nside else np.searchsorted(pixels, grid.numbers)
+    grid = grid_of(skies)
+    pixels, size = skies.region if isinstance(skies, InRegion) else grid.all_pixels, grid.map_size
+    places = slice(None) if len(pixels) == size and grid.nside else grid.places(pixels)
     for which in chunks(len(skies.names), 3 * len(pixels)):
-        maps = skies.render(pixels, which).T
-        yield which, np.ascontiguousarray(maps[:, :, rows], dtype=np.float64)
+        drawn = skies.render(pixels, which).T
+        for some in chunks(len(drawn), 3 * size):
+            maps = np.zeros((len(drawn[some]), 3, size))
+            for whole, own in zip(maps.reshape(-1, size), chain(*drawn[some]), strict=True):
+                whole[places] = own
+            place = slice(which.start + some.start, which.start + some.stop)
+            yield place, maps.reshape(len(maps), 3, *grid.map_shape)
+            del maps, whole

@@ -21,6 +21,7 @@ from modemix.observe.interface import (
     Observer,
     Part,
     PartsObserver,
+    ReadingRegion,
     Skies,
     Split,
     with_data,
@@ -101,12 +102,18 @@ class ObserverKind(Section):
         """Whether its map of an empty sky is taken off all its maps."""
         return False
 
-    def linear_observer(self, setup: Setup) -> Observer:
-        """The `observer`, less any map of an empty sky."""
+    def region_of(self, setup: Setup) -> Array | None:
+        """The sorted pixels outside which it needs no sky, if it takes whole maps and knows that."""
+        return None
+
+    def linear_observer(self, setup: Setup, *, whole_sky: bool = False) -> Observer:
+        """The `observer`, less any map of an empty sky. It gets its region, or the `whole_sky`."""
+        observer, region = self.observer(setup), None if whole_sky else self.region_of(setup)
+        observer = observer if region is None else ReadingRegion(observer, region)
         if not self.subtracts_empty:
-            return self.observer(setup)
+            return observer
         assert setup.empty
-        return LessEmpty(self.observer(setup), partial(setup.empty, setup.split))
+        return LessEmpty(observer, partial(setup.empty, setup.split))
 
     @property
     def is_checked(self) -> bool:
@@ -185,7 +192,8 @@ class ObserverKind(Section):
 
     def workload(self, setups: Sequence[Setup]) -> Workload:
         """The size of the largest of these receivers."""
-        return Workload(math.prod(setups[0].grid.map_shape))
+        region = self.region_of(setups[0])
+        return Workload(setups[0].grid.map_size if region is None else len(region))
 
     def seconds_per_sample(self, setup: Setup, pixels: Array, part: Part | None) -> dict[str, Any]:
         """Its `merge`, `kernel`, `copying` and `lanes`, as `Rates` has them, timed on this machine.

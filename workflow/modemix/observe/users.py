@@ -3,16 +3,30 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 from pydantic import Field, field_validator
 
+from modemix.errors import InputError
+from modemix.files.maps.masks import box_mask
+from modemix.grids import Grid
 from modemix.observe.interface import Split
 from modemix.observe.kind import ObserverKind, Setup
-from modemix.settings import File, KeyProblem, added
+from modemix.settings import Box, File, KeyProblem, added
+from modemix.spectra import Array
 
 _MOST_SPLITS = 1000
+
+
+@lru_cache(1)
+def _pixels_of(ra: Sequence[float], dec: Sequence[float], grid: Grid, frame: str) -> Array:
+    try:
+        return np.flatnonzero(box_mask(grid, ra, dec, frame=frame))
+    except InputError as error:
+        raise InputError(str(error).replace("mask:", "observer.region:", 1)) from None
 
 
 class NamedSplits(ObserverKind):
@@ -73,7 +87,15 @@ class UsersCode(Affine):
     version: str = ""
     """Any text. Change it to have the skies re-observed."""
 
+    region: Box | None = added(None)
+    """The sky that your pipeline reads, as `{ra: [0, 360], dec: [-70, -42]}`. Its inputs are zero
+    elsewhere, which is faster to draw. The first check tests that the mask's maps stay the same.
+    """
+
     file_keys: ClassVar[set[str]] = {"depends"}
+
+    def region_of(self, setup: Setup) -> Array | None:
+        return self.region and _pixels_of(self.region.ra, self.region.dec, setup.grid, setup.frame)
 
     def files(self, setup: Setup) -> Sequence[str | Path]:
         return [*super().files(setup), *self.depends]

@@ -13,6 +13,7 @@ from modemix.experiment.experiment import MOST_UNSEEN, Experiment
 from modemix.experiment.reference import ReferenceDraws
 from modemix.experiment.splitting import Splitting, lacks_splits
 from modemix.files.tables.beams import beam_lmax
+from modemix.grids.pixels import rows_in
 from modemix.planning.exports import Exports
 from modemix.planning.plan import Plan
 from modemix.planning.reference import reference_warnings
@@ -92,6 +93,12 @@ def check_data(experiment: Experiment, splitting: Splitting, *, is_first: bool =
 
 def _check_receivers(experiment: Experiment) -> None:
     config = experiment.config
+    region = config.observer.region_of(experiment.setup(config.receivers[0]))
+    if region is not None and (outside := (rows_in(region, experiment.pixels) < 0).mean()):
+        raise InputError(
+            f"observer.region: {outside:.2%} of the pixels that the estimator reads lie outside "
+            "it. Widen it to hold the mask, any margin of purification, and all that is scanned."
+        )
     for band in config.bands:
         _check_coverage(experiment, band)
         for kind in (

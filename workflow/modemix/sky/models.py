@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.sky.theory import DUST_PIVOT, DUST_SLOPE, LCDM_R, TENSOR_TABLE, lcdm
+from modemix.sky.theory import DUST_PIVOT, DUST_SLOPE, LCDM_LMAX, LCDM_R, TENSOR_TABLE, lcdm
 from modemix.spectra import LMIN, Array, Spectra, as_spectra, dl_factor
 
 #: In GHz. A dust amplitude is quoted here.
@@ -16,19 +16,20 @@ _KELVIN_PER_GHZ, _CMB_KELVIN = 0.0479924307, 2.7255
 
 
 @cache
-def _tables() -> tuple[Spectra, Spectra]:
-    total, table = lcdm(), np.loadtxt(TENSOR_TABLE, encoding="utf-8").T[1:]
-    return total, np.pad(table, ((0, 0), (0, total.shape[1] - table.shape[1])))
+def _tensor_table() -> Spectra:
+    table = np.loadtxt(TENSOR_TABLE, encoding="utf-8").T[1:]
+    return np.pad(table, ((0, 0), (0, LCDM_LMAX + 1 - table.shape[1])))
 
 
 def tensor(length: int) -> Spectra:
     """The C_ℓ of tensors with r = 1, in μK², (6, `length`)."""
-    return as_spectra(_tables()[1], length, "the built-in tensor spectra").copy()
+    return as_spectra(_tensor_table(), length, "the built-in tensor spectra").copy()
 
 
 def lcdm_with(r: float, length: int) -> Spectra:
     """The built-in ΛCDM with another tensor-to-scalar ratio, in μK², (6, `length`)."""
-    return as_spectra(_tables()[0], length, "the built-in ΛCDM") + (r - LCDM_R) * tensor(length)
+    cl = as_spectra(lcdm(min(length - 1, LCDM_LMAX)), length, "the built-in ΛCDM")
+    return cl + (r - LCDM_R) * tensor(length)
 
 
 @dataclass(frozen=True)

@@ -10,24 +10,44 @@ from modemix.spectra import LMIN, SPECTRA, Array, Spectra, dl_factor
 
 LCDM_TABLE = Path(__file__).with_name("lcdm_r0.03.txt")
 TENSOR_TABLE = Path(__file__).with_name("tensor_r1.txt")
-LCDM_R = 0.03
+TAIL_TABLE = Path(__file__).with_name("lcdm_tail.txt")
+LCDM_R, LCDM_LMAX = 0.03, 10_000
 DUST_SLOPE, DUST_PIVOT = -0.28, 80
 
 
-def lcdm() -> Spectra:
+def lcdm(lmax: int = 3000) -> Spectra:
     """The built-in CMB spectra: lensed ΛCDM with r = 0.03, from CAMB.
+
+    Parameters
+    ----------
+    lmax
+        The highest multipole, up to 10,000. There are no foregrounds, nor any Sunyaev–Zeldovich
+        effect, which outshine these spectra from about 3,000 on.
 
     Returns
     -------
     ndarray
-        C_ℓ in μK², (6, 3001), from ℓ = 0, in the order TT, EE, BB, TE, EB, TB. EB and TB are zero.
+        C_ℓ in μK², (6, lmax + 1), from ℓ = 0, in the order TT, EE, BB, TE, EB, TB. EB and TB are
+        zero.
     """
-    return _lcdm_table().copy()
+    if not 0 <= lmax <= LCDM_LMAX:
+        raise InputError(f"lmax: the built-in ΛCDM runs from ℓ = 0 to {LCDM_LMAX}, and not {lmax}.")
+    table = _lcdm_table()
+    return (table if lmax < table.shape[1] else _with_tail())[:, : lmax + 1].copy()
 
 
 @cache
 def _lcdm_table() -> Spectra:
     return np.loadtxt(LCDM_TABLE, encoding="utf-8").T[1:]
+
+
+@cache
+def _with_tail() -> Spectra:
+    """The tail is smooth, and its table has every tenth multipole."""
+    from scipy.interpolate import CubicSpline
+
+    (ell, *cl), head = np.loadtxt(TAIL_TABLE, encoding="utf-8").T, _lcdm_table()
+    return np.hstack([head, CubicSpline(ell, cl, axis=1)(range(head.shape[1], LCDM_LMAX + 1))])
 
 
 def dust(lmax: int) -> Spectra:

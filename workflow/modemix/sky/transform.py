@@ -1,24 +1,29 @@
 """Spherical transforms of many maps at once, on only the rings that some pixels touch.
 
 A library transform spends its time on the Legendre recursion, for each map anew. Here one
-recursion serves a whole batch, and the sums over ℓ or rings are float32 matrix products.
+recursion serves a whole batch, and the sums over ℓ or rings are float32 matrix products. Where
+the arcs are wide or the maps few, ducc0 is faster, and takes over.
 Maps are [pixel, ..., map] and a_ℓm are [coefficient, map], in healpy's conventions.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from modemix.grids import Grid, takes_nside
 from modemix.moved import formerly
+from modemix.sky.effort import Effort, alm_bytes
 from modemix.sky.multipoles import Multipoles
+from modemix.sky.whole_rings import WholeRings
 from modemix.sky.wigner import harmonics
 from modemix.spectra import Array
 
 # Harmonics are kept up to these sizes. Each of a job's many sets of skies would keep its own.
 _SYNTHESIS_TABLE_BYTES, _ANALYSIS_TABLE_BYTES = 32 * 2**20, 128 * 2**20
-_PHASE_BYTES = 48 * 2**20
+_PHASE_BYTES, _HELD_ALM_BYTES = 48 * 2**20, 256 * 2**20
 _LEAST_ORDERS = 16
 # After the a_ℓm of an analysis, so that whole vectors can be read up to its end.
 _SPARE = 16
@@ -50,27 +55,45 @@ class Rings:
     """The rings of a grid that hold some sorted pixels."""
 
     def __init__(self, grid: Grid, pixels: Array) -> None:
-        from modemix.sky.arcs import Arc
-
         info = grid.ring_geometry
-        first = info["ringstart"].astype(np.int64)
-        bounds = np.searchsorted(pixels, np.append(first, grid.count))
-        used = np.flatnonzero(np.diff(bounds))
-        self.grid, self.pixels = grid, pixels
-        self.theta = info["theta"][used]
+        starts = np.append(info["ringstart"].astype(np.int64), grid.count)
+        self._bounds = np.searchsorted(pixels, starts)
+        self._used = np.flatnonzero(np.diff(self._bounds))
+        self.grid, self.pixels, self._effort = grid, pixels, Effort.of(grid, pixels)
+        self.theta = info["theta"][self._used]
         self._extent = grid.pixel_extent(self.theta)
-        self._areas = np.repeat(grid.ring_areas, np.diff(bounds)).astype(np.float32)
-        self._arcs: list[tuple[slice, Arc]] = []
-        for ring in used:
-            rows, length = slice(bounds[ring], bounds[ring + 1]), int(info["nphi"][ring])
-            arc = Arc.through(pixels[rows] - first[ring], length, info["phi0"][ring])
-            self._arcs.append((rows, arc))
         self._workspace = np.empty(0, dtype=np.complex64)
         self._tables: dict[tuple[int, int], Array] = {}
         self._multipoles: Multipoles | None = None
 
     def __len__(self) -> int:
         return len(self.theta)
+
+    @cached_property
+    def _arcs(self) -> list[tuple[slice, Any]]:
+        from modemix.sky.arcs import Arc
+
+        info, arcs = self.grid.ring_geometry, []
+        for ring in self._used:
+            rows = slice(*self._bounds[ring : ring + 2])
+            places = self.pixels[rows] - int(info["ringstart"][ring])
+            arcs.append((rows, Arc.through(places, int(info["nphi"][ring]), info["phi0"][ring])))
+        return arcs
+
+    @cached_property
+    def _whole(self) -> WholeRings:
+        return WholeRings(self.grid, self.pixels, self._used, np.diff(self._bounds)[self._used])
+
+    def _by_ducc0(self, multipoles: Multipoles, out: Array) -> bool:
+        """Whether it makes all of these maps. It knows nothing of means over pixels."""
+        is_plain = self._extent is None and multipoles.high > multipoles.low + 1
+        return is_plain and self._effort.prefers_ducc0(multipoles, *out.shape[1:])
+
+    def most_maps(self, lmax: int, fields: int, wanted: int) -> int:
+        """How many to analyze at once. ducc0 gains nothing from more, and holds all their a_ℓm."""
+        if self._effort.prefers_ducc0(Multipoles(0, lmax + 1), fields, wanted):
+            return min(wanted, _HELD_ALM_BYTES // alm_bytes(lmax, fields))
+        return wanted
 
     def _passes(self, high: int, fields: int, count: int, unit: int) -> Iterator[tuple[int, Array]]:
         """Runs of m below `high`, in whole `unit`s: the first, and room for [m, field, ring, map].
@@ -92,13 +115,20 @@ class Rings:
     ) -> None:
         """Fill T maps `out` (pixels, n) from a_ℓm (coefficients, n) times `gain` (ℓ from 0)."""
         scale = gain[multipoles.ell, None].astype(np.float32)
-        self._synthesize(multipoles, (0,), lambda m: [alm[m] * scale[m]], out[:, None])
+        if self._by_ducc0(multipoles, out[:, None]):
+            self._whole.synthesize(multipoles, lambda i: scale.T * alm[:, i], out[:, None])
+        else:
+            self._synthesize(multipoles, (0,), lambda m: [alm[m] * scale[m]], out[:, None])
 
     @formerly(multipoles="modes")
     def synthesize_polarization(
         self, multipoles: Multipoles, e: Array, b: Array, out: Array, gains: tuple[Array, Array]
     ) -> None:
         """Fill Q and U maps `out` (pixels, 2, n) from E and B coefficients, times their `gains`."""
+        if self._by_ducc0(multipoles, out):
+            both = np.array(gains, dtype=np.float32)[:, multipoles.ell]
+            self._whole.synthesize(multipoles, lambda i: both * [e[:, i], b[:, i]], out)
+            return
         of_e = -gains[0][multipoles.ell, None].astype(np.float32)
         of_b = 1j * gains[1][multipoles.ell, None].astype(np.float32)
 
@@ -124,6 +154,9 @@ class Rings:
                 scale[:, m, row] = self._harmonics(
                     m, spins[row], multipoles, _SYNTHESIS_TABLE_BYTES
                 )[0]
+            if self._effort.prefers_ducc0(multipoles, *out.shape[1:]):
+                self._whole.synthesize_one(phases[:, :, 0], scale, out)
+                return
             for ring, (rows, arc) in enumerate(self._arcs):
                 out[rows] = arc.synthesize(phases, 0, 0, scale[ring])
             return
@@ -153,6 +186,17 @@ class Rings:
         weights = np.ones((len(maps), 3)) if weights is None else weights
         spins, multipoles = SPINS[: weights.shape[1]], Multipoles(0, lmax + 1)
         buffer = AlmBuffer(orders, len(spins), lmax, maps.shape[2])
+        areas = np.repeat(self.grid.ring_areas, np.diff(self._bounds)).astype(np.float32)
+        weights = np.ascontiguousarray(areas[:, None] * weights, dtype=np.float32)
+        if self._extent is None and self._effort.analyzes_by_ducc0(lmax, len(spins), maps.shape[2]):
+            found = self._whole.analyze(maps, lmax, weights).transpose(1, 2, 0)
+            for first in range(0, lmax + 1, orders):
+                alm = buffer.run(first)
+                for offset, own in enumerate(alm):
+                    start, stop = multipoles.starts[first + offset : first + offset + 2]
+                    own[:, offset:] = found[:, start:stop]
+                yield first, alm
+            return
         for first, phases in self._analyze_rings(maps, lmax, orders, weights):
             alm = buffer.run(first)
             for offset in range(len(alm)):
@@ -163,11 +207,10 @@ class Rings:
             yield first, alm
 
     def _analyze_rings(
-        self, maps: Array, lmax: int, orders: int, weights: Array
+        self, maps: Array, lmax: int, orders: int, area: Array
     ) -> Iterator[tuple[int, Array]]:
         """The first m and the phases of so many `orders`. Each pass over the maps gives several."""
         maps, count = np.require(maps, np.float32, ["C", "W"]), maps.shape[2]
-        area = np.ascontiguousarray(self._areas[:, None] * weights, dtype=np.float32)
         for start, phases in self._passes(lmax + 1, area.shape[1], count, orders):
             for ring, (rows, arc) in enumerate(self._arcs):
                 arc.analyze(maps[rows], area[rows], start, phases, ring)

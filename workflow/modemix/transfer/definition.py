@@ -19,6 +19,7 @@ from modemix.transfer.uncertainty import Uncertainty, propagate
 
 # Of single precision's 23 bits of mantissa, a deviation keeps 7: it is rounded by 0.4% at most.
 _DROPPED_BITS = 16
+_IMPULSES = 512
 
 
 def as_kept(columns: Estimate) -> Estimate:
@@ -63,13 +64,11 @@ class FromNodes:
         if not self.interpolator.is_linear(self.nodes):
             return propagate(fill_in, self.columns)[1]
         deviations = self.columns.deviations
+        if len(deviations) and np.isfinite(deviations[0]).all():
+            return Uncertainty.from_deviations(self.interpolator.matrices(self.nodes, deviations))
         rows = self.estimator.apply(self.columns.mean[0, 0]).shape[-1]
         shape = (6, rows, 6, self.nodes[-1] + 1)
-        filled = np.full((len(deviations), *shape), np.nan, dtype=np.float32)
-        if np.isfinite(deviations[:1]).all():
-            for result, deviation in zip(filled, deviations, strict=True):
-                result[:] = fill_in(deviation)
-        return Uncertainty.from_deviations(filled)
+        return Uncertainty.from_deviations(np.full((len(deviations), *shape), np.nan, np.float32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,10 +106,13 @@ def _as_operator(linear: Callable[[Array], Array], length: int) -> Operator:
     """The matrix of a linear function of spectra (..., 6, length), from its response to each ℓ."""
     blocks, identity = {}, True
     for input_ in range(6):
-        impulses = np.zeros((length, 6, length), dtype=np.float32)
-        impulses[:, input_] = np.eye(length)
-        responses = linear(impulses)
-        identity &= np.array_equal(responses, impulses)
+        each = []
+        for start in range(0, length, _IMPULSES):
+            impulses = np.zeros((min(_IMPULSES, length - start), 6, length), dtype=np.float32)
+            impulses[:, input_] = np.eye(len(impulses), length, start)
+            each.append(linear(impulses))
+            identity &= np.array_equal(each[-1], impulses)
+        responses = np.concatenate(each)
         for output in np.flatnonzero(responses.any(axis=(0, 2))):
             blocks[int(output), input_] = responses[:, output].T.copy()
     return Operator({} if identity else blocks)

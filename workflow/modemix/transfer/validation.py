@@ -39,10 +39,10 @@ def compare(simulated: dict[str, Any], predicted: dict[str, Any]) -> tuple[Array
 
 
 def truncated_predictions(values: Array, cl: Spectra, bins: Bins) -> dict[int, Array]:
-    """BB bandpowers from a matrix (6, ℓ, 6, ℓ′) whose inputs are cut at several ℓmax."""
+    """BB bandpowers from a matrix (6, bins, 6, ℓ′) whose inputs are cut at several ℓmax."""
     last, top = bins.edges[-1] - 1, values.shape[3] - 1
     return {
-        cut: bins.average(np.tensordot(values[2, :, :, : cut + 1], cl[:, : cut + 1], 2))
+        cut: np.tensordot(values[2, :, :, : cut + 1], cl[:, : cut + 1], 2)
         for cut in sorted({last, (last + top) // 2, top})
     }
 
@@ -57,7 +57,7 @@ def against_skies(
 ) -> dict[str, Any]:
     """Simulated and predicted bandpowers of skies drawn from `cl`, whose mean is `pseudo`.
 
-    With the matrix (6, ℓ, 6, ℓ′) of plain `anafast` and its aliased part, the same for its BB.
+    With the matrix (6, bins, 6, ℓ′) of plain `anafast` and its aliased part, the same for its BB.
     """
     estimated = Estimate(
         *(estimator.bandpowers(one, bins) for one in (pseudo.mean, pseudo.deviations))

@@ -53,7 +53,11 @@ def box_mask(grid: Grid, ra: Sequence[float], dec: Sequence[float], *, frame: st
     mask = np.zeros(grid.count)
     # Rounding must not decide for the many pixel centres that lie exactly on a round angle.
     slack = 1e-9
-    for pixels in _chunks(len(mask)):
+    rings = grid.ring_geometry
+    heights, starts = 90 - np.degrees(rings["theta"]), rings["ringstart"].astype(np.int64)
+    near = np.flatnonzero((np.abs(heights - np.mean(dec)) <= np.ptp(dec) / 2 + 1) | (frame != "C"))
+    first, stop = np.append(starts, grid.count)[[near[0], near[-1] + 1]] if len(near) else (0, 0)
+    for pixels in (first + some for some in _chunks(stop - first)):
         colatitude, longitude = np.degrees(_equatorial_angles(grid, pixels, frame)).T
         mask[pixels] = (
             ((longitude - ra[0] + slack) % 360 <= width + 2 * slack)

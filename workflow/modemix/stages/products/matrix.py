@@ -1,14 +1,16 @@
-"""The rule `matrix`: build one kind of matrix, for every pair of bands."""
+"""The rule `matrix`: build one kind of matrix, for one pair of bands."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from modemix.planning.fingerprints import fingerprint
 from modemix.products.matrices import read_matrix, write_matrix
 from modemix.runner.product import ProductStage
-from modemix.runner.stage import Inputs
+from modemix.runner.stage import Inputs, Wildcards
 from modemix.stages.reference.correction import ReferenceStage
 from modemix.stages.simulate.average import AverageStage
 from modemix.transfer.matrix import TransferMatrix
@@ -22,7 +24,7 @@ class MatrixStage(ProductStage):
 
     rule = "matrix"
     path = "matrices/{pair}/{kind}.fits"
-    wildcards = ("kind",)
+    wildcards = ("kind", "pair")
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
@@ -54,19 +56,19 @@ class MatrixStage(ProductStage):
         uncorrected = (self.uncorrected_file(path.parent.name, path.stem) for path in found)
         return [*found, *filter(Path.exists, uncorrected)]
 
-    def output(self, *words: str) -> Path:
-        return self.file(list(self.config.pairs)[-1], *words)
+    def jobs(self) -> Iterable[Wildcards]:
+        return product(self.config.kinds, self.config.pairs)
 
     def patterns(self) -> list[Path]:
         places = [self.uncorrected_file] * bool(self.config.reference) + [self.file]
-        return [place(pair, "{kind}") for place in places for pair in self.config.pairs]
+        return [place("{pair}", "{kind}") for place in places]
 
     def inputs(self, *words: str) -> Inputs:
         average, reference = self.average, self.reference
         return {
             average: [*map(average.file, self.plan.sets_of(words[0]))],
             reference: reference.files(),
-            **self._stamp(*words),
+            **self._stamp(words[0]),
         }
 
     def notes(self, pair: str, kind: str) -> dict[str, Any]:
@@ -75,15 +77,14 @@ class MatrixStage(ProductStage):
         return notes | {"fingerprint": self.fingerprints[kind]}
 
     def work(self, *words: str) -> None:
-        (kind,), (comparisons, warnings) = words, self.reference.read()
-        for pair in self.config.pairs:
-            matrix = self.average.matrix(pair, kind, **self.notes(pair, kind))
-            self.uncorrected_file(pair, kind).unlink(missing_ok=True)
-            if comparisons:
-                write_matrix(self.uncorrected_file(pair, kind), matrix, compact=True)
-                binned = partial(self.average.matrix, pair, "binned")
-                matrix = corrected(matrix, comparisons[pair], binned, warnings)
-            write_matrix(self.file(pair, kind), matrix, compact=True)
+        (kind, pair), (comparisons, warnings) = words, self.reference.read()
+        matrix = self.average.matrix(pair, kind, **self.notes(pair, kind))
+        self.uncorrected_file(pair, kind).unlink(missing_ok=True)
+        if comparisons:
+            write_matrix(self.uncorrected_file(pair, kind), matrix, compact=True)
+            binned = partial(self.average.matrix, pair, "binned")
+            matrix = corrected(matrix, comparisons[pair], binned, warnings)
+        write_matrix(self.file(pair, kind), matrix, compact=True)
 
     def read_stand_in(self, pair: str, kind: str) -> TransferMatrix:
         """The matrix of the config's `observer` itself, which test skies pass through."""

@@ -40,17 +40,15 @@ class ValidateStage(ProductStage):
         return {self.matrix: self.matrix.files(), self.average: averages, **self._stamp()}
 
     def _anafast_matrix(self, pair: str) -> tuple[Array, Aliased | None] | None:
-        """The ℓ-by-ℓ matrix that the same simulations give for anafast, and its aliased part."""
+        """The matrix that the same simulations give for anafast's bins, and its aliased part."""
         name, kind = self.config.finest_kind, self.config.estimator
         if name is None or kind.acts_on_maps or kind.purifies:
             return None
         name = self.plan.set_of(name)
         nodes = np.array([column.multipoles.low for column in self.plan.column_sets[name]])
         means = np.array([found.mean for found in self.average.read(name, pair)], dtype=np.float32)
-        interpolator = replace(
-            self.experiment.interpolator(pair, "shift"), from_pseudo=np.asarray, bins=None
-        )
-        values, above = interpolator.matrix(nodes, means), None
+        interpolator = replace(self.experiment.interpolator(pair, "shift"), bins=None)
+        values, above = interpolator.averaged(nodes, means[None], self.config.binning)[0], None
         if ALIASED in self.plan.column_sets:
             above = self.experiment.aliased(
                 pair, stack(self.average.read(ALIASED, pair)), np.asarray

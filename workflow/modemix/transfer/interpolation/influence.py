@@ -3,8 +3,9 @@
 import numpy as np
 
 from modemix.spectra import LMIN, Array
+from modemix.transfer.interpolation.binned import Rows, summed_slides
 from modemix.transfer.interpolation.interpolator import Interpolator
-from modemix.transfer.interpolation.shift import gain_of, interpolation
+from modemix.transfer.interpolation.shift import known_columns, less_the_mask, neighbours, shares_of
 
 
 class Influence:
@@ -23,54 +24,43 @@ class Influence:
     def __init__(
         self, interpolator: Interpolator, weights: Array, nodes: Array, beams: Array, skies: Array
     ) -> None:
-        self._nodes, self._beams, self._skies = nodes, beams, skies
-        self._boost, self._kernel = interpolator.levelled(nodes[-1])
-        self._weights, self._length = weights * self._boost, weights.shape[-1]
-        self._blocks = np.argwhere(self._weights.any(axis=(1, 3)))
+        assert interpolator.kernel
+        self._nodes, self._beams, self._skies, self._weights = nodes, beams, skies, weights
+        self._kernel, length = interpolator.kernel, weights.shape[-1]
+        self._boost = interpolator.boost(nodes[-1], length)
+        self._rows = rows = Rows.of(interpolator.bins, length)
+        self._on_rows = weights @ rows.spread(np.eye(rows.count)).T if rows.bins else weights
         self._targets = np.setdiff1d(np.arange(LMIN, nodes[-1]), nodes)
-        self._masked = self._kernel.weighted(self._weights, nodes[-1] + 1)[..., self._targets]
-        if len(self._targets):
-            slides, self._shares = interpolation(tuple(nodes), tuple(self._targets), self._length)
-            self._slides = slides.tocsc()
+        self._masked = self._kernel.weighted(weights, nodes[-1] + 1)[..., self._targets]
+        self._shares = shares_of(nodes, self._targets)
+        self._near = [neighbours(nodes, target) for target in self._targets]
 
     def __call__(self, index: int, columns: Array) -> Array:
         """From (n, pairs, 6 inputs, 6, ℓ) in a node's place to (n, pairs, skies, 6, bins)."""
-        ell, level = self._nodes[index], columns / self._boost
-        alone = np.einsum("npiol,ki->npkol", level, self._skies[..., ell])
+        ell, (count, pairs, *_, length) = self._nodes[[index]], columns.shape
+        alone = np.einsum("npiol,ki->npkol", columns, self._skies[..., ell[0]])
         own = np.tensordot(alone, self._weights, ((3, 4), (2, 3)))
-        if not len(self._targets) or not self._shares[:, index].any():
+        if not (reached := [place for place, near in enumerate(self._near) if index in near]):
             return own
-        beam = self._beams[..., ell, None, None]
-        rest, gains = level / np.where(beam != 0, beam, np.inf), np.zeros(columns.shape[:3])
+        targets, rest = self._targets[reached], np.empty(columns.shape, np.float32)
+        power, gains = (self._beams[:, None] * self._skies)[..., targets], []
         for input_ in range(6):
-            known = {
-                o: block[:, ell] for (o, i), block in self._kernel.blocks.items() if i == input_
-            }
-            flat = rest[:, :, input_, input_].reshape(-1, self._length)
-            gain = gain_of(flat, known[input_][None]).reshape(*columns.shape[:2], 1)
-            for output, column in known.items():
-                rest[:, :, input_, output] -= gain * column
-            gains[..., input_] = gain[..., 0]
-        power = (self._beams[:, None] * self._skies)[..., self._targets]
-        by_gain = np.einsum("pkit,sbit->pkisb", power * self._shares[:, index], self._masked)
-        own += np.einsum("npi,pkisb->npksb", gains, by_gain)
-        reached, moved = self._moved(index)
-        for (spectrum, output), rows in zip(self._blocks, moved, strict=True):
-            summed = np.tensordot(power[..., reached], rows, (3, 1))
-            own[:, :, :, spectrum] += np.einsum("npil,pkibl->npkb", rest[:, :, :, output], summed)
+            known = known_columns(self._kernel, input_, ell, self._boost)
+            level, beam = columns[:, :, input_, None] / self._boost, self._beams[:, input_, ell]
+            bare, gain = less_the_mask(level, input_, beam, known)
+            rest[:, :, input_] = bare[:, :, 0]
+            gains.append(gain[..., 0, 0])
+        shared = power * self._shares[reached, index]
+        by_gain = np.einsum("pkit,sbit->pkisb", shared, self._masked[..., reached], optimize=True)
+        own += np.einsum("inp,pkisb->npksb", gains, by_gain)
+        boost = self._boost if self._rows.bins else self._boost[:1]
+        flat = power.reshape(-1, len(targets))
+        moved = summed_slides(self._nodes, index, targets, flat, boost, self._rows)
+        moved = moved.reshape(-1, length, len(boost), pairs, len(self._skies), 6)
+        for pair in range(pairs):
+            # [output, sky · row, input · ℓ] on [output, input · ℓ, n]
+            slid = moved[:, :, :, pair].transpose(2, 3, 0, 4, 1).reshape(len(boost), -1, 6 * length)
+            found = slid @ rest[:, pair].transpose(2, 1, 3, 0).reshape(6, -1, count)
+            found = found.reshape(6, len(self._skies), -1, count)
+            own[:, pair] += np.einsum("okrn,sbor->nksb", found, self._on_rows, optimize=True)
         return own
-
-    def _moved(self, index: int) -> tuple[Array, Array]:
-        """The targets that a node is slid to, and the weights on it: (blocks, bins, targets, ℓ)."""
-        from scipy import sparse
-
-        length = self._length
-        entries = self._slides[:, index * length : (index + 1) * length].tocoo()
-        targets, rows = np.divmod(entries.row, length)
-        reached, places = np.unique(targets, return_inverse=True)
-        slides = sparse.csr_array(
-            (entries.data, (places * length + entries.col, rows)), (len(reached) * length, length)
-        )
-        weights = self._weights[self._blocks[:, 0], :, self._blocks[:, 1]]
-        moved = (slides @ weights.reshape(-1, length).T).T
-        return reached, moved.reshape(*weights.shape[:2], len(reached), length)

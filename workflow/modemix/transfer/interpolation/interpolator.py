@@ -1,7 +1,8 @@
 """J^interp: the columns between simulated nodes, and how far they can be trusted."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -48,25 +49,24 @@ class Interpolator:
 
     neighbours = staticmethod(neighbours)
 
-    def levelled(self, lmax: int) -> tuple[Array, Operator]:
-        """What `shift` divides the columns by, (6, ℓ), and the kernel divided by that."""
-        assert self.kernel
-        if not self.bins:
-            return np.ones((6, len(self.kernel.blocks[0, 0]))), self.kernel
-        boost = _boost(self.kernel, lmax)
-        blocks = {at: one / boost[at[0], :, None] for at, one in self.kernel.blocks.items()}
-        return boost, Operator(blocks)
+    @cached_property
+    def _boosts(self) -> dict[int, Array]:
+        return {}
+
+    def boost(self, lmax: int, length: int) -> Array:
+        """The factor (6, `length`) that `shift` keeps in place, for inputs up to `lmax`."""
+        if not (self.bins and self.kernel):
+            return np.ones((6, length))
+        if lmax not in self._boosts:
+            self._boosts[lmax] = _boost(self.kernel, lmax)
+        return self._boosts[lmax]
 
     def at(self, nodes: Array, columns: Array, targets: Array, lmax: int | None = None) -> Array:
         """The columns at `targets`, which lie between nodes. `lmax` is the matrix's last input."""
         if self.method == "shift":
             # Pseudo-spectra are smooth where the estimator's output rings.
-            if not (self.bins and self.kernel):
-                return self.from_pseudo(shift(nodes, columns, targets, self.beam, self.kernel))
-            boost, kernel = self.levelled(lmax or nodes[-1])
-            boost = boost.astype(columns.dtype)
-            level = shift(nodes, columns / boost, targets, self.beam, kernel)
-            return self.from_pseudo(level * boost)
+            boost = self.boost(lmax or nodes[-1], columns.shape[-1]) if self.bins else None
+            return self.from_pseudo(shift(nodes, columns, targets, self.beam, self.kernel, boost))
         fill_in = getattr(fourier, self.method)
         if self.bins:
             return self.from_pseudo(fill_in(nodes, columns, targets, self.cutoff))
@@ -74,6 +74,8 @@ class Interpolator:
 
     def matrix(self, nodes: Array, columns: Array) -> Array:
         """(6, ℓ or bins, 6, ℓ′ from 0 to the last node)."""
+        if self.bins and self.method == "shift":
+            return self.averaged(nodes, columns[None], self.bins, self.from_pseudo)[0]
         simulated = self.from_pseudo(columns)
         values = np.zeros((6, simulated.shape[-1], 6, nodes[-1] + 1), dtype=columns.dtype)
         by_column = values.transpose(3, 2, 0, 1)
@@ -82,12 +84,65 @@ class Interpolator:
             by_column[targets] = self.at(nodes, columns, targets)
         return values
 
-    def summed(self, nodes: Array, columns: Array, weights: Array) -> Array:
-        """Pseudo-spectra (n, 6 inputs, 6, ℓ) of wider inputs, which have `weights` (n, 6, ℓ′)."""
-        values = replace(self, from_pseudo=np.asarray).matrix(nodes, columns)
-        by_input = values.reshape(-1, 6, values.shape[3]).transpose(1, 2, 0)
-        sums = weights.swapaxes(0, 1).astype(values.dtype) @ by_input
-        return sums.swapaxes(0, 1).reshape(len(weights), *columns.shape[1:])
+    def matrices(self, nodes: Array, samples: Array) -> Array:
+        """The `matrix` of each of several sets of columns, in single precision."""
+        if self.bins and self.method == "shift":
+            return self.averaged(nodes, samples.astype(np.float32), self.bins, self.from_pseudo)
+        rows = self.from_pseudo(samples[0, 0, 0]).shape[-1]
+        filled = np.empty((len(samples), 6, rows, 6, nodes[-1] + 1), dtype=np.float32)
+        for result, columns in zip(filled, samples, strict=True):
+            result[:] = self.matrix(nodes, columns)
+        return filled
+
+    def _each(self, nodes: Array, samples: Array, rows: Any) -> Iterator[tuple[Array, Array]]:
+        """Some inputs at a time, and their pseudo-spectra by `shift`: (n, inputs, 6, 6, rows)."""
+        from modemix.transfer.interpolation.binned import shifted
+
+        yield nodes, rows.average(samples)
+        if len(targets := np.setdiff1d(np.arange(LMIN, nodes[-1]), nodes)):
+            known = self.beam, self.kernel, self.boost(nodes[-1], samples.shape[-1])
+            yield from shifted(nodes, samples, targets, known, rows)
+
+    def averaged(
+        self,
+        nodes: Array,
+        samples: Array,
+        bins: Bins,
+        finish: Callable[[Array], Array] | None = None,
+    ) -> Array:
+        """Matrices (n, 6, bins, 6, ℓ′) of binned pseudo-spectra, from sets of columns.
+
+        `finish` then makes bandpowers. It must take nothing of spectra but their bins' averages.
+        """
+        from modemix.transfer.interpolation.binned import Rows
+
+        rows, size = Rows.of(bins, samples.shape[-1]), 6 * len(bins)
+        mixing = np.eye(size)
+        if finish:
+            mixing = finish(rows.spread(mixing.reshape(size, 6, -1))).reshape(size, size)
+        values = np.zeros((len(samples), size, 6, nodes[-1] + 1), dtype=samples.dtype)
+        for ells, found in self._each(nodes, samples, rows):
+            mixed = found.reshape(-1, size) @ mixing.astype(found.dtype)
+            values[..., ells] = mixed.reshape(*found.shape[:3], size).transpose(0, 3, 2, 1)
+        return values.reshape(len(samples), 6, len(bins), 6, -1)
+
+    def summed(
+        self, nodes: Array, samples: Array, weights: Array, bins: Bins | None = None
+    ) -> Array:
+        """Pseudo-spectra (n, k, 6 inputs, 6, ℓ) of wider inputs, which have `weights` (k, 6, ℓ′).
+
+        With `bins`, they are right only in their average over each.
+        """
+        from modemix.transfer.interpolation.binned import Rows
+
+        rows = Rows.of(bins, samples.shape[-1])
+        sums = np.zeros((len(samples), 6, len(weights), 6 * rows.count), samples.dtype)
+        for ells, found in self._each(nodes, samples, rows):
+            own = weights[..., ells].swapaxes(0, 1).astype(found.dtype)
+            reached = np.flatnonzero(own.any(axis=(0, 2)))
+            by_input = found.reshape(*found.shape[:3], -1).swapaxes(1, 2)
+            sums[:, :, reached] += own[:, reached] @ by_input
+        return rows.spread(sums.reshape(*sums.shape[:3], 6, -1).swapaxes(1, 2))
 
     def accuracy(self, nodes: Array, columns: Array) -> dict[str, Any]:
         """Leave-one-out errors of TT→TT, EE→EE and BB→BB, and the columns worth adding.

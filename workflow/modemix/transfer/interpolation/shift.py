@@ -3,6 +3,7 @@
 A compact file is expanded with this code. `METHOD_VERSIONS` says what a change to it requires.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -76,7 +77,34 @@ def _slide(length: int, node: int, target: int) -> tuple[Array, Array]:
     first = np.clip(source.astype(np.intp) - 1, 0, length - len(taps))
     # A mask's kernel is (2ℓ′+1)/(ℓ+ℓ′+1) times a function of ℓ − ℓ′ alone.
     scale = (source + node + 1) / (2 * node + 1) * (2 * target + 1) / (ell + target + 1)
-    return first[:, None] + taps, scale[:, None] * _lagrange(taps, source - first)
+    shares = _cubic(source - first) if length >= _TAPS else _lagrange(taps, source - first)
+    return first[:, None] + taps, scale[:, None] * shares
+
+
+def _cubic(at: Array) -> Array:
+    """`_lagrange` for the four taps, ten times faster."""
+    a, b, c, d = at, at - 1, at - 2, at - 3
+    return np.stack([b * c * d / -6, a * c * d / 2, a * b * d / -2, a * b * c / 6], axis=1)
+
+
+def shares_of(nodes: Array, targets: Array) -> Array:
+    """Each node's share in each target, (targets, nodes)."""
+    shares = np.zeros((len(targets), len(nodes)))
+    for target, own in zip(targets, shares, strict=True):
+        chosen = neighbours(nodes, target)
+        own[chosen] = _shares(nodes[chosen], target)
+    return shares
+
+
+def slides(
+    nodes: Array, target: int, length: int, only: int | None = None
+) -> Iterator[tuple[int, Array, Array]]:
+    """Each node's part in a target, or `only` one's: its index, and rows and weights (ℓ, taps)."""
+    chosen = neighbours(nodes, target)
+    for index, shares in zip(chosen, _shares_by_row(nodes[chosen], target, length).T, strict=True):
+        if only in (None, index):
+            rows, weights = _slide(length, nodes[index], target)
+            yield index, rows, weights * shares[:, None]
 
 
 @lru_cache(maxsize=1)
@@ -87,22 +115,44 @@ def interpolation(nodes: tuple[int, ...], targets: tuple[int, ...], length: int)
     """
     from scipy import sparse
 
-    every, blocks, shares = np.array(nodes), [], np.zeros((len(targets), len(nodes)))
-    for target, own in zip(targets, shares, strict=True):
-        chosen = neighbours(every, target)
-        own[chosen] = _shares(every[chosen], target)
-        slides = zip(*(_slide(length, nodes[i], target) for i in chosen), strict=True)
-        rows, weights = (np.stack(part, axis=1) for part in slides)
-        weights *= _shares_by_row(every[chosen], target, length)[..., None]
+    every, blocks = np.array(nodes), []
+    for target in targets:
+        near, *parts = zip(*slides(every, target, length), strict=True)
+        chosen, (rows, weights) = np.array(near), (np.stack(part, axis=1) for part in parts)
         starts = rows[0].size * np.arange(length + 1)
         entries = weights.ravel(), (rows + length * chosen[:, None]).ravel(), starts
         blocks.append(sparse.csr_array(entries, shape=(length, len(nodes) * length)))
         blocks[-1].eliminate_zeros()
-    return sparse.vstack(blocks, format="csr"), shares
+    return sparse.vstack(blocks, format="csr"), shares_of(every, np.array(targets))
+
+
+def known_columns(kernel: Operator | None, index: int, ells: Array, boost: Array) -> dict[int, Array]:
+    """The mask's response (ells, ℓ) to one input, by output, over the `boost` (6, ℓ)."""
+    blocks = kernel.blocks.items() if kernel else ()
+    return {out: block.T[ells] / boost[out] for (out, input_), block in blocks if input_ == index}
+
+
+def less_the_mask(
+    columns: Array, index: int, power: Array, known: dict[int, Array]
+) -> tuple[Array, Array]:
+    """One input's columns (..., nodes, 6, ℓ) with no beam, as a remainder and a gain on `known`.
+
+    `power` (..., nodes) is b_ℓ² at the nodes, and the gain is (..., nodes, 1).
+    """
+    bare = columns / np.where(power != 0, power, np.inf)[..., None, None]
+    gain = gain_of(bare[..., index, :], known[index]) if known else 0 * bare[..., 0, :1]
+    for output, own in known.items():
+        bare[..., output, :] -= gain * own
+    return bare, gain
 
 
 def shift(
-    nodes: Array, columns: Array, targets: Array, beam: Array, kernel: Operator | None = None
+    nodes: Array,
+    columns: Array,
+    targets: Array,
+    beam: Array,
+    kernel: Operator | None = None,
+    boost: Array | None = None,
 ) -> Array:
     """Cubic interpolation in 1/ℓ′ of pseudo-spectra (nodes, 6 inputs, 6, ℓ), beam taken out.
 
@@ -113,29 +163,29 @@ def shift(
     kernel
         The mask's K. It is known at every ℓ′, so a column is split into g K and a remainder, and
         only the gain g and the remainder are interpolated.
+    boost
+        A factor (6, ℓ) that belongs to the outputs, and so does not slide.
     """
     length, dtype = columns.shape[-1], columns.dtype
     filled = np.empty((len(targets), *columns.shape[1:]), dtype=dtype)
     if not len(targets):
         return filled
     matrix, shares = interpolation(tuple(nodes), tuple(targets), length)
-    matrix, blocks = matrix.astype(dtype, copy=False), kernel.blocks if kernel else {}
+    matrix = matrix.astype(dtype, copy=False)
+    level = np.ones((6, 1), np.float32) if boost is None else boost.astype(dtype)
     for index, power in enumerate(beam):
-        bare = columns[:, index] / np.where(power != 0, power, np.inf)[nodes, None, None]
-        known = {output: block.T for (output, input_), block in blocks.items() if input_ == index}
-        gain = gain_of(bare[:, index], known[index][nodes]) if known else np.zeros((len(nodes), 1))
-        for output, block in known.items():
-            bare[:, output] -= gain * block[nodes]
+        known = known_columns(kernel, index, nodes, level)
+        bare, gain = less_the_mask(columns[:, index] / level, index, power[nodes], known)
         moved = matrix @ bare.swapaxes(1, 2).reshape(len(nodes) * length, -1).astype(dtype)
         moved = moved.reshape(len(targets), length, -1).swapaxes(1, 2)
-        for output, block in known.items():
-            moved[:, output] += (shares @ gain).astype(dtype) * block[targets]
+        for output, own in known_columns(kernel, index, targets, level).items():
+            moved[:, output] += (shares @ gain).astype(dtype) * own
         np.multiply(moved, power[targets, None, None].astype(dtype), out=filled[:, index])
-    return filled
+    return filled if boost is None else filled * level
 
 
 def gain_of(responses: Array, kernel: Array) -> Array:
-    """The multiple (nodes, 1) of the kernel's columns (nodes, ℓ) that is nearest the responses."""
+    """The multiple (..., nodes, 1) of the kernel's columns (nodes, ℓ) nearest the responses."""
     kernel = kernel.astype(np.float64)
     size = (kernel**2).sum(axis=1, keepdims=True)
-    return (responses * kernel).sum(axis=1, keepdims=True) / np.where(size > 0, size, np.inf)
+    return (responses * kernel).sum(axis=-1, keepdims=True) / np.where(size > 0, size, np.inf)
