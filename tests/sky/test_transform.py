@@ -153,7 +153,9 @@ def test_ducc0_gives_the_seven_fields_of_purification(seed):
     for way in (2**20, "ducc0"):
         with in_the_way_of(way):
             runs = Rings(NSIDE, pixels).analyze(maps, LMAX, 5, weights)
-            found.append(np.hstack([one[:, m:].copy() for _, alm in runs for m, one in enumerate(alm)]))
+            found.append(
+                np.hstack([one[:, m:].copy() for _, alm in runs for m, one in enumerate(alm)])
+            )
     np.testing.assert_allclose(*found, atol=1e-5)
 
 

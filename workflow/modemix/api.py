@@ -4,7 +4,6 @@ import logging
 import os
 import tempfile
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -151,4 +150,4 @@ def analyze(
     if not isinstance(matrices, Matrices):
         matrices = _measured(experiment, simulation, progress)
     found = matrices._shared.bandpowers(experiment)
-    return replace(found, info=found.info | {"assumptions": assumptions(notes)})
+    return found._with(info=found.info | {"assumptions": assumptions(notes)})

@@ -13,6 +13,9 @@ from modemix.transfer.binning import binning_error
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.solve import solved_columns
 
+# Windows of more entries are kept in single precision, which is that of the columns behind them.
+_MOST_DOUBLES = 2**24
+
 
 def unmix(binned: TransferMatrix, values: Array, spectra: Sequence[str] = SPECTRA) -> Array:
     """The inverse of J_bb′ without its guards, on the first two axes (6, bins).
@@ -41,26 +44,27 @@ def correct_mean(
     windows: Array,
     binning_errors: Array,
     spectra: Sequence[str],
+    wanted: Sequence[str] | None = None,
 ) -> dict[str, Any]:
     """Those fields of `Bandpowers` that need no noise, from `observed` ones (pairs, 6, bins).
 
     The `binning_errors` (pairs, 6, bins) are the fiducial's δ_b, and are subtracted. They are not
     zero, since J_bb′ cannot give TE its own shape within a bin. What is not among the `spectra`
-    is taken to hold the fiducial, and comes back as NaN.
+    is taken to hold the fiducial, and comes back as NaN. So does what is not `wanted`.
     """
     solutions, offsets = [], []
     for index, matrix in enumerate(binned[pair] for pair in pairs):
         solve = partial(matrix.solution, method="direct", spectra=spectra, guess=matrix.fiducial)
         solutions.append(solve(observed[index] - binning_errors[index]))
         offsets.append(-solve(-binning_errors[index]).cl)
-    kept = np.where(np.isin(SPECTRA, spectra), 1, np.nan)[:, None]
+    kept = np.where(np.isin(SPECTRA, wanted or spectra), 1, np.nan)[:, None]
     return {
         "pairs": pairs,
         "bins": matrix.bins,
         "cl": kept * np.array([solution.cl for solution in solutions]),
         "matrix_error": kept * np.array([solution.error for solution in solutions]),
         "observed": kept * observed,
-        "windows": kept[..., None, None] * windows,
+        "windows": kept[..., None, None].astype(windows.dtype) * windows,
         "offset": kept * np.array(offsets),
     }
 
@@ -80,6 +84,8 @@ class Correction:
         Those that the maps hold.
     sky
         Each pair's fiducial C_ℓ, (pairs, 6, ℓ).
+    wanted
+        Those to give, if the maps hold them. All that they hold are solved for.
     """
 
     def __init__(
@@ -90,15 +96,18 @@ class Correction:
         matrices: Callable[[str], tuple[TransferMatrix, TransferMatrix]],
         spectra: Sequence[str],
         sky: Array,
+        wanted: Sequence[str] = SPECTRA,
     ) -> None:
         self.estimator, self.bands, self.pairs = estimator, list(bands), pairs
         self.spectra, self.sky = spectra, sky
+        self.wanted = [name for name in spectra if name in wanted]
         self.binned, rows, deltas, deviations = {}, [], [], []
         for pair, cl in zip(pairs, sky, strict=True):
             binned, fine = matrices(pair)
             assert binned.bins
             self.binned[pair], self.bins = binned, binned.bins
-            rows.append(fine.binned_rows(binned.bins))
+            own = fine.binned_rows(binned.bins)
+            rows.append(own.astype(np.float32) if len(pairs) * own.size > _MOST_DOUBLES else own)
             deltas.append(binning_error(fine, binned.bins, fine.fiducial))
             # A J_bb′ that was made from the other matrix has no error of its own.
             both = [binned.in_band] * ("precision" not in binned.info) + [fine]
@@ -112,13 +121,16 @@ class Correction:
     def unmixed(self, values: Array) -> Array:
         """Each pair's J_bb′⁻¹ on `values`, (pairs, 6, bins, ...)."""
         both = zip(self.binned.values(), values, strict=True)
-        return np.array([unmix(matrix, own, self.spectra) for matrix, own in both])
+        found = np.empty(values.shape, values.dtype)
+        for result, (matrix, own) in zip(found, both, strict=True):
+            result[:] = unmix(matrix, own, self.spectra)
+        return found
 
     def of_spectra(self, cross: Array) -> dict[str, Any]:
         """`correct_mean` for the mean of the `cross_spectra` between different splits."""
         mean = cross[~np.eye(len(cross), dtype=bool)].mean(axis=0)
         return correct_mean(
-            mean, self.pairs, self.binned, self._windows, self._deltas, self.spectra
+            mean, self.pairs, self.binned, self._windows, self._deltas, self.spectra, self.wanted
         )
 
     def cross_spectra(self, maps: Array) -> Array:

@@ -1,6 +1,7 @@
 """Bandpowers as likelihood codes take them: one for each two fields, in their order."""
 
 from collections.abc import Sequence
+from itertools import combinations_with_replacement
 from typing import TypeAlias
 
 import numpy as np
@@ -49,15 +50,15 @@ class Fields:
 
     def covariance(self, pairs: FieldPairs, *, total: bool, asymmetric: bool = True) -> Array:
         """That of the flattened `rows` of the data."""
-        found, bins = self.bandpowers, len(self.bandpowers.bins)
-        own, size = found.total_covariance if total else found.covariance, found.cl.size
-        joint = np.zeros((len(self.layout) * bins,) * 2)
-        joint[:size, :size] = own
-        if found.asymmetry and asymmetric:
-            rows = found.asymmetry.total_covariance if total else found.asymmetry.covariance
-            joint[size:], joint[:size, size:] = rows, rows[:, :size].T
-        picked = np.kron(self.layout.ordered(self._index(pairs)), np.eye(bins))
-        return picked @ np.nan_to_num(joint) @ picked.T
+        blocks = self.bandpowers._in_blocks(total=total)
+        picked = self.layout.ordered(self._index(pairs)) * (asymmetric | (self.layout.sign > 0))
+        return blocks.mapped(picked[:, blocks.slots]).dense()
+
+    def pairs(self, fields: Sequence[Field]) -> list[tuple[Field, Field]]:
+        """Each two of some fields once, if the data hold their spectrum."""
+        held = [*map(spectrum_index, self.bandpowers.spectra)]
+        every = combinations_with_replacement(fields, 2)
+        return [(one, two) for one, two in every if spectrum_index(one[1] + two[1]) in held]
 
     def effective_noise(self) -> Array:
         """(bins, fields, fields): all power that adds to the variance, and is not the sky's."""

@@ -1,14 +1,27 @@
 """The order of all the spectra between the T, E and B fields of several bands."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
 
-from modemix.spectra import MODE_PAIRS, Array
+from modemix.spectra import MODE_PAIRS, SPECTRA, Array
 
 #: TE, EB and TB, whose two orders differ between two bands.
 SWAPPABLE = (3, 4, 5)
+_MOST_SHOWN = 4
+
+
+def some_bands(bands: Sequence[str]) -> list[str]:
+    """Those that stand for all where every pair would be too many: four, evenly spread."""
+    places = np.linspace(0, len(bands) - 1, min(len(bands), _MOST_SHOWN)).round().astype(int)
+    return [bands[place] for place in places]
+
+
+def some_pairs(pairs: Mapping[str, tuple[str, str]]) -> dict[str, int]:
+    """The pairs of `some_bands`, by name, with their places among all."""
+    shown = set(some_bands([one for one, two in pairs.values() if one == two]))
+    return {name: place for place, (name, two) in enumerate(pairs.items()) if set(two) <= shown}
 
 
 class Layout:
@@ -40,6 +53,10 @@ class Layout:
     def __len__(self) -> int:
         return len(self.weights)
 
+    def slots_of(self, spectra: Sequence[str]) -> Array:
+        """The slots of some spectra, by their names."""
+        return np.flatnonzero(np.isin(SPECTRA, spectra)[self.spectrum])
+
     def slots(self, fields: Array) -> Array:
         """From spectra (n, fields, fields) to (slots, n)."""
         return np.tensordot(self.weights, fields, ((1, 2), (1, 2)))
@@ -62,12 +79,12 @@ class Layout:
         """(len(pairs), slots): what gives the spectrum between each two fields, from the slots."""
         return np.array([self._dual[:, one, two] for one, two in pairs])
 
-    def gaussian(self, one: Array, two: Array) -> Array:
+    def gaussian(self, one: Array, two: Array, slots: Array | slice = slice(None)) -> Array:
         """The covariance (n, slots, slots) of the spectra of one mode of a Gaussian field.
 
         It is bilinear in the field's covariance, and this is the term of two parts of that,
         each (n, fields, fields).
         """
-        left, right = (self.weights @ part[:, None] for part in (one, two))
-        product = np.einsum("nsab,ntba->nst", left, right)
+        left, right = self.weights[slots] @ one[:, None], two[:, None] @ self.weights[slots]
+        product = left.reshape(*left.shape[:2], -1) @ right.reshape(*left.shape[:2], -1).mT
         return product + product.swapaxes(1, 2)

@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from modemix.bandpowers.covariance.blocks import BinBlocks
+from modemix.bandpowers.layout import Layout, some_pairs
 from modemix.bandpowers.nulls import NullTest, null_verdict
+from modemix.bandpowers.on_request import InBlocks, OnRequest
 from modemix.bins import Bins
 from modemix.errors import InputError
 from modemix.spectra import SPECTRA, Array, as_spectra, dl_factor
@@ -25,8 +28,22 @@ class Asymmetry:
     """
 
     values: Array
-    covariance: Array
-    total_covariance: Array
+    covariance: OnRequest = OnRequest()
+    total_covariance: OnRequest = OnRequest()
+
+
+def covariance_fields(
+    layout: Layout, alone: BinBlocks, total: BinBlocks, asymmetry: Array
+) -> dict[str, Any]:
+    """Those of `Bandpowers`, from the covariances of noise `alone` and in `total`."""
+
+    def parts(*rows: int) -> list[Any]:
+        each = (InBlocks(blocks, *rows) for blocks in (alone, total))
+        return [one.dense if one.blocks.is_whole else one for one in each]
+
+    own = dict(zip(("covariance", "total_covariance"), parts(layout.symmetric), strict=True))
+    crossed = layout.crossed and Asymmetry(asymmetry, *parts(len(layout), layout.symmetric))
+    return own | {"asymmetry": crossed or None}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,7 +64,8 @@ class Bandpowers:
         The corrected bandpowers in μK², (pairs, 6, bins).
     covariance
         The covariance of `cl.ravel()` in μK⁴, (cl.size, cl.size). It holds noise alone, and no
-        sample variance of the sky.
+        sample variance of the sky. Beyond 2,500 bandpowers it links only neighbouring bins, and
+        the dense array is made when you first read it.
     matrix_error
         The error of `cl` from the Monte Carlo error of J_bb′, in μK², (pairs, 6, bins).
     observed
@@ -84,13 +102,13 @@ class Bandpowers:
     pairs: dict[str, tuple[str, str]]
     bins: Bins
     cl: Array
-    covariance: Array
+    covariance: OnRequest = OnRequest()
     matrix_error: Array
     observed: Array
     windows: Array
     offset: Array
     info: dict[str, Any] = field(default_factory=dict)
-    total_covariance: Array | None = None
+    total_covariance: OnRequest = OnRequest(optional=True)
     noise: Array | None = None
     leaked: Array | None = None
     fiducial: Array | None = None
@@ -101,6 +119,30 @@ class Bandpowers:
     def __repr__(self) -> str:
         return f"<Bandpowers of {', '.join(self.pairs)}: {len(self.bins)} bins>"
 
+    def _with(self, **changes: Any) -> "Bandpowers":
+        """As `dataclasses.replace`, which would read the covariances."""
+        return Bandpowers(**vars(self) | changes)
+
+    def _in_blocks(self, *, total: bool = True) -> BinBlocks:
+        """A covariance over the slots of a `Layout` that the data hold."""
+        name = "total_covariance" if total else "covariance"
+        if (given := vars(self)[name]) is None:
+            raise InputError(_OF_FORMAT_1)
+        if isinstance(given, InBlocks):
+            return given.blocks
+        if self.asymmetry:
+            rows = getattr(self.asymmetry, name)
+            given = np.block([[given, rows[:, : len(given)].T], [rows]])
+        every = BinBlocks.from_dense(given, np.arange(len(given) // len(self.bins)))
+        return every.some(Layout(len(self.bands)).slots_of(self.spectra))
+
+    def _error(self, name: str) -> Array:
+        if (given := vars(self)[name]) is None:
+            raise InputError(_OF_FORMAT_1)
+        is_dense = not isinstance(given, InBlocks)
+        variances = np.diag(given) if is_dense else given.blocks.variances(given.count)
+        return np.sqrt(variances).reshape(self.cl.shape)
+
     @property
     def bands(self) -> list[str]:
         """The names of the bands, in the order that `pairs` combines them in."""
@@ -108,20 +150,18 @@ class Bandpowers:
 
     @property
     def spectra(self) -> tuple[str, ...]:
-        """The names of the spectra that the data hold: all six, unless I or Q and U are absent."""
+        """The names of the spectra that the data hold: by default, all that the maps give."""
         return tuple(self.info.get("spectra", SPECTRA))
 
     @property
     def error(self) -> Array:
         """The error of `cl` from noise alone, in μK², (pairs, 6, bins)."""
-        return np.sqrt(np.diag(self.covariance)).reshape(self.cl.shape)
+        return self._error("covariance")
 
     @property
     def total_error(self) -> Array:
         """The error of `cl` from noise, sample variance and the matrices, in μK², as `cl`."""
-        if self.total_covariance is None:
-            raise InputError(_OF_FORMAT_1)
-        return np.sqrt(np.diag(self.total_covariance)).reshape(self.cl.shape)
+        return self._error("total_covariance")
 
     def require_fiducial(self) -> Array:
         """The `fiducial`, or an `InputError` for a file of format 1, which has none.
@@ -156,6 +196,8 @@ class Bandpowers:
     def plot(self, theory: Any = None) -> Any:
         """Draw the bandpowers as D_ℓ with their total errors, and their residuals from a theory.
 
+        Of more than four bands, four are drawn.
+
         Parameters
         ----------
         theory
@@ -168,7 +210,7 @@ class Bandpowers:
         """
         from modemix.drawing.points import Points, with_residuals
 
-        pairs = range(len(self.pairs))
+        pairs = some_pairs(self.pairs).values()
         panels = [(name, [(pair, SPECTRA.index(name)) for pair in pairs]) for name in self.spectra]
         model = self.predict(self.require_fiducial() if theory is None else theory)
         points = Points(list(self.pairs), self.bins.centers, self.cl, self.total_error)
@@ -179,7 +221,7 @@ class Bandpowers:
         from modemix.drawing.html import summary
 
         name, scale = "BB" if "BB" in self.spectra else "TT", dl_factor(self.bins.centers)
-        errors = self.error if self.total_covariance is None else self.total_error
+        errors = self.error if self.fiducial is None else self.total_error
         table = [["ℓ", *(f"{ell:g}" for ell in self.bins.centers)]]
         for index, (pair, (one, two)) in enumerate(self.pairs.items()):
             both = zip(

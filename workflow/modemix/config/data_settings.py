@@ -13,6 +13,7 @@ from modemix.files.notes import note
 from modemix.observe.timestream.scans.flight import SPLITS
 from modemix.settings import KeyProblem, Number, Section, Whole, added, lower, shorthand
 from modemix.sky.models import Dust
+from modemix.spectra import SPECTRA
 
 _SIMULATION = "{simulation}"
 
@@ -133,6 +134,21 @@ def _expand_sets(sets: Any, info: ValidationInfo) -> Any:
     return list(found.values())
 
 
+def _spectra(given: Any) -> Any:
+    """In their usual order. A cross-spectrum has no likelihood without its two autos."""
+    if not isinstance(given, str | list | tuple):
+        return given
+    words = re.split(r"[\s,]+", given.strip()) if isinstance(given, str) else given
+    names = {"".join(sorted(str(word).strip().upper(), key="TEB".find)) for word in words}
+    if not names or names - set(SPECTRA):
+        raise ValueError(f"it is {given}. List some of {', '.join(SPECTRA)}.")
+    if lacking := {2 * mode for name in names for mode in name} - names:
+        raise ValueError(
+            f"a cross-spectrum needs its autos too. Add {' and '.join(sorted(lacking))}."
+        )
+    return [name for name in SPECTRA if name in names]
+
+
 Splits = Annotated[list[Map], BeforeValidator(_expand)]
 
 
@@ -162,6 +178,10 @@ class Data(MapReading):
     null_tests: dict[str, list[Annotated[Whole, Field(ge=0)]]] | None = added(None)
     """For each test, the splits of one half, counted from 0. By default there are `first_second`,
     `even_odd` and `outer_inner`.
+    """
+    spectra: Annotated[list[str] | None, BeforeValidator(_spectra)] = added(None)
+    """Those to give bandpowers of, such as `[EE, BB]`. The others are still corrected for, and are
+    then NaN. With many bands this makes the covariance far smaller.
     """
 
     @model_validator(mode="after")

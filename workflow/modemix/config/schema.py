@@ -36,7 +36,7 @@ _RECEIVERS = [
     parts.Receiver(name=f"r{index + 1}", band=band, fwhm=fwhm)
     for index, (band, fwhm) in enumerate(3 * [("95", 41)] + 3 * [("150", 29)])
 ]
-_LMAX = 800
+_LMAX, _MOST_FOR_FUNCTION = 800, 2000
 
 
 class Config(Section):
@@ -75,8 +75,8 @@ class Config(Section):
     matrices: Annotated[list[MatrixKind], Field(min_length=1)] = Field(
         default=["binned", "interp", "function"]
     )
-    """Which kinds of matrix to build. With `data`, `binned`, `function` and an ℓ-by-ℓ matrix are
-    always built.
+    """Which kinds of matrix to build. With `data`, `binned` and an ℓ-by-ℓ matrix are always built,
+    and up to ℓ = 2000 `function` too.
     """
     precision: AnyPrecision = added(None)
     """The largest error of the matrices, in σ of one sky. modemix then chooses `realizations`,
@@ -491,7 +491,9 @@ class Config(Section):
     def kinds(self) -> list[str]:
         """The matrices to build. Data need J_bb′, an ℓ-by-ℓ matrix for their windows, and F_ℓ."""
         finest = "full" if "full" in self.matrices else "interp"
-        implied = ["binned", finest, "function"] if self.data else []
+        implied = ["binned", finest] if self.data else []
+        # F_ℓ is only for comparison, and its fit grows as the cube of the multipoles.
+        implied += ["function"] * bool(self.data and self.input_length <= _MOST_FOR_FUNCTION)
         # A correction for several skies varies with the true multipole.
         implied += [finest] * bool(self.reference and len(self.reference.spectra) > 1)
         return list(dict.fromkeys([*self.matrices, *implied]))

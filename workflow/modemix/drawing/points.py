@@ -35,6 +35,7 @@ def with_residuals(
     columns = min(len(panels), _MOST_COLUMNS)
     rows, ell = -(-len(panels) // columns), found.ell
     figure, scale = new_figure(max(4 * columns, 6), 4.1 * rows), dl_factor(ell)
+    shown = sorted({pair for _, series in panels for pair, _ in series})
     grid = figure.add_gridspec(rows, columns, hspace=0.25)
     for place, (title, series) in enumerate(panels):
         own, column = (
@@ -46,7 +47,11 @@ def with_residuals(
         bottom.axhspan(-1, 1, color="0.9")
         reach = 3.5
         for index, at in enumerate(series):
-            x, color, error = side_by_side(ell, index, len(series)), f"C{at[0]}", found.error[at]
+            x, color, error = (
+                side_by_side(ell, index, len(series)),
+                f"C{shown.index(at[0])}",
+                found.error[at],
+            )
             label = literal(found.pairs[at[0]])
             top.errorbar(
                 x,

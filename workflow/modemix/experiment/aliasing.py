@@ -66,7 +66,7 @@ def aliasing_warnings(config: Config, weights: Array) -> list[str]:
     """For a config without `aliasing`, and its masks (2, npix). σ is that of a noiseless sky."""
     if config.grid.band_limit + 1 >= _length(config):
         return []
-    cl = inputs.whole_theory(config.fiducial, _length(config))[:, :_length(config)]
+    cl = inputs.whole_theory(config.fiducial, _length(config))[:, : _length(config)]
     # A table that ends early says nothing of the sky above it.
     cl = np.hstack([cl, lcdm_with(LCDM_R, _length(config))[:, cl.shape[1] :]])
     pixels, bins = np.flatnonzero(weights[1]), _some_bins(config)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -86,7 +86,7 @@ class DataAnalysis:
         if lacks_splits(settings, measured.splitting):
             matrices = [measured.matrix(pair, "binned") for pair in found.pairs]
             info["split_bias"] = split_bias(cross, matrices, found.spectra)
-        found = replace(found, info=found.info | info, function_windows=function_windows)
+        found = found._with(info=found.info | info, function_windows=function_windows)
         # What the observer lacks is the same for all data sets.
         for sentence in cautions(found, self._experiment.fiducial, of_observer=self._is_first):
             log.warning("%s", sentence)
@@ -104,6 +104,7 @@ class DataAnalysis:
             spectra,
             settings.subtracts_leakage,
             settings.fiducial_dust,
+            settings.spectra,
         )
         if self._kept and self._kept[0] == key:
             return self._kept[1:]
@@ -119,7 +120,8 @@ class DataAnalysis:
 
         pairs = {name: pair for name, pair in config.pairs.items() if set(pair) <= set(bands)}
         sky = data.fiducial(pairs.values())
-        correction = Correction(experiment.estimator, bands, pairs, matrices, spectra, sky)
+        wanted = settings.spectra or SPECTRA
+        correction = Correction(experiment.estimator, bands, pairs, matrices, spectra, sky, wanted)
         beams = [experiment.beam_power(pair, config.input_length - 1) for pair in pairs.values()]
         tests, windows = self._test_skies(data, list(pairs)), None
         analysis = Analysis(

@@ -21,7 +21,7 @@ from modemix.observe.interface import MapSkies
 from modemix.sky.beams import gaussian_beam, pixel_window
 from modemix.sky.models import Dust, lacks_frequency, lcdm_with
 from modemix.sky.resample import resample
-from modemix.spectra import LMIN, Array, Spectra
+from modemix.spectra import LMIN, SPECTRA, Array, Spectra
 
 _NOTABLE_HOLES = 1e-3
 # Splits are compared on about so many pixels.
@@ -107,6 +107,8 @@ class DataMaps:
         )
         if not all(present := next(iter(fields.values()), (True, True))):
             lacks, kept = ("polarization", "TT") if present[0] else ("temperature", "EE, BB and EB")
+            if not any(name in kept for name in self.settings.spectra or SPECTRA):
+                raise InputError(f"data.spectra: the splits have no {lacks}. Choose among {kept}.")
             warnings.append(
                 f"data.splits: they have no {lacks}, so the bandpowers are {kept} alone."
             )

@@ -8,7 +8,7 @@ import numpy as np
 
 from modemix.bandpowers.covariance.quadratic import Quadratic, reach_of
 from modemix.bandpowers.covariance.scatter import single_sky_scatter
-from modemix.bandpowers.layout import Layout
+from modemix.bandpowers.layout import Layout, some_bands, some_pairs
 from modemix.experiment.experiment import Experiment
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.theory import dust
@@ -22,15 +22,20 @@ from modemix.transfer.precision import Variances
 
 
 class Judge:
-    """Each column's `Estimate` has the pairs of bands along its first axis."""
+    """Each column's `Estimate` has the pairs of bands along its first axis.
+
+    All bands share their skies, so those of `some_bands` are judged for all.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment, self._config = experiment, experiment.config
         fiducial, length = experiment.whole_fiducial, self._config.input_length
         self._skies = np.array([fiducial, dust(fiducial.shape[1] - 1)])
-        pairs = self._config.pairs.values()
+        self.pairs = some_pairs(self._config.pairs)
+        pairs = [self._config.pairs[name] for name in self.pairs]
         self._beams = np.array([experiment.beam_power(pair, length - 1) for pair in pairs])
-        self._interpolators = [experiment.interpolator(one, "shift") for one in self._config.pairs]
+        self._interpolators = [experiment.interpolator(one, "shift") for one in self.pairs]
+        self._plain = [replace(one, from_pseudo=np.asarray) for one in self._interpolators]
 
     @cached_property
     def _quadratic(self) -> Quadratic:
@@ -51,7 +56,12 @@ class Judge:
                 whole = above[index].values @ above[index].weights
                 whole[..., : config.input_length] += rows[-1]
                 rows[-1] = whole
-        common = Layout(len(config.bands)), self._quadratic, experiment.mask_kernel, np.array(rows)
+        common = (
+            Layout(len(some_bands(config.bands))),
+            self._quadratic,
+            experiment.mask_kernel,
+            np.array(rows),
+        )
         depth = config.precision.noise if config.precision else 0
         each = [single_sky_scatter(*common, self._beams, cl, depth) for cl in self._skies]
         return np.stack(each, axis=1)
@@ -63,8 +73,7 @@ class Judge:
         found = stack([means[one] for one in (index, *near)])
         used = found.deviations[found.deviations.any(axis=(1, 2, 3, 4, 5))]
         samples = np.concatenate([found.mean[None].astype(np.float32), used])
-        for pair, interpolator in enumerate(self._interpolators):
-            plain = replace(interpolator, from_pseudo=np.asarray)
+        for pair, plain in enumerate(self._plain):
             for sample in samples[:, :, pair]:
                 sample[0] -= plain.at(nodes[near], sample[1:], nodes[[index]], nodes[-1])[0]
         return samples[:, 0]
@@ -87,7 +96,8 @@ class Judge:
         mean_of: Callable[[Column], Estimate],
     ) -> Variances:
         """From the `columns` of the nodes, and the `wide` ones of any aliased power."""
-        means, aliased = [*map(mean_of, columns)], [*map(mean_of, wide)]
+        places = [*self.pairs.values()]
+        means, aliased = ([mean_of(one)[places] for one in own] for own in (columns, wide))
         config, experiment, estimator = self._config, self._experiment, self._experiment.estimator
         nodes, bins = np.array([one.multipoles.low for one in columns]), config.binning
         above = [
@@ -96,7 +106,7 @@ class Judge:
                 stack([one[index] for one in aliased]),
                 lambda x: estimator.bandpowers(x, bins),
             )
-            for index, pair in enumerate(config.pairs if aliased else ())
+            for index, pair in enumerate(self.pairs if aliased else ())
         ]
         deviations, left_out = self._of_aliased(above) if above else {}, {}
         scatter = self._scatter(nodes, means, above)

@@ -1,6 +1,5 @@
 """Bandpowers as BBPower's component separation reads them: three SACC files and a config."""
 
-from itertools import combinations_with_replacement
 from pathlib import Path
 
 import numpy as np
@@ -41,7 +40,7 @@ def write_bbpower(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
     assert fiducial is not None
     # BBPower sorts tracers by name, and wants each spectrum once, with no temperature.
     ordered = [(band, mode) for band in sorted(bandpowers.bands, key=tracer_name) for mode in "EB"]
-    pairs = list(combinations_with_replacement(ordered, 2))
+    pairs = fields.pairs(ordered)
     data = without_leakage(bandpowers, fiducial)
     expected = fields.matrices(through_own_windows(bandpowers, fiducial))
     covariance = fields.covariance(pairs, total=True)

@@ -4,7 +4,6 @@ import hashlib
 import re
 from collections.abc import Iterable
 from io import StringIO
-from itertools import combinations_with_replacement
 from pathlib import Path
 
 import numpy as np
@@ -117,7 +116,7 @@ def write_datasets(folder: Path, bandpowers: Bandpowers) -> None:
     """Write hl.dataset and then gaussian.dataset, with the files that they name."""
     writer = _Writer(folder, bandpowers)
     fields, values = writer.fields, bandpowers.cl + bandpowers.offset
-    every = list(combinations_with_replacement(fields.held, 2))
+    every = fields.pairs(fields.held)
     windows = writer.windows(every)
 
     data = fields.matrices(values, asymmetric=True)

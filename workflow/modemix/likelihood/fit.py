@@ -1,10 +1,9 @@
 """A quick fit of r and the dust's amplitude to the BB bandpowers, by least squares."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from modemix.bandpowers.covariance.positive import solve
 from modemix.bandpowers.nulls import chance, chi_squared_probability
 from modemix.bandpowers.result import Bandpowers
 from modemix.errors import InputError
@@ -83,13 +82,13 @@ def _windows(bandpowers: Bandpowers, matrix: str) -> Bandpowers:
     if matrix == "function":
         if bandpowers.function_windows is None:
             raise InputError("matrix: these bandpowers were made without F_ℓ. Use full or binned.")
-        return replace(bandpowers, windows=bandpowers.function_windows)
+        return bandpowers._with(windows=bandpowers.function_windows)
     if matrix == "binned":
         rows = bandpowers.bins.operator(bandpowers.windows.shape[-1])
         windows = np.broadcast_to(
             np.einsum("st,bl->sbtl", np.eye(6), rows), bandpowers.windows.shape
         )
-        return replace(bandpowers, windows=windows, offset=np.zeros_like(bandpowers.offset))
+        return bandpowers._with(windows=windows, offset=np.zeros_like(bandpowers.offset))
     return bandpowers
 
 
@@ -158,9 +157,15 @@ def fit(
     data, sky = bandpowers.cl[:, 2].ravel()[used] - base, bandpowers.fiducial
     assert sky is not None
     previous, moving = np.full(count, np.inf), MovingCovariance(bandpowers)
+    first, last = np.flatnonzero(used[: len(centers)])[[0, -1]]
+
+    def weigh(values: Array) -> Array:
+        own = covariance.some(covariance.slots, slice(first, last + 1))
+        return own.solve(values.reshape(len(own.slots), own.bins, -1)).reshape(values.shape)
+
     for _ in range(_ROUNDS):
-        covariance = moving.at(sky)[np.ix_(used, used)]
-        weighted = solve(covariance, design)
+        covariance = moving.at(sky)
+        weighted = weigh(design)
         errors = np.linalg.inv(design.T @ weighted)
         best, sigma = errors @ weighted.T @ data, np.sqrt(np.diag(errors))
         if (np.abs(best - previous) < _SETTLED * sigma).all():
@@ -168,7 +173,7 @@ def fit(
         # Half steps, since whole ones can swing between two fits.
         sky, previous = (sky + model.spectra(*np.maximum(best, 0))) / 2, best
     residual, freedom = data - design @ best, len(data) - count
-    chi2 = float(residual @ solve(covariance, residual))
+    chi2 = float(residual @ weigh(residual))
     (r, amplitude), (r_error, amplitude_error) = np.pad([best, sigma], ((0, 0), (0, 2 - count)))
     return Fit(
         r=float(r),

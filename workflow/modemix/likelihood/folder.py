@@ -3,6 +3,7 @@
 import logging
 from pathlib import Path
 
+from modemix.bandpowers.handed_on import handed_on
 from modemix.bandpowers.result import Bandpowers
 from modemix.likelihood import bbpower_files, cobaya_files
 from modemix.likelihood.fit import can_fit_dust, fit
@@ -25,8 +26,12 @@ def write_likelihood(folder: str | Path, bandpowers: Bandpowers) -> None:
     bandpowers
         From `analyze` or `read_bandpowers`. Without BB there is nothing to fit r to, so only the
         SACC file and Cobaya's datasets are written. BBPower also needs each band's frequency.
+        Of over 4,000 bandpowers only the polarization, BB or its first bins are written.
     """
     folder, fiducial = Path(folder), bandpowers.require_fiducial()
+    bandpowers, note = handed_on(bandpowers)
+    if note:
+        log.warning("%s", note)
     cobaya, bbpower = folder / "cobaya", folder / "bbpower"
     # Files of earlier data must not pass for these.
     for place, names in ((cobaya, cobaya_files.INPUT_NAMES), (bbpower, bbpower_files.NAMES)):

@@ -7,6 +7,7 @@ bandpowers say. The covariance itself shows how much: two autos' is their cross 
 
 import numpy as np
 
+from modemix.bandpowers.covariance.blocks import BinBlocks
 from modemix.bandpowers.covariance.positive import of_eigenvalues, outer, standardized
 from modemix.bandpowers.fields import Fields
 from modemix.bandpowers.result import Bandpowers
@@ -17,13 +18,12 @@ _LEAST_EIGENVALUE, _LEAST_SHARED = 1e-3, 0.05
 
 class MovingCovariance:
     def __init__(self, bandpowers: Bandpowers) -> None:
-        assert bandpowers.total_covariance is not None
         self._found, self._fields = bandpowers, Fields(bandpowers)
-        self._own = bandpowers.total_covariance.reshape(bandpowers.cl.shape * 2)[:, 2, :, :, 2]
+        self._own = bandpowers._in_blocks().some(self._fields.layout.slots_of(["BB"]))
         self._noise = self._fields.effective_noise()[:, 2::3, 2::3]
         sky, autos = self._sky(bandpowers.require_fiducial()), self._fields.layout.autos
         self._sigma, expected = standardized(np.abs(sky + self._noise))
-        squared = standardized(np.einsum("pbqb->bpq", self._own[autos][:, :, autos]))[1]
+        squared = standardized(self._own.values[:, 0, autos][:, :, autos])[1]
         #: (bins, bands, bands): the share of their common power that is in the same modes.
         self._shared = np.clip(ratio_or(1, np.sqrt(np.abs(squared)), expected), _LEAST_SHARED, 1)
         self._inverse = np.linalg.inv(self._root(sky))
@@ -39,16 +39,15 @@ class MovingCovariance:
     def modes(self) -> Array:
         """(bins,): how many independent modes make each bandpower, as its variance shows."""
         autos = self._fields.layout.autos
-        return (2 * self._sigma**4 / np.einsum("pbpb->bp", self._own)[:, autos]).mean(axis=1)
+        return (2 * self._sigma**4 / self._own.values[:, 0, autos, autos]).mean(axis=1)
 
-    def at(self, cl: Array) -> Array:
-        """(pairs · bins)², for the sky `cl`: (6, ℓ), or (pairs, 6, ℓ)."""
-        sigma, (count, _, bins) = self._sigma, self._found.cl.shape
+    def at(self, cl: Array) -> BinBlocks:
+        """Between the pairs of bands, for the sky `cl`: (6, ℓ), or (pairs, 6, ℓ)."""
+        sigma = self._sigma
         change = sigma[..., None] * (self._root(self._sky(cl)) @ self._inverse) / sigma[:, None]
         i, j = np.array(self._fields.layout.pairs).T
         both = change[:, i][:, :, i] * change[:, j][:, :, j]
         both += change[:, i][:, :, j] * change[:, j][:, :, i]
         shared = self._shared[:, i, j]
         both *= shared[:, None] / shared[..., None] / (1 + (i == j))
-        moved = np.einsum("bpq,bc->pbqc", both, np.eye(bins)).reshape(count * bins, -1)
-        return moved @ self._own.reshape(moved.shape) @ moved.T
+        return self._own.mapped(both)

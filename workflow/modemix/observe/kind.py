@@ -103,7 +103,7 @@ class ObserverKind(Section):
         return False
 
     def region_of(self, setup: Setup) -> Array | None:
-        """The sorted pixels outside which it needs no sky, if it takes whole maps and knows that."""
+        """If it takes whole maps: the sorted pixels outside which it needs no sky, if known."""
         return None
 
     def linear_observer(self, setup: Setup, *, whole_sky: bool = False) -> Observer:

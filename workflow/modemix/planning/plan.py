@@ -261,7 +261,7 @@ class Plan:
         notes: dict[str, Any] = {"warnings": [*warnings, *self.shortfall]}
         if outcome := self.outcome:
             common = {key: one for key, one in outcome.items() if key not in ("pairs", "warning")}
-            notes["precision"] = common | outcome["pairs"][pair]
+            notes["precision"] = common | outcome["pairs"].get(pair, {})
         return notes
 
     # The skies

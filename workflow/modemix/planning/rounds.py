@@ -9,6 +9,7 @@ import math
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from modemix.bandpowers.layout import some_pairs
 from modemix.config import Config
 from modemix.config.precision import FINEST
 from modemix.planning.allocation import Addition, Allocation
@@ -100,7 +101,7 @@ class Round:
                 for one, draws in sorted(self.design.items())
             ],
             "warning": warning,
-            "pairs": dict(zip(config.pairs, found.by_pair(), strict=True)),
+            "pairs": dict(zip(some_pairs(config.pairs), found.by_pair(), strict=True)),
         }
         return Round(self.design, self.maps, self.number + 1, outcome=outcome)
 

@@ -1,8 +1,10 @@
 """The folder of bandpowers: FITS, SACC, and a text table for each pair of bands."""
 
+import logging
 from itertools import islice
 from pathlib import Path
 
+from modemix.bandpowers.handed_on import handed_on
 from modemix.bandpowers.result import Bandpowers
 from modemix.files.tables.sources import FORMAT_NAME
 from modemix.files.tables.spectra import write_spectra
@@ -46,6 +48,9 @@ def write_bandpower_folder(folder: str | Path, bandpowers: Bandpowers) -> None:
         write_spectra(
             folder / f"{pair}.txt", bandpowers.bins.centers, cl, notes=notes, errors=errors
         )
-    write_sacc(folder / "bandpowers.sacc", bandpowers, fiducial)
+    part, note = handed_on(bandpowers)
+    if note:
+        logging.getLogger("modemix").warning("%s", note)
+    write_sacc(folder / "bandpowers.sacc", part, fiducial)
     # Last, since the workflow takes this file to mean that the folder is whole.
     write_bandpowers(folder / "bandpowers.fits", bandpowers)

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from modemix.bandpowers.covariance.positive import standardized
+from modemix.bandpowers.layout import some_pairs
 from modemix.bandpowers.result import Bandpowers
 from modemix.drawing.figure import new_figure
 from modemix.drawing.points import Points, side_by_side, with_residuals
@@ -25,26 +26,25 @@ def bandpowers(found: Bandpowers) -> Figure:
 
 def fit(found: Bandpowers, best: Fit) -> Figure:
     """The BB bandpowers and the best fit, for each pair of bands."""
-    panels = [(f"BB, {name}", [(pair, 2)]) for pair, name in enumerate(found.pairs)]
+    panels = [(f"BB, {name}", [(pair, 2)]) for name, pair in some_pairs(found.pairs).items()]
     points = Points(list(found.pairs), found.bins.centers, found.cl, found.total_error)
     return with_residuals(points, panels, best.model, "best fit")
 
 
 def correlation(found: Bandpowers) -> Figure:
     """The correlation matrix of the total covariance, by spectrum, then pair of bands, then bin."""
-    assert found.total_covariance is not None
-    held = [SPECTRA.index(name) for name in found.spectra]
-    order = np.arange(found.cl.size).reshape(found.cl.shape)[:, held].swapaxes(0, 1).ravel()
-    matrix = standardized(found.total_covariance[np.ix_(order, order)])[1]
+    held, pairs = [SPECTRA.index(name) for name in found.spectra], some_pairs(found.pairs)
+    slots = np.add.outer(held, 6 * np.array([*pairs.values()])).ravel()
+    matrix = standardized(found._in_blocks().dense(slots))[1]
     figure, labels = new_figure(8.5, 7.2), list(found.spectra)
     axis = figure.subplots(gridspec_kw={"left": 0.16, "bottom": 0.18})
     figure.colorbar(axis.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), shrink=0.7)
-    for edge in np.linspace(0, len(order), len(held) + 1)[1:-1] - 0.5:
+    for edge in np.linspace(0, len(matrix), len(held) + 1)[1:-1] - 0.5:
         axis.axhline(edge, color="0.3", lw=0.5)
         axis.axvline(edge, color="0.3", lw=0.5)
-    if 1 < len(found.pairs) * len(held) <= _LABELLED_BLOCKS:
-        labels = [literal(f"{name} {pair}") for name in found.spectra for pair in found.pairs]
-    places = (np.arange(len(labels)) + 0.5) * len(order) / len(labels) - 0.5
+    if 1 < len(slots) <= _LABELLED_BLOCKS:
+        labels = [literal(f"{name} {pair}") for name in found.spectra for pair in pairs]
+    places = (np.arange(len(labels)) + 0.5) * len(matrix) / len(labels) - 0.5
     axis.set_xticks(places, labels, rotation=90, size="small")
     axis.set_yticks(places, labels, size="small")
     return figure
@@ -57,6 +57,7 @@ def nulls(found: Bandpowers) -> Figure | None:
     """
     if not found.nulls:
         return None
+    pairs = some_pairs(found.pairs)
     figure, ell = (
         new_figure(max(2 * len(found.spectra), 6), 0.7 + 1.9 * len(found.nulls)),
         found.bins.centers,
@@ -68,8 +69,8 @@ def nulls(found: Bandpowers) -> Figure | None:
         pulls = null.cl / np.where(null.error > 0, null.error, np.nan)
         for axis, spectrum in zip(row, found.spectra, strict=True):
             axis.axhspan(-1, 1, color="0.9")
-            for index, pair in enumerate(found.pairs):
-                x = side_by_side(ell, index, len(found.pairs))
+            for place, (pair, index) in enumerate(pairs.items()):
+                x = side_by_side(ell, place, len(pairs))
                 axis.plot(
                     x, pulls[index, SPECTRA.index(spectrum)], "o", ms=2.5, label=literal(pair)
                 )

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from modemix.bandpowers.covariance.positive import solve
+from modemix.bandpowers.layout import Layout, some_pairs
 from modemix.bandpowers.nulls import chance, chi_squared_probability
 from modemix.bandpowers.result import Bandpowers
 from modemix.likelihood.fit import MATRICES, Fit
@@ -41,20 +41,14 @@ def solves(results: Results) -> Table:
 
 def goodness(found: Bandpowers) -> Table:
     """χ² against the fiducial, for each spectrum over all pairs of bands, and for all."""
-    assert found.total_covariance is not None
-    residual = (found.cl - found.predict(found.fiducial)).ravel()
-    of_spectrum = np.broadcast_to(np.array(SPECTRA)[:, None], found.cl.shape).ravel()
+    residual = (found.cl - found.predict(found.fiducial)).reshape(-1, len(found.bins))
+    layout, total = Layout(len(found.bands)), found._in_blocks()
+    varies = np.flatnonzero((found.total_error.reshape(residual.shape) > 0).all(axis=1))
     rows = [["Against the fiducial"], ["χ²"], ["Bandpowers"], ["Probability"]]
     for title, names in {**{name: [name] for name in found.spectra}, "All": found.spectra}.items():
-        used = np.isin(of_spectrum, names) & (found.total_error.ravel() > 0)
-        own = residual[used]
-        chi2 = float(own @ solve(found.total_covariance[np.ix_(used, used)], own))
-        cells = (
-            title,
-            f"{chi2:.1f}",
-            str(len(own)),
-            chance(chi_squared_probability(chi2, len(own))),
-        )
+        own = residual[used := np.intersect1d(layout.slots_of(names), varies)]
+        chi2 = float(np.vdot(own, total.some(used).solve(own))) if own.size else 0
+        cells = title, f"{chi2:.1f}", str(own.size), chance(chi_squared_probability(chi2, own.size))
         for row, cell in zip(rows, cells, strict=True):
             row.append(cell)
     return rows
@@ -65,8 +59,8 @@ def sacc_leakage(found: Bandpowers) -> Table:
         found.total_error > 0, found.total_error, np.inf
     )
     return [["Leakage taken off for SACC and BBPower, in σ", *SPECTRA]] + [
-        [f"{pair}, at most", *(f"{value:.2f}" for value in values)]
-        for pair, values in zip(found.pairs, sigmas.max(axis=2), strict=True)
+        [f"{pair}, at most", *(f"{value:.2f}" for value in sigmas[index].max(axis=1))]
+        for pair, index in some_pairs(found.pairs).items()
     ]
 
 
@@ -75,7 +69,7 @@ def nulls(found: Bandpowers) -> Table:
         ["Test", "Bands", "χ² / bandpowers", "Probability", *(f"for {s}" for s in found.spectra)]
     ]
     for name, null in found.nulls.items():
-        for index, pair in enumerate(found.pairs):
+        for pair, index in some_pairs(found.pairs).items():
             chi2, freedom, probability = null.chi_squared(index)
             each = (chance(null.chi_squared(index, [s])[2]) for s in found.spectra)
             rows.append([name, pair, f"{chi2:.1f} / {freedom}", chance(probability), *each])

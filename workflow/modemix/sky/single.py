@@ -22,7 +22,7 @@ def _rings(grid: Grid, used: Array | None) -> dict[str, Any]:
     """ducc0's description of the rings, or of those that hold a `used` pixel."""
     info = grid.ring_geometry
     if used is None or not used.any():
-        return info
+        return dict(info)
     touched = np.logical_or.reduceat(used, info["ringstart"].astype(np.intp))
     return {name: values[touched] for name, values in info.items()}
 
@@ -41,11 +41,17 @@ def analyze(
     As in NaMaster, iterations fit all of each ring that a CAR map has a row on, and no other.
     """
     maps, grid = np.asarray(maps, dtype=np.float64), grid or Healpix.with_pixels(maps.shape[1])
-    areas = np.repeat(grid.ring_areas, grid.ring_geometry["nphi"].astype(np.intp))
+    starts = np.append(grid.ring_geometry["ringstart"].astype(np.intp), grid.count)
 
     def summed(values: Array) -> Array:
+        """Only the pixels from the first ring that holds anything to the last are copied."""
         rings = _rings(grid, np.asarray(values.any(axis=0)))
-        return ducc0.sht.adjoint_synthesis(map=values * areas, lmax=lmax, spin=spin, **rings)
+        first, last = np.searchsorted(starts, rings["ringstart"][[0, -1]].astype(np.intp))
+        own = values[:, starts[first] : starts[last + 1]] * np.repeat(
+            grid.ring_areas[first : last + 1], np.diff(starts[first : last + 2])
+        )
+        rings["ringstart"] = rings["ringstart"] - rings["ringstart"][0]
+        return ducc0.sht.adjoint_synthesis(map=own, lmax=lmax, spin=spin, **rings)
 
     alm = summed(maps)
     for _ in range(iterations):

@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
-from modemix.bandpowers.covariance.positive import outer, positive_part, root
+from modemix.bandpowers.covariance.blocks import BinBlocks, Scope
+from modemix.bandpowers.covariance.positive import outer, positive_part, root, standardized
 from modemix.bandpowers.covariance.quadratic import Quadratic
-from modemix.bandpowers.covariance.smoothing import fading
+from modemix.bandpowers.covariance.smoothing import fading, neighbourliness, pooled
 from modemix.bandpowers.layout import Layout
 from modemix.estimate.linear import Operator
 from modemix.sky.multipoles import Multipoles
@@ -23,6 +24,10 @@ from modemix.spectra import LMIN, MIXED, MODE_PAIRS, Array, ratio_or
 _SAMPLES_EACH = 40
 _LEAST_SKIES, _MOST_GROUPS = 256, 12
 _GROUP_BYTES, _LARGEST_GROUP, _SMALLEST_GROUP = 2**28, 64, 24
+# Where fewer fit a group, one band's skies stand for all: at least so many, and with so many bytes.
+_FEWEST_FITTING, _FEWEST_SKIES, _ONE_BAND_BYTES = 4, 8, 2**30
+# How far the logarithm of their variance may be from that of white fields, smoothly in ℓ.
+_SMOOTH = 0.5
 _ELLS_AT_A_TIME = 32
 _ODD = (4, 5)
 _MATCHING_ROUNDS = 3
@@ -141,10 +146,12 @@ class EquivalentSky:
         centers = self._quadratic.bins.centers
         return values @ [np.interp(range(length), centers, row) for row in np.eye(len(centers))]
 
-    def covariance(self, seed: int, skies: int | None = None) -> Array:
-        """Of the observed bandpowers, over slots and bins. A few `skies` serve for its diagonal."""
-        layout, bins = self._layout, len(self._quadratic.bins)
+    def covariance(self, scope: Scope, seed: int, skies: int | None = None) -> BinBlocks:
+        """Of the observed bandpowers. A few `skies` serve for its diagonal."""
+        layout, bins = self._layout, scope.bins
         fitting = _GROUP_BYTES // (12 * (self._quadratic.lmax + 1) ** 2 * layout.bands)
+        if not scope.is_whole or fitting < _FEWEST_FITTING:
+            return self._from_one_band(scope, seed, skies)
         size = skies or min(_LARGEST_GROUP, max(_SMALLEST_GROUP, fitting))
         is_odd = np.isin(layout.spectrum, _ODD)
         each, largest = math.comb(size, 2), (~is_odd).sum() * bins
@@ -153,24 +160,65 @@ class EquivalentSky:
         )
         groups, total = 1 if skies else groups, np.zeros((len(layout) * bins,) * 2)
         for group in range(groups):
-            samples = self._samples(self._maps([seed, 6, group], size), size)
+            samples = self._samples(layout, self._maps(self._fields, [seed, 6, group], size))
             total += samples @ samples.T
         # Parity keeps EB and TB apart from the others. With too few samples, far bins are too.
         count = groups * each
         reach = max(1, count / (_SAMPLES_EACH / 4 * (~is_odd).sum()))
         fade = np.ones((bins, bins)) if reach >= bins else fading(bins, reach)
-        scale = self._scale[layout.pair, layout.spectrum].ravel()
-        return total / count * outer(scale) * np.kron(is_odd[:, None] == is_odd, fade)
+        total *= np.kron(scope.alike(is_odd), fade) / count
+        return BinBlocks.from_dense(total, scope.slots).scale(
+            self._scale[layout.pair, layout.spectrum]
+        )
 
-    def _maps(self, key: list[int], size: int) -> Array:
-        """(the mask's pixels, 3, bands · size)."""
-        estimator, multipoles = self._quadratic.estimator, Multipoles(LMIN, len(self._fields))
-        factor = root(self._fields).astype(np.float32)
+    def _from_one_band(self, scope: Scope, seed: int, skies: int | None) -> BinBlocks:
+        """Where skies of all bands would be too many or too large: that of white Gaussian fields.
+
+        Skies of one band, whose B is faintest beside its E, then set each spectrum's variance.
+        """
+        layout, quadratic, one = self._layout, self._quadratic, Layout(1)
+        fields = range(3 * layout.bands)
+        pseudo = np.einsum("bff->fb", quadratic.powers(self.pseudo)).reshape(layout.bands, 3, -1)
+        band = int(np.argmin(ratio_or(1, pseudo[:, 2], pseudo[:, 1]).mean(axis=1)))
+        white = [quadratic.white(x, *[quadratic.masks[min(x, 1)]] * 2).covariance for x in range(3)]
+        correlation = np.mean([standardized(own)[1] for own in white], axis=0)
+        modes = np.array([np.diag(white[field % 3]) for field in fields])
+        power = quadratic.powers(self.pseudo) * outer(modes.T**0.25)
+
+        own, each = slice(3 * band, 3 * band + 3), 12 * (quadratic.lmax + 1) ** 2
+        size = int(np.clip(_GROUP_BYTES // each, _FEWEST_SKIES, skies or _LARGEST_GROUP))
+        groups = 1 if skies else int(np.clip(_ONE_BAND_BYTES // (each * size), 1, 4))
+        keys = ([seed, 6, group] for group in range(groups))
+        drawn = (
+            self._samples(one, self._maps(self._fields[:, own, own], key, size)) for key in keys
+        )
+        found = np.mean([np.square(samples).mean(axis=1) for samples in drawn], axis=0).reshape(
+            6, -1
+        )
+        expected = np.einsum("bss->sb", one.gaussian(*[power[:, own, own]] * 2))
+        found *= self._scale[layout.autos[band]] ** 2
+        ratio = ratio_or(0, found, expected * quadratic.cross_factors(one))
+        # The ratio is smooth in ℓ, but for the first bins, whose leaked power has few modes.
+        centers, freedom = quadratic.bins.centers, np.array(groups * math.comb(size, 2))
+        prior = _SMOOTH**2 * neighbourliness(centers) + np.diag((centers[0] / centers) ** 2)
+        factors = np.array([pooled(row, freedom, prior) for row in ratio])
+
+        def within(bins: slice) -> Array:
+            return layout.gaussian(power[bins], power[bins], scope.slots)
+
+        total = quadratic.joined(scope, within, correlation)
+        total.values[:] *= scope.alike(np.isin(layout.spectrum, _ODD))
+        return total.scale(np.sqrt(factors)[layout.spectrum])
+
+    def _maps(self, fields: Array, key: list[int], size: int) -> Array:
+        """(the mask's pixels, 3, bands · size), of `fields` (ℓ′, fields, fields)."""
+        estimator, multipoles = self._quadratic.estimator, Multipoles(LMIN, len(fields))
+        factor = root(fields).astype(np.float32)
         white = np.empty((len(multipoles.m), factor.shape[1], size), dtype=np.complex64)
         for field, index in np.ndindex(white.shape[1:]):
             white[:, field, index] = complex_normal(multipoles, [*key, field, index])
         ones, maps = np.ones((3, multipoles.high)), []
-        for band in range(self._layout.bands):
+        for band in range(fields.shape[1] // 3):
             mixed = factor[multipoles.ell, 3 * band : 3 * band + 3] @ white.view(np.float32)
             alm = np.ascontiguousarray(mixed.view(np.complex64).swapaxes(0, 1))
             draws = Draws("sky", multipoles, range(size), ones, lambda alm=alm: alm)  # type: ignore[misc]
@@ -178,13 +226,13 @@ class EquivalentSky:
             maps.append(skies.render(estimator.pixels, slice(None)))
         return np.concatenate(maps, axis=2)
 
-    def _samples(self, maps: Array, size: int) -> Array:
+    def _samples(self, layout: Layout, maps: Array) -> Array:
         """(slots · bins, samples), with the covariance of one sky's bandpowers.
 
         For Gaussian fields that is twice the covariance of the cross-spectra of two skies.
         """
-        layout, weights, lmax = self._layout, self._quadratic.weights, self._quadratic.lmax
-        count, ell = maps.shape[2], np.arange(lmax + 1)
+        weights, lmax = self._quadratic.weights, self._quadratic.lmax
+        count, size, ell = maps.shape[2], maps.shape[2] // layout.bands, np.arange(lmax + 1)
         real = np.zeros((3, (lmax + 1) ** 2, count), dtype=np.float32)
         for m, alm in self._quadratic.estimator.harmonics(maps, lmax):
             norm = np.sqrt((2 if m else 1) / (2 * ell[m:, None] + 1), dtype=np.float32)

@@ -1,9 +1,12 @@
 """Bandpowers as quadratic forms in pseudo-a_ℓm, and their variance for white fields."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from modemix.bandpowers.covariance.blocks import BinBlocks, Scope
+from modemix.bandpowers.covariance.positive import root
 from modemix.bandpowers.layout import Layout
 from modemix.bins import Bins
 from modemix.estimate.interface import MaskedEstimator
@@ -73,6 +76,16 @@ class Quadratic:
         """(slots, bins): the variance of XY over the geometric mean of those of XX and YY."""
         is_last = (layout.spectrum == 4) & (layout.sign < 0)
         return self._cross_factors[np.where(is_last, -1, layout.spectrum)]
+
+    def joined(
+        self, scope: Scope, within: Callable[[slice], Array], correlation: Array
+    ) -> BinBlocks:
+        """A covariance, from `Layout.gaussian` `within` some bins, and the bins' correlation."""
+        factors = np.empty((scope.bins, *2 * scope.slots.shape))
+        for bins in scope.chunks():
+            factors[bins] = root(within(bins))
+        factors *= np.sqrt(self.cross_factors(scope.layout)[scope.slots].T)[..., None]
+        return scope.joined(factors, correlation)
 
     def pattern(self, variance: Array) -> Array:
         """The a_ℓm of a white field's power on the mask's pixels, scaled to a mean of 1."""

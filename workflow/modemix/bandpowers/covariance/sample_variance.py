@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from modemix.bandpowers.covariance.blocks import BinBlocks, Scope
 from modemix.bandpowers.covariance.equivalent_sky import EquivalentSky
 from modemix.bandpowers.covariance.positive import of_eigenvalues, outer, standardized
 from modemix.bandpowers.covariance.smoothing import neighbourliness, pooled
@@ -39,16 +40,24 @@ class TestSkies:
     leak_as_data: bool
 
 
-def _blocks(layout: Layout, covariance: Array) -> Array:
+def _places(layout: Layout, covariance: BinBlocks) -> dict[int, tuple[Array, Array]]:
+    """By each spectrum that a covariance has, the index of its pairs of bands within a block."""
+    spectrum = np.where(layout.sign > 0, layout.spectrum, -1)[covariance.slots]
+    each = {s: np.flatnonzero(spectrum == s) for s in range(6)}
+    return {s: (own[:, None], own) for s, own in each.items() if len(own)}
+
+
+def _blocks(layout: Layout, covariance: BinBlocks) -> Array:
     """(6, bins, pairs, pairs): the covariance between the pairs of bands, for each bandpower."""
-    size = len(covariance) // len(layout) * layout.symmetric
-    shape = (len(layout.pairs), 6, size // layout.symmetric)
-    return np.einsum("psbqsb->sbpq", covariance[:size, :size].reshape(shape * 2))
+    found = np.zeros((6, covariance.bins, len(layout.pairs), len(layout.pairs)))
+    for s, place in _places(layout, covariance).items():
+        found[s] = covariance.values[:, 0, *place]
+    return found
 
 
-def _scaled(layout: Layout, covariance: Array, factors: Array) -> Array:
-    """With each variance times `factors` (6, bins), in all pairs of bands alike."""
-    return covariance * outer(np.sqrt(factors[layout.spectrum]).ravel())
+def _scaled(layout: Layout, covariance: BinBlocks, factors: Array) -> BinBlocks:
+    """Multiply each variance by `factors` (6, bins), in all pairs of bands alike and in place."""
+    return covariance.scale(np.sqrt(factors[layout.spectrum]))
 
 
 def _for_spectra(factors: Array) -> Array:
@@ -70,12 +79,12 @@ def _rule(equivalent: EquivalentSky, centers: Array) -> Array:
 
 
 def by_rule(
-    layout: Layout, centers: Array, equivalent: EquivalentSky, seed: int, skies: int | None = None
-) -> Array:
+    scope: Scope, centers: Array, equivalent: EquivalentSky, seed: int, skies: int | None = None
+) -> BinBlocks:
     """The covariance with no test skies."""
     factors = _for_spectra(_rule(equivalent, centers))
     factors[2] *= 1 + (_CONCENTRATION - 1) * equivalent.filtered_share**2
-    return _scaled(layout, equivalent.covariance(seed, skies), factors)
+    return _scaled(scope.layout, equivalent.covariance(scope, seed, skies), factors)
 
 
 def _shared_modes(along: Array, variances: Array) -> tuple[Array, Array]:
@@ -95,7 +104,7 @@ def _shared_modes(along: Array, variances: Array) -> tuple[Array, Array]:
     )
 
 
-def _with_correlations(layout: Layout, covariance: Array, change: Array) -> Array:
+def _with_correlations(layout: Layout, covariance: BinBlocks, change: Array) -> BinBlocks:
     """With a `change` (6, bins, pairs, pairs) to those between the pairs of each bandpower."""
 
     def root(matrices: Array) -> Array:
@@ -104,25 +113,27 @@ def _with_correlations(layout: Layout, covariance: Array, change: Array) -> Arra
     sigma, old = standardized(_blocks(layout, covariance))
     sigma = np.where(sigma > 0, sigma, 1)
     blocks = sigma[..., None] * (root(old + change) @ np.linalg.inv(root(old))) / sigma[:, :, None]
-    size, whole = layout.symmetric * sigma.shape[1], np.eye(len(covariance))
-    each = np.einsum("sbpq,st,bc->psbqtc", blocks, np.eye(6), np.eye(sigma.shape[1]))
-    whole[:size, :size] = each.reshape(size, size)
-    return whole @ covariance @ whole.T
+    whole = np.tile(np.eye(len(covariance.slots)), (covariance.bins, 1, 1))
+    for s, place in _places(layout, covariance).items():
+        whole[:, *place] = blocks[s]
+    return BinBlocks(covariance.mapped(whole).values, covariance.slots)
 
 
 def calibrated(
     layout: Layout,
     centers: Array,
-    covariance: Array,
+    covariance: BinBlocks,
     equivalent: EquivalentSky,
-    expected: Array,
+    expected: BinBlocks,
     tests: TestSkies,
-) -> Array:
+) -> BinBlocks:
     """A `covariance` from `by_rule`, corrected by how far test skies scatter.
 
-    `equivalent` and the covariance that is `expected` from it are those of the test skies.
+    `equivalent` and the covariance that is `expected` from it are those of the test skies. The
+    `covariance` is changed.
     """
-    sigma, correlation = standardized(_blocks(layout, expected))
+    of_tests = _blocks(layout, expected)
+    sigma, correlation = standardized(of_tests)
     # The last direction is what the bands share. The others are their differences.
     variances, directions = np.linalg.eigh(correlation)
     found = np.einsum("kpsb->ksbp", tests.bandpowers - tests.bandpowers.mean(axis=0))
@@ -152,15 +163,14 @@ def calibrated(
         (ratio / factors)[_LEAKY_SPECTRA], freedom, np.kron(0.5 + 0.5 * np.eye(3), leaky)
     )
     # Dust, which test skies lack, has a variance that is right already.
-    traces = [np.einsum("sbpp->sb", _blocks(layout, one)) for one in (expected, covariance)]
+    traces = [np.einsum("sbpp->sb", one) for one in (of_tests, _blocks(layout, covariance))]
     share = np.minimum(factors * traces[0] / np.maximum(traces[1], 1e-300), 1)
     covariance = _scaled(layout, covariance, 1 + (more - 1) * share)
 
     excess = np.maximum(scatter - variances * (factors * more)[..., None], 0)[..., :-1]
     excess *= 1 - trust[..., None] * (variances[..., :-1] > _DISTINCT)
     minor = sigma[..., None] * directions[..., :-1]
-    blocks = np.einsum("sbpk,sbk,sbqk->sbpq", minor, excess, minor)
-    added = np.einsum("sbpq,st,bc->psbqtc", blocks, np.eye(6), np.eye(len(centers)))
-    size = layout.symmetric * len(centers)
-    covariance[:size, :size] += added.reshape(size, size)
+    blocks = (minor * excess[:, :, None]) @ minor.mT
+    for s, place in _places(layout, covariance).items():
+        covariance.values[:, 0, *place] += blocks[s]
     return covariance

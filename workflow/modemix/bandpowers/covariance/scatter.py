@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from modemix.bandpowers.covariance.blocks import Scope
 from modemix.bandpowers.covariance.equivalent_sky import EquivalentSky
 from modemix.bandpowers.covariance.quadratic import Quadratic
 from modemix.bandpowers.covariance.sample_variance import by_rule
@@ -30,8 +31,9 @@ def single_sky_scatter(
     own = np.maximum(beams[layout.autos, :3, LMIN:], 1e-12)
     sky[layout.autos, :3, LMIN:length] += noise / own
     equivalent = EquivalentSky(layout, quadratic, kernel, rows, beams, sky)
-    variances = np.diag(by_rule(layout, quadratic.bins.centers, equivalent, 0, _SKIES))
-    scatter = np.sqrt(variances[: rows[..., 0, 0].size].reshape(rows.shape[:3]))
+    scope = Scope.of(layout, len(quadratic.bins))
+    covariance = by_rule(scope, quadratic.bins.centers, equivalent, 0, _SKIES)
+    scatter = np.sqrt(covariance.variances(layout.symmetric).reshape(rows.shape[:3]))
     least = scatter[:, [1, 1, 3]] * np.array([_LEAST_OF_E, *2 * [_LEAST_OF_E**0.5]])[:, None]
     scatter[:, [2, 4, 5]] = np.maximum(scatter[:, [2, 4, 5]], least)
     return scatter

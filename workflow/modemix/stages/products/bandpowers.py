@@ -54,6 +54,7 @@ class BandpowersStage(ProductStage):
             data.null_tests,
             vars(data.fiducial_dust),
             DataMaps(self.experiment).frequencies,
+            *filter(None, [data.spectra]),
         )
         return {"bandpowers": fingerprint(self.version, self.matrix.fingerprints, maps, own)}
 

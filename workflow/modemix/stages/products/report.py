@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from modemix.bandpowers.handed_on import handed_on
+from modemix.bandpowers.layout import some_bands, some_pairs
 from modemix.experiment.bandpowers import cautions
 from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
@@ -62,6 +64,17 @@ class ReportStage(ProductStage):
         validation = read_validation(self.validate.output()) if config.validation else None
         assumed = [*self.context.snapshot.assumptions, *self.first_check.assumptions()]
         comparisons, doubts = self.reference.read()
+        shown, warnings = some_pairs(config.pairs), []
+        if len(shown) < len(config.pairs):
+            warnings.append(
+                f"Figures and tables show the bands {', '.join(some_bands(config.bands))} alone. "
+                "The verdicts and the fit are of all."
+            )
+        if found:
+            warnings += [
+                *cautions(found, self.experiment.fiducial),
+                *filter(None, [handed_on(found)[1]]),
+            ]
         each = (
             Results(
                 pair=pair,
@@ -74,13 +87,13 @@ class ReportStage(ProductStage):
                     *self.context.snapshot.warnings,
                     *self.plan.shortfall,
                     *doubts,
-                    *(cautions(found, self.experiment.fiducial) if found else []),
+                    *warnings,
                 ],
                 simulated_flight=config.flies,
                 reference=comparisons.get(pair),
                 assumptions=[*dict.fromkeys(assumed)],
             )
-            for pair in config.pairs
+            for pair in shown
         )
         pictures = pictures_of(self.plan, self.first_check.picture)
-        write_report(self.output(), self.figures, each, pictures, len(config.pairs))
+        write_report(self.output(), self.figures, each, pictures, len(shown))

@@ -31,8 +31,8 @@ class Estimate:
         mean = linear(self.mean)
         return Estimate(mean, np.reshape([*map(linear, self.deviations)], (-1, *mean.shape)))
 
-    def __getitem__(self, index: int) -> "Estimate":
-        """One entry along the mean's first axis."""
+    def __getitem__(self, index: int | list[int]) -> "Estimate":
+        """One entry, or some, along the mean's first axis."""
         return Estimate(self.mean[index], self.deviations[:, index])
 
 

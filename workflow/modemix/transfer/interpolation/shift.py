@@ -126,7 +126,9 @@ def interpolation(nodes: tuple[int, ...], targets: tuple[int, ...], length: int)
     return sparse.vstack(blocks, format="csr"), shares_of(every, np.array(targets))
 
 
-def known_columns(kernel: Operator | None, index: int, ells: Array, boost: Array) -> dict[int, Array]:
+def known_columns(
+    kernel: Operator | None, index: int, ells: Array, boost: Array
+) -> dict[int, Array]:
     """The mask's response (ells, ℓ) to one input, by output, over the `boost` (6, ℓ)."""
     blocks = kernel.blocks.items() if kernel else ()
     return {out: block.T[ells] / boost[out] for (out, input_), block in blocks if input_ == index}
