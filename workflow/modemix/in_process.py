@@ -16,11 +16,11 @@ from modemix.experiment.experiment import Experiment
 from modemix.experiment.observing import Observing, Prepared
 from modemix.experiment.reference import ReferenceDraws, as_reference
 from modemix.experiment.splitting import Splitting, splitting_of
-from modemix.planning.batches import Batch, plan_batches
+from modemix.planning.batches import Batch
 from modemix.planning.budget import estimate_budget, matrices_megabytes
 from modemix.planning.calibrate import calibrate
 from modemix.planning.contents import file_contents
-from modemix.planning.cost import Rates, sizes_of
+from modemix.planning.cost import Costs, Rates, sizes_of
 from modemix.planning.exports import Exports
 from modemix.planning.fingerprints import Digests
 from modemix.planning.origins import Origins
@@ -49,6 +49,8 @@ class Simulation:
         plan = self._plan = Plan(experiment, contents, sampling_classes(experiment), splitting)
         self._rounds = [plan.first_round] if config.is_adaptive else []
         plan.latest = lambda: self._rounds[-1]
+        if config.jobs.memory:
+            plan.fits = Costs(plan, sizes_of(plan), Rates(), in_one_step=True).fits
         self._averages, self._means = dict[str, Any](), dict[str, Estimate]()
         self._test_sums: list[Sums] = []
         if config.observer.reads_exports:
@@ -61,7 +63,7 @@ class Simulation:
                 real = splitting_of(experiment.real_pipeline)[0]
                 self._reference = ReferenceDraws(experiment, splitting, real)
                 reference_contents(plan, self._reference, Digests())
-        self._cautions += preflight(plan, self._reference, data=False)
+        self._cautions += preflight(plan, self._reference, data=False, has_jobs=False)
         for caution in self._cautions:
             log.warning("Warning: %s", caution)
         prepared = Prepared.on_demand(experiment)
@@ -128,7 +130,7 @@ class Simulation:
         """Of the test skies, only those that calibrate the sample variance are needed."""
         plan, test = self._plan, self._plan.calibrating_test
         columns = [one for one in plan.columns if not one.is_test] + ([test[1]] if test else [])
-        return plan_batches(columns, done, plan.jobs)
+        return plan.batches_of(columns, done)
 
     def _mean(self, column: Column) -> Estimate:
         return self._means[column.label]
@@ -180,7 +182,7 @@ def _too_large(plan: Plan, batches: list[Batch], call: float, per_map: float) ->
     for rates in Rates, partial(calibrate, plan):
         own = replace(rates(), start=0, transfer=0, observer_call=call, observer_map=per_map)
         budget = estimate_budget(plan, batches, sizes, own)
-        needed = budget.peak_memory_mb + matrices_megabytes(plan.config, sizes)
+        needed = budget.peak_memory_mb + matrices_megabytes(plan.config)
         if budget.core_hours <= MOST_CORE_HOURS and needed <= memory:
             return None
     return (

@@ -3,6 +3,8 @@ stage = modemix.rule("mask_alone")
 
 rule mask_alone:
     """Take the spectra of a batch's skies through the mask alone, for the control variate."""
+    input:
+        mask=ancient(stage.reads("work/masks/{fingerprint}/mask.npz")),
     output:
         stage.writes("work/controls/{fingerprint}/{batch}.npz"),
     log:

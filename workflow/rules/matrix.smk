@@ -4,6 +4,7 @@ stage = modemix.rule("matrix")
 rule matrix:
     """Build one kind of matrix for one pair of bands."""
     input:
+        mask=ancient(stage.reads("work/masks/{fingerprint}/mask.npz")),
         averages=stage.reads("work/averages/{fingerprint}/{columns}.npz"),
         correction=stage.reads("reference/correction.fits"),
         stamp=stage.reads("work/stamps/{product}.{fingerprint}"),

@@ -4,6 +4,7 @@ stage = modemix.rule("reobserve")
 rule reobserve:
     """Pass a batch of skies through one receiver."""
     input:
+        mask=ancient(stage.reads("work/masks/{fingerprint}/mask.npz")),
         skies=ancient(stage.reads("work/skies/{fingerprint}/{batch}.npz")),
         coadd_weights=ancient(stage.reads("work/shares/{fingerprint}/shares.npz")),
         coverage=ancient(stage.reads("work/coverage/{receiver}/coverage.npz")),

@@ -1,6 +1,7 @@
 # From the config to the spectra of re-observed skies.
 
 
+include: "mask.smk"
 include: "coverage.smk"
 include: "first_check.smk"
 include: "coadd_weights.smk"

@@ -399,6 +399,16 @@ class Jobs(Section):
     """
     threads: Count = 1
     """The threads of each re-observation job."""
+    memory: Annotated[Number, Field(ge=0.5, le=5000)] | None = added(None)
+    """The most that one job may take, in GB. Batches are cut to fit, and `columns` is then 16
+    unless you set it. A job that cannot fit is refused before any starts.
+    """
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tidy(cls, given: Any) -> Any:
+        tidy = super()._tidy(given)  # type: ignore[operator]
+        return {"columns": 16} | tidy if isinstance(tidy, dict) and tidy.get("memory") else tidy
 
     @field_validator("receivers", mode="before")
     @classmethod

@@ -10,6 +10,7 @@ import numpy as np
 
 from modemix.bins import Bins
 from modemix.errors import InputError
+from modemix.estimate.kept import Kept, kept_property, made_by, nothing_kept
 from modemix.estimate.linear import Anafast, Estimator, Operator
 from modemix.estimate.maps import estimate_maps, weight_spectra
 from modemix.estimate.mask import coupling_kernel, supported_angle
@@ -51,18 +52,23 @@ class MaskedEstimator:
     ) -> None:
         self.linear, self.weights, self.lmax, self._support = linear, weights, lmax, support
         self.grid = grid or Healpix.with_pixels(weights.shape[1])
+        self.kept: Kept = nothing_kept
 
-    @cached_property
+    def for_batches(self) -> dict[str, Any]:
+        """Work out what `pseudo_spectra` needs of the mask, and return all that is worth keeping."""
+        return {"pixels": self.pixels} | made_by(self)
+
+    @kept_property
     def pixels(self) -> Array:
         """The pixels that it reads: those with any weight, and those in its `margin_for`."""
         return np.flatnonzero(self.weights.any(axis=0))
 
-    @cached_property
+    @kept_property
     def weight_spectra(self) -> Array:
         """W_ℓ of the mask, (3, lmax + 1): T×T, P×P and T×P."""
         return weight_spectra(self.weights, self.lmax, self.grid)
 
-    @cached_property
+    @kept_property
     def operator(self) -> Operator:
         """From the weighted maps' pseudo-spectra to the estimator's spectra."""
         return self.linear.operator(self.weight_spectra)
@@ -160,9 +166,8 @@ class EstimatorKind(Section):
         """As `for_mask`, for an analysis in these `bins`."""
         return self.for_mask(weights, lmax, scratch, grid)
 
-    @property
-    def slowness(self) -> float:
-        """Its time per map, in units of the batched transform's."""
+    def slowness(self, grid: Grid, lmax: int) -> float:
+        """Its time per map, in units of that of a transform of its fields."""
         return 1
 
     @property

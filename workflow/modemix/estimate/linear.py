@@ -1,5 +1,6 @@
 """Estimators as linear operators on pseudo-spectra, so that a change costs no simulation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -17,6 +18,21 @@ class Operator:
     """
 
     blocks: dict[tuple[int, int], Array]
+
+    def distinct_blocks(self) -> tuple[list[Array], Array]:
+        """Each block once, and which is where: (6, 6), with −1 for zeros."""
+        distinct: list[Array] = []
+        places = np.full((6, 6), -1, dtype=np.int16)
+        for at, block in self.blocks.items():
+            same = (index for index, known in enumerate(distinct) if np.array_equal(known, block))
+            places[at] = next(same, len(distinct))
+            if places[at] == len(distinct):
+                distinct.append(block)
+        return distinct, places
+
+    @classmethod
+    def from_distinct(cls, distinct: Sequence[Array] | Array, places: Array) -> "Operator":
+        return cls({(i, j): distinct[places[i, j]] for i, j in np.argwhere(places >= 0).tolist()})
 
     def apply(self, spectra: Array) -> Array:
         """Act on the last two axes, (6, ℓ), keeping the array's precision."""

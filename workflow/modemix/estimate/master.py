@@ -12,6 +12,7 @@ from modemix.bins import Bins
 from modemix.errors import InputError
 from modemix.estimate.decouple import decoupling
 from modemix.estimate.interface import EstimatorKind, MaskedEstimator
+from modemix.estimate.kept import kept_property
 from modemix.estimate.linear import Anafast, Operator
 from modemix.estimate.maps import spectra_between
 from modemix.estimate.mask import coupling_kernel
@@ -100,10 +101,10 @@ class MasterKind(EstimatorKind):
     def highest_multipole(self) -> int | None:
         return self.nlmax
 
-    @property
-    def slowness(self) -> float:
+    def slowness(self, grid: Grid, lmax: int) -> float:
         """An iteration takes from half a transform, below lmax = 2·nside, to 13 at 3·nside."""
-        return (2.5 if self.purifies else 1) * (1 + 4 * self.iterations)
+        beyond = np.clip(lmax / grid.nside - 2, 0, 1) if grid.nside else 0
+        return 1 + self.iterations * 0.5 * 26 ** float(beyond)
 
 
 class Master(MaskedEstimator):
@@ -131,7 +132,7 @@ class Master(MaskedEstimator):
 
     # The mask
 
-    @cached_property
+    @kept_property
     def _mask_alm(self) -> Array:
         """(2, coefficients), for temperature and polarization."""
         masks = self.weights[: 1 if np.array_equal(*self.weights) else 2]
@@ -150,7 +151,7 @@ class Master(MaskedEstimator):
         margin = self._settings.margin_for(self.lmax)
         return widened(self.weights[1] > 0, margin, self.grid) & self.grid.in_map
 
-    @cached_property
+    @kept_property
     def pixels(self) -> Array:
         return np.flatnonzero(self._read | (self.weights[0] > 0))
 
@@ -194,9 +195,14 @@ class Master(MaskedEstimator):
     @cached_property
     def control(self) -> MaskedEstimator:
         settings = self._settings.model_copy(update={"iterations": 0})
-        return Master(settings, self.weights, self.lmax, grid=self._control_grid)
+        control = Master(settings, self.weights, self.lmax, grid=self._control_grid)
+        is_alike = self._control_grid == self.grid and self._purifier
+        control.kept = lambda name: (
+            self._mask_alm if name == "_mask_alm" and is_alike else self.kept(f"control/{name}")
+        )
+        return control
 
-    @cached_property
+    @kept_property
     def operator(self) -> Operator:
         if not self.bins:
             return Operator({})
@@ -204,7 +210,11 @@ class Master(MaskedEstimator):
 
     # Batches of maps
 
-    @cached_property
+    def for_batches(self) -> dict[str, Any]:
+        found = {"_field_weights": self._field_weights} | super().for_batches()
+        return {name: one for name, one in found.items() if self._purifier or name != "_mask_alm"}
+
+    @kept_property
     def _field_weights(self) -> Array:
         """As `Rings.analyze` takes them."""
         rows = [self.weights[:, self.pixels][[0, 1, 1]]]

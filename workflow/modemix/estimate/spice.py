@@ -52,8 +52,7 @@ class SpiceKind(WindowSettings):
         "the PolSpice program reads only HEALPix maps. Use kind: polspice, which computes the same."
     )
 
-    @property
-    def slowness(self) -> float:
+    def slowness(self, grid: Grid, lmax: int) -> float:
         """The program transforms the whole sphere, once for each pair of maps."""
         return 100
 

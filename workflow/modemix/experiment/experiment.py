@@ -14,6 +14,7 @@ from modemix.config import parts
 from modemix.config.schema import Config
 from modemix.errors import InputError
 from modemix.estimate.interface import MaskedEstimator
+from modemix.estimate.kept import Kept, kept_property, nothing_kept
 from modemix.estimate.linear import Operator
 from modemix.experiment import inputs, masks
 from modemix.experiment.aliasing import aliased_ranges
@@ -39,6 +40,7 @@ from modemix.transfer.matrix import MaskCoupling, TransferMatrix
 log = logging.getLogger("modemix")
 #: Holes in the maps are measured like any other effect. More than this is taken for a mistake.
 MOST_UNSEEN = 0.02
+_LARGE_SPHERE = 3_000_000
 
 Wrapper: TypeAlias = Callable[[Observer], Observer]
 
@@ -53,6 +55,8 @@ class Experiment:
         #: Given a receiver, a split and a way to make its map of an empty sky, gives that map.
         self.keep_empty: Callable[..., Observed] = lambda receiver, split, make: make()
         self._empty = cache(self._empty_map)
+        #: Gives what `worth_keeping` gave, by name.
+        self.kept: Kept = nothing_kept
         self.mean_pixel_window = cache(self._mean_pixel_window)
         self._own_weights = lru_cache(maxsize=2 * len(config.bands))(self._users_weights)
 
@@ -72,6 +76,10 @@ class Experiment:
             return self._analysis.weights
         grid, frame = self.config.grid, self.config.frame
         first, second = self.config.masks
+        if (values := self.kept("weights")) is not None:
+            whole = np.zeros((len(values), grid.count))
+            whole[:, self.weighted_pixels] = values
+            return np.broadcast_to(whole, (2, grid.count))
         scanned = cache(lambda: masks.scanned_hits(self.config.observer, self._weighted_setups))
         weights = masks.weights_of(first, grid, frame, scanned)
         if first == second:
@@ -88,7 +96,7 @@ class Experiment:
         kind: Any = self.config.observer
         return bool(kind.hits_sample(self._weighted_setups)[1])
 
-    @cached_property
+    @kept_property
     def weighted_pixels(self) -> Array:
         """The pixels with any weight."""
         return np.flatnonzero(self.weights.any(axis=0))
@@ -119,11 +127,33 @@ class Experiment:
         if self._analysis:
             return self._analysis.estimator
         config = self.config
-        return config.estimator.for_bins(
+        estimator = config.estimator.for_bins(
             self.weights, config.output_lmax, self.scratch, config.binning, config.grid
         )
+        kept = self.kept
+        estimator.kept = lambda name: kept(f"estimator/{name}")
+        return estimator
 
-    @cached_property
+    @property
+    def has_large_mask(self) -> bool:
+        """Whether it takes so long to prepare that a run does so once, in a job of its own."""
+        return self.config.grid.count >= _LARGE_SPHERE
+
+    def worth_keeping(self) -> dict[str, Any]:
+        """All that follows from the mask, the estimator and the bins, and that many jobs need."""
+        estimator, pixels, (first, second) = self.estimator, self.weighted_pixels, self.config.masks
+        found = {
+            "weighted_pixels": pixels,
+            "weights": self.weights[: 1 + (first != second), pixels],
+        }
+        own = {"operator": estimator.operator, "weight_spectra": estimator.weight_spectra}
+        own |= estimator.for_batches()
+        if self.config.control_variate and self.config.estimator.purifies:
+            own |= {f"control/{name}": one for name, one in estimator.control.for_batches().items()}
+        own = {f"estimator/{name}": one for name, one in own.items()}
+        return found | own | {"mask_kernel": self.mask_kernel}
+
+    @kept_property
     def mask_kernel(self) -> Operator:
         """K, from inputs up to the test skies' band limit to pseudo-spectra up to lmax."""
         if self._analysis:

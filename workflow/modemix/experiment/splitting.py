@@ -8,6 +8,7 @@ from modemix.config.data_settings import Data
 from modemix.errors import InputError
 from modemix.experiment.experiment import Experiment
 from modemix.observe.interface import Part, Split
+from modemix.observe.kind import Thinning
 from modemix.observe.timestream.scans.flight import SPLITS
 
 # Unless it saves at least so much, `precision` does not choose thinning.
@@ -82,17 +83,19 @@ def splitting_of(
     # A template is subtracted split by split, and thin samples would not show its splits' leakage.
     is_free = config.chooses("observer.thin") and not (data and data.template)
     thinner = kind.with_thinning(offered) if is_free else kind
-    thinnings = {
-        band: thinner.thinning(
-            {experiment.setup(one): one.weight for one in config.receivers_in(band)},
-            experiment.weighted_pixels,
-            weights,
-        )
-        for band in config.bands
-    }
+    thinnings, of_like_scans = dict[str, Thinning](), dict[tuple[float, ...], Thinning]()
+    for band in config.bands:
+        receivers = {experiment.setup(one): one.weight for one in config.receivers_in(band)}
+        known = of_like_scans.get(key := tuple(receivers.values()))
+        thinnings[band] = known or thinner.thinning(receivers, experiment.weighted_pixels, weights)
+        # Receivers of a built-in scan differ only by chance.
+        if config.flies and thinnings[band].is_dear:
+            of_like_scans[key] = thinnings[band]
     thin = {band: one.thin for band, one in thinnings.items()}
     thin = thin if min(thin.values()) >= (_WORTH_THINNING if is_free else 2) else {}
-    warnings = [one.warning for one in thinnings.values() if one.warning and not is_free]
+    warnings = [one.warning for one in thinnings.values() if one.warning]
+    # A choice that was left to modemix is worth a word only where it is costly.
+    warnings = [text for text in warnings if not is_free or "times faster" in text]
     if kept is not None and kept != thin:
         warnings = [
             f"observer.thin: the finished work in this folder has {min(kept.values(), default=1)}, "

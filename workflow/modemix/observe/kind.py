@@ -63,6 +63,14 @@ class Workload:
     footprint: int  #: pixels that it sees
     samples: int = 0  #: detector samples, if its cost grows with them
     stepwise: bool = False  #: whether `takes_small_batches` is expected to hold
+    #: The least and the greatest of the footprint's, in radians.
+    colatitudes: tuple[float, float] = field(default=(0, math.pi), kw_only=True)
+
+
+def colatitudes_of(grid: Grid, pixels: Array) -> tuple[float, float]:
+    """Of the first and the last of some sorted pixels."""
+    first, last = grid.angles(pixels[[0, -1]])[:, 0].tolist() if len(pixels) else (0, math.pi)
+    return first - 1e-9, last + 1e-9
 
 
 @dataclass(frozen=True)
@@ -73,6 +81,8 @@ class Thinning:
     warning: str | None = None
     #: If `thin` was chosen: the largest at which the noise of leakage from T is still modest.
     for_leakage: float = math.inf
+    #: Whether it took so long to find that it should stand for any other band of a like scan.
+    is_dear: bool = False
 
 
 class ObserverKind(Section):
@@ -192,8 +202,11 @@ class ObserverKind(Section):
 
     def workload(self, setups: Sequence[Setup]) -> Workload:
         """The size of the largest of these receivers."""
-        region = self.region_of(setups[0])
-        return Workload(setups[0].grid.map_size if region is None else len(region))
+        grid, region = setups[0].grid, self.region_of(setups[0])
+        if region is not None:
+            return Workload(len(region), colatitudes=colatitudes_of(grid, region))
+        theta = grid.ring_geometry["theta"][grid.own_rings]
+        return Workload(grid.map_size, colatitudes=(float(theta[0]), float(theta[-1])))
 
     def seconds_per_sample(self, setup: Setup, pixels: Array, part: Part | None) -> dict[str, Any]:
         """Its `merge`, `kernel`, `copying` and `lanes`, as `Rates` has them, timed on this machine.

@@ -24,7 +24,7 @@ _MOST_SPLITS = 1000
 @lru_cache(1)
 def _pixels_of(ra: Sequence[float], dec: Sequence[float], grid: Grid, frame: str) -> Array:
     try:
-        return np.flatnonzero(box_mask(grid, ra, dec, frame=frame))
+        return np.flatnonzero(box_mask(grid, ra, dec, frame=frame) > 0)
     except InputError as error:
         raise InputError(str(error).replace("mask:", "observer.region:", 1)) from None
 

@@ -1,8 +1,9 @@
 """How the draws of all columns are cut into batches, each of which is one job's work."""
 
 import re
+from bisect import bisect
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -162,8 +163,27 @@ def require_few_jobs(columns: list[Column], jobs: Jobs, receivers: int) -> None:
     )
 
 
-def plan_batches(columns: list[Column], begun: Iterable[Batch], jobs: Jobs) -> list[Batch]:
-    """Batches that hold every draw of the `columns` once, reusing those already `begun`."""
+def _fitting_draws(column: Column, jobs: Jobs, fits: Callable[[Batch], bool] | None) -> int:
+    """How many of one column's draws share a job: the most that fit, and at least one."""
+
+    def is_too_large(count: int) -> bool:
+        draws = {column.multipoles: range(count)}
+        return bool(fits and not fits(Batch.of(column.family, column.sampling, draws, jobs.modes)))
+
+    most = min(wanted := _draws_per_job(column, jobs), column.count)
+    return max(1, bisect(range(1, most), False, key=is_too_large)) if is_too_large(most) else wanted
+
+
+def plan_batches(
+    columns: list[Column],
+    begun: Iterable[Batch],
+    jobs: Jobs,
+    fits: Callable[[Batch], bool] | None = None,
+) -> list[Batch]:
+    """Batches that hold every draw of the `columns` once, reusing those already `begun`.
+
+    New ones are cut to what `fits` in memory.
+    """
     wanted = {column.label: column.count for column in columns}
     taken: dict[str, list[range]] = defaultdict(list)
     batches = []
@@ -185,7 +205,8 @@ def plan_batches(columns: list[Column], begun: Iterable[Batch], jobs: Jobs) -> l
 
     waiting: dict[tuple[str, str, int | range], dict[Multipoles, range]] = defaultdict(dict)
     for one in sorted(columns):
-        for place, draws in enumerate(_missing(one, taken[one.label], _draws_per_job(one, jobs))):
+        size = _fitting_draws(one, jobs, fits)
+        for place, draws in enumerate(_missing(one, taken[one.label], size)):
             # Nested columns each grow in their own steps, and share batches all the same.
             alike = place if nested_in(one.sampling) else draws
             waiting[one.family, one.sampling, alike][one.multipoles] = draws
@@ -193,7 +214,8 @@ def plan_batches(columns: list[Column], begun: Iterable[Batch], jobs: Jobs) -> l
         some: dict[Multipoles, range] = {}
         batch_of = partial(Batch.of, family, sampling, modes_per_job=jobs.modes)
         for member, draws in members.items():
-            if some and not _fits(batch_of(some | {member: draws}), jobs):
+            larger = batch_of(some | {member: draws})
+            if some and not (_fits(larger, jobs) and (not fits or fits(larger))):
                 batches.append(batch_of(some))
                 some = {}
             some[member] = draws

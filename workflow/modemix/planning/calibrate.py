@@ -1,4 +1,4 @@
-"""This machine's `Rates`, from a little of each kind of work at the experiment's resolution."""
+"""This machine's `Rates`, from a little of each kind of work."""
 
 import subprocess
 import sys
@@ -9,19 +9,18 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from modemix.estimate.pseudo import cross_spectra
-from modemix.experiment.experiment import Experiment
+from modemix.grids import Healpix
 from modemix.native.timing import processor_seconds
 from modemix.observe.interface import Part
 from modemix.planning.cost import Rates
 from modemix.planning.plan import Plan
+from modemix.sky.effort import Effort
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.skies import DrawnSkies, Draws
 from modemix.sky.transform import Rings
-from modemix.spectra import MODES
+from modemix.spectra import MIXED
 
-DRAWS = 32
-_MOST_PIXELS = 12_000
+_NSIDE = 512
 # What a re-observation job loads.
 _START = """
 import gc
@@ -34,31 +33,18 @@ gc.freeze()
 """
 
 
-def _transform_rates(experiment: Experiment) -> tuple[float, float]:
-    config, every = experiment.config, experiment.pixels
-    first = max(0, len(every) - _MOST_PIXELS) // 2
-    pixels, middle = every[first : first + _MOST_PIXELS], config.input_length // 2 + 1
-    multipoles = Multipoles(middle, middle + 1)
-    alm = np.ones((1, len(multipoles.m), DRAWS), dtype=np.complex64)
-    draws = Draws("", multipoles, range(DRAWS), np.ones((3, multipoles.high)), lambda: alm)
-    skies = DrawnSkies(experiment.sky_grid, [draws], MODES, np.ones((2, multipoles.high)))
-    synthesis = (
-        processor_seconds(lambda: skies.render(pixels, slice(None)))
-        / len(skies.names)
-        / len(pixels)
-    )
-
-    def analysis(some: np.ndarray) -> float:
-        maps, rings = np.ones((len(some), 3, 3, DRAWS // 2), np.float32), Rings(config.grid, some)
-        weights = np.ones((2, len(some)))
-        return (
-            processor_seconds(lambda: cross_spectra(maps, rings, weights, config.output_lmax))
-            / maps[0, 0].size
-        )
-
-    # Part of the work does not grow with the pixels, and part is shared by a larger batch.
-    fixed = analysis(pixels[:1])
-    return synthesis, (analysis(pixels) - fixed) / len(pixels) + fixed / 2 / len(every)
+def _transform_rates() -> tuple[float, float]:
+    """How many times as long as `Effort` says one sky takes, and its spectra."""
+    grid, multipoles = Healpix(_NSIDE), Multipoles(0, 3 * _NSIDE)
+    pixels = np.arange(grid.count // 2, 3 * grid.count // 4)
+    alm = np.ones((3, len(multipoles.m), 1), dtype=np.complex64)
+    draws = Draws("", multipoles, range(1), np.ones((3, multipoles.high)), lambda: alm)
+    skies, rings = DrawnSkies(grid, [draws], MIXED, draws.amplitude), Rings(grid, pixels)
+    maps, lmax = skies.render(pixels, slice(None)), multipoles.high - 1
+    synthesis = processor_seconds(lambda: skies.render(pixels, slice(None)))
+    analysis = processor_seconds(lambda: next(rings.analyze(maps, lmax, 1)))
+    expected = Effort.of(grid, pixels).seconds(multipoles, 3, 1)
+    return synthesis / expected, analysis / expected
 
 
 def _transfer_rate() -> float:
@@ -82,7 +68,7 @@ def calibrate(plan: Plan) -> Rates:
     # BLAS's idle threads spin, and that would count as processor time.
     with threadpool_limits(1):
         timestream = config.observer.seconds_per_sample(setup, experiment.pixels, part)
-        synthesis, analysis = _transform_rates(experiment)
+        synthesis, analysis = _transform_rates()
     begun = time.perf_counter()
     child = subprocess.run(
         [sys.executable, "-c", _START], capture_output=True, text=True, check=True

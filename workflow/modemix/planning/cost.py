@@ -1,22 +1,34 @@
 """What one job costs in time, memory and disk, from its size and a machine's rates."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from itertools import product
 
+from modemix.config import Config
+from modemix.observe.interface import CHUNK_BYTES
 from modemix.planning.batches import Batch
 from modemix.planning.plan import Plan
-from modemix.sky.sampling import sampling_named
+from modemix.sky.effort import Effort, alm_bytes
+from modemix.sky.multipoles import Multipoles
+from modemix.sky.sampling import nested_in, sampling_named
+from modemix.sky.transform import HELD_ALM_BYTES
+from modemix.spectra import MIXED
 from modemix.transfer.columns.column import ColumnDraws
-from modemix.transfer.columns.simulate import STEP_DRAWS, Pass, passes
+from modemix.transfer.columns.simulate import STEP_DRAWS, Pass, in_runs, passes
+from modemix.transfer.columns.sums import draws_at_a_time
 
 TILE = 32  # maps in the widest tile, since the node that runs a job is not known
 THREAD_MB = 160  # each thread holds its own part of the pointing
-_ANALYSIS_MB = 500
+_ANALYSIS_MB = 300
 _WORKSPACE_MB = 200  # transforms, or the merged pointing
-
-_FOR_MEANS = 2
-_SCATTER_MAPS = 32
+_FOR_MEANS, _MOST_MAPS = 2, 96
+# Seconds, where `Effort` was measured: to draw one a_ℓm, and to multiply two for eight draws.
+_DRAWING, _PRODUCT = 3e-8, 1.5e-9
+_MARGIN, _LEAST_MINUTES, _SPARE_MINUTES = 1.25, 10, 3
+#: Batches are cut to leave this much of `jobs.memory` spare, since their size is only estimated.
+_FITTING_MARGIN = 1.15
 
 
 @dataclass(frozen=True)
@@ -32,6 +44,8 @@ class Sizes:
     stepwise: bool  #: whether the pointing is so small that a job takes a few columns at a time
     slowness: float = 1  #: of a chain of filters, over one polynomial
     filters_mb: float = 0  #: what a chain of filters holds, in each thread
+    colatitudes: tuple[float, float] = (0, math.pi)  #: between which the footprint lies
+    mask_effort: tuple[int, int, float, float] | None = None  #: see `Effort`
 
 
 def sizes_of(plan: Plan) -> Sizes:
@@ -42,6 +56,7 @@ def sizes_of(plan: Plan) -> Sizes:
         mask=len(experiment.pixels),
         multipoles=config.output_lmax + 1,
         bands=len(config.bands),
+        mask_effort=tuple(vars(Effort.of(config.grid, experiment.pixels)).values()),
         **asdict(config.observer.workload(setups)),
     )
 
@@ -53,14 +68,15 @@ class Rates:
     start: float = 10  #: per job
     merge: float = 1e-7  #: per sample
     kernel: float = 2e-9  #: per sample and map
-    synthesis: float = 4e-7  #: per pixel and map
-    analysis: float = 2e-6  #: per pixel and map
+    #: How many times as long transforms take as `Effort` says. All other arithmetic goes as the last.
+    synthesis: float = 2.5
+    analysis: float = 2.5
     copying: float = 2e-8  #: per pixel and map, to bring a timestream's maps into shape
     lanes: int = TILE  #: maps that the kernel takes at once
-    transfer: float = 2e-8  #: per byte written or read
+    transfer: float = 1e-8  #: per byte written or read
     observer_call: float = 0  #: per job, of a user's observer
     observer_map: float = 0  #: per map
-    base_mb: float = 400  #: memory of a job that holds no maps
+    base_mb: float = 300  #: memory of a job that holds no maps
     measured: bool = False  #: whether `merge` and `kernel` were timed with the config's own filters
 
 
@@ -68,7 +84,12 @@ class Rates:
 class Cost:
     seconds: float
     memory_mb: float
-    disk_mb: float
+    disk_mb: float = 0
+
+    def request(self, most_gb: float | None = None) -> tuple[int, int]:
+        """The megabytes and minutes to ask a scheduler for."""
+        memory = min(_MARGIN * self.memory_mb, max(1e3 * (most_gb or math.inf), self.memory_mb))
+        return int(memory), max(_LEAST_MINUTES, _SPARE_MINUTES + int(self.seconds / 60))
 
 
 def _megabytes(pixels: int, maps: int) -> float:
@@ -92,47 +113,72 @@ def skies_megabytes(batch: Batch) -> float:
     return 4e-6 * (1 if len(batch.modes) > 1 else 3) * _coefficients(batch.pieces.values())
 
 
-def matrix_megabytes(sizes: Sizes, inputs: int) -> float:
-    """One ℓ-by-ℓ matrix in memory: values, errors and 16 deviations."""
-    return 36e-6 * sizes.multipoles * inputs * (8 + 4 + 16)
+def matrix_megabytes(config: Config) -> float:
+    """One matrix of single multipoles in memory: values, errors and 16 deviations."""
+    rows = len(config.binning) if config.estimator.needs_bins else config.output_lmax + 1
+    return 36e-6 * rows * config.input_length * (8 + 4 + 16)
 
 
 class Costs:
-    """Of the jobs of one plan."""
+    """Of the jobs that take the batches of one plan, by default in as many steps as it asks."""
 
-    def __init__(self, plan: Plan, sizes: Sizes, rates: Rates) -> None:
-        self._config, self._splitting = plan.config, plan.splitting
-        self._sizes, self._rates, self._parts = sizes, rates, plan.splitting.count
-        self._is_averaged, self._mode_groups = plan.is_averaged, plan.mode_groups
-        self._stored_pixels = sizes.footprint if plan.config.keeps_maps else sizes.mask
+    def __init__(
+        self, plan: Plan, sizes: Sizes, rates: Rates, *, in_one_step: bool | None = None
+    ) -> None:
+        self.plan, self.sizes, self.rates = plan, sizes, rates
+        config = self._config = plan.config
+        self._splitting, self._parts = plan.splitting, plan.splitting.count
+        self._stored_pixels = sizes.footprint if config.keeps_maps else sizes.mask
+        as_asked = config.jobs.receivers == "all" and not config.keeps_maps
+        self._in_one_step = as_asked if in_one_step is None else in_one_step
+        self._on_sky = Effort.between(config.grid, sizes.colatitudes, sizes.footprint)
+        self.on_mask = Effort(*sizes.mask_effort) if sizes.mask_effort else self._on_sky
+        self._fields = 7 if config.estimator.purifies else 3
+        #: Of a job that holds the mask, and no maps.
+        self.base_mb = rates.base_mb + 1e-6 * (10 * sizes.sphere + 30 * self._fields * sizes.mask)
 
     def _samples(self, band: str, one: Pass, modes: str) -> float:
         """What one receiver reads for a pass, over all its parts."""
         if self._splitting.thin:
             part, _ = self._splitting.parts(band, (), larger=one.is_low, modes=modes)
-            return 2 * self._sizes.samples / part.thin
-        return self._sizes.samples
+            return 2 * self.sizes.samples / part.thin
+        return self.sizes.samples
 
     def _per_sample(self, lanes: int) -> float:
-        rates = self._rates
-        return (rates.merge + rates.kernel * lanes) * (
-            1 if rates.measured else self._sizes.slowness
-        )
+        rates = self.rates
+        return (rates.merge + rates.kernel * lanes) * (1 if rates.measured else self.sizes.slowness)
 
-    def _synthesis(self, pieces: Sequence[ColumnDraws], modes: str, pixels: int) -> float:
-        # Each multipole of a sky is read and summed, so one with all of them costs as an analysis.
-        fullness = _coefficients(pieces) / self._sizes.multipoles**2
-        rates, grid = self._rates, self._config.grid
-        if self._is_averaged(pieces[0].family):
-            # True means take the harmonics on several times as many rings, each for few skies.
-            finer = grid.for_means(max(piece.multipoles.high for piece in pieces))
-            fullness *= _FOR_MEANS * (finer.count / grid.count) ** 0.5
-        return pixels * len(modes) * (rates.synthesis * _draws(pieces) + rates.analysis * fullness)
+    def sky_seconds(self, effort: Effort, multipoles: Multipoles, mode: str, count: int) -> float:
+        """To make so many maps, of T, of E or B, or of all three."""
+        fields = {"T": [1], MIXED: [1, 2]}.get(mode, [2])
+        return self.rates.synthesis * sum(effort.seconds(multipoles, one, count) for one in fields)
+
+    def _synthesis(self, pieces: Sequence[ColumnDraws], modes: str, effort: Effort) -> float:
+        grid, averaged = self._config.grid, self.plan.is_averaged(pieces[0].family)
+        # Whole maps are drawn a few at a time.
+        is_whole = effort is self._on_sky and not self._config.observer.built_in
+        most = max(1, CHUNK_BYTES // (36 * effort.pixels)) if is_whole else _MOST_MAPS
+        seconds = 0.0
+        for piece, indices in in_runs(pieces, averaged):
+            count, own = min(len(indices), most), effort
+            if averaged:
+                # True means take the harmonics on several times as many rings.
+                finer = (
+                    _FOR_MEANS * (grid.for_means(piece.multipoles.high).count / grid.count) ** 0.5
+                )
+                own = Effort(*(type(one)(finer * one) for one in vars(effort).values()))
+            each = sum(self.sky_seconds(own, piece.multipoles, mode, count) for mode in modes)
+            seconds += each * len(indices) / count
+        return seconds
+
+    def _drawing(self, pieces: Sequence[ColumnDraws]) -> float:
+        fields = 3 if pieces[0].is_test else 1
+        return self.rates.analysis * _DRAWING * fields * _coefficients(pieces) / 2
 
     def _observing(self, band: str, one: Pass, modes: str, receivers: int = 1) -> float:
         """Seconds to take a pass through some receivers that share their skies."""
-        sizes, rates, maps = self._sizes, self._rates, _draws(one.pieces) * len(modes)
-        synthesis = self._synthesis(one.pieces, modes, sizes.footprint)
+        sizes, rates, maps = self.sizes, self.rates, _draws(one.pieces) * len(modes)
+        synthesis = self._synthesis(one.pieces, modes, self._on_sky)
         if not sizes.samples:
             return self._parts * (synthesis + rates.observer_call + rates.observer_map * maps)
         lanes = -(-maps // rates.lanes) * rates.lanes
@@ -140,93 +186,148 @@ class Costs:
         return synthesis + kernel + self._parts * rates.copying * sizes.mask * maps
 
     def _observing_mb(self, maps: int) -> float:
-        sizes, stored = self._sizes, _megabytes(self._stored_pixels, maps)
+        sizes, stored = self.sizes, _megabytes(self._stored_pixels, maps)
         if not sizes.samples:
-            return 2 * stored + 600
+            # A whole map in double precision, what is made of it, and the skies that are drawn.
+            whole = max(_megabytes(self._config.grid.map_size, 4), 2 * CHUNK_BYTES / 1e6)
+            return (
+                2 * stored
+                + min(whole, _megabytes(sizes.sphere, 6 * maps))
+                + _megabytes(sizes.footprint, 2)
+            )
         lanes, threads = -(-maps // TILE) * TILE, self._config.jobs.threads
         held = _megabytes(sizes.footprint, lanes + 12) + stored * (lanes / maps + (self._parts > 1))
         return held + _WORKSPACE_MB + THREAD_MB * (threads - 1) + sizes.filters_mb * threads
 
-    def _analysis(self, batch: Batch) -> float:
+    def analysis(self, width: int, draws: int, *, iterated: bool = True) -> Cost:
+        """Of the spectra between the `width` maps of each draw, beyond holding those maps."""
+        config, effort, every = self._config, self.on_mask, Multipoles(0, self.sizes.multipoles)
+        step, each = min(draws, draws_at_a_time(effort.pixels, width)), alm_bytes(every.high - 1, 1)
+        memory = _ANALYSIS_MB + _megabytes(effort.pixels, 1.5 * step * width)
+        step = min(step, max(1, _MOST_MAPS // width))
+        if effort.prefers_ducc0(every, self._fields, step * width):
+            step = min(step, max(1, HELD_ALM_BYTES // (each * self._fields * width)))
+            memory += 1e-6 * each * self._fields * (step * width + 1)
+        slowness = config.estimator.slowness(config.grid, config.output_lmax) if iterated else 1
+        pairs = 9 * width * (width + 1) / 2 * -(-step // 8)
+        seconds = slowness * effort.seconds(every, self._fields, step * width)
+        seconds += _PRODUCT * (pairs + 6 * step * width) * every.high**2 / 2
+        memory += 1.3e-4 * pairs * every.high
+        return Cost(self.rates.analysis * seconds * draws / step, memory)
+
+    def _analysis(self, batch: Batch) -> Cost:
         """Two parts take their sum and their difference; more take each, and their total."""
+        width, each = len(batch.modes) * self.sizes.bands, passes([*batch.pieces.values()])
         sets = self._parts + (self._parts > 2)
-        maps = batch.draws * len(batch.modes) * self._sizes.bands * sets
-        return self._config.estimator.slowness * self._rates.analysis * self._sizes.mask * maps
+        if self._splitting.thin and nested_in(batch.sampling) and len(batch.modes) > 1:
+            width, sets = 2 * width, 1
+        together = self._parts > 1 and self._in_one_step
+        groups = [some for one in each for some in ([one.pieces] if together else zip(one.pieces))]
+        costs = [self.analysis(width, _draws(pieces)) for pieces in groups]
+        memory = max(one.memory_mb for one in costs) + 4 * self._sums_mb(batch)
+        return Cost(sets * sum(one.seconds for one in costs), memory)
 
     def _sums_mb(self, batch: Batch, pairs: int | None = None) -> float:
-        cell, sizes = sampling_named(batch.sampling).cell, self._sizes
+        cell, sizes = sampling_named(batch.sampling).cell, self.sizes
         cells = sum(len(set(map(cell, piece.indices))) for piece in batch.pieces.values())
         inputs, pairs = (6 if len(batch.modes) > 1 else 1), pairs or len(self._config.pairs)
         return 4e-6 * cells * pairs * inputs * 6 * sizes.multipoles
 
-    def call(self, maps: int) -> Cost:
-        """Of a job that passes so many maps through all of a receiver's data."""
-        sizes, rates = self._sizes, self._rates
+    def call(self, maps: int, thin: int = 1) -> Cost:
+        """Of a job that passes so many whole skies through a receiver's data, or 1/`thin` of it."""
+        sizes, rates, every = self.sizes, self.rates, Multipoles(0, self.sizes.multipoles)
         seconds = rates.start + self._parts * (rates.observer_call + rates.observer_map * maps)
-        seconds += sizes.samples * self._per_sample(TILE)
-        seconds += rates.synthesis * sizes.footprint * maps
-        return Cost(seconds, rates.base_mb + self._observing_mb(maps), 0)
+        seconds += sizes.samples / thin * self._per_sample(rates.lanes)
+        seconds += self.sky_seconds(self._on_sky, every, MIXED, maps)
+        return Cost(seconds, self.base_mb + self._observing_mb(maps))
+
+    def synfast(self, batch: Batch) -> Cost:
+        rates, size = self.rates, skies_megabytes(batch)
+        seconds = (
+            rates.start + self._drawing([*batch.pieces.values()]) + rates.transfer * 1e6 * size
+        )
+        return Cost(seconds, rates.base_mb + self._skies_mb(batch))
+
+    def _skies_mb(self, batch: Batch) -> float:
+        """The a_ℓm of the largest run of draws, and what they are made from."""
+        runs = in_runs([*batch.pieces.values()], self.plan.is_averaged(batch.family))
+        most = max(piece.multipoles.real_coefficients * (len(own) + 2) for piece, own in runs)
+        return 4e-6 * most * (2 if len(batch.modes) > 1 else 6)
 
     def reobserve(self, batch: Batch, modes: str, band: str, *, cautious: bool = False) -> Cost:
         """Of one receiver. `cautious` does not count on its taking a few columns at a time."""
-        rates, each = self._rates, passes(list(batch.pieces.values()))
+        rates, each = self.rates, passes(list(batch.pieces.values()))
         stored = self._parts * _megabytes(self._stored_pixels, batch.draws * len(modes))
         seconds = rates.start + rates.transfer * 1e6 * (stored + skies_megabytes(batch))
         seconds += sum(self._observing(band, one, modes) for one in each)
         held = max(_draws(one.pieces) for one in each)
-        if self._sizes.stepwise and self._parts == 1 and not cautious:
+        if self.sizes.stepwise and self._parts == 1 and not cautious:
             held = min(held, max(_widest(each[0].pieces), STEP_DRAWS))
-        return Cost(seconds, rates.base_mb + self._observing_mb(held * len(modes)), stored)
+        memory = self.base_mb + self._observing_mb(held * len(modes)) + self._skies_mb(batch)
+        return Cost(seconds, memory, stored)
 
     def spectra(self, batch: Batch) -> Cost:
-        sizes, rates = self._sizes, self._rates
+        sizes, rates, analysis = self.sizes, self.rates, self._analysis(batch)
         read = self._parts * _megabytes(self._stored_pixels, batch.draws * len(batch.modes))
         seconds = rates.start + rates.transfer * read * 1e6 * len(self._config.receivers)
         widest = max(_widest(one.pieces) for one in passes(list(batch.pieces.values())))
         held = _megabytes(sizes.mask, widest * len(batch.modes)) * sizes.bands * min(self._parts, 3)
-        memory = rates.base_mb + _ANALYSIS_MB + held
-        return Cost(seconds + self._analysis(batch), memory, self._sums_mb(batch))
+        memory = self.base_mb + analysis.memory_mb + held
+        return Cost(seconds + analysis.seconds, memory, self._sums_mb(batch))
 
     def one_step(self, batch: Batch) -> Cost:
         """Of a job that takes a batch through all receivers, and on to its spectra."""
-        config, sizes, each = self._config, self._sizes, passes(list(batch.pieces.values()))
-        shares_skies = sizes.samples and self._parts > 1
+        config, sizes, each = self._config, self.sizes, passes(list(batch.pieces.values()))
+        shares_skies, analysis = sizes.samples and self._parts > 1, self._analysis(batch)
         groups = Counter(
             (one.band, one.beam_key if shares_skies else one.name) for one in config.receivers
         )
-        seconds = self._rates.start + self._analysis(batch)
-        seconds += sum(
-            self._observing(band, one, modes, receivers)
-            for one in each
-            for modes in self._mode_groups(batch)
-            for (band, _), receivers in groups.items()
+        seconds = self.rates.start + analysis.seconds + self._drawing([*batch.pieces.values()])
+        alike = Counter(
+            (band * bool(self._splitting.thin), count) for (band, _), count in groups.items()
         )
-        maps = len(batch.modes) * max(_draws(one.pieces) for one in each)
-        held = _megabytes(sizes.mask, maps) * sizes.bands * min(self._parts, 2)
+        seconds += sum(
+            times * self._observing(band, one, modes, receivers)
+            for one in each
+            for modes in self.plan.mode_groups(batch)
+            for (band, receivers), times in alike.items()
+        )
+        largest = max(each, key=lambda one: _draws(one.pieces))
+        maps = len(batch.modes) * _draws(largest.pieces)
+        held = _megabytes(sizes.mask, maps) * (sizes.bands * min(self._parts, 2) - 1)
         if shares_skies:
             # With two parts, the bands take turns to hold their skies.
             beams = Counter(band for band, _ in groups).values()
-            others = (max(beams) if self._parts == 2 else sum(beams)) - 1
-            held += _megabytes(sizes.footprint, maps) * others - _megabytes(sizes.mask, maps)
-        memory = self._rates.base_mb + self._observing_mb(maps) + held + _ANALYSIS_MB / 2
+            held += _megabytes(sizes.footprint, maps) * (
+                (max if self._parts == 2 else sum)(beams) - 1
+            )
+        skies = 4e-6 * (1 if len(batch.modes) > 1 else 3) * _coefficients(largest.pieces)
+        # What observing has freed serves the analysis.
+        work = max(self._observing_mb(maps), analysis.memory_mb + _megabytes(sizes.mask, maps))
+        memory = self.base_mb + held + skies + self._skies_mb(batch) + work + _ANALYSIS_MB / 2
         return Cost(seconds, memory, self._sums_mb(batch))
 
-    def refine(self, columns: int) -> Cost:
-        """It holds all columns' deviations and one matrix, and takes the spectra of some skies."""
-        sizes, rates, pairs = self._sizes, self._rates, len(self._config.pairs)
-        maps, matrix = (
-            _SCATTER_MAPS * sizes.bands,
-            matrix_megabytes(sizes, self._config.input_length),
-        )
-        seconds = rates.start * (2 + pairs * matrix / 200) + 2 * rates.analysis * sizes.mask * maps
-        held = 36e-6 * sizes.multipoles * pairs * columns * (8 + 8 * 4)
-        held += matrix / 2 + _megabytes(sizes.mask + sizes.multipoles**2, maps)
-        return Cost(seconds, rates.base_mb + _ANALYSIS_MB + held, 0)
-
     def mask_alone(self, batch: Batch) -> Cost:
-        sizes, rates, pieces = self._sizes, self._rates, [*batch.pieces.values()]
-        seconds = rates.start + self._synthesis(pieces, batch.modes, sizes.mask)
-        slowness = 2.5 if self._config.estimator.purifies else 1
-        seconds += slowness * rates.analysis * sizes.mask * batch.draws * len(batch.modes)
-        held = _megabytes(sizes.mask, _widest(pieces) * len(batch.modes))
-        return Cost(seconds, rates.base_mb + _ANALYSIS_MB + held, self._sums_mb(batch, 1))
+        pieces, width = [*batch.pieces.values()], len(batch.modes)
+        runs = [replace(piece, indices=own) for piece, own in in_runs(pieces, False)]
+        each = [self.analysis(width, len(run.indices), iterated=False) for run in runs]
+        seconds = self.rates.start + self._drawing(pieces) + sum(one.seconds for one in each)
+        seconds += self._synthesis(pieces, batch.modes, self.on_mask)
+        held = _megabytes(self.sizes.mask, _widest(runs) * width) + self._skies_mb(batch)
+        memory = self.base_mb + max(one.memory_mb for one in each) + held
+        return Cost(seconds, memory, self._sums_mb(batch, 1))
+
+    def jobs(self, batch: Batch) -> list[tuple[str, Cost]]:
+        """The rule and the cost of each of a batch's jobs."""
+        found = [("mask_alone", self.mask_alone(batch))] if self.plan.is_controlled(batch) else []
+        if self._in_one_step:
+            return [*found, ("reobserve", self.one_step(batch))]
+        bands = Counter(one.band * bool(self._splitting.thin) for one in self._config.receivers)
+        for modes, (band, count) in product(batch.mode_groups, bands.items()):
+            found += [("reobserve", self.reobserve(batch, modes, band))] * count
+        return [*found, ("synfast", self.synfast(batch)), ("spectra", self.spectra(batch))]
+
+    def fits(self, batch: Batch) -> bool:
+        """Whether they all stay within `jobs.memory`."""
+        most = 1e3 * (self._config.jobs.memory or math.inf) / _FITTING_MARGIN
+        return all(cost.memory_mb <= most for _, cost in self.jobs(batch))

@@ -12,7 +12,15 @@ from modemix.planning.plan import Plan
 from modemix.settings import Box
 
 #: Raise one when a change to the code alters that result.
-VERSIONS = {"coverage": 1, "skies": 1, "maps": 1, "spectra": 1, "real pipeline": 1, "rounds": 1}
+VERSIONS = {
+    "mask": 1,
+    "coverage": 1,
+    "skies": 1,
+    "maps": 1,
+    "spectra": 1,
+    "real pipeline": 1,
+    "rounds": 1,
+}
 
 
 class Fingerprints:
@@ -93,6 +101,14 @@ class Fingerprints:
         """Of what turns pseudo-spectra into bandpowers, and weighs the multipoles of a bin."""
         config, fiducial = self._config, self._plan.theory_fingerprint(self._config.fiducial)
         return self.estimator, fiducial, config.binning.edges, config.bin_weights
+
+    @cached_property
+    def prepared_mask(self) -> str:
+        """Of the estimator's arrays on the mask, and of the warnings that they lead to."""
+        config, beams = self._config, [*map(self._plan.beam_dependencies, self._config.receivers)]
+        reach = config.output_lmax, config.sky_lmax, config.input_length, config.aliasing
+        own = config.grid, config.pixel_window, config.control_variate, beams
+        return fingerprint(VERSIONS["mask"], self.mask, self.analysis, reach, own)
 
     @cached_property
     def rounds(self) -> str:

@@ -19,8 +19,8 @@ Design: TypeAlias = dict[Multipoles, int]
 #: The steps in which a column's draws grow. Two pairs are the fewest that have a scatter.
 LADDER = (4, 6, 8, *(size * 2**power for power in range(2, 12) for size in (3, 4)))
 _NODE_RATIO, _FEWEST_NODES = 1.6, 4
-# The shipped flight takes about so many maps for each bin at a precision of 1σ, and 1/σ² as many.
-_MAPS_PER_BIN = 0.75
+# The shipped flight takes about so many maps at a precision of 1σ, and 1/σ² as many.
+_USUAL_MAPS = 12
 
 
 def node(ell: int) -> Multipoles:
@@ -120,6 +120,6 @@ class Choices:
 
     def expected(self, design: Design) -> Design:
         """A guess at what a design will have grown to in the end."""
-        goal, bins = self._config.precision, len(self._config.binning)
-        wanted = _MAPS_PER_BIN * max(bins, 8) / goal.sigma**2 if goal else np.inf
+        goal = self._config.precision
+        wanted = _USUAL_MAPS / goal.sigma**2 if goal else np.inf
         return design if self.is_fixed else self.evenly(design, min(wanted, self.most_maps))

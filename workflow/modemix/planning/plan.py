@@ -52,6 +52,11 @@ def sampling_classes(experiment: Experiment) -> int | None:
     return classes_for(min(longitude_span(mask, grid) for mask in experiment.weights))
 
 
+def _each_once(sets: Iterable[list[Column]]) -> list[Column]:
+    ordered = sorted(one for columns in sets for one in columns)
+    return list({one.label: one for one in ordered}.values())
+
+
 class Plan:
     """`contents` holds the `file_contents`, and `classes` is the `sampling_classes`."""
 
@@ -66,6 +71,8 @@ class Plan:
         self.contents, self._classes, self.splitting = contents, classes, splitting
         #: With `precision`, gives the last round that is known. Whoever runs the rounds sets it.
         self.latest: Callable[[], Round] = lambda: self.first_round
+        #: With `jobs.memory`, whether a batch's jobs stay within it. Whoever knows that sets it.
+        self.fits: Callable[[Batch], bool] | None = None
         self._sets = lru_cache(1)(self._column_sets)
 
     def content(self, setting: Any) -> Any:
@@ -179,8 +186,7 @@ class Plan:
     @property
     def columns(self) -> list[Column]:
         """Every column once, with the most draws that any set wants of it."""
-        ordered = sorted(one for columns in self.column_sets.values() for one in columns)
-        return list({one.label: one for one in ordered}.values())
+        return _each_once(self.column_sets.values())
 
     @cached_property
     def calibrating_test(self) -> tuple[str, Column] | None:
@@ -205,6 +211,9 @@ class Plan:
         """The config's. If T has samples of its own, it needs maps of its own."""
         jobs = self.config.jobs
         return jobs.model_copy(update={"modes": 1}) if self.splitting.temperature_thin else jobs
+
+    def batches_of(self, columns: list[Column], begun: Iterable[Batch]) -> list[Batch]:
+        return plan_batches(columns, begun, self.jobs, self.fits)
 
     def maps_in(self, batches: Iterable[Batch]) -> int:
         """How many all receivers make of some batches."""
@@ -236,15 +245,20 @@ class Plan:
 
     def batches_for(self, design: Design, begun: Iterable[Batch]) -> list[Batch]:
         """Of a design's columns, and of the test skies."""
-        columns = [one for own in self.matrix_sets(design).values() for one in own]
-        tests = {one.label: one for one in sorted(self.tests)}
-        return plan_batches([*columns, *tests.values()], begun, self.jobs)
+        return self.batches_of(_each_once([*self.matrix_sets(design).values(), self.tests]), begun)
 
     def expected_batches(self, known: list[Batch]) -> list[Batch]:
         """With an estimate of those that later rounds will add."""
         if not self.config.is_adaptive or self.outcome:
             return known
         return self.batches_for(self.choices.expected(self.latest().design), known)
+
+    @property
+    def expected_sets(self) -> dict[str, list[Column]]:
+        """The `column_sets`, likewise."""
+        if not self.config.is_adaptive or self.outcome:
+            return self.column_sets
+        return self.column_sets | self.matrix_sets(self.choices.expected(self.latest().design))
 
     @property
     def outcome(self) -> dict[str, Any] | None:

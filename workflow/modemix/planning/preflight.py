@@ -16,11 +16,14 @@ from modemix.files.tables.beams import beam_lmax
 from modemix.grids.pixels import rows_in
 from modemix.planning.exports import Exports
 from modemix.planning.plan import Plan
+from modemix.planning.progress import announced
 from modemix.planning.reference import reference_warnings
 from modemix.sky.theory import mode_amplitudes
 from modemix.spectra import SPECTRA, Array
 
 _BUFFER_LEAK = 0.01
+# Up to this multipole, an estimator's operator takes seconds.
+_MOST_AT_ONCE = 1200
 
 
 def preflight(
@@ -30,15 +33,21 @@ def preflight(
     returned_maps: bool = True,
     reference_maps: bool = True,
     data: bool = True,
+    has_jobs: bool = True,
 ) -> list[str]:
     """Refuse what cannot work, and return warnings about what may mislead.
 
-    The switches say which maps are there to be looked at.
+    The switches say which maps are there to be looked at. A run that `has_jobs` leaves the
+    `late_warnings` to its first one.
     """
-    config, warnings = plan.config, _check_inputs(plan.experiment)
+    with announced("Checking the mask, the bins and the estimator"):
+        config, warnings = plan.config, _check_inputs(plan.experiment)
+        warnings += [] if has_jobs else late_warnings(plan.experiment)
     if config.data and data:
-        warnings += check_data(plan.experiment, plan.splitting)
-    _check_receivers(plan.experiment)
+        with announced("Checking the data's maps"):
+            warnings += check_data(plan.experiment, plan.splitting)
+    with announced("Checking that the observer covers the mask"):
+        _check_receivers(plan.experiment)
     if config.observer.reads_exports and returned_maps and config.check_observer:
         warnings += Exports(plan).compare_with_skies()
     if reference:
@@ -62,7 +71,7 @@ def _check_inputs(experiment: Experiment) -> list[str]:
             "mask: the temperature and polarization weights do not overlap. Check them."
         )
     # A copy takes the estimator's large matrices with it, and the head process stays small.
-    warnings = _estimator_warnings(copy(experiment))
+    warnings = _estimator_warnings(copy(experiment), late=False)
     for path in dict.fromkeys(one.beam_file.path for one in config.receivers if one.beam_file):
         if (last := beam_lmax(path)) < (top := experiment.sky_length - 1) and config.aliasing:
             warnings.append(
@@ -120,10 +129,21 @@ def _check_coverage(experiment: Experiment, band: str) -> None:
     experiment.require_covered(band, seen)
 
 
-def _estimator_warnings(experiment: Experiment) -> list[str]:
+def late_warnings(experiment: Experiment) -> list[str]:
+    """From the checks of a large mask that take minutes. They too may refuse it."""
+    return _estimator_warnings(experiment, late=True)
+
+
+def _estimator_warnings(experiment: Experiment, *, late: bool) -> list[str]:
     """Building the estimator's operator also refuses a mask or bins that it cannot work with."""
-    estimator = experiment.estimator
-    return [*_buffer_warnings(experiment, estimator.operator), *estimator.cautions()]
+    config, is_large, warnings = experiment.config, experiment.has_large_mask, list[str]()
+    slow_operator = is_large and config.sky_lmax > _MOST_AT_ONCE
+    if late == (slow_operator or (is_large and config.estimator.purifies)):
+        warnings += _buffer_warnings(experiment, experiment.estimator.operator)
+    if late == slow_operator:
+        _ = experiment.estimator.operator
+        warnings += experiment.estimator.cautions()
+    return warnings
 
 
 def _buffer_warnings(experiment: Experiment, operator: Operator) -> list[str]:

@@ -31,16 +31,9 @@ def unpack(packed: Array) -> Array:
 
 def pack_operator(name: str, operator: Operator) -> dict[str, Array]:
     """Two extensions: the distinct blocks, and which is where, (6, 6), with −1 for zeros."""
-    distinct: list[Array] = []
-    places = np.full((6, 6), -1, dtype=np.int16)
-    for at, block in operator.blocks.items():
-        same = (index for index, known in enumerate(distinct) if np.array_equal(known, block))
-        places[at] = next(same, len(distinct))
-        if places[at] == len(distinct):
-            distinct.append(block)
+    distinct, places = operator.distinct_blocks()
     return {name: pack(np.array(distinct)), f"{name}_PLACES": places}
 
 
 def unpack_operator(name: str, arrays: Mapping[str, Array]) -> Operator:
-    distinct, places = unpack(arrays[name]), arrays[f"{name}_PLACES"]
-    return Operator({(i, j): distinct[places[i, j]] for i, j in np.argwhere(places >= 0).tolist()})
+    return Operator.from_distinct(unpack(arrays[name]), arrays[f"{name}_PLACES"])

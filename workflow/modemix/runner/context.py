@@ -24,7 +24,9 @@ from modemix.planning.dependencies import Fingerprints
 from modemix.planning.fingerprints import Digests
 from modemix.planning.plan import Plan
 from modemix.planning.rounds import Round
+from modemix.planning.stage_costs import StageCosts
 from modemix.runner.empty_maps import EmptyMaps
+from modemix.runner.kept_mask import MASK_PATH, read_mask
 from modemix.runner.store import Stored
 
 SNAPSHOT_VARIABLE = "MODEMIX_RUN"
@@ -71,6 +73,8 @@ class Context:
         self.fingerprints = Fingerprints(self.plan)
         self._rounds, self._batches = list[Round](), list[list[Batch]]()
         self.plan.latest = lambda: self.rounds[-1]
+        if config.jobs.memory and snapshot.sizes:
+            self.plan.fits = Costs(self.plan, self.sizes, Rates()).fits
         #: Gives the seconds per call and per map of a user's observer, once they are measured.
         self.observer_seconds: Callable[[], tuple[float, float] | None] = lambda: None
         self.experiment.keep_empty = EmptyMaps(self.work, self.fingerprints.observer)
@@ -103,6 +107,22 @@ class Context:
         for name, known in self.snapshot.files.items():
             if digests.of(name) != known[3]:
                 raise InputError(f"{name}: it changed during the run. Run the same command again.")
+
+    def kept(self, name: str) -> Any:
+        """What the rule `mask` has kept under this name, or None."""
+        if not self.experiment.has_large_mask:
+            return None
+        path = MASK_PATH.format(fingerprint=self.fingerprints.prepared_mask)
+        return read_mask(self.results / path, name)
+
+    @property
+    def late_warnings(self) -> list[str]:
+        """Those that only the rule `mask` can give, once it has run."""
+        return [] if (found := self.kept("warnings")) is None else [*map(str, found)]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self.snapshot.warnings, *self.late_warnings]
 
     @cached_property
     def reference_draws(self) -> ReferenceDraws:
@@ -160,4 +180,8 @@ class Context:
 
     @cached_property
     def costs(self) -> Costs:
-        return Costs(self.plan, self.sizes, self.rates)
+        return Costs(self.plan, self.sizes, self.rates, in_one_step=self.snapshot.in_one_step)
+
+    @cached_property
+    def stage_costs(self) -> StageCosts:
+        return StageCosts(self.costs)

@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from modemix.planning import cost
-from modemix.planning.cost import Cost
 from modemix.runner.stage import Inputs, Stage, Wildcards
 from modemix.runner.stamp import StampStage
 
@@ -53,12 +51,6 @@ class ProductStage(Stage):
 
     def intermediates(self) -> Iterable[Path]:
         return []
-
-    def cost(self, *words: str) -> Cost:
-        # Building a matrix holds its deviations in float32, twice over for the full one.
-        matrix = cost.matrix_megabytes(self.context.sizes, self.config.input_length)
-        copies = 9 if "full" in self.config.kinds else 7
-        return Cost(matrix, self._whole_maps_mb + copies * matrix, 0)
 
     def _stamp(self, *words: str) -> Inputs:
         return {self.stamp: [self.stamp.output(self.product(*words))]}

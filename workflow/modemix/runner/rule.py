@@ -15,7 +15,6 @@ from modemix.planning.batches import Batch
 from modemix.planning.cost import THREAD_MB, TILE, Cost
 from modemix.runner.stage import Inputs, Stage, Wildcards
 
-_MARGIN, _SPARE_MINUTES = 1.25, 10
 #: The share of each core's speed that a job on several cores counts on.
 _EFFICIENCY = 0.5
 
@@ -112,10 +111,12 @@ class Rule:
         self, cost_of: Callable[[Any, dict[str, Any]], Cost]
     ) -> dict[str, Callable[..., int]]:
         def mem_mb(wildcards: Any, **job: Any) -> int:
-            return int(_MARGIN * job["attempt"] * cost_of(wildcards, job).memory_mb)
+            one = self._cost(*self._words(wildcards))
+            asked = one.request(self._stage.config.jobs.memory)[0]
+            return int(job["attempt"] * asked * cost_of(wildcards, job).memory_mb / one.memory_mb)
 
         def runtime(wildcards: Any, **job: Any) -> int:
-            minutes = _SPARE_MINUTES + int(cost_of(wildcards, job).seconds / 60)
+            minutes = cost_of(wildcards, job).request()[1]
             # Some clusters refuse short jobs, so the profile's default is the least to ask for.
             default = self._snakemake.resource_settings._parsed_default_resources.get("runtime")
             return max(job["attempt"] * minutes, default.evaluate(wildcards, **job).value or 0)

@@ -75,10 +75,8 @@ class Stage(ABC):
         return {}
 
     def cost(self, *words: str) -> Cost:
-        """What a job asks a scheduler for: by default, enough for a few whole maps."""
-        return Cost(
-            self.context.rates.start + len(self.context.batches), self._whole_maps_mb + 500, 0
-        )
+        """What a job asks a scheduler for."""
+        return self.context.stage_costs.of(self.rule)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -132,17 +130,6 @@ class Stage(ABC):
         else:
             deque(arrays, maxlen=0)
 
-    @property
-    def _whole_maps_mb(self) -> float:
-        return self.context.rates.base_mb + 200e-6 * self.context.sizes.sphere
-
-    def _cost_of_passes(self, passes: int) -> Cost:
-        """Of calling an observer so many times, on a few maps."""
-        sizes = self.context.sizes
-        one = self.context.costs.call(2)
-        memory = self._whole_maps_mb + one.memory_mb + 3e-3 * sizes.mask
-        return Cost(passes * one.seconds, memory, 0)
-
 
 def jobs_of(stages: Iterable[Stage]) -> Iterator[tuple[Stage, Wildcards]]:
     return ((stage, words) for stage in stages for words in stage.jobs())
@@ -190,6 +177,3 @@ class ReceiverStage(Stage):
     def files(self, *receivers: parts.Receiver) -> list[Path]:
         """Those that this config makes."""
         return [*map(self.file, receivers)] if self.is_needed else []
-
-    def cost(self, *words: str) -> Cost:
-        return self._cost_of_passes(1)

@@ -37,13 +37,22 @@ class Effort:
     @classmethod
     def of(cls, grid: Grid, pixels: Array) -> "Effort":
         """For sorted `pixels`."""
+        starts = np.append(grid.ring_geometry["ringstart"].astype(np.int64), grid.count)
+        return cls._on(grid, np.diff(np.searchsorted(pixels, starts)) > 0, len(pixels))
+
+    @classmethod
+    def between(cls, grid: Grid, colatitudes: tuple[float, float], pixels: int) -> "Effort":
+        """For so many pixels, on all the rings within some angles in radians."""
+        theta = grid.ring_geometry["theta"]
+        return cls._on(grid, (colatitudes[0] <= theta) & (theta <= colatitudes[1]), pixels)
+
+    @classmethod
+    def _on(cls, grid: Grid, used: Array, pixels: int) -> "Effort":
         info = grid.ring_geometry
-        starts = np.append(info["ringstart"].astype(np.int64), grid.count)
-        used = np.diff(np.searchsorted(pixels, starts)) > 0
         lengths, sines = info["nphi"][used], np.unique(np.sin(info["theta"][used]).round(12))
         awkward = np.where(lengths < info["nphi"].max(), _AWKWARD, 1)
         whole, distinct = float(lengths @ awkward), float((1 - (1 - sines) ** 2).sum())
-        return cls(len(pixels), len(lengths), whole, distinct)
+        return cls(pixels, len(lengths), whole, distinct)
 
     def in_batch(self, multipoles: Multipoles, fields: int, count: int) -> float:
         """Seconds for `count` maps of so many `fields`."""
@@ -53,7 +62,7 @@ class Effort:
         calls = _CALL * (high + self.rings)
         return fields * (arcs + self.rings * (tables + _RECURSION * high**2 / 2) + calls)
 
-    def one_by_one(self, multipoles: Multipoles, fields: int, count: int) -> float:
+    def one_by_one(self, multipoles: Multipoles, fields: float, count: int) -> float:
         """The same with ducc0. A single multipole takes only its FFTs."""
         high, each = multipoles.high, _FFT * self.ring_pixels + _PIXEL * self.pixels + 5 * _CALL
         if high == multipoles.low + 1:

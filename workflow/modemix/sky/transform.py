@@ -23,7 +23,7 @@ from modemix.spectra import Array
 
 # Harmonics are kept up to these sizes. Each of a job's many sets of skies would keep its own.
 _SYNTHESIS_TABLE_BYTES, _ANALYSIS_TABLE_BYTES = 32 * 2**20, 128 * 2**20
-_PHASE_BYTES, _HELD_ALM_BYTES = 48 * 2**20, 256 * 2**20
+_PHASE_BYTES, HELD_ALM_BYTES = 48 * 2**20, 256 * 2**20
 _LEAST_ORDERS = 16
 # After the a_ℓm of an analysis, so that whole vectors can be read up to its end.
 _SPARE = 16
@@ -92,7 +92,7 @@ class Rings:
     def most_maps(self, lmax: int, fields: int, wanted: int) -> int:
         """How many to analyze at once. ducc0 gains nothing from more, and holds all their a_ℓm."""
         if self._effort.prefers_ducc0(Multipoles(0, lmax + 1), fields, wanted):
-            return min(wanted, _HELD_ALM_BYTES // alm_bytes(lmax, fields))
+            return min(wanted, HELD_ALM_BYTES // alm_bytes(lmax, fields))
         return wanted
 
     def _passes(self, high: int, fields: int, count: int, unit: int) -> Iterator[tuple[int, Array]]:

@@ -11,13 +11,15 @@ from modemix.config import Config
 from modemix.experiment.reference import as_reference
 from modemix.experiment.splitting import splitting_of
 from modemix.files.notes import assumptions, collected
-from modemix.planning.batches import Batch, plan_batches, require_few_jobs
+from modemix.planning.batches import Batch, require_few_jobs
+from modemix.planning.budget import jobs_of_run, require_memory
 from modemix.planning.contents import file_contents
 from modemix.planning.cost import sizes_of
 from modemix.planning.exports import Exports
 from modemix.planning.fingerprints import Digests, fingerprint
 from modemix.planning.plan import sampling_classes
 from modemix.planning.preflight import footprints_differ, preflight
+from modemix.planning.progress import announced
 from modemix.planning.reference import reference_contents
 from modemix.runner.context import Context, Snapshot
 from modemix.runner.history import made_from, origins_of
@@ -79,7 +81,8 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
         """Stages remember their fingerprints, so a run is made anew when the snapshot grows."""
         return Run(Context(config, snapshot, experiment))
 
-    contents.update(file_contents(config, digests))
+    with announced("Reading the input files"):
+        contents.update(file_contents(config, digests))
     for receiver in config.receivers:
         setups, key = experiment.setups(receiver), f"observer:{receiver.name}"
         contents[key] = direct = content_of(chain(*map(config.observer.files, setups)))
@@ -93,8 +96,11 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
     if config.uses_observer_hits and experiment.hits_are_by_sweep:
         contents["hits"] = "by sweep"
     snapshot.files = dict(digests.used)
-    snapshot.classes = _classes(so_far(), previous)
-    splitting, snapshot.warnings = splitting_of(experiment, _chosen_before(so_far(), previous))
+    with announced("Making the mask"):
+        snapshot.classes = _classes(so_far(), previous)
+        _ = experiment.pixels
+    with announced("Finding how thin the samples of the scan can be"):
+        splitting, snapshot.warnings = splitting_of(experiment, _chosen_before(so_far(), previous))
     snapshot.splitting = asdict(splitting)
     plan = so_far().plan
     require_few_jobs(plan.columns, plan.jobs, len(config.receivers))
@@ -116,8 +122,10 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
         snapshot.files |= {
             name: known for name, known in digests.used.items() if name not in before
         }
+    if config.jobs.memory:
+        snapshot.sizes = asdict(sizes_of(plan))
     run = so_far()
-    batches = plan_batches(run.plan.columns, begun := _begun(run), run.plan.jobs)
+    batches = run.plan.batches_of(run.plan.columns, begun := _begun(run))
     known = batches + begun * config.is_adaptive
     snapshot.batches = [*dict.fromkeys(batch.name for batch in known)]
     if config.jobs.receivers == "all" and not config.keeps_maps:
@@ -145,7 +153,11 @@ def _checked(run: Run, returned_maps: bool) -> Run:
     run.snapshot.warnings += preflight(
         run.plan, reference, returned_maps=returned_maps, reference_maps=is_new
     )
-    run.snapshot.sizes = asdict(sizes_of(run.plan))
+    run.snapshot.sizes = run.snapshot.sizes or asdict(sizes_of(run.plan))
+    if config.jobs.memory:
+        batches = run.plan.expected_batches(run.batches)
+        waiting = [batch for batch in batches if not run.spectra.is_done(batch.name)]
+        require_memory(jobs_of_run(run.context.costs, waiting), config)
     return run
 
 

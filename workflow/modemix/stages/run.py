@@ -26,6 +26,7 @@ from modemix.stages.simulate.coadd_weights import CoaddWeightsStage
 from modemix.stages.simulate.column_sums import ColumnSums
 from modemix.stages.simulate.coverage import CoverageStage
 from modemix.stages.simulate.first_check import FirstCheckStage
+from modemix.stages.simulate.mask import MaskStage
 from modemix.stages.simulate.mask_alone import MaskAloneStage
 from modemix.stages.simulate.one_step import OneStepStage
 from modemix.stages.simulate.preparations import Preparations
@@ -44,17 +45,18 @@ class Run:
 
         stamp = self.stamp = StampStage(context)
         # In an order in which they can run.
+        self.mask = MaskStage(context)
         self.coverage = CoverageStage(context)
         self.first_check = FirstCheckStage(context)
-        self.coadd_weights = CoaddWeightsStage(context, self.coverage)
-        ready = Preparations(self.coverage, self.first_check, self.coadd_weights)
+        self.coadd_weights = CoaddWeightsStage(context, self.coverage, self.mask)
+        ready = Preparations(self.coverage, self.first_check, self.coadd_weights, self.mask)
         self.synfast = SynfastStage(context)
         self.reobserve = ReobserveStage(context, ready, self.synfast)
         taking_spectra = OneStepStage if self.snapshot.in_one_step else SpectraStage
         self.spectra = taking_spectra(context, ready, self.reobserve)
-        self.mask_alone = MaskAloneStage(context)
+        self.mask_alone = MaskAloneStage(context, self.mask)
         sums = ColumnSums(self.spectra, self.mask_alone)
-        self.refine = RefineStage(context, sums)
+        self.refine = RefineStage(context, sums, self.mask)
         self.average = AverageStage(context, sums, self.refine)
 
         self.reference_check = ReferenceCheckStage(context)
@@ -66,7 +68,7 @@ class Run:
             context, stamp, self.reference_check, self.reference_spectra, self.average
         )
 
-        self.matrix = MatrixStage(context, stamp, self.average, self.reference)
+        self.matrix = MatrixStage(context, stamp, self.average, self.reference, self.mask)
         self.validate = ValidateStage(context, stamp, self.average, self.matrix)
         self.leakage = LeakageStage(context, ready)
         self.simulate_data = SimulateDataStage(context)
@@ -86,7 +88,10 @@ class Run:
 
     @classmethod
     def load(cls, path: str | Path) -> "Run":
-        return cls(Context.load(path))
+        """As its jobs see it."""
+        context = Context.load(path)
+        context.experiment.kept = context.kept
+        return cls(context)
 
     @property
     def batches(self) -> list[Batch]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from modemix.observe.check import CHECK_MAPS
 from modemix.planning.budget import AT_A_TIME, Budget, estimate_budget
 from modemix.planning.calibrate import calibrate
+from modemix.planning.progress import announced
 from modemix.report.summary import describe_outcome
 from modemix.runner.status import status
 from modemix.stages.run import Run
@@ -25,7 +26,10 @@ def where_products_are(run: Run) -> str:
     if stale := left_over(run):
         lines += ["Left from an earlier config, and not updated:", *(f"  {path}" for path in stale)]
     lines += filter(None, [describe_outcome(run.plan.outcome)])
-    lines += [f"Warning: {text}" for text in (*run.plan.shortfall, *run.reference.read()[1])]
+    lines += [
+        f"Warning: {text}"
+        for text in (*run.context.late_warnings, *run.plan.shortfall, *run.reference.read()[1])
+    ]
     return "\n".join([*lines, *run.first_check.warnings()])
 
 
@@ -35,7 +39,8 @@ def describe_status(run: Run) -> str:
 
 def budget(run: Run, at_a_time: int = AT_A_TIME) -> Budget:
     """What `modemix plan` prints, from a short calibration on this machine."""
-    rates, notes = calibrate(run.plan), []
+    with announced("Timing this machine"):
+        rates, notes = calibrate(run.plan), []
     if run.config.observer.is_checked:
         if timed := run.first_check.seconds():
             rates = replace(rates, observer_call=timed[0], observer_map=timed[1])
@@ -50,6 +55,7 @@ def budget(run: Run, at_a_time: int = AT_A_TIME) -> Budget:
         states,
         at_a_time,
         in_one_step=run.snapshot.in_one_step,
+        slow=run.context.rates,
     )
     if run.config.is_adaptive and not run.plan.outcome:
         found = replace(found, known_maps=run.plan.maps_in(run.batches))

@@ -65,6 +65,8 @@ def box_mask(grid: Grid, ra: Sequence[float], dec: Sequence[float], *, frame: st
             & (90 - colatitude <= max(dec) + slack)
         )
     box = f"the box ra {list(ra)}, dec {list(dec)}"
+    if grid.nside and mask.any():
+        return mask
     kept = mask * grid.in_map
     if not kept.any():
         raise InputError(

@@ -10,12 +10,20 @@ from modemix.grids import Grid
 from modemix.native.timing import processor_seconds
 from modemix.native.vectors import LANES
 from modemix.observe.coverage import Coverage, well_conditioned
-from modemix.observe.kind import Workload
+from modemix.observe.kind import Workload, colatitudes_of
 from modemix.observe.timestream.filters.chain import Chain
+from modemix.observe.timestream.filters.stretch import Stretch
 from modemix.observe.timestream.kernel import empty_tiles, stokes_present
 from modemix.observe.timestream.merge import Merger
 from modemix.observe.timestream.observer import ENTRIES_AT_A_TIME, Timestream, cover_block
-from modemix.observe.timestream.scans.scan import Block, Scan, WholeScan, is_demodulated
+from modemix.observe.timestream.scans.scan import (
+    Block,
+    Scan,
+    WholeScan,
+    WithWitnesses,
+    is_demodulated,
+)
+from modemix.observe.timestream.scans.thinning import finest
 from modemix.spectra import Array
 
 # Of a long flight only this much is looked at, and judged on coarse pixels.
@@ -25,6 +33,8 @@ _TIMED_SAMPLES = 10**7
 _TIMED_CHAIN_SAMPLES, _TIMED_ROWS, _TIMED_TILES = 5 * 10**5, 6, 4
 # Bytes for each sample of a block's length: its boresight, and one detector's tracks and signal.
 _BYTES_PER_TIME = 400
+# A sample with witnesses reads three times the detectors that it maps, and few share a boresight.
+_WITH_WITNESSES = 2.5
 
 
 @dataclass(frozen=True)
@@ -79,13 +89,18 @@ def workload(scan: WholeScan, grid: Grid, chain: Chain, threads: int) -> Workloa
     for block in map(scan.block, chosen):
         _add_normal(block, coarse, packed)
     footprint = int(sphere * (packed[:, 0] > 0).mean())
+    angles = colatitudes_of(coarse, np.flatnonzero(packed[:, 0]))
     if chain.short_form is None or (chain.filters and is_demodulated(scan)):
-        needs = chain.slowness, _filters_mb(scan, chain)
-        return ChainWorkload(footprint, scan.samples, False, *needs)
+        units = chain.in_units(scan)
+        slowness = chain.slowness * (1 if finest(units) is units else _WITH_WITNESSES)
+        needs = slowness, _filters_mb(scan, chain)
+        return ChainWorkload(footprint, scan.samples, False, *needs, colatitudes=angles)
     merger = Merger(grid, np.zeros(sphere, np.int32), chain.short_form[0] or 0, "time")
     merged = merger.merge(map(scan.block, chosen[:10]), ENTRIES_AT_A_TIME)
     entries = len(merged.pixels) * len(scan) / len(chosen[:10]) if merged else 0
-    return Workload(footprint, scan.samples, entries < ENTRIES_AT_A_TIME * threads)
+    return Workload(
+        footprint, scan.samples, entries < ENTRIES_AT_A_TIME * threads, colatitudes=angles
+    )
 
 
 @dataclass(frozen=True)
@@ -119,7 +134,8 @@ class _Blocks:
     """A `Scan` in memory."""
 
     def __init__(self, blocks: list[Block]) -> None:
-        self._blocks, self.samples = blocks, sum(block.flags.size for block in blocks)
+        self._blocks = blocks
+        self.samples = sum(len(block.time) * int(Stretch(block).mapped.sum()) for block in blocks)
 
     def __len__(self) -> int:
         return len(self._blocks)
@@ -132,7 +148,8 @@ def chain_excerpt(scan: Scan) -> Scan:
     """As `excerpt`. One block can be a long observation, so only some of its rows are kept."""
     blocks, left = [], _TIMED_CHAIN_SAMPLES
     for block in map(scan.block, range(len(scan) // 3, len(scan))):
-        rows = slice(max(_TIMED_ROWS, _TIMED_CHAIN_SAMPLES // len(block.time)))
+        most = max(_TIMED_ROWS, _TIMED_CHAIN_SAMPLES // len(block.time))
+        rows = slice(None if isinstance(block.detectors, WithWitnesses) else most)
         blocks.append(replace(block, detectors=block.detectors.some(rows), flags=block.flags[rows]))
         if (left := left - blocks[-1].flags.size) < _TIMED_CHAIN_SAMPLES / 2:
             break

@@ -27,6 +27,7 @@ _MOST_DROPPED = 2e-4
 # with its sweeps of pairs, whatever the pixels. `auto` takes so many, times the share of such data.
 _UNITS_PER_UNPAIRED, _MOST_UNPAIRED, _PROBE_UNITS = 1.6e5, 0.1, 200
 _PROBE_SAMPLES, _CHEAP_SAMPLES = 3e6, 3e7
+_DEAR_SAMPLES, _NOTABLY = 2e8, 2
 _KEY = (0,)
 #: Units in one sample, where a filter makes them large: what `auto` keeps, and the least allowed.
 UNITS, _FEWEST_UNITS = 30, 4
@@ -110,6 +111,13 @@ class SampleSize:
             return math.inf, ""
         return min(thinnest(scan, count) for scan in units), units[0].reason
 
+    @staticmethod
+    def _cost(factor: float) -> str:
+        text = (
+            f"Without that need, re-observation would be about {_rounded(factor):,} times faster."
+        )
+        return text * (factor > _NOTABLY)
+
     def choose(self, setting: int | str) -> Thinning:
         advised, reason = self._thinnest_for_units(UNITS)
         if isinstance(setting, str):
@@ -117,11 +125,16 @@ class SampleSize:
                 return Thinning(
                     1,
                     f"observer.thin: the filters allow no thinning. {reason}, and the scan has too "
-                    f"few for two samples of {UNITS}. All the data are used.",
+                    f"few for two samples of {UNITS}. All the data are used. "
+                    f"{self._cost(self.crossings / CROSSINGS / 2)}".strip(),
                 )
             leakage = self._thinnest_for_leakage()
             thin = min(self.crossings / CROSSINGS, leakage, advised)
-            return Thinning(self.largest(max(2, _rounded(thin))), for_leakage=leakage)
+            found, warning = self.largest(max(2, _rounded(thin))), None
+            if advised * _NOTABLY < (free := min(self.crossings / CROSSINGS, leakage)):
+                warning = f"observer.thin: {reason}, so it is {found}. {self._cost(free / found)}"
+            is_dear = self._samples / found > _DEAR_SAMPLES
+            return Thinning(found, warning, leakage, is_dear)
         if (allowed := self._thinnest_for_units(_FEWEST_UNITS)[0]) < setting:
             raise InputError(
                 f"observer.thin: the filters allow {'no' if allowed < 2 else 'less'} thinning. "

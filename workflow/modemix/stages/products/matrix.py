@@ -7,12 +7,14 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
 from modemix.products.matrices import read_matrix, write_matrix
 from modemix.runner.product import ProductStage
 from modemix.runner.stage import Inputs, Wildcards
 from modemix.stages.reference.correction import ReferenceStage
 from modemix.stages.simulate.average import AverageStage
+from modemix.stages.simulate.mask import MaskStage
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.with_reference import corrected
 
@@ -21,6 +23,7 @@ from modemix.transfer.with_reference import corrected
 class MatrixStage(ProductStage):
     average: AverageStage
     reference: ReferenceStage
+    mask: MaskStage
 
     rule = "matrix"
     path = "matrices/{pair}/{kind}.fits"
@@ -68,12 +71,16 @@ class MatrixStage(ProductStage):
         return {
             average: [*map(average.file, self.plan.sets_of(words[0]))],
             reference: reference.files(),
+            self.mask: [] if self.is_done(*words) else self.mask.files(),
             **self._stamp(words[0]),
         }
 
+    def cost(self, *words: str) -> Cost:
+        return self.context.stage_costs.matrix(words[0])
+
     def notes(self, pair: str, kind: str) -> dict[str, Any]:
         """What joins a matrix's `info`."""
-        notes = self.plan.notes(pair, self.context.snapshot.warnings)
+        notes = self.plan.notes(pair, self.context.warnings)
         return notes | {"fingerprint": self.fingerprints[kind]}
 
     def work(self, *words: str) -> None:

@@ -7,7 +7,6 @@ from pathlib import Path
 from modemix.bandpowers.handed_on import handed_on
 from modemix.bandpowers.layout import some_bands, some_pairs
 from modemix.experiment.bandpowers import cautions
-from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
 from modemix.products.bandpowers import read_bandpowers
 from modemix.products.validation import read_validation
@@ -49,11 +48,6 @@ class ReportStage(ProductStage):
     def inputs(self, *words: str) -> Inputs:
         return {**{stage: stage.files() for stage in self._shown}, **self._stamp()}
 
-    def cost(self, *words: str) -> Cost:
-        own, picture = super().cost(), self._cost_of_passes(self.config.observer.built_in)
-        seconds = len(self.config.pairs) * own.seconds + picture.seconds
-        return Cost(seconds, max(own.memory_mb, picture.memory_mb), 0)
-
     def work(self, *words: str) -> None:
         from modemix.report.page import write_report
         from modemix.stages.products.pictures import pictures_of
@@ -84,7 +78,7 @@ class ReportStage(ProductStage):
                 validation=validation,
                 bandpowers=found,
                 warnings=[
-                    *self.context.snapshot.warnings,
+                    *self.context.warnings,
                     *self.plan.shortfall,
                     *doubts,
                     *warnings,

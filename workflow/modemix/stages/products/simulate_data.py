@@ -7,7 +7,6 @@ from typing import Any
 from modemix.config.data_settings import SimulatedData
 from modemix.experiment.data import DataMaps
 from modemix.experiment.simulated_data import simulated_splits
-from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
 from modemix.runner.stage import Stage, Wildcards
 from modemix.runner.store import Stored, write_arrays
@@ -37,9 +36,6 @@ class SimulateDataStage(Stage):
 
     def jobs(self) -> Iterable[Wildcards]:
         return [()] if self.settings else []
-
-    def cost(self, *words: str) -> Cost:
-        return self._cost_of_passes(2 * len(self.config.receivers))
 
     def work(self, *words: str) -> None:
         def arrays() -> Iterator[tuple[str, Array]]:

@@ -39,7 +39,7 @@ class ReferenceCheckStage(ReceiverStage):
         )
 
     def cost_of_maps(self, count: int) -> Cost:
-        own = self._cost_of_passes(count)
+        own = self.context.stage_costs.passes(count)
         if self.context.reference_draws.real.config.observer.built_in:
             return own
         each = 3 * timed if (timed := self.seconds_per_map()) else _UNTIMED_SECONDS

@@ -60,7 +60,9 @@ class ReferenceSpectraStage(Stage):
         draws, receivers = len(self._groups[words]), len(self.config.receivers)
         one, thinned = self.context.costs.call(3 * draws), bool(self.plan.splitting.thin)
         seconds = receivers * (one.seconds + 5 * draws * (1 + thinned))
-        return Cost(seconds, self._whole_maps_mb + (1 + receivers / 2) * one.memory_mb, 0)
+        return Cost(
+            seconds, self.context.stage_costs.whole_maps_mb + (1 + receivers / 2) * one.memory_mb, 0
+        )
 
     def work(self, *words: str) -> None:
         found = self.context.reference_draws.spectra(self._groups[words], self.reference_maps.read)

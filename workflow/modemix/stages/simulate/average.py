@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
 from modemix.runner.stage import Inputs, Stage, Wildcards, still_needed
 from modemix.runner.store import Stored, write_arrays
@@ -58,6 +59,9 @@ class AverageStage(Stage):
         inputs = self.sums.inputs(self.plan.column_sets[name], self.context.batches)
         rounds = self.refine.files() * self._waits(name)
         return still_needed(inputs, self.file(name)) | {self.refine: rounds}
+
+    def cost(self, *words: str) -> Cost:
+        return self.context.stage_costs.average(self.plan.column_sets[words[1]])
 
     def work(self, *words: str) -> None:
         def arrays() -> Iterator[tuple[str, Array]]:

@@ -10,11 +10,13 @@ from modemix.runner.stage import Inputs, Stage, Tags, Wildcards, still_needed
 from modemix.runner.store import Stored, write_arrays
 from modemix.spectra import Array
 from modemix.stages.simulate.coverage import CoverageStage
+from modemix.stages.simulate.mask import MaskStage
 
 
 @dataclass(eq=False)
 class CoaddWeightsStage(Stage):
     coverage: CoverageStage
+    mask: MaskStage
 
     rule = "weigh"
     path = "work/shares/{fingerprint}/shares.npz"
@@ -36,7 +38,7 @@ class CoaddWeightsStage(Stage):
 
     def inputs(self, *words: str) -> Inputs:
         coverages = self.coverage.files(*self.config.receivers)
-        return still_needed({self.coverage: coverages}, self.output())
+        return still_needed({self.coverage: coverages, self.mask: self.mask.files()}, self.output())
 
     def work(self, *words: str) -> None:
         weights = self.experiment.coadd_weights(self.coverage.read)

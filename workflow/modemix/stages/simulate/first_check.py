@@ -8,7 +8,6 @@ import numpy as np
 from modemix.config import parts
 from modemix.files.notes import assumptions, collected
 from modemix.grids.pixels import rows_in
-from modemix.planning.cost import Cost
 from modemix.runner.stage import ReceiverStage
 from modemix.runner.store import Stored, write_arrays
 from modemix.spectra import Array
@@ -24,9 +23,6 @@ class FirstCheckStage(ReceiverStage):
 
     def fingerprint_of(self, receiver: parts.Receiver) -> str:
         return self.context.fingerprints.observer(receiver)
-
-    def cost(self, *words: str) -> Cost:
-        return self._cost_of_passes(10)
 
     def intermediates(self) -> Iterable[Path]:
         """`modemix check` makes them even where the workflow does not."""

@@ -9,6 +9,7 @@ from modemix.runner.stage import Inputs
 from modemix.stages.simulate.coadd_weights import CoaddWeightsStage
 from modemix.stages.simulate.coverage import CoverageStage
 from modemix.stages.simulate.first_check import FirstCheckStage
+from modemix.stages.simulate.mask import MaskStage
 
 
 @dataclass(frozen=True)
@@ -16,9 +17,11 @@ class Preparations:
     coverage: CoverageStage
     first_check: FirstCheckStage
     coadd_weights: CoaddWeightsStage
+    mask: MaskStage
 
     def inputs(self, *receivers: parts.Receiver) -> Inputs:
         return {
+            self.mask: self.mask.files(),
             self.coadd_weights: self.coadd_weights.files(),
             self.coverage: self.coverage.files(*receivers),
             self.first_check: self.first_check.files(*receivers),

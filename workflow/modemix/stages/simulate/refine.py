@@ -13,11 +13,13 @@ from modemix.runner.context import ROUND_PATH
 from modemix.runner.stage import Inputs, Stage, Wildcards, still_needed
 from modemix.runner.store import write_arrays
 from modemix.stages.simulate.column_sums import ColumnSums
+from modemix.stages.simulate.mask import MaskStage
 
 
 @dataclass(eq=False)
 class RefineStage(Stage):
     sums: ColumnSums
+    mask: MaskStage
 
     rule = "refine"
     path = ROUND_PATH
@@ -39,10 +41,10 @@ class RefineStage(Stage):
         number = int(words[0])
         columns = chain(*self.plan.matrix_sets(self.context.rounds[number].design).values())
         inputs = self.sums.inputs(columns, self.context.batches_until(number))
-        return still_needed(inputs, self.output(*words))
+        return still_needed(inputs | {self.mask: self.mask.files()}, self.output(*words))
 
     def cost(self, *words: str) -> Cost:
-        return self.context.costs.refine(len(self.context.rounds[int(words[0])].design))
+        return self.context.stage_costs.refine(len(self.context.rounds[int(words[0])].design))
 
     def work(self, *words: str) -> None:
         number = int(words[0])

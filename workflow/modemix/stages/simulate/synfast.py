@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, lru_cache, partial
 
 from modemix.planning.batches import Batch
+from modemix.planning.cost import Cost
 from modemix.runner.stage import Stage, Wildcards
 from modemix.runner.store import Stored, write_arrays
 from modemix.sky.skies import Draws
@@ -28,6 +29,9 @@ class SynfastStage(Stage):
     def jobs(self) -> Iterable[Wildcards]:
         batches = [] if self.context.snapshot.in_one_step else self.context.batches
         return [(batch.name,) for batch in batches]
+
+    def cost(self, *words: str) -> Cost:
+        return self.context.costs.synfast(Batch.named(words[0]))
 
     def is_done(self, *words: str) -> bool:
         """The file is deleted once it has been used."""

@@ -26,7 +26,13 @@ Sums: TypeAlias = tuple[Array, Array]
 
 _MAP_BYTES, _MOST_DRAWS = 2**26, 96
 # The transform is several times slower for fewer.
-_LEAST_DRAWS = 8
+_LEAST_DRAWS, _MOST_MAP_BYTES = 8, 2**29
+
+
+def draws_at_a_time(pixels: int, width: int) -> int:
+    """How many are copied out and transformed together, if each has so many maps."""
+    each = 12 * pixels * width
+    return max(1, min(max(_LEAST_DRAWS, _MAP_BYTES // each), _MOST_DRAWS, _MOST_MAP_BYTES // each))
 
 
 class SpectrumSums:
@@ -100,7 +106,7 @@ class SpectrumSums:
     def _some_draws(self, arrays: list[Array], width: int) -> Iterator[Array]:
         """The draws a few at a time, as (pixels, 3, `width` bands and modes, draws)."""
         pixels, draws = len(arrays[0]), sum(len(piece.indices) for piece in self._pieces)
-        step = min(max(_LEAST_DRAWS, _MAP_BYTES // (12 * pixels * width)), _MOST_DRAWS)
+        step = draws_at_a_time(pixels, width)
         for start in range(0, draws, step):
             stop, row = min(start + step, draws), 0
             some = np.empty((pixels, 3, width, stop - start), dtype=np.float32)

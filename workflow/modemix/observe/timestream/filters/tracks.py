@@ -137,6 +137,17 @@ class Tracks:
         demodulated = block.detectors.stokes is not None
         plate = np.zeros(n) if demodulated else stretch.plate
         self._frame = boresight_frame(replace(block, plate=plate), 0, n)
+        self._latest: tuple[bytes, Array, Array] | None = None
+
+    def _pointed(self, quat: Array, skipped: Array) -> tuple[Array, Array]:
+        """Runs, and weights for an angle of 0. The three rows of a pseudo-detector share them."""
+        key, latest, n = quat.tobytes() + skipped.tobytes(), self._latest, len(skipped)
+        if latest and latest[0] == key:
+            return latest[1:]
+        pixel, weights, runs = np.empty(n, np.int32), np.empty((2, n)), np.empty((n, 3), np.int32)
+        point(self._grid, self._frame, quat / np.linalg.norm(quat), 0.0, 1.0, pixel, *weights)
+        self._latest = latest = key, runs[: _find_runs(pixel, skipped, runs)], weights
+        return latest[1:]
 
     def __getitem__(self, row: int) -> Track:
         stretch, plane, n = self.stretch, self.stretch.block.detectors, self.stretch.length
@@ -144,13 +155,12 @@ class Tracks:
         angle, efficiency = plane.angle[row], plane.efficiency[row]
         if stokes is not None:
             angle = np.pi / 4 * (stokes == scan.PLANE_U) - scan.roll(plane.quats[row])
-        pixel, weights = np.empty(n, np.int32), np.empty((2, n))
-        quat = plane.quats[row] / np.linalg.norm(plane.quats[row])
-        point(self._grid, self._frame, quat, angle, efficiency, pixel, *weights)
         skipped = ~stretch.pointed if stretch.reads_flagged else stretch.flags(row)
+        runs, weights = self._pointed(plane.quats[row], skipped)
         if stokes in (scan.INTENSITY, scan.SKY_Q, scan.SKY_U):
-            weights[:] = efficiency * np.equal(stokes, [[scan.SKY_Q], [scan.SKY_U]])
-        runs = np.empty((n, 3), np.int32)
-        runs = runs[: _find_runs(pixel, skipped, runs)]
-        q, u = weights.astype(np.float32)
+            reads = efficiency * np.equal(stokes, [scan.SKY_Q, scan.SKY_U])
+            q, u = (np.full(n, one, np.float32) for one in reads)
+        else:
+            cos, sin = efficiency * np.cos(2 * angle), efficiency * np.sin(2 * angle)
+            q, u = (np.array([[cos, -sin], [sin, cos]]) @ weights).astype(np.float32)
         return Track(runs, float(stokes in (None, scan.INTENSITY)), q, u, plane.weight[row])
