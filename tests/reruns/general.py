@@ -104,6 +104,11 @@ ROWS = {
     ),
     "IdentityKind.kind": ("python", {"observer": "identity"}, AGAIN),
     "UsersCode.depends": ("python", {"observer": {"depends": ["beam.txt"]}}, CHECKED),
+    "UsersCode.region": (
+        "python",
+        {"observer": {"region": {"ra": [0, 360], "dec": [-80, 0]}}},
+        CHECKED,
+    ),
     "UsersCode.version": ("python", {"observer": {"version": "2"}}, CHECKED),
     "PythonKind.kind": ("kept", {"observer": BASES["python"]["observer"]}, CHECKED),
     "PythonKind.function": (
@@ -136,6 +141,7 @@ ROWS = {
     "Jobs.realizations": ("flight", {"jobs": {"realizations": 1}}, NOTHING),
     "Jobs.modes": ("flight", {"jobs": {"modes": 1}}, NOTHING),
     "Jobs.receivers": ("flight", {"jobs": {"receivers": "all"}}, NOTHING),
+    "Jobs.memory": ("flight", {"jobs": {"columns": 50, "memory": 2}}, NOTHING),
     "Jobs.threads": ("flight", {"jobs": {"threads": 2}}, NOTHING),
     "Data.splits": ("splits", {"data": {"splits": {"150": SPLITS}}}, DATA),
     "Data.template": ("splits", {"data": {"template": None}}, DATA),
@@ -189,6 +195,7 @@ ROWS = {
             ("frame", "equatorial", f"weigh {ANALYSIS}"),
         )
     },
+    "Data.spectra": ("splits", {"data": {"spectra": ["BB"]}}, DATA),
     "Data.dust": ("splits", {"data": {"dust": 1}}, DATA),
     "Data.noise_simulations": (
         "splits",

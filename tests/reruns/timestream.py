@@ -60,6 +60,7 @@ ROWS = {
         COVERED,
     ),
     "TimestreamKind.survey": ("survey", {"observer": {"survey": None, "flight": FLIGHT}}, COVERED),
+    "SurveySettings.hours": survey(hours=4),
     "SurveySettings.margin": survey(margin=5),
     "SurveySettings.latitude": survey(latitude=-25),
     "SurveySettings.elevation": survey(elevation=[45, 50]),
