@@ -75,7 +75,7 @@ def near(analyzed):
 def test_neighbours_give_the_errors_and_the_fit_of_the_dense_covariance(dense, near):
     np.testing.assert_array_equal(near.cl, dense.cl)
     np.testing.assert_allclose(near.error, dense.error, rtol=0.01)
-    # Each sample variance is from some 8,000 pairs of skies, and smoothed between bins in one.
+    # One sample variance is from 2,200 pairs of skies, which give an error to 1.5%.
     assert np.abs(near.total_error / dense.total_error - 1)[..., 1:].max() < 0.08
     ours, theirs = modemix.fit(near), modemix.fit(dense)
     assert ours.r == pytest.approx(theirs.r, abs=0.2 * theirs.r_error)
@@ -137,3 +137,10 @@ def test_bandpowers_of_format_3_open_whole():
 def test_four_bands_stand_for_many():
     assert some_bands("abc") == list("abc")
     assert some_bands("abcdefghij") == list("adgj")
+
+
+def test_white_fields_give_the_errors_of_the_bins_above_the_lowest(analyzed, dense, monkeypatch):
+    monkeypatch.setattr("modemix.bandpowers.covariance.drawn.low_reach", lambda bands: 2)
+    white = analyzed(0)
+    # The last bin lies at the pixels' limit, where one band's leakage does not stand for another's.
+    assert np.abs(white.total_error / dense.total_error - 1)[..., 2:4].max() < 0.08

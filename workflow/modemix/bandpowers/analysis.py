@@ -1,6 +1,7 @@
 """From split maps to corrected bandpowers with their covariances, noise and null tests."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -56,33 +57,44 @@ class Analysis:
         self._equivalent = EquivalentSky(
             layout, quadratic, kernel, correction.rows, beams, correction.sky
         )
-        scope = self._scope = Scope.of(layout, len(bins), correction.wanted)
-        fixed = by_rule(scope, bins.centers, self._equivalent, seed)
+        scope = self._scope = Scope.of(layout, len(bins), lmax, correction.wanted)
+        self._unmixing, self._wanted = (
+            Unmixing(layout, correction),
+            layout.slots_of(correction.wanted),
+        )
+        # Blocks of neighbours would lose the far correlations that the correction takes away. So
+        # their skies are corrected first.
+        early = None if scope.is_whole else self._unmixing
+        fixed = by_rule(scope, bins.centers, self._equivalent, seed, unmixing=early)
         if tests:
             sky = np.broadcast_to(tests.sky, correction.sky.shape)
             equivalent, expected = self._equivalent, fixed
             if not np.array_equal(sky, correction.sky):
                 equivalent = EquivalentSky(layout, quadratic, kernel, correction.rows, beams, sky)
-                expected = by_rule(scope, bins.centers, equivalent, seed)
+                expected = by_rule(scope, bins.centers, equivalent, seed, unmixing=early)
+            if early:
+                tests = replace(tests, bandpowers=self._unmixed(tests.bandpowers))
             fixed = calibrated(layout, bins.centers, fixed, equivalent, expected, tests)
+        fixed = fixed if early else self._unmixing.of_covariance(fixed)
         diagonal = np.einsum("bss->bs", fixed.values[:, 0])
         diagonal *= 1 + _FLOOR
         fixed += self._matrix_covariance()
-        #: The part of the observed bandpowers' covariance that is the same for all data.
-        self._fixed, self._unmixing = fixed, Unmixing(layout, correction)
-        self._wanted = layout.slots_of(correction.wanted)
+        #: The part of the total covariance that is the same for all data.
+        self._fixed = fixed
 
-    def _corrected(self, covariance: BinBlocks) -> BinBlocks:
-        return self._unmixing.of_covariance(covariance).some(self._wanted)
+    def _unmixed(self, observed: Array) -> Array:
+        """J_bb′⁻¹ on several sets of bandpowers, (n, pairs, 6, bins)."""
+        return np.moveaxis(self.correction.unmixed(np.moveaxis(observed, 0, -1)), -1, 0)
 
     def _matrix_covariance(self) -> BinBlocks:
-        """That of the observed bandpowers that the matrices predict, within each spectrum."""
+        """From that of the observed bandpowers that the matrices predict, within each spectrum."""
         layout, scope, found = self._layout, self._scope, self.correction.deviations
+        found = found if scope.is_whole or not len(found) else self._unmixed(found)
         deviations = np.zeros((scope.bins, len(layout), len(found)))
         deviations[:, : layout.symmetric] = found.reshape(-1, layout.symmetric, scope.bins).T
         own = scope.joined(deviations[:, scope.slots], fading(scope.bins, _CORRELATED_BINS))
         own.values[:] *= scope.alike(layout.spectrum)
-        return own
+        return self._unmixing.of_covariance(own) if scope.is_whole else own
 
     def _corrected_spectra(self, observed: Array) -> tuple[Array, Array]:
         """From bandpowers (slots, bins) to corrected spectra and asymmetries."""
@@ -118,10 +130,10 @@ class Analysis:
         simulated = (scatter_of(quadratic, one, mean) for one in simulations)
         noise = measure_noise(quadratic, own, simulated)
         model = NoiseCovariance(self._scope, quadratic, noise)
-        alone = self._corrected(model.of_mean(noise.sky))
-        total = model.of_mean(self._equivalent.pseudo)
+        skies = noise.sky, self._equivalent.pseudo
+        alone, total = (self._unmixing.of_covariance(model.of_mean(sky)) for sky in skies)
         total += self._fixed
-        total = self._corrected(total)
+        alone, total = (one.some(self._wanted).make_positive() for one in (alone, total))
         groups = usual_groups(len(cross)) if groups is None else groups
         asymmetry = self._corrected_spectra(quadratic.bandpowers(layout, noise.sky))[1]
         power, of_data = (

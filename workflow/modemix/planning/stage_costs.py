@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 
-from modemix.bandpowers.covariance.blocks import MOST_DENSE
+from modemix.bandpowers.covariance.blocks import Scope
+from modemix.bandpowers.covariance.drawn import low_reach
 from modemix.bandpowers.handed_on import MOST_HANDED_ON
 from modemix.bandpowers.layout import Layout, some_bands, some_pairs
 from modemix.observe.check import CHECK_MAPS
@@ -12,7 +13,7 @@ from modemix.planning.cost import Cost, Costs, matrix_megabytes
 from modemix.sky.effort import Effort
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import nested_in
-from modemix.spectra import MIXED, SPECTRA
+from modemix.spectra import SPECTRA
 from modemix.transfer.columns.column import Column
 
 # Seconds, where `Effort` was measured: for one operation in a product of matrices, for one entry of
@@ -77,17 +78,30 @@ class StageCosts:
         """Their means and deviations."""
         return 36e-6 * self._length * pairs * columns * (8 + 4 * 16)
 
+    def _scope(self, bands: int, spectra: Sequence[str] | None = None) -> Scope:
+        return Scope.of(Layout(bands), self._bins, self._inputs, spectra or SPECTRA)
+
     def _skies(self, bands: int, count: int) -> Cost:
         """Of so many Gaussian skies of some bands, from their a_ℓm to their cross-spectra."""
-        each = 12e-6 * self._inputs**2
-        if each * bands * 4 > 2**28 / 1e6 or len(Layout(bands)) * self._bins > MOST_DENSE:
-            bands, count = 1, max(8, min(count, int(1e3 / each)))
-        size, every = min(count, max(8, int(270 / each / bands))), Multipoles(0, self._inputs)
-        analysis = self._costs.analysis(1, size * bands)
-        seconds = self._costs.sky_seconds(self._costs.on_mask, every, MIXED, size) * bands
-        seconds = (seconds + analysis.seconds) / self._rates.analysis + 0.02 * each * bands * size
-        held = size * bands * (3 * each + 24e-6 * self._sizes.mask) + 60e-6 * self._inputs**2
-        return Cost(seconds * count / size, held + 200)
+        if self._scope(bands).is_whole:
+            return self._skies_up_to(self._inputs, bands, count)
+        reach, fitting = min(self._inputs, low_reach(bands)), int(1e8 / self._inputs**2)
+        parts = [self._skies_up_to(reach, bands, min(count, 192))] * (
+            self._config.binning.edges[0] < reach
+        )
+        parts += [self._skies_up_to(self._inputs, 1, max(8, min(count, fitting)))] * (
+            reach < self._inputs
+        )
+        return Cost(sum(one.seconds for one in parts), max(one.memory_mb for one in parts))
+
+    def _skies_up_to(self, length: int, bands: int, count: int) -> Cost:
+        config, on_mask, each = self._config, self._costs.on_mask, 12e-6 * length**2
+        size, every = min(count, max(24, min(64, int(270 / each / bands)))), Multipoles(0, length)
+        slowness = config.estimator.slowness(config.grid, config.output_lmax)
+        seconds = slowness * on_mask.seconds(every, 7 if config.estimator.purifies else 3, size)
+        seconds += on_mask.seconds(every, 3, size) + each * size * (0.012 + 4e-5 * bands * size)
+        held = size * (each * (2 * bands + 1) + 24e-6 * self._sizes.mask) + 60e-6 * self._inputs**2
+        return Cost(seconds * bands * count / size, held + 200)
 
     def refine(self, columns: int) -> Cost:
         """It holds the columns of the pairs that it judges, and takes the spectra of some skies."""
@@ -135,10 +149,8 @@ class StageCosts:
         data, sizes = self._config.data, self._sizes
         assert data
         splits = SPLITS if data.simulate else max(map(len, data.splits.values()))
-        layout, matrices = Layout(sizes.bands), self._reading_matrices(self._pairs)
-        is_dense = len(layout) * self._bins <= MOST_DENSE
-        slots = len(layout) if is_dense else len(layout.slots_of(data.spectra or SPECTRA))
-        blocks = 8e-6 * slots**2 * self._bins * (self._bins if is_dense else 2)
+        matrices, blocks = self._reading_matrices(self._pairs), self._blocks_mb()
+        slots = len(self._scope(sizes.bands, data.spectra).slots)
         windows = 36e-6 * self._pairs * self._bins * (18 * self._inputs + 56 * self._bins)
         skies = self._skies(sizes.bands, _COVARIANCE_SKIES)
         own = self._costs.analysis(sizes.bands * (splits + 1), 1)
@@ -149,14 +161,16 @@ class StageCosts:
             seconds, matrices.memory_mb + windows + 5 * blocks + max(maps, skies.memory_mb)
         )
 
+    def _blocks_mb(self) -> float:
+        """Of one covariance."""
+        assert self._config.data
+        scope = self._scope(self._sizes.bands, self._config.data.spectra)
+        return 8e-6 * len(scope.slots) ** 2 * self._bins * (self._bins if scope.is_whole else 2)
+
     def _results_mb(self) -> float:
         """Of the bandpowers, as they are read."""
-        if not (data := self._config.data):
-            return 0
-        layout = Layout(self._sizes.bands)
-        slots = len(layout.slots_of(data.spectra or SPECTRA))
-        reach = self._bins if len(layout) * self._bins <= MOST_DENSE else 2
-        return 1e-6 * self._bins * (32 * slots**2 * reach + 720 * self._pairs * self._inputs)
+        windows = 720e-6 * self._bins * self._pairs * self._inputs
+        return 4 * self._blocks_mb() + windows if self._config.data else 0
 
     def likelihood(self) -> Cost:
         count = min(len(Layout(self._sizes.bands)) * self._bins, MOST_HANDED_ON)

@@ -14,8 +14,8 @@ from modemix.bandpowers.covariance.positive import of_eigenvalues, solve, standa
 from modemix.bandpowers.layout import Layout
 from modemix.spectra import SPECTRA, Array
 
-#: Up to so many bandpowers, a covariance has every block.
-MOST_DENSE = 2500
+#: Up to so many bandpowers, and modes of all bands, a covariance has every block.
+MOST_DENSE, _MOST_MODES = 2500, 5e6
 #: With nothing beyond the neighbours, a correlation below 1/2 keeps the whole positive.
 MOST_CORRELATED = 0.49
 _CHUNK_ENTRIES = 2**22
@@ -159,9 +159,10 @@ class Scope:
     is_whole: bool
 
     @classmethod
-    def of(cls, layout: Layout, bins: int, spectra: Sequence[str] = SPECTRA) -> Self:
+    def of(cls, layout: Layout, bins: int, lmax: int, spectra: Sequence[str] = SPECTRA) -> Self:
         """A small one has the slots of all spectra, since the correction mixes them."""
-        is_whole = len(layout) * bins <= MOST_DENSE or bins == 1
+        is_small = len(layout) * bins <= MOST_DENSE and layout.bands * lmax**2 <= _MOST_MODES
+        is_whole = is_small or bins == 1
         return cls(layout, bins, layout.slots_of(SPECTRA if is_whole else spectra), is_whole)
 
     def zeros(self) -> BinBlocks:

@@ -5,10 +5,12 @@ matrices do not count: that comes from test skies, or from a rule where there ar
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from modemix.bandpowers.covariance.blocks import BinBlocks, Scope
+from modemix.bandpowers.covariance.drawn import drawn_covariance
 from modemix.bandpowers.covariance.equivalent_sky import EquivalentSky
 from modemix.bandpowers.covariance.positive import of_eigenvalues, outer, standardized
 from modemix.bandpowers.covariance.smoothing import neighbourliness, pooled
@@ -79,12 +81,12 @@ def _rule(equivalent: EquivalentSky, centers: Array) -> Array:
 
 
 def by_rule(
-    scope: Scope, centers: Array, equivalent: EquivalentSky, seed: int, skies: int | None = None
+    scope: Scope, centers: Array, equivalent: EquivalentSky, seed: int, **how: Any
 ) -> BinBlocks:
-    """The covariance with no test skies."""
+    """The covariance with no test skies. `how` is for `drawn_covariance`."""
     factors = _for_spectra(_rule(equivalent, centers))
     factors[2] *= 1 + (_CONCENTRATION - 1) * equivalent.filtered_share**2
-    return _scaled(scope.layout, equivalent.covariance(scope, seed, skies), factors)
+    return _scaled(scope.layout, drawn_covariance(equivalent, scope, seed, **how), factors)
 
 
 def _shared_modes(along: Array, variances: Array) -> tuple[Array, Array]:

@@ -31,8 +31,8 @@ def single_sky_scatter(
     own = np.maximum(beams[layout.autos, :3, LMIN:], 1e-12)
     sky[layout.autos, :3, LMIN:length] += noise / own
     equivalent = EquivalentSky(layout, quadratic, kernel, rows, beams, sky)
-    scope = Scope.of(layout, len(quadratic.bins))
-    covariance = by_rule(scope, quadratic.bins.centers, equivalent, 0, _SKIES)
+    scope = Scope.of(layout, len(quadratic.bins), quadratic.lmax)
+    covariance = by_rule(scope, quadratic.bins.centers, equivalent, 0, skies=_SKIES)
     scatter = np.sqrt(covariance.variances(layout.symmetric).reshape(rows.shape[:3]))
     least = scatter[:, [1, 1, 3]] * np.array([_LEAST_OF_E, *2 * [_LEAST_OF_E**0.5]])[:, None]
     scatter[:, [2, 4, 5]] = np.maximum(scatter[:, [2, 4, 5]], least)

@@ -34,8 +34,11 @@ class Unmixing:
         ]
 
     def __call__(self, observed: Array) -> Array:
-        """On bandpowers (slots, bins)."""
-        parts = np.split(observed.ravel(), np.cumsum([*map(len, self._blocks[:-1])], dtype=int))
+        """On bandpowers (slots, bins, ...)."""
+        parts = np.split(
+            observed.reshape(len(observed) * self._bins, -1),
+            np.cumsum([*map(len, self._blocks[:-1])], dtype=int),
+        )
         each = (block @ part for block, part in zip(self._blocks, parts, strict=True))
         return np.concatenate([*each]).reshape(observed.shape)
 
@@ -73,4 +76,4 @@ class Unmixing:
             for apart, other in enumerate(rows[row : row + 2]):
                 found[row, apart] = sum(one @ half[at].T for at, one in other.items()).T
             found[row, 0] = (found[row, 0] + found[row, 0].T) / 2
-        return BinBlocks(found, observed.slots).make_positive()
+        return BinBlocks(found, observed.slots)
