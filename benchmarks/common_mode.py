@@ -40,7 +40,7 @@ def write_survey(path: Path, observations: int, detectors: int) -> None:
 
 
 def ratios(path: Path, thin: int, turns: int) -> dict[str, Any]:
-    """The samples' cross-spectra over those of their two halves of the data: (TT | EE | BB, bins)."""
+    """The samples' cross-spectra over those of the data's two halves: (TT | EE | BB, bins)."""
     grid, length = Healpix(NSIDE), BINS.edges[-1]
     mask = apodize(box_mask(grid, (22, 76), (-52, -18)), 8)
     np.random.seed(0)  # noqa: NPY002

@@ -1,4 +1,4 @@
-"""Write gal70.fits beside this file: the 70% of the sky that is furthest from the Galactic plane."""
+"""Write gal70.fits beside this file: the 70% of the sky furthest from the Galactic plane."""
 
 from pathlib import Path
 

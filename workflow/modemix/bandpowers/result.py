@@ -103,10 +103,11 @@ class Bandpowers:
     bins: Bins
     cl: Array
     covariance: OnRequest = OnRequest()
-    matrix_error: Array
-    observed: Array
-    windows: Array
-    offset: Array
+    # To a type checker, that field has a default.
+    matrix_error: Array  # type: ignore[misc]
+    observed: Array  # type: ignore[misc]
+    windows: Array  # type: ignore[misc]
+    offset: Array  # type: ignore[misc]
     info: dict[str, Any] = field(default_factory=dict)
     total_covariance: OnRequest = OnRequest(optional=True)
     noise: Array | None = None

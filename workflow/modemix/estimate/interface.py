@@ -55,7 +55,7 @@ class MaskedEstimator:
         self.kept: Kept = nothing_kept
 
     def for_batches(self) -> dict[str, Any]:
-        """Work out what `pseudo_spectra` needs of the mask, and return all that is worth keeping."""
+        """Work out what `pseudo_spectra` needs of the mask, and return all that can be kept."""
         return {"pixels": self.pixels} | made_by(self)
 
     @kept_property

@@ -95,7 +95,8 @@ class UsersCode(Affine):
     file_keys: ClassVar[set[str]] = {"depends"}
 
     def region_of(self, setup: Setup) -> Array | None:
-        return self.region and _pixels_of(self.region.ra, self.region.dec, setup.grid, setup.frame)
+        box = self.region
+        return _pixels_of(box.ra, box.dec, setup.grid, setup.frame) if box else None
 
     def files(self, setup: Setup) -> Sequence[str | Path]:
         return [*super().files(setup), *self.depends]

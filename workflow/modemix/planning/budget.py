@@ -185,7 +185,7 @@ def estimate_budget(
     in_one_step: bool = True,
     slow: cost.Rates | None = None,
 ) -> Budget:
-    """`states` says of each of the workflow's jobs whether it is done. `slow` sets their requests."""
+    """`states` says of each of the workflow's jobs whether it is done. Requests are `slow`."""
     config, costs = plan.config, cost.Costs(plan, sizes, rates, in_one_step=in_one_step)
     by_batch, keep = [costs.jobs(batch) for batch in batches], config.keeps_maps
     jobs = [*chain(*by_batch), *StageCosts(costs).jobs(plan.expected_sets)]

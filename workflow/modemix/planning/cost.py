@@ -68,7 +68,7 @@ class Rates:
     start: float = 10  #: per job
     merge: float = 1e-7  #: per sample
     kernel: float = 2e-9  #: per sample and map
-    #: How many times as long transforms take as `Effort` says. All other arithmetic goes as the last.
+    #: How many times as long transforms take as `Effort` says. Other arithmetic goes as the last.
     synthesis: float = 2.5
     analysis: float = 2.5
     copying: float = 2e-8  #: per pixel and map, to bring a timestream's maps into shape
@@ -92,7 +92,7 @@ class Cost:
         return int(memory), max(_LEAST_MINUTES, _SPARE_MINUTES + int(self.seconds / 60))
 
 
-def _megabytes(pixels: int, maps: int) -> float:
+def _megabytes(pixels: int, maps: float) -> float:
     return 12e-6 * pixels * maps
 
 

@@ -52,8 +52,8 @@ def drawn_covariance(
         return _whole(sky, scope, seed, skies)
     quadratic, bands = sky.quadratic, scope.layout.bands
     lmax = min(quadratic.lmax, low_reach(bands))
-    served = np.searchsorted(quadratic.bins.edges[1:], lmax - _SPARE_MULTIPOLES) - _SPARE_BINS
-    served = scope.bins if lmax == quadratic.lmax else max(0, int(served))
+    below = int(np.searchsorted(quadratic.bins.edges[1:], lmax - _SPARE_MULTIPOLES))
+    served = scope.bins if lmax == quadratic.lmax else max(0, below - _SPARE_BINS)
     total = scope.zeros() if served == scope.bins else _from_one_band(sky, scope, seed, skies)
     if unmixing and served < scope.bins:
         total = unmixing.of_covariance(total)

@@ -74,6 +74,6 @@ class Unmixing:
                     )
                     half[column] = half.get(column, 0) + matrix @ block
             for apart, other in enumerate(rows[row : row + 2]):
-                found[row, apart] = sum(one @ half[at].T for at, one in other.items()).T
+                found[row, apart] = np.transpose(sum(one @ half[at].T for at, one in other.items()))
             found[row, 0] = (found[row, 0] + found[row, 0].T) / 2
         return BinBlocks(found, observed.slots)

@@ -99,18 +99,18 @@ def shifted(
         bare, gain = less_the_mask(samples[:, :, index] / boost, index, power[nodes], own)
         rest[..., index] = bare.transpose(1, 3, 2, 0)
         gains.append(gain)
-    rest, scale = rest.reshape(len(nodes), length, 6, -1), rows.weights * boost
+    values, scale = rest.reshape(len(nodes), length, 6, -1), rows.weights * boost
     step = max(1, _CHUNK_BYTES // (36 * count * rows.count * dtype.itemsize))
     for some in (targets[start : start + step] for start in range(0, len(targets), step)):
         sums = np.zeros((len(some), rows.count, 6, 6 * count), dtype)
         for target, total in zip(some, sums, strict=True):
             for node, taps, weights in slides(nodes, target, length):
-                _gather(taps, weights, rows.places, scale, rest[node], total)
+                _gather(taps, weights, rows.places, scale, values[node], total)
         found = sums.reshape(len(some), rows.count, 6, count, 6).transpose(3, 0, 4, 2, 1)
         shares = shares_of(nodes, some)
         for index, gain in enumerate(gains):
-            for output, own in known_columns(kernel, index, some, np.ones(6)).items():
-                found[:, :, index, output] += shares @ gain * rows.average(own)
+            for output, column in known_columns(kernel, index, some, np.ones(6)).items():
+                found[:, :, index, output] += shares @ gain * rows.average(column)
         yield some, np.multiply(found, beam.T[some, :, None, None], dtype=dtype, order="C")
 
 

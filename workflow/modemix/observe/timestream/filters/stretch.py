@@ -40,7 +40,8 @@ class Stretch:
         witness = getattr(block.detectors, "witness", None)
         self.has_witnesses, every = witness is not None, np.ones(len(block.flags), dtype=bool)
         #: The rows that a common mode is taken from, and those that go into the map.
-        self.witnesses, self.mapped = (every, every) if witness is None else (witness, ~witness)
+        self.witnesses: Array = every if witness is None else witness
+        self.mapped: Array = every if witness is None else ~witness
 
     def flags(self, row: int) -> Array:
         """The samples that are left out of one row's fits, and of the map."""

@@ -9,7 +9,7 @@ of that direction from south toward east (COSMO), a sample reads
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -131,7 +131,9 @@ def with_witnesses(mapped: Block, witnesses: Block) -> Block:
 def end_to_end(blocks: Sequence[Block]) -> Block:
     """Blocks of the same detectors as one, for filters that do not reach across sweeps."""
     names = "boresight", "plate", "azimuth", "time"
-    joined = {name: np.concatenate([vars(one)[name] for one in blocks]) for name in names}
+    joined: dict[str, Any] = {
+        name: np.concatenate([vars(one)[name] for one in blocks]) for name in names
+    }
     starts = np.cumsum([0, *(len(one.time) for one in blocks[:-1])])
     sweeps = np.concatenate([one.sweeps + at for one, at in zip(blocks, starts, strict=True)])
     flags = np.concatenate([one.flags for one in blocks], axis=1)
