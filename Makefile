@@ -48,5 +48,8 @@ bench: setup
 	.venv/bin/python benchmarks/aliasing.py
 	.venv/bin/python benchmarks/reference.py
 	.venv/bin/python benchmarks/thinning.py
+	.venv/bin/python benchmarks/common_mode.py
+	.venv/bin/python benchmarks/many_bands.py
+	.venv/bin/python benchmarks/real_size.py
 	.venv/bin/python benchmarks/shipped.py
 	.venv/bin/python benchmarks/laptop.py

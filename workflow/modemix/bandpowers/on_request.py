@@ -1,6 +1,6 @@
 """Fields that hold a large covariance in blocks, and become dense arrays when they are read."""
 
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -33,9 +33,9 @@ class OnRequest:
         self._name = name
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
-        if instance is None and not self._optional:
-            raise AttributeError(self._name)
-        given = None if instance is None else vars(instance)[self._name]
+        if instance is None:
+            return None if self._optional else MISSING
+        given = vars(instance)[self._name]
         return given.dense if isinstance(given, InBlocks) else given
 
     def __set__(self, instance: Any, value: Any) -> None:

@@ -102,7 +102,8 @@ class Budget:
             "samples": f"{self.samples:.2g} in the largest receiver" if self.samples else "",
             "jobs": f"{self.jobs:,}, of which {self.jobs_done:,} are done",
             "core-hours": f"{hours}{years} in all",
-            "longest job": f"{self.longest_job_seconds:,.0f} s, of {self._of_the('longest_seconds')}",
+            "longest job": f"{self.longest_job_seconds:,.0f} s, of "
+            f"{self._of_the('longest_seconds')}",
             "memory": f"{self.peak_memory_mb:,.0f} MB at the peak of the largest job, of "
             f"{self._of_the('memory_mb')}",
             "disk": f"{self.final_disk_mb / 1e3:,.2f} GB at the end; a peak of "

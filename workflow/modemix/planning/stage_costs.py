@@ -51,7 +51,9 @@ class StageCosts:
         if config.estimator.needs_bins:
             sphere = Effort.between(config.grid, (0, math.pi), self._sizes.sphere)
             top = self._length if pure else config.grid.band_limit + 1
-            seconds += sphere.one_by_one(Multipoles(0, top), 7, 1) + 30 * _ENTRY * sphere.pixels
+            seconds += (
+                2.5 * sphere.one_by_one(Multipoles(0, top), 7, 1) + 30 * _ENTRY * sphere.pixels
+            )
         return seconds
 
     def mask(self) -> Cost:

@@ -20,6 +20,8 @@ _PIXEL = 3e-9  # and per pixel.
 _RECURSION, _CALL = 0.7e-9, 4e-5
 # With ducc0, for each field of each map: per pixel of a ring, and per ring and coefficient.
 _FFT, _AWKWARD, _LEGENDRE = 11e-9, 3, 0.48e-9
+# A batch rounds a little less than single-precision FFTs, so it is kept unless they save so much.
+_WORTH_IT = 0.02
 #: ducc0 finishes one map before the next, so it holds all their a_ℓm: at most these, or a few maps.
 _MOST_BYTES, _FEW_MAPS = 2**31, 12
 
@@ -72,7 +74,7 @@ class Effort:
 
     def prefers_ducc0(self, multipoles: Multipoles, fields: int, count: int) -> bool:
         job = multipoles, fields, count
-        return multipoles.high > 3 and self.one_by_one(*job) < self.in_batch(*job)
+        return self.one_by_one(*job) + _WORTH_IT < self.in_batch(*job)
 
     def analyzes_by_ducc0(self, lmax: int, fields: int, count: int) -> bool:
         fits = count <= _FEW_MAPS or alm_bytes(lmax, fields) * count <= _MOST_BYTES
