@@ -36,7 +36,7 @@ gc.freeze()
 def _transform_rates() -> tuple[float, float]:
     """How many times as long as `Effort` says one sky takes, and its spectra."""
     grid, multipoles = Healpix(_NSIDE), Multipoles(0, 3 * _NSIDE)
-    pixels = np.arange(grid.count // 2, 3 * grid.count // 4)
+    pixels = np.arange(grid.count // 2, 9 * grid.count // 16)
     alm = np.ones((3, len(multipoles.m), 1), dtype=np.complex64)
     draws = Draws("", multipoles, range(1), np.ones((3, multipoles.high)), lambda: alm)
     skies, rings = DrawnSkies(grid, [draws], MIXED, draws.amplitude), Rings(grid, pixels)

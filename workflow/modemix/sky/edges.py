@@ -24,7 +24,9 @@ def _chords_to(edge: Array, grid: Grid, radius: float) -> Callable[[Array], Arra
     """For any pixels, the chord to the nearest of `edge` over that of `radius`, or inf beyond 1."""
     from scipy.spatial import KDTree
 
-    tree, unit = KDTree(grid.directions(edge)), 2 * np.sin(np.radians(radius) / 2)
+    # An edge is nearly a line, on which larger leaves are twice as fast.
+    tree = KDTree(grid.directions(edge), leafsize=64)
+    unit = 2 * np.sin(np.radians(radius) / 2)
 
     def chords(pixels: Array) -> Array:
         return tree.query(grid.directions(pixels), distance_upper_bound=unit)[0] / unit

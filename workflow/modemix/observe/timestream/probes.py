@@ -27,7 +27,7 @@ from modemix.observe.timestream.scans.thinning import finest
 from modemix.spectra import Array
 
 # Of a long flight only this much is looked at, and judged on coarse pixels.
-_MOST_SAMPLES, _COARSE_NSIDE = 5e7, 16
+_MOST_SAMPLES, _MOST_PIXELS, _COARSE_NSIDE = 5e7, 10**6, 16
 _PROBE_BLOCKS = 60
 _TIMED_SAMPLES = 10**7
 _TIMED_CHAIN_SAMPLES, _TIMED_ROWS, _TIMED_TILES = 5 * 10**5, 6, 4
@@ -53,6 +53,10 @@ def seen_pixels(
     scan: Scan, grid: Grid, pixels: Array, rcond: float, enough: Callable[[Array], bool]
 ) -> Array:
     """Which of the `pixels` a scan sees well, reading no more of it than is `enough`."""
+    if scan.samples > _MOST_SAMPLES and len(pixels) > _MOST_PIXELS:
+        coarse = grid.coarsened(_COARSE_NSIDE)
+        cells, places = np.unique(grid.cells_of(pixels, coarse), return_inverse=True)
+        return seen_pixels(scan, coarse, cells, rcond, lambda seen: enough(seen[places]))[places]
     packed, samples, look = np.zeros((grid.count, 6)), 0, 2e6
     order = np.random.default_rng(0).permutation(len(scan))
     for index in order:

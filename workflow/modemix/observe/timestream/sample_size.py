@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +15,7 @@ from modemix.observe.kind import Thinning
 from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.merge import Merger
 from modemix.observe.timestream.observer import measure_coverage
-from modemix.observe.timestream.scans.scan import WholeScan, is_demodulated
+from modemix.observe.timestream.scans.scan import INTENSITY, Block, Scan, WholeScan, is_demodulated
 from modemix.observe.timestream.scans.thinning import finest, part_of, thinnest
 from modemix.observe.timestream.scans.units import Units
 from modemix.spectra import Array
@@ -31,6 +32,21 @@ _DEAR_SAMPLES, _NOTABLY = 2e8, 2
 _KEY = (0,)
 #: Units in one sample, where a filter makes them large: what `auto` keeps, and the least allowed.
 UNITS, _FEWEST_UNITS = 30, 4
+
+
+class _IntensityRows:
+    """The rows of a demodulated `Scan` that read I."""
+
+    def __init__(self, scan: Scan) -> None:
+        self._scan, self.samples = scan, scan.samples // 3
+
+    def __len__(self) -> int:
+        return len(self._scan)
+
+    def block(self, index: int) -> Block:
+        block = self._scan.block(index)
+        rows = np.flatnonzero(np.equal(block.detectors.stokes, INTENSITY))
+        return replace(block, detectors=block.detectors.some(rows), flags=block.flags[rows])
 
 
 class SampleSize:
@@ -82,7 +98,13 @@ class SampleSize:
         return units / max(1, _UNITS_PER_UNPAIRED * min(float(np.mean(unpaired)), _MOST_UNPAIRED))
 
     def _kept(self, part: Part) -> Array:
-        coverage = measure_coverage(part_of(self._units, part), self._grid, chain=self._chain)
+        scan = part_of(self._units, part)
+        if self._demodulated and scan.samples > _DEAR_SAMPLES / 4:
+            # A pseudo-detector reads I, Q and U at once, so it keeps every pixel that it hits.
+            return np.asarray(
+                measure_coverage(_IntensityRows(scan), self._grid).on(self._pixels)[:, 0, 0] > 0
+            )
+        coverage = measure_coverage(scan, self._grid, chain=self._chain)
         return well_conditioned(coverage.on(self._pixels), self._rcond)
 
     @cached_property

@@ -88,6 +88,7 @@ def _add_normal(
     runs: Array, intensity: float, q: Array, u: Array, weight: float, normal: Array
 ) -> None:
     for run in range(len(runs)):
+        prefetch(normal, 6 * item(runs, 3 * min(run + 2 * _AHEAD, len(runs) - 1) + 2))
         total_q, total_u, qq, qu, uu = 0.0, 0.0, 0.0, 0.0, 0.0
         for i in range(runs[run, 0], runs[run, 1]):
             x, y = np.float64(item(q, i)), np.float64(item(u, i))
