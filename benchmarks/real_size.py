@@ -20,7 +20,7 @@ FOLDER = harness.ROOT / "results-real-size"
 #: What cuts a run of one band down to about an hour or less.
 SLICES = {
     "small-telescope": {"max_maps": 48, "validation": {}},
-    "large-telescope": {"max_maps": 240, "validation": {"lcdm": 12}},
+    "large-telescope": {"max_maps": 212, "validation": {}, "control_variate": False},
 }
 
 

@@ -107,7 +107,8 @@ class Fingerprints:
         """Of the estimator's arrays on the mask, and of the warnings that they lead to."""
         config, beams = self._config, [*map(self._plan.beam_dependencies, self._config.receivers)]
         reach = config.output_lmax, config.sky_lmax, config.input_length, config.aliasing
-        own = config.grid, config.pixel_window, config.control_variate, beams
+        has_control = config.control_variate and config.estimator.purifies
+        own = config.grid, config.pixel_window, has_control, beams
         return fingerprint(VERSIONS["mask"], self.mask, self.analysis, reach, own)
 
     @cached_property
