@@ -39,7 +39,7 @@ def settings_for(folder: Path, nside: int, bands: list[int]) -> dict[str, Any]:
         "bins": {"start": 2, "width": 10, "count": (3 * nside - 12) // 10},
         "estimator": SATELLITE["estimator"],
         "matrices": ["binned", "interp"],
-        "max_maps": 500,
+        "max_maps": 300,
         "validation": {},
         "pixel_window": False,
         "receivers": [{"name": f"b{band}", "band": band, "fwhm": FWHM} for band in bands],
@@ -65,7 +65,9 @@ def splits_of(nside: int, bands: list[int], seed: int) -> dict[str, np.ndarray]:
 def matrices_for(settings: dict[str, Any], kinds: dict[str, Any]) -> dict[str, Any]:
     """One pair's, as those of every pair."""
     plain = {kind: replace(one, info=one.info | {"config": {}}) for kind, one in kinds.items()}
-    return dict.fromkeys(parse_config(settings | {"observer": "identity"}).pairs, plain)
+    return dict.fromkeys(
+        parse_config(settings | {"observer": "identity", "data": None}).pairs, plain
+    )
 
 
 def measure(nside: int = 64) -> dict[str, Any]:

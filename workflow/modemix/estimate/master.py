@@ -257,11 +257,13 @@ class Master(MaskedEstimator):
 
     @property
     def _most_maps(self) -> int:
-        most = self._rings.most_maps(self.lmax, self._field_weights.shape[1], _MOST_MAPS)
-        if not (self._settings.iterations and len(self._iteration)):
-            return most
+        # The harmonics of an iteration serve a whole batch, whichever way it was transformed.
+        if not self._settings.iterations:
+            return self._rings.most_maps(self.lmax, self._field_weights.shape[1], _MOST_MAPS)
+        if not len(self._iteration):
+            return _MOST_MAPS
         phases = (2 * self._field_weights.shape[1] + 3) * len(self._iteration)
-        return min(most, _BATCH_BYTES // (8 * phases + 12 * (self.lmax + 1) ** 2))
+        return min(_MOST_MAPS, _BATCH_BYTES // (8 * phases + 12 * (self.lmax + 1) ** 2))
 
     def pseudo_spectra(self, maps: Array) -> Array:
         if self._settings.map_dependencies() is None:

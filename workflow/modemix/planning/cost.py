@@ -205,10 +205,11 @@ class Costs:
         step, each = min(draws, draws_at_a_time(effort.pixels, width)), alm_bytes(every.high - 1, 1)
         memory = _ANALYSIS_MB + _megabytes(effort.pixels, 1.5 * step * width)
         step = min(step, max(1, _MOST_MAPS // width))
-        if effort.prefers_ducc0(every, self._fields, step * width):
-            step = min(step, max(1, HELD_ALM_BYTES // (each * self._fields * width)))
-            memory += 1e-6 * each * self._fields * (step * width + 1)
         slowness = config.estimator.slowness(config.grid, config.output_lmax) if iterated else 1
+        if effort.prefers_ducc0(every, self._fields, step * width):
+            fitting = max(1, HELD_ALM_BYTES // (each * self._fields * width))
+            step = step if slowness > 1 else min(step, fitting)
+            memory += 1e-6 * each * self._fields * (step * width + 1)
         pairs = 9 * width * (width + 1) / 2 * -(-step // 8)
         seconds = slowness * effort.seconds(every, self._fields, step * width)
         seconds += _PRODUCT * (pairs + 6 * step * width) * every.high**2 / 2

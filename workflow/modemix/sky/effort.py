@@ -20,6 +20,8 @@ _PIXEL = 3e-9  # and per pixel.
 _RECURSION, _CALL = 0.7e-9, 4e-5
 # With ducc0, for each field of each map: per pixel of a ring, and per ring and coefficient.
 _FFT, _AWKWARD, _LEGENDRE = 11e-9, 3, 0.48e-9
+# What it works out anew for each of those: per ring, and per coefficient.
+_PLAN, _FACTORS = 1e-5, 3e-8
 # A batch rounds a little less than single-precision FFTs, so it is kept unless they save so much.
 _WORTH_IT = 0.02
 #: ducc0 finishes one map before the next, so it holds all their a_ℓm: at most these, or a few maps.
@@ -67,10 +69,11 @@ class Effort:
     def one_by_one(self, multipoles: Multipoles, fields: float, count: int) -> float:
         """The same with ducc0. A single multipole takes only its FFTs."""
         high, each = multipoles.high, _FFT * self.ring_pixels + _PIXEL * self.pixels + 5 * _CALL
+        each += _PLAN * self.rings
         if high == multipoles.low + 1:
             once = high * (_CALL + self.rings * _RECURSION * high / 2)
             return fields * (once + count * (each + _PIXEL * self.rings * high))
-        return fields * count * (each + _LEGENDRE * self.distinct_rings * high**2 / 2)
+        return fields * count * (each + (_FACTORS + _LEGENDRE * self.distinct_rings) * high**2 / 2)
 
     def prefers_ducc0(self, multipoles: Multipoles, fields: int, count: int) -> bool:
         job = multipoles, fields, count
