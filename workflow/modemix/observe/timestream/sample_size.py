@@ -45,7 +45,7 @@ class _IntensityRows:
 
     def block(self, index: int) -> Block:
         block = self._scan.block(index)
-        rows = np.flatnonzero(np.equal(block.detectors.stokes, INTENSITY))
+        rows = np.flatnonzero(block.detectors.stokes == INTENSITY)
         return replace(block, detectors=block.detectors.some(rows), flags=block.flags[rows])
 
 
