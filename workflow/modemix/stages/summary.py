@@ -15,6 +15,7 @@ from modemix.stages.run import Run
 def left_over(run: Run) -> list[Path]:
     """What an earlier config made and this one does not: whole folders, or else single files."""
     ours = [path for stage in run.product_stages if stage.files() for path in stage.patterns()]
+    ours = [Path(str(path).replace("{pair}", pair)) for path in ours for pair in run.config.pairs]
     in_use = {run.context.results, *(folder for path in ours for folder in path.parents)}
     found = (path for stage in run.product_stages for path in stage.left_over())
     return sorted({next(p for p in (one, *one.parents) if p.parent in in_use) for one in found})
