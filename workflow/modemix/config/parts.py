@@ -17,6 +17,7 @@ from pydantic import (
     model_validator,
 )
 
+from modemix.config.passband import Passband
 from modemix.errors import InputError
 from modemix.files.maps.reading import MapReading
 from modemix.files.maps.sky import SkyMap
@@ -339,7 +340,7 @@ class WeightFile(Section):
         ).expanduser()
 
 
-class Receiver(Section):
+class Receiver(Passband):
     """Detectors that share a beam, and are mapped together."""
 
     name: str
@@ -354,10 +355,6 @@ class Receiver(Section):
     """A file of B_ℓ, in place of `fwhm`."""
     weight: Positive = 1
     """Its weight in its band's map. It multiplies any weights that it has in each pixel."""
-    frequency: Positive | None = added(None)
-    """In GHz, for scaling dust between bands. By default it is the band's name, if that is a number
-    from 10 to 1500, as in `150`, `f090` or `90GHz`.
-    """
     weight_map: Annotated[WeightFile | None, shorthand("path")] = added(None)
     """For your own pipeline: the weights in each pixel with which it is co-added."""
 

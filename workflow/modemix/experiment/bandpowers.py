@@ -77,8 +77,7 @@ class DataAnalysis:
             "windows_from": self._config.finest_kind,
             "leakage_subtracted": settings.subtracts_leakage,
             "simulated": bool(settings.simulate),
-            "frequencies": data.frequencies,
-            "dust": vars(settings.fiducial_dust),
+            **data.info,
             "test_skies": measured.tests and measured.tests[0],
             "left_out_of_sacc": np.nan_to_num(left_out(found, analysis.correction.sky)).tolist(),
             "config": data.config.model_dump(mode="json"),
@@ -100,10 +99,9 @@ class DataAnalysis:
         config, experiment, settings = self._config, self._experiment, data.settings
         key = (
             (data.config.seed, bands),
-            data.frequencies,
+            data.dependencies,
             spectra,
             settings.subtracts_leakage,
-            settings.fiducial_dust,
             settings.spectra,
         )
         if self._kept and self._kept[0] == key:

@@ -1,7 +1,5 @@
 """The maps that `data` describes: the user's splits and template, or simulated ones."""
 
-import re
-from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import product
 
@@ -10,77 +8,30 @@ import numpy as np
 from modemix.bandpowers.independence import check_independent
 from modemix.bandpowers.leakage import template_sky
 from modemix.config import parts
-from modemix.config.data_settings import as_dust
 from modemix.errors import InputError
 from modemix.experiment import inputs
-from modemix.experiment.experiment import MOST_UNSEEN, Experiment
+from modemix.experiment.experiment import MOST_UNSEEN
+from modemix.experiment.sky_model import SkyModel
 from modemix.files.maps.frames import frame_rotation
 from modemix.files.notes import note
 from modemix.grids import Healpix
 from modemix.observe.interface import MapSkies
 from modemix.sky.beams import gaussian_beam, pixel_window
-from modemix.sky.models import Dust, lacks_frequency, lcdm_with
 from modemix.sky.resample import resample
-from modemix.spectra import LMIN, SPECTRA, Array, Spectra
+from modemix.spectra import SPECTRA, Array
 
 _NOTABLE_HOLES = 1e-3
 # Splits are compared on about so many pixels.
 _COMPARED = 20_000
-# A number outside this range of GHz, such as band 1, is a label.
-_FREQUENCIES = 10, 1500
 
 
-def _frequency(band: str, receivers: Sequence[parts.Receiver]) -> float | None:
-    """The mean of those that its receivers give, or else that of a name such as f090 or 90GHz."""
-    if given := [(one.frequency, one.weight) for one in receivers if one.frequency]:
-        values, weights = np.array(given).T
-        return float(np.average(values, weights=weights))
-    plain = re.fullmatch(r"f?(\d+\.?\d*)([_-]?ghz)?", band, re.IGNORECASE)
-    low, high = _FREQUENCIES
-    return float(plain[1]) if plain and low <= float(plain[1]) <= high else None
-
-
-class DataMaps:
+class DataMaps(SkyModel):
     """The data of an experiment whose config has `data`. All maps are in μK."""
-
-    def __init__(self, experiment: Experiment) -> None:
-        assert experiment.config.data
-        self._experiment, self.config = experiment, experiment.config
-        self.settings = experiment.config.data
-
-    @property
-    def bands(self) -> list[str]:
-        """Those that have data."""
-        settings = self.settings
-        return [band for band in self.config.bands if settings.simulate or band in settings.splits]
-
-    @property
-    def pairs(self) -> dict[str, tuple[str, str]]:
-        """The pairs of those bands, by name."""
-        return {name: two for name, two in self.config.pairs.items() if set(two) <= {*self.bands}}
-
-    @property
-    def frequencies(self) -> dict[str, float | None]:
-        """Of each band in GHz, where it is known."""
-        return {band: _frequency(band, self.config.receivers_in(band)) for band in self.bands}
-
-    def fiducial(self, pairs: Iterable[tuple[str, str]]) -> Array:
-        """The C_ℓ that the sample variance is of, (pairs, 6, ℓ)."""
-        cmb = self._experiment.whole_fiducial
-        return cmb + self.settings.fiducial_dust.between(pairs, self.frequencies, cmb.shape[1])
 
     def check(self) -> list[str]:
         """Refuse bad files before any job, and return warnings about what may mislead."""
-        if self.settings.simulate:
-            self.simulated_spectra()
-            self.simulated_dust().between(self.pairs.values(), self.frequencies, LMIN)
-        self.fiducial(self.pairs.values())
-        unknown = [band for band, frequency in self.frequencies.items() if frequency is None]
-        return self._check_maps() + [
-            f"receivers: {lacks_frequency(band)} Until then there are no files for BBPower, and "
-            "dust cannot be fitted across bands."
-            for band in unknown[:1]
-        ]
+        of_sky = super().check()
+        return self._check_maps() + of_sky
 
     def _check_maps(self) -> list[str]:
         warnings, fields, samples = [], {}, {}
@@ -183,14 +134,3 @@ class DataMaps:
         own_window = pixel_window(own, config.sky_lmax)[0] if config.pixel_window else 1
         gain = beam * experiment.pixel_window(config.sky_lmax)[0] / (own_beam * own_window)
         return template_sky(resample(temperature, grid, gain, rotation), beam, beam)
-
-    def simulated_spectra(self) -> Spectra:
-        assert self.settings.simulate
-        length = self._experiment.sky_length
-        if self.settings.simulate.r is not None:
-            return lcdm_with(self.settings.simulate.r, length)
-        return inputs.sky_theory(self.settings.simulate.sky, length, "data.simulate.sky")
-
-    def simulated_dust(self) -> Dust:
-        assert self.settings.simulate
-        return as_dust(self.settings.simulate.dust)

@@ -52,8 +52,7 @@ class BandpowersStage(ProductStage):
             subtract,
             tests,
             data.null_tests,
-            vars(data.fiducial_dust),
-            DataMaps(self.experiment).frequencies,
+            *DataMaps(self.experiment).dependencies,
             *filter(None, [data.spectra]),
         )
         return {"bandpowers": fingerprint(self.version, self.matrix.fingerprints, maps, own)}

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
-from modemix.config.data_settings import SimulatedData
+from modemix.config.sky_settings import SimulatedData
 from modemix.experiment.data import DataMaps
 from modemix.experiment.simulated_data import simulated_splits
 from modemix.planning.fingerprints import fingerprint
