@@ -21,7 +21,8 @@ from modemix.bandpowers.covariance.positive import solve
 from modemix.cli import main
 from modemix.config import parse_config
 from modemix.likelihood.bbpower_files import write_bbpower
-from modemix.likelihood.cobaya_files import write_datasets, write_input
+from modemix.likelihood.cobaya_files import write_datasets
+from modemix.likelihood.cobaya_inputs import write_input
 from modemix.likelihood.model import ModelSpectra
 from modemix.sky.make_lcdm import PARAMETERS
 from modemix.sky.models import Dust, lcdm_with

@@ -2,7 +2,7 @@
 
 import json
 import sys
-from argparse import Namespace
+from argparse import BooleanOptionalAction, Namespace
 from pathlib import Path
 from typing import Any
 
@@ -33,13 +33,15 @@ def _located(given: str) -> Path:
 
 
 def fit(arguments: Namespace) -> None:
-    """Fit r and a dust amplitude to the BB bandpowers, with no sampler."""
+    """Fit r and the foregrounds to the BB bandpowers, with no sampler."""
     from modemix.likelihood.fit import MATRICES, fit_each_way
     from modemix.products.bandpowers import read_bandpowers
+    from modemix.sky.models import FOREGROUNDS
 
     default = "config.yaml" if Path("config.yaml").exists() else "results"
     found = read_bandpowers(_located(arguments.bandpowers or default))
-    fits = fit_each_way(found, dust=not arguments.no_dust, lmin=arguments.lmin, lmax=arguments.lmax)
+    options = {key: getattr(arguments, key) for key in ("synchrotron", "free_beta", "lmin", "lmax")}
+    fits = fit_each_way(found, dust=not arguments.no_dust, **options)
     if problem := fits["full"].problem:
         print(f"Warning: {problem}", file=sys.stderr if arguments.json else sys.stdout)
     if arguments.json:
@@ -52,11 +54,14 @@ def fit(arguments: Namespace) -> None:
     best = fits.pop("full")
     print(f"BB of {', '.join(found.pairs)}, through the full windows:")
     print(f"  r = {best.r:.4f} ± {best.r_error:.4f}")
-    if not arguments.no_dust:
-        where = "at 353 GHz" if all(found.info["frequencies"].values()) else "in this band"
-        print(
-            f"  dust = {best.dust:.3g} ± {best.dust_error:.2g} μK² (D_ℓ of BB at ℓ = 80, {where})"
-        )
+    for name, kind in FOREGROUNDS.items():
+        if error := getattr(best, f"{name}_error"):
+            is_known = all(found.info["frequencies"].values())
+            where = f"at {kind.pivot:g} GHz" if is_known else "in this band"
+            value = f"{getattr(best, name):.3g} ± {error:.2g}"
+            print(f"  {name} = {value} μK² (D_ℓ of BB at ℓ = 80, {where})")
+    if best.beta_error:
+        print(f"  β of dust = {best.beta:.3f} ± {best.beta_error:.3f}")
     print(
         f"  χ² = {best.chi2:.1f} for {best.degrees_of_freedom} degrees of freedom; "
         f"the probability of a larger one is {best.probability:.2g}"
@@ -73,7 +78,13 @@ def register(commands: Any) -> None:
         nargs="?",
         help="their file, a results folder or a config (default: config.yaml)",
     )
-    parser.add_argument("--no-dust", action="store_true", help="fit r alone")
+    parser.add_argument("--no-dust", action="store_true", help="do not fit dust")
+    parser.add_argument(
+        "--synchrotron",
+        action=BooleanOptionalAction,
+        help="fit synchrotron (default: if data.synchrotron has an amplitude)",
+    )
+    parser.add_argument("--free-beta", action="store_true", help="fit the dust's spectral index")
     parser.add_argument("--lmin", type=float, default=0, help="leave out bins centred below this")
     parser.add_argument("--lmax", type=float, default=np.inf, help="and those above this")
     parser.add_argument("--json", action="store_true", help="print the numbers as JSON")

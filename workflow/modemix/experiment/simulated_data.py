@@ -12,19 +12,23 @@ from modemix.experiment.observing import Observing
 from modemix.experiment.splitting import Splitting
 from modemix.observe.interface import Part, Skies
 from modemix.observe.timestream.scans.flight import SPLITS
-from modemix.sky.models import frequency_of
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 from modemix.spectra import LMIN, MIXED, Array
+
+# Each foreground has random numbers of its own.
+_STREAMS = {"dust": 7, "synchrotron": 17}
 
 
 def _draws(experiment: Experiment, band: str, count: int) -> Draws:
     config, data = experiment.config, DataMaps(experiment)
     multipoles = Multipoles(LMIN, experiment.sky_length)
     alm = gaussian_alm(data.simulated_spectra(), multipoles, [config.seed, 2], range(count))
-    if (dust := data.simulated_dust()).amplitude:
-        cl, scale = dust.spectra(multipoles.high), dust.scale(frequency_of(band, data.frequencies))
-        alm += np.float32(scale) * gaussian_alm(cl, multipoles, [config.seed, 7], range(count))
+    for name, one in data.simulated_foregrounds().items():
+        if one.amplitude:
+            cl, key = one.spectra(multipoles.high), [config.seed, _STREAMS[name]]
+            scale = np.float32(one.scales(data.bandpasses)[band])
+            alm += scale * gaussian_alm(cl, multipoles, key, range(count))
     averaged, high = experiment.averages_skies, multipoles.high
     window = np.ones((3, high)) if averaged else experiment.pixel_window(high - 1)[[0, 1, 1]]
     return Draws("data", multipoles, range(count), window, lambda: alm, averaged)

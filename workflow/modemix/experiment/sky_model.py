@@ -2,15 +2,19 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from modemix.config import parts
-from modemix.config.sky_settings import as_dust
+from modemix.config.sky_settings import foregrounds_of
+from modemix.errors import InputError
 from modemix.experiment import inputs
 from modemix.experiment.experiment import Experiment
-from modemix.sky.models import Dust, lacks_frequency, lcdm_with
+from modemix.files.tables.bandpasses import read_bandpass
+from modemix.sky.bandpass import Bandpass
+from modemix.sky.models import Foreground, Synchrotron, lacks_frequency, lcdm_with
 from modemix.spectra import LMIN, Array, Spectra
 
 # A number outside this range of GHz, such as band 1, is a label.
@@ -25,6 +29,26 @@ def _frequency(band: str, receivers: Sequence[parts.Receiver]) -> float | None:
     plain = re.fullmatch(r"f?(\d+\.?\d*)([_-]?ghz)?", band, re.IGNORECASE)
     low, high = _FREQUENCIES
     return float(plain[1]) if plain and low <= float(plain[1]) <= high else None
+
+
+def bandpass_of(band: str, receivers: Sequence[parts.Receiver]) -> Bandpass | None:
+    """That of the map of these receivers of a band. Without a file, it is one frequency, if any."""
+    common = _frequency(band, receivers)
+    if not any(one.bandpass for one in receivers):
+        return Bandpass.of(common) if common else None
+
+    def own(receiver: parts.Receiver) -> Bandpass:
+        nominal = receiver.frequency or common
+        if file := receiver.bandpass:
+            return Bandpass.measured(*read_bandpass(nominal=nominal, **file.model_dump()), nominal)
+        if not nominal:
+            raise InputError(
+                f"receivers: {receiver.name} has no bandpass, and others of the band {band} have. "
+                "Give it a `bandpass`, or a `frequency` in GHz."
+            )
+        return Bandpass.of(nominal)
+
+    return Bandpass.coadded([*map(own, receivers)], [one.weight for one in receivers])
 
 
 class SkyModel:
@@ -46,21 +70,40 @@ class SkyModel:
         """The pairs of those bands, by name."""
         return {name: two for name, two in self.config.pairs.items() if set(two) <= {*self.bands}}
 
+    @cached_property
+    def bandpasses(self) -> dict[str, Bandpass | None]:
+        """Of each band, where it is known."""
+        return {band: bandpass_of(band, self.config.receivers_in(band)) for band in self.bands}
+
     @property
     def frequencies(self) -> dict[str, float | None]:
-        """Of each band in GHz, where it is known."""
-        return {band: _frequency(band, self.config.receivers_in(band)) for band in self.bands}
+        """The nominal one of each band in GHz, where it is known."""
+        return {band: one.nominal if one else None for band, one in self.bandpasses.items()}
+
+    @property
+    def measured_bandpasses(self) -> dict[str, Any]:
+        """The `record` of those that come from files."""
+        files = {one.band for one in self.config.receivers if one.bandpass}
+        return {band: one.record for band, one in self.bandpasses.items() if one and band in files}
+
+    def _between(
+        self, foregrounds: dict[str, Foreground], pairs: Iterable[tuple[str, str]], length: int
+    ) -> Array:
+        pairs = list(pairs)
+        return np.sum(
+            [one.between(pairs, self.bandpasses, length) for one in foregrounds.values()], 0
+        )
 
     def fiducial(self, pairs: Iterable[tuple[str, str]]) -> Array:
         """The C_ℓ that the sample variance is of, (pairs, 6, ℓ)."""
         cmb = self._experiment.whole_fiducial
-        return cmb + self.settings.fiducial_dust.between(pairs, self.frequencies, cmb.shape[1])
+        return cmb + self._between(self.settings.foregrounds, pairs, cmb.shape[1])
 
     def check(self) -> list[str]:
         """Refuse a bad sky before any job, and return warnings about what may mislead."""
         if self.settings.simulate:
             self.simulated_spectra()
-            self.simulated_dust().between(self.pairs.values(), self.frequencies, LMIN)
+            self._between(self.simulated_foregrounds(), self.pairs.values(), LMIN)
         self.fiducial(self.pairs.values())
         unknown = [band for band, frequency in self.frequencies.items() if frequency is None]
         return [
@@ -72,12 +115,16 @@ class SkyModel:
     @property
     def info(self) -> dict[str, Any]:
         """What bandpowers record of it."""
-        return {"frequencies": self.frequencies, "dust": vars(self.settings.fiducial_dust)}
+        info = {"dust": vars(self.settings.fiducial_dust), "frequencies": self.frequencies}
+        # The rest is left out where it is not used, so that finished bandpowers are still found.
+        if (synchrotron := self.settings.foregrounds["synchrotron"]) != Synchrotron():
+            info["synchrotron"] = vars(synchrotron)
+        return info | ({"bandpasses": own} if (own := self.measured_bandpasses) else {})
 
     @property
     def dependencies(self) -> list[Any]:
         """All that the `fiducial` and the `info` depend on, but for the config's own fiducial."""
-        return [vars(self.settings.fiducial_dust), self.frequencies]
+        return [*self.info.values()]
 
     def simulated_spectra(self) -> Spectra:
         assert self.settings.simulate
@@ -86,6 +133,5 @@ class SkyModel:
             return lcdm_with(self.settings.simulate.r, length)
         return inputs.sky_theory(self.settings.simulate.sky, length, "data.simulate.sky")
 
-    def simulated_dust(self) -> Dust:
-        assert self.settings.simulate
-        return as_dust(self.settings.simulate.dust)
+    def simulated_foregrounds(self) -> dict[str, Foreground]:
+        return foregrounds_of(self.settings.simulate)

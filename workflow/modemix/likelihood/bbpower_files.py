@@ -1,25 +1,29 @@
-"""Bandpowers as BBPower's component separation reads them: three SACC files and a config."""
+"""Bandpowers as BBPower's component separation reads them: three SACC files, and configs."""
 
+from itertools import combinations_with_replacement
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import yaml
 
-from modemix.bandpowers.fields import Fields
+from modemix.bandpowers.fields import FieldPairs, Fields
 from modemix.bandpowers.result import Bandpowers
 from modemix.files.atomic import atomic_path, write_text
-from modemix.likelihood.cobaya_files import prior_range
+from modemix.likelihood.cobaya_files import filled
+from modemix.likelihood.cobaya_inputs import BETA_PRIORS, prior_range
 from modemix.likelihood.fit import Fit
-from modemix.likelihood.model import ModelSpectra, dust_of
+from modemix.likelihood.model import ModelSpectra, foregrounds_in
 from modemix.products.sacc_file import (
+    measured,
     through_own_windows,
     tracer_name,
     without_leakage,
     write_spectra_as_sacc,
 )
-from modemix.sky.models import DUST_FREQUENCY
+from modemix.sky.models import Dust, Foreground
 from modemix.sky.theory import DUST_PIVOT
-from modemix.spectra import dl_factor
+from modemix.spectra import Array, dl_factor, spectrum_index
 
 FORMAT_VERSION = 1
 _HEADER = f"modemix files for BBPower, format {FORMAT_VERSION}"
@@ -31,7 +35,10 @@ FILES = {
 }
 _TEMPLATES = "cmb_r0.dat", "cmb_r1.dat"
 #: All that is written.
-NAMES = (*FILES.values(), *_TEMPLATES, "config.yml")
+NAMES = (*FILES.values(), *_TEMPLATES, "config.yml", "config_angles.yml")
+# The error of a spectrum that is not measured, over its sky and noise power.
+_NO_WEIGHT = 1e4
+_ANGLE_PRIOR = 5.0  # degrees
 
 
 def write_bbpower(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
@@ -40,10 +47,12 @@ def write_bbpower(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
     assert fiducial is not None
     # BBPower sorts tracers by name, and wants each spectrum once, with no temperature.
     ordered = [(band, mode) for band in sorted(bandpowers.bands, key=tracer_name) for mode in "EB"]
-    pairs = fields.pairs(ordered)
-    data = without_leakage(bandpowers, fiducial)
+    held = [*map(spectrum_index, bandpowers.spectra)]
+    every = combinations_with_replacement(ordered, 2)
+    pairs = [(one, two) for one, two in every if spectrum_index(one[1] + two[1]) in held]
     expected = fields.matrices(through_own_windows(bandpowers, fiducial))
-    covariance = fields.covariance(pairs, total=True)
+    data = filled(bandpowers, without_leakage(bandpowers, fiducial), expected)
+    covariance = _covariance(fields, pairs, np.abs(expected) + np.abs(fields.effective_noise()))
     for key, values, errors, note in (
         ("cells_coadded", data, covariance, "Corrected C_l, with the total covariance."),
         ("cells_fiducial", expected, None, "The fiducial through the windows."),
@@ -56,55 +65,96 @@ def write_bbpower(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
         table = np.column_stack([ell, (model.spectra(r)[:4, 1:] * dl_factor(ell)).T])
         with atomic_path(folder / name) as scratch:
             np.savetxt(scratch, table, fmt="%.10g", header=f"{_HEADER}\nell TT EE BB TE, as D_l")
-    _write_config(folder, bandpowers, quick)
+    _write_config(folder / "config.yml", bandpowers, quick, angles=False)
+    if "EB" in bandpowers.spectra:
+        _write_config(folder / "config_angles.yml", bandpowers, quick, angles=True)
 
 
-def _write_config(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
-    dust, edges = dust_of(bandpowers), bandpowers.bins.edges
+def _covariance(fields: Fields, pairs: FieldPairs, power: Array) -> Array:
+    """BBPower needs every spectrum. One that is not measured gets an error that no model feels."""
+    first, second = (fields.rows(power, [(pair[side],) * 2 for pair in pairs]) for side in (0, 1))
+    covariance, known = (
+        np.diag(_NO_WEIGHT**2 * (first * second).ravel()),
+        measured(fields.bandpowers, pairs),
+    )
+    rows = np.repeat([pair in known for pair in pairs], len(power))
+    covariance[np.ix_(rows, rows)] = fields.covariance(known, total=True)
+    return covariance
 
-    # A negative amplitude can leave the model with no logarithm, and its minimizer is then lost.
-    def flat(name: str, value: float, error: float) -> list[object]:
-        top = prior_range(value, error)
-        return [name, "tophat", [0.0, float(f"{max(value, error):.3g}"), top]]
 
-    def fixed(name: str, value: float) -> list[object]:
-        return [name, "fixed", [float(value)]]
+def _fixed(name: str, value: float) -> list[object]:
+    return [name, "fixed", [float(value)]]
 
-    def power_law(name: str, ratio: float) -> dict[str, object]:
+
+def _gaussian(name: str, value: float, error: float) -> list[object]:
+    return [name, "Gaussian", [float(value), error]]
+
+
+def _flat(name: str, value: float, error: float) -> list[object]:
+    """A negative amplitude can leave the model with no logarithm, and the minimizer lost."""
+    if not error:
+        return _fixed(name, 0)
+    return [name, "tophat", [0.0, float(f"{max(value, error):.3g}"), prior_range(value, error)]]
+
+
+def _component(foreground: Foreground, quick: Fit) -> dict[str, Any]:
+    """Its amplitude is free if the `quick` fit has it, and its index if that has both."""
+    name, letter = foreground.name, foreground.name[0]
+    value, error = getattr(quick, name), getattr(quick, f"{name}_error")
+
+    def power_law(spectrum: str, ratio: float) -> dict[str, object]:
         return {
-            f"amp_d_{name}": flat("amp", ratio * quick.dust, max(ratio, 1) * quick.dust_error),
-            f"alpha_d_{name}": fixed("alpha", dust.slope),
-            f"l0_d_{name}": fixed("ell0", DUST_PIVOT),
+            f"amp_{letter}_{spectrum}": _flat("amp", ratio * value, max(ratio, 1) * error),
+            f"alpha_{letter}_{spectrum}": _fixed("alpha", foreground.slope),
+            f"l0_{letter}_{spectrum}": _fixed("ell0", DUST_PIVOT),
         }
 
-    component = {
-        "name": "Dust",
-        "sed": "Dust",
+    index = "beta_d" if isinstance(foreground, Dust) else "beta_pl", foreground.beta
+    beta = _gaussian(*index, BETA_PRIORS[name]) if quick.synchrotron_error else _fixed(*index)
+    sed = {f"beta_{letter}": beta, f"nu0_{letter}": _fixed("nu0", foreground.pivot)}
+    if isinstance(foreground, Dust):
+        sed["temp_d"] = _fixed("temp", foreground.temperature)
+    return {
+        "name": name.capitalize(),
+        "sed": name.capitalize(),
         "cl": {"EE": "ClPowerLaw", "BB": "ClPowerLaw"},
-        "sed_parameters": {
-            "beta_d": fixed("beta_d", dust.beta),
-            "temp_d": fixed("temp", dust.temperature),
-            "nu0_d": fixed("nu0", DUST_FREQUENCY),
-        },
-        "cl_parameters": {"EE": power_law("ee", dust.ee_ratio), "BB": power_law("bb", 1)},
+        "sed_parameters": sed,
+        "cl_parameters": {"EE": power_law("ee", foreground.ee_ratio), "BB": power_law("bb", 1)},
     }
+
+
+def _systematics(tracers: list[str], *, angles: bool) -> dict[str, object]:
+    """BBPower cannot rotate B without E, even by an angle of 0."""
+
+    def parameters(tracer: str) -> dict[str, object]:
+        angle = {f"angle_{tracer}": _gaussian("angle", 0, _ANGLE_PRIOR)} if angles else {}
+        return {"parameters": {f"gain_{tracer}": _fixed("gain", 1)} | angle}
+
+    return {"bandpasses": {f"bandpass_{n}": parameters(one) for n, one in enumerate(tracers, 1)}}
+
+
+def _write_config(path: Path, bandpowers: Bandpowers, quick: Fit, *, angles: bool) -> None:
+    dust, synchrotron = (_component(one, quick) for one in foregrounds_in(bandpowers).values())
+    prior = ["tophat", [-1.0, 0.0, 1.0]] if quick.synchrotron_error else ["fixed", [0.0]]
+    dust["cross"] = {"epsilon_ds": ["component_2", *prior]}
     stage = {
         "sampler": "maximum_likelihood",
-        "nwalkers": 24,
+        "nwalkers": 2 * (len(bandpowers.bands) * angles + 12),
         "n_iters": 1000,
-        "likelihood_type": "h&l",
+        "likelihood_type": "chi2" if bandpowers.info.get("single_maps") else "h&l",
         "bands": "all",
-        "pol_channels": ["B"],
-        "l_min": edges[0],
-        "l_max": edges[-1],
+        "pol_channels": ["E", "B"] if angles else ["B"],
+        "l_min": bandpowers.bins.edges[0],
+        "l_max": bandpowers.bins.edges[-1],
         "cmb_model": {
             "cmb_templates": list(_TEMPLATES),
             "params": {
-                "r_tensor": flat("r_tensor", quick.r, quick.r_error),
-                "A_lens": fixed("A_lens", 1),
+                "r_tensor": _flat("r_tensor", quick.r, quick.r_error),
+                "A_lens": _fixed("A_lens", 1),
             },
         },
-        "fg_model": {"component_1": component},
+        "fg_model": {"component_1": dust, "component_2": synchrotron},
+        "systematics": _systematics(sorted(map(tracer_name, bandpowers.bands)), angles=angles),
     }
     options = "".join(f"#     --{key}={name} \\\n" for key, name in FILES.items())
     notes = (
@@ -112,9 +162,9 @@ def _write_config(folder: Path, bandpowers: Bandpowers, quick: Fit) -> None:
         "# BBPower's windows cannot mix spectra, so the fiducial's leakage, such as EE to BB, has\n"
         "# been subtracted from the data. That is right as far as the sky's EE is the fiducial's.\n"
         f"# In this folder, run:\n#   mkdir -p out && python -m bbpower BBCompSep \\\n{options}"
-        "#     --config=config.yml --output_dir=out --config_copy=out/config.yml\n"
-        "# For a posterior, set the sampler to emcee.\n"
+        f"#     --config={path.name} --output_dir=out --config_copy=out/config.yml\n"
+        "# For a posterior, set the sampler to emcee. To free a parameter, give it a prior, as in\n"
+        "# [gain, Gaussian, [1.0, 0.01]]. Angles are in degrees.\n"
     )
     settings = {"global": {"compute_dell": False}, "BBCompSep": stage}
-    text = yaml.safe_dump(settings, sort_keys=False, default_flow_style=None)
-    write_text(folder / "config.yml", notes + text)
+    write_text(path, notes + yaml.safe_dump(settings, sort_keys=False, default_flow_style=None))

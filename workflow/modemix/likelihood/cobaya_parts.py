@@ -1,4 +1,4 @@
-"""What fit_r.yaml adds to Cobaya: a fast theory of r, and dust. Only Cobaya imports this."""
+"""What our inputs add to Cobaya: a fast theory of r, and likelihoods. Only Cobaya imports this."""
 
 import sys
 from contextlib import suppress
@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from cobaya.likelihoods.base_classes import CMBlikes
+from cobaya.likelihoods.bicep_keck_2018 import bicep_keck_2018
 from cobaya.log import LoggedError
 from cobaya.theory import Theory
 
@@ -74,6 +75,10 @@ class PortableCMBlikes(CMBlikes):
         needed = super().get_requirements()
         highest = max(_LENSING_LMAX, *needed["Cl"].values())
         return needed | {"Cl": needed["Cl"] | {"bb": highest, "pp": highest}}
+
+
+class PortableBicepKeck(PortableCMBlikes, bicep_keck_2018):
+    """Likewise, with that class's dust, synchrotron and bandpasses."""
 
 
 class CMBlikesWithDust(PortableCMBlikes):

@@ -1,25 +1,30 @@
-"""A quick fit of r and the dust's amplitude to the BB bandpowers, by least squares."""
+"""A quick fit of r and the foregrounds to the BB bandpowers, by least squares."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from modemix.bandpowers.covariance.positive import outer, standardized
 from modemix.bandpowers.nulls import chance, chi_squared_probability
 from modemix.bandpowers.result import Bandpowers
 from modemix.errors import InputError
-from modemix.likelihood.model import ModelSpectra, frequencies_for_dust
-from modemix.likelihood.moving_covariance import MovingCovariance
+from modemix.likelihood.model import ModelSpectra, bands_for, foregrounds_in
+from modemix.likelihood.moving_covariance import MovingCovariance, measured_pairs
 from modemix.spectra import Array
 
 #: What bandpowers can be predicted with, and how the manual calls each.
 MATRICES = {"full": "the full windows", "binned": "J_bb′ alone", "function": "F_ℓ alone"}
 _ROUNDS, _SETTLED = 30, 1e-3
 _FALSE_ALARMS, _MOST_SIGMAS_BELOW_ZERO = 0.01, 4
+# The range of the dust's β, its longest step in one round, and the step of its derivative.
+_BETAS, _BETA_STEP, _BETA_DELTA = (0, 4), 0.5, 1e-3
+_DEGENERATE = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The best fit of r and dust to the BB bandpowers of all pairs of bands.
+    """The best fit of r and the foregrounds to the BB bandpowers of all pairs of bands.
 
     Attributes
     ----------
@@ -33,6 +38,10 @@ class Fit:
         allows for the skewness of bandpowers that have few modes.
     model
         The bandpowers that the fit predicts, in μK², (pairs, 6, bins).
+    synchrotron, synchrotron_error
+        As for dust, at 23 GHz.
+    beta, beta_error
+        The dust's spectral index. Its error is 0 if it was held fixed.
     """
 
     r: float
@@ -43,10 +52,18 @@ class Fit:
     degrees_of_freedom: int
     probability: float
     model: Array
+    synchrotron: float = 0.0
+    synchrotron_error: float = 0.0
+    beta: float = np.nan
+    beta_error: float = 0.0
 
     def __repr__(self) -> str:
-        dust = f", dust = {self.dust:.3g} ± {self.dust_error:.2g}" * bool(self.dust_error)
-        numbers = f"r = {self.r:.4f} ± {self.r_error:.4f}{dust}, χ² = {self.chi2:.1f}"
+        more = "".join(
+            f", {name} = {getattr(self, name):.3g} ± {error:.2g}"
+            for name in ("dust", "synchrotron", "beta")
+            if (error := getattr(self, f"{name}_error"))
+        )
+        numbers = f"r = {self.r:.4f} ± {self.r_error:.4f}{more}, χ² = {self.chi2:.1f}"
         return f"<Fit: {f'{self.problem} {numbers}'.strip()} for {self.degrees_of_freedom}>"
 
     @property
@@ -104,19 +121,57 @@ def _probability(chi2: float, freedom: int, modes: Array, bands: int) -> float:
     return chi_squared_probability(chi2 / scale, freedom / scale) if freedom else np.nan
 
 
+class _Design:
+    """The BB bandpowers that are `used`, as a linear function of r and the amplitudes."""
+
+    def __init__(self, model: ModelSpectra, assumed: Bandpowers, used: Array) -> None:
+        def response(cl: Array) -> Array:
+            return np.einsum("pbtl,tl->pb", assumed.windows[:, 2], cl)
+
+        self._used, length = used, model.base.shape[1]
+        self.base, self._tensor = assumed.predict(model.base)[:, 2][used], response(model.tensor)
+        self._shapes = {
+            name: response(one.spectra(length)) for name, one in model.foregrounds.items()
+        }
+
+    def _column(self, model: ModelSpectra, name: str) -> Array:
+        return (model.scales(name)[:, None] * self._shapes[name])[self._used]
+
+    def columns(self, model: ModelSpectra, *, free_beta: bool) -> Array:
+        """(bandpowers, parameters). That of β is for dust of unit amplitude, and comes last."""
+        columns = [self._tensor[self._used], *(self._column(model, one) for one in self._shapes)]
+        if free_beta:
+            betas = model.foregrounds["dust"].beta + np.array([-0.5, 0.5]) * _BETA_DELTA
+            low, high = (self._column(model.with_beta(beta), "dust") for beta in betas)
+            columns.append((high - low) / _BETA_DELTA)
+        return np.array(columns).T
+
+
+def _inverse(normal: Array) -> Array:
+    sigma, correlation = standardized(normal)
+    if np.linalg.eigvalsh(correlation)[0] < _DEGENERATE:
+        raise InputError(
+            "These bands and bins cannot tell the parameters of the fit apart. Fit fewer, or add "
+            "a band at another frequency."
+        )
+    return np.linalg.inv(correlation) / outer(sigma)
+
+
 def fit(
     bandpowers: Bandpowers,
     *,
     dust: bool = True,
+    synchrotron: bool | None = None,
+    free_beta: bool = False,
     lmin: float = 0,
     lmax: float = np.inf,
     matrix: str = "full",
 ) -> Fit:
-    """Fit r and a dust amplitude to the BB bandpowers, in a moment and with no sampler.
+    """Fit r and the foregrounds to the BB bandpowers, in a moment and with no sampler.
 
     Lensing is that of the built-in ΛCDM, and the spectra that leak into BB are the fiducial's.
     The sample variance follows the best fit. This is a quick look, with Gaussian errors: for a
-    limit on r, use a likelihood code.
+    limit on r, use a likelihood code. A band of one map enters through its cross-spectra.
 
     Parameters
     ----------
@@ -124,6 +179,12 @@ def fit(
         From `analyze` or `read_bandpowers`.
     dust
         Whether to fit dust. Its shape and its scaling between bands are fixed by `data.dust`.
+    synchrotron
+        Whether to fit synchrotron, as fixed by `data.synchrotron`. By default it is fitted if that
+        has an amplitude, and there are several bands.
+    free_beta
+        Whether to fit the dust's spectral index too, between 0 and 4. This needs dust that is
+        well detected in two bands or more.
     lmin, lmax
         Only the bins whose centres lie between these are used.
     matrix
@@ -138,61 +199,66 @@ def fit(
     Raises
     ------
     InputError
-        If there is no BB, too few bins are left, or dust needs a frequency that a band lacks.
+        If there is no BB, too few bins are left, or a band lacks a frequency that is needed.
     """
-    model, assumed = ModelSpectra.of(bandpowers, dust=dust), _windows(bandpowers, matrix)
-    centers, count, bands = bandpowers.bins.centers, 1 + dust, len(bandpowers.bands)
-    used = np.tile((lmin <= centers) & (centers <= lmax), len(bandpowers.pairs))
-    if used.sum() < count:
+    centers, bands = bandpowers.bins.centers, len(bandpowers.bands)
+    if free_beta and (not dust or bands == 1):
+        raise InputError("free_beta: it needs dust to be fitted, in two bands or more.")
+    if synchrotron is None:
+        synchrotron = bands > 1 and foregrounds_in(bandpowers)["synchrotron"].amplitude > 0
+    model = ModelSpectra.of(bandpowers, dust=dust, synchrotron=synchrotron)
+    assumed, bins = _windows(bandpowers, matrix), (lmin <= centers) & (centers <= lmax)
+    used, linear = np.outer(measured_pairs(bandpowers), bins), 1 + len(model.foregrounds)
+    if used.sum() < (count := linear + free_beta):
         raise InputError(
             f"lmin, lmax: they leave {used.sum()} bandpowers for {count} parameters. Widen them: "
             f"the bins' centres run from {centers[0]:g} to {centers[-1]:g}."
         )
-
-    def predicted(*values: float) -> Array:
-        return assumed.predict(model.spectra(*values))
-
-    base = predicted(0)[:, 2].ravel()[used]
-    design = np.array([predicted(*unit)[:, 2].ravel()[used] - base for unit in np.eye(count)]).T
-    data, sky = bandpowers.cl[:, 2].ravel()[used] - base, bandpowers.fiducial
-    assert sky is not None
-    previous, moving = np.full(count, np.inf), MovingCovariance(bandpowers)
-    first, last = np.flatnonzero(used[: len(centers)])[[0, -1]]
+    design, sky = _Design(model, assumed, used), bandpowers.require_fiducial()
+    data, moving = bandpowers.cl[:, 2][used] - design.base, MovingCovariance(bandpowers)
+    previous, beta = np.full(linear, np.inf), foregrounds_in(bandpowers)["dust"].beta
+    (first, last), step = np.flatnonzero(bins)[[0, -1]], 0.0
 
     def weigh(values: Array) -> Array:
         own = covariance.some(covariance.slots, slice(first, last + 1))
         return own.solve(values.reshape(len(own.slots), own.bins, -1)).reshape(values.shape)
 
     for _ in range(_ROUNDS):
-        covariance = moving.at(sky)
-        weighted = weigh(design)
-        errors = np.linalg.inv(design.T @ weighted)
-        best, sigma = errors @ weighted.T @ data, np.sqrt(np.diag(errors))
-        if (np.abs(best - previous) < _SETTLED * sigma).all():
+        if free_beta:
+            model = model.with_beta(beta := float(np.clip(beta + step, *_BETAS)))
+        covariance, columns = moving.at(sky), design.columns(model, free_beta=free_beta)
+        weighted = weigh(columns)
+        normal, projected = columns.T @ weighted, weighted.T @ data
+        best, errors = _inverse(normal[:linear, :linear]) @ projected[:linear], _inverse(normal)
+        sigma = np.sqrt(np.diag(errors))
+        if free_beta:
+            step = np.clip(errors[-1] @ projected / best[1], -_BETA_STEP, _BETA_STEP)
+            sigma[-1] /= abs(best[1])
+        if (np.abs([*best - previous, step][:count]) < _SETTLED * sigma).all():
             break
         # Half steps, since whole ones can swing between two fits.
         sky, previous = (sky + model.spectra(*np.maximum(best, 0))) / 2, best
-    residual, freedom = data - design @ best, len(data) - count
-    chi2 = float(residual @ weigh(residual))
-    (r, amplitude), (r_error, amplitude_error) = np.pad([best, sigma], ((0, 0), (0, 2 - count)))
+    residual, freedom = data - columns[:, :linear] @ best, len(data) - count
+    chi2, names = float(residual @ weigh(residual)), ["r", *model.foregrounds]
+    found: dict[str, Any] = {"dust": 0.0, "dust_error": 0.0, "beta": beta}
+    found |= zip(names, best.tolist(), strict=True)
+    found |= zip((f"{name}_error" for name in [*names, "beta"]), sigma.tolist(), strict=False)
     return Fit(
-        r=float(r),
-        r_error=float(r_error),
-        dust=float(amplitude),
-        dust_error=float(amplitude_error),
+        **found,
         chi2=chi2,
         degrees_of_freedom=freedom,
-        probability=_probability(chi2, freedom, moving.modes()[used[: len(centers)]], bands),
-        model=predicted(*best),
+        probability=_probability(chi2, freedom, moving.modes()[bins], bands),
+        model=assumed.predict(model.spectra(*best)),
     )
 
 
-def fit_each_way(bandpowers: Bandpowers, **options: float | bool) -> dict[str, Fit]:
+def fit_each_way(bandpowers: Bandpowers, **options: Any) -> dict[str, Fit]:
     """The `fit` with each of the `MATRICES` that the bandpowers have."""
     ways = [way for way in MATRICES if way != "function" or bandpowers.function_windows is not None]
-    return {way: fit(bandpowers, matrix=way, **options) for way in ways}  # type: ignore[arg-type]
+    return {way: fit(bandpowers, matrix=way, **options) for way in ways}
 
 
 def can_fit_dust(bandpowers: Bandpowers) -> bool:
     """Whether every band has the frequency that it needs, and there is more than one bandpower."""
-    return all(frequencies_for_dust(bandpowers).values()) and bandpowers.cl[:, 2].size > 1
+    bands = bands_for(foregrounds_in(bandpowers)["dust"], bandpowers)
+    return all(bands.values()) and bandpowers.cl[:, 2].size > 1

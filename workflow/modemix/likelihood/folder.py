@@ -5,9 +5,9 @@ from pathlib import Path
 
 from modemix.bandpowers.handed_on import handed_on
 from modemix.bandpowers.result import Bandpowers
-from modemix.likelihood import bbpower_files, cobaya_files
+from modemix.likelihood import bbpower_files, cobaya_files, cobaya_inputs
 from modemix.likelihood.fit import can_fit_dust, fit
-from modemix.likelihood.model import frequencies_of
+from modemix.likelihood.model import bandpasses_of
 from modemix.products.sacc_file import write_sacc
 from modemix.sky.models import lacks_frequency
 
@@ -34,15 +34,15 @@ def write_likelihood(folder: str | Path, bandpowers: Bandpowers) -> None:
         log.warning("%s", note)
     cobaya, bbpower = folder / "cobaya", folder / "bbpower"
     # Files of earlier data must not pass for these.
-    for place, names in ((cobaya, cobaya_files.INPUT_NAMES), (bbpower, bbpower_files.NAMES)):
+    for place, names in ((cobaya, cobaya_inputs.NAMES), (bbpower, bbpower_files.NAMES)):
         for name in names:
             (place / name).unlink(missing_ok=True)
     write_sacc(folder / "total.sacc", bandpowers, fiducial, total=True)
     cobaya_files.write_datasets(cobaya, bandpowers)
     if "BB" in bandpowers.spectra:
         quick = fit(bandpowers, dust=can_fit_dust(bandpowers))
-        cobaya_files.write_input(cobaya, bandpowers, quick)
-        if unknown := [band for band, known in frequencies_of(bandpowers).items() if not known]:
+        cobaya_inputs.write_input(cobaya, bandpowers, quick)
+        if unknown := [band for band, known in bandpasses_of(bandpowers).items() if not known]:
             log.warning("There are no files for BBPower: %s", lacks_frequency(unknown[0]))
         else:
             bbpower_files.write_bbpower(bbpower, bandpowers, quick)

@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from modemix.bandpowers.fields import FieldPairs, Fields
+from modemix.bandpowers.fields import Field, FieldPairs, Fields
 from modemix.bandpowers.result import Bandpowers
 from modemix.files.atomic import atomic_path
+from modemix.sky.bandpass import Bandpass, recorded_bandpasses
 from modemix.spectra import Array
 
 #: In version 1, TE, EB and TB between two bands were the mean of their two orders.
@@ -43,6 +44,12 @@ def without_leakage(bandpowers: Bandpowers, fiducial: Array) -> Array:
     return Fields(bandpowers).matrices(values, asymmetric=True)
 
 
+def measured(bandpowers: Bandpowers, pairs: FieldPairs) -> list[tuple[Field, Field]]:
+    """Those `pairs` that are not within a band of one map."""
+    single = bandpowers.info.get("single_maps", [])
+    return [(one, two) for one, two in pairs if one[0] != two[0] or one[0] not in single]
+
+
 def tracer_name(band: str) -> str:
     return f"band{band}"
 
@@ -60,10 +67,10 @@ def write_spectra_as_sacc(
 
     fields, windows = Fields(bandpowers), own_windows(bandpowers)
     file, ell = sacc.Sacc(), np.arange(windows.shape[-1])
-    for band in bandpowers.bands:
-        # A narrow bandpass at the band's frequency, and a beam that the windows already hold.
-        frequency = bandpowers.info.get("frequencies", {}).get(band) or np.nan
-        nu, bandpass = frequency + np.array([-0.5, 0, 0.5]), np.array([0.0, 1.0, 0.0])
+    for band, known in recorded_bandpasses(bandpowers.info, bandpowers.bands).items():
+        # The windows already hold the beam.
+        own = known or Bandpass.of(np.nan)
+        nu, bandpass = own.frequencies, own.transmission
         file.add_tracer(
             "NuMap", tracer_name(band), quantity="cmb_polarization", spin=2, nu=nu,
             bandpass=bandpass, ell=ell, beam=np.ones(len(ell)), nu_unit="GHz", map_unit="uK_CMB",
@@ -90,6 +97,7 @@ def write_sacc(
     pairs = [((one, x), (two, y)) for one, two in bands for x, y in map(tuple, names)]
     if bandpowers.asymmetry:
         pairs += [((a, y), (b, x)) for (a, x), (b, y) in pairs if a != b and x != y]
+    pairs = measured(bandpowers, pairs)
     covariance = Fields(bandpowers).covariance(pairs, total=total)
     holds = "noise, sample variance and the matrices' error" if total else "noise alone"
     note = f"Corrected C_l in uK^2. The covariance holds {holds}."

@@ -78,14 +78,24 @@ def nulls(found: Bandpowers) -> Table:
 
 def fits(found: Mapping[str, Fit]) -> Table:
     best = found["full"]
+    more = ["Synchrotron (μK²)"] * bool(best.synchrotron_error)
     return [
-        ["Predicted with", "r", "Shift", "Dust (μK²)", "χ² / degrees of freedom", "Probability"]
+        [
+            "Predicted with",
+            "r",
+            "Shift",
+            "Dust (μK²)",
+            *more,
+            "χ² / degrees of freedom",
+            "Probability",
+        ]
     ] + [
         [
             MATRICES[way],
             f"{one.r:.4f} ± {one.r_error:.4f}",
             f"{(one.r - best.r) / best.r_error:+.2f}σ" * (one is not best),
             f"{one.dust:.3g} ± {one.dust_error:.2g}" if one.dust_error else "not fitted",
+            *[f"{one.synchrotron:.3g} ± {one.synchrotron_error:.2g}"] * len(more),
             f"{one.chi2:.1f} / {one.degrees_of_freedom}",
             chance(one.probability),
         ]

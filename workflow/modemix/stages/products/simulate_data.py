@@ -27,9 +27,13 @@ class SimulateDataStage(Stage):
             return "unused"
         sky = self.plan.theory_fingerprint(self.settings.sky)
         dependencies: list[Any] = [sky, self.settings.model_dump(include={"noise", "split_signal"})]
-        if self.settings.r is not None or self.settings.dust:
-            dusty = self.settings.dust and DataMaps(self.experiment).frequencies
-            dependencies += [self.settings.r, self.settings.dust, dusty]
+        data, dust = DataMaps(self.experiment), self.settings.dust
+        if self.settings.r is not None or dust:
+            dependencies += [self.settings.r, dust, dust and data.frequencies]
+        if self.settings.synchrotron:
+            dependencies += [self.settings.synchrotron, data.frequencies]
+        if dust or self.settings.synchrotron:
+            dependencies += filter(None, [data.measured_bandpasses])
         dependencies += [self.experiment.sky_length] * self.config.aliasing
         maps = self.context.fingerprints.band_maps
         return fingerprint(self.version, maps, [*dependencies, self.config.sky_lmax])
