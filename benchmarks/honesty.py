@@ -108,26 +108,49 @@ def honesty(sets: Iterator[modemix.Bandpowers]) -> dict[str, Any]:
     """Each data set's figures, stacked along a first axis."""
     rows: dict[str, list[Any]] = {}
     for found in sets:
-        residual = found.cl - found.predict(found.fiducial)
-        chi2 = residual.ravel() @ solve(found.total_covariance, residual.ravel())
-        fit = modemix.fit(found)
-        pairs = range(len(found.pairs))
-        nulls = [[null.chi_squared(pair)[2] for pair in pairs] for null in found.nulls.values()]
-        own = {"residual": residual, "error": found.total_error, "chi2": chi2 / residual.size}
-        for key, value in (own | {"nulls": nulls, "r": fit.r, "r_error": fit.r_error}).items():
+        residual, fit = found.cl - found.predict(found.fiducial), modemix.fit(found)
+        held = np.isfinite(residual.ravel())
+        flat = residual.ravel()[held]
+        chi2 = flat @ solve(found.total_covariance[np.ix_(held, held)], flat) / len(flat)
+        nulls = [
+            [
+                [null.chi_squared(pair, one)[2] for one in (*SPECTRA, SPECTRA)]
+                for pair in null.tested
+            ]
+            for null in found.nulls.values()
+        ]
+        own = {"residual": residual, "error": found.total_error, "chi2": chi2, "r": fit.r}
+        own |= {"nulls": np.array(nulls)[..., -1], "nulls by spectrum": np.array(nulls)[..., :-1]}
+        own |= {"r_error": fit.r_error, "matrix_error": found.matrix_error}
+        for key, value in own.items():
             rows.setdefault(key, []).append(value)
     return {key: np.array(values) for key, values in rows.items()}
 
 
+def bias_pulls(found: dict[str, Any]) -> np.ndarray:
+    """(pairs, 6, bins): the mean residual, over its error and that of the matrices together."""
+    residuals = found["residual"]
+    error = residuals.std(axis=0, ddof=1) / len(residuals) ** 0.5
+    return residuals.mean(axis=0) / np.hypot(error, found["matrix_error"][0])
+
+
 def error_figures(found: dict[str, Any]) -> dict[str, Any]:
     """Stated over scatter is the root of the mean ratio of variances, over pairs and bins."""
-    ratio = (found["error"] ** 2).mean(axis=0) / found["residual"].var(axis=0, ddof=1)
-    nulls = found["nulls"].reshape(len(found["nulls"]), -1).T
+    scatter = found["residual"].std(axis=0, ddof=1)
+    ratio = (found["error"] ** 2).mean(axis=0) / scatter**2
+    nulls, each = found["nulls"].reshape(len(found["nulls"]), -1).T, found["nulls by spectrum"]
+    bias = np.abs(found["residual"].mean(axis=0) / scatter)
     return {
         "chi2 per bandpower": float(found["chi2"].mean()),
-        f"stated/scatter {'/'.join(SPECTRA)}": np.sqrt(ratio[..., 1:].mean(axis=(0, 2))).tolist(),
-        "the same in bin 1": np.sqrt(ratio[..., 0].mean(axis=0)).tolist(),
+        f"stated/scatter {'/'.join(SPECTRA)}": (np.nanmean(ratio[..., 1:], (0, 2)) ** 0.5).tolist(),
+        "the same in bin 1": np.sqrt(np.nanmean(ratio[..., 0], axis=0)).tolist(),
+        "the lowest bandpower's": np.sqrt(np.nanmin(ratio, axis=(0, 2))).tolist(),
+        "the highest bandpower's": np.sqrt(np.nanmax(ratio, axis=(0, 2))).tolist(),
+        "largest bias, in sigma of one set": np.nanmax(bias, axis=(0, 2)).tolist(),
+        "the same over its own error": np.nanmax(np.abs(bias_pulls(found)), axis=(0, 2)).tolist(),
         "null probabilities: mean, below 0.05": [float(nulls.mean()), float((nulls < 0.05).mean())],
+        "their mean for each spectrum": each.mean(axis=(0, 1, 2)).tolist(),
+        "and the share below 0.05": (each < 0.05).mean(axis=(0, 1, 2)).tolist(),
         "null tests' KS probabilities": [float(kstest(one, "uniform").pvalue) for one in nulls],
     }
 

@@ -13,6 +13,7 @@ from modemix.config.in_python import Settings
 from modemix.errors import InputError
 from modemix.experiment.experiment import Experiment
 from modemix.experiment.matrices import Matrices
+from modemix.experiment.outside import with_band_limits
 from modemix.experiment.splitting import splitting_of
 from modemix.files.notes import assumptions, collected
 from modemix.in_process import Simulation
@@ -24,7 +25,7 @@ AnyConfig: TypeAlias = Mapping[str, Any] | Config | str | os.PathLike[str]
 
 
 def _experiment(config: Config) -> Experiment:
-    return Experiment(config, Path(tempfile.gettempdir()))
+    return Experiment(with_band_limits(config), Path(tempfile.gettempdir()))
 
 
 def _measured(experiment: Experiment, simulation: Simulation, progress: bool) -> Matrices:
@@ -50,7 +51,8 @@ def measure(
     config
         The settings, as a dict or as the path of a YAML or JSON file. Every key has a default.
         If it has `data` or `validation`, all else that `analyze` needs is re-observed too: the
-        template, and the test skies that calibrate the sample variance. The splits are not read.
+        template, the skies through its splits, and the test skies that calibrate the sample
+        variance. Of the data, only outside maps are read.
     observer
         Your pipeline, in place of the config's `observer`. It is called as
         `observer(maps, receiver)`, with float64 skies of shape (n, 3, npix) in μK and the
@@ -116,10 +118,10 @@ def analyze(
         Each band's maps, by its name, in place of those of the config's `data`: an array of shape
         (splits, 3, npix), or (splits, 3, ny, nx) on CAR, or the files as `data.splits` takes them.
         An array holds I, Q and U in μK, in RING order and the COSMO convention, with 0, NaN or
-        UNSEEN where there are no data. Each band needs four splits or more, with independent noise.
+        UNSEEN where there are no data. A band's splits must have independent noise.
     matrices
-        What `measure` gave for this config, or the workflow's matrices by pair and kind. No sky is
-        then re-observed, and what does not depend on the maps is worked out only for the first
+        What `measure` gave for this config, or the workflow's matrices by pair and kind. No column
+        is then re-observed, and what does not depend on the maps is worked out only for the first
         data set. Without it, the matrices are measured first.
 
     Returns

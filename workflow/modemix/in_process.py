@@ -3,7 +3,7 @@
 import logging
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from modemix.experiment.bandpowers import bandpowers_of_skies
+from modemix.experiment.both_orders import block_names, matrix_of
 from modemix.experiment.experiment import Experiment
 from modemix.experiment.observing import Observing, Prepared
 from modemix.experiment.reference import ReferenceDraws, as_reference
@@ -76,8 +77,8 @@ class Simulation:
         config, experiment, call, per_map = self._config, self._experiment, 0.0, 0.0
         for receiver in config.receivers:
             # A missing file or function is refused before the first sky is drawn.
-            config.observer.files(experiment.setups(receiver)[0])
-            if config.observer.is_checked and config.check_observer:
+            (kind := config.observer_of(receiver)).files(experiment.setups(receiver)[0])
+            if kind.is_checked and config.check_observer:
                 checkup = experiment.first_check(receiver)
                 for problem in checkup.problems:
                     log.warning("Warning, receiver %s: %s", receiver.name, problem)
@@ -108,10 +109,14 @@ class Simulation:
             @cache
             def build(pair: str, kind: str) -> TransferMatrix:
                 sets = [plan.column_sets[name] for name in plan.sets_of(kind)]
-                index = list(config.pairs).index(pair)
-                found = (stack([self._mean(one)[index] for one in own]) for own in sets)
+                names = block_names(config.pairs, ordered := plan.splitting.ordered)
+
+                def means(name: str) -> Iterator[Estimate]:
+                    index = names.index(name)
+                    return (stack([self._mean(one)[index] for one in own]) for own in sets)
+
                 notes = plan.notes(pair, self._cautions)
-                return self._experiment.build_matrix(pair, kind, sets[0], *found, **notes)
+                return matrix_of(self._experiment, ordered, pair, kind, sets[0], means, **notes)
 
             matrices = {
                 pair: {kind: build(pair, kind) for kind in config.kinds} for pair in config.pairs

@@ -8,6 +8,7 @@ rule bandpowers:
         test_skies=stage.reads("work/spectra/{fingerprint}/{batch}.npz"),
         simulated_splits=stage.reads("work/splits/{fingerprint}/splits.npz"),
         leakage=stage.reads("work/leakage/{receiver}/leakage.npz"),
+        split_skies=stage.reads("work/split_skies/{fingerprint}/{band}.npz"),
         coadd_weights=stage.reads("work/shares/{fingerprint}/shares.npz"),
         stamp=stage.reads("work/stamps/{product}.{fingerprint}"),
     output:

@@ -4,5 +4,6 @@ if modemix.run.config.data:
 
     include: "simulate_data.smk"
     include: "leakage.smk"
+    include: "split_skies.smk"
     include: "bandpowers.smk"
     include: "likelihood.smk"

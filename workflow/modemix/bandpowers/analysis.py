@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,13 @@ import numpy as np
 from modemix.bandpowers.correction import Correction
 from modemix.bandpowers.covariance.blocks import BinBlocks, Scope
 from modemix.bandpowers.covariance.equivalent_sky import EquivalentSky
-from modemix.bandpowers.covariance.noise import measure_noise, scatter_of
-from modemix.bandpowers.covariance.noise_covariance import NoiseCovariance
+from modemix.bandpowers.covariance.instruments import Instruments
+from modemix.bandpowers.covariance.leftover import Leftover
+from modemix.bandpowers.covariance.noise import Noise
+from modemix.bandpowers.covariance.noise_covariance import (
+    NoiseCovariance,
+)
+from modemix.bandpowers.covariance.null_covariance import null_moments
 from modemix.bandpowers.covariance.positive import outer
 from modemix.bandpowers.covariance.quadratic import Quadratic, reach_of
 from modemix.bandpowers.covariance.sample_variance import TestSkies, by_rule, calibrated
@@ -20,13 +27,18 @@ from modemix.bandpowers.layout import Layout
 from modemix.bandpowers.nulls import NullTest, coefficients, usual_groups
 from modemix.bandpowers.result import Bandpowers, covariance_fields
 from modemix.estimate.linear import Operator
-from modemix.spectra import Array
+from modemix.spectra import SPECTRA, Array
+from modemix.transfer.columns.crossing import Crossing
 
 # A matrix has few deviations, so their correlations are faded out over this many bins.
 _CORRELATED_BINS = 4
 # Two bands can share their sky so closely that the variance of a difference falls below rounding.
 # This share of each bandpower's variance is therefore added as its own.
 _FLOOR = 1e-8
+
+
+def _padded(deviations: Array, count: int) -> Array:
+    return np.pad(deviations, ((0, count - len(deviations)), (0, 0), (0, 0)))
 
 
 class Analysis:
@@ -81,6 +93,7 @@ class Analysis:
         fixed += self._matrix_covariance()
         #: The part of the total covariance that is the same for all data.
         self._fixed = fixed
+        self._has_tests = bool(tests)
 
     def _unmixed(self, observed: Array) -> Array:
         """J_bb′⁻¹ on several sets of bandpowers, (n, pairs, 6, bins)."""
@@ -89,70 +102,129 @@ class Analysis:
     def _matrix_covariance(self) -> BinBlocks:
         """From that of the observed bandpowers that the matrices predict, within each spectrum."""
         layout, scope, found = self._layout, self._scope, self.correction.deviations
-        found = found if scope.is_whole or not len(found) else self._unmixed(found)
-        deviations = np.zeros((scope.bins, len(layout), len(found)))
-        deviations[:, : layout.symmetric] = found.reshape(-1, layout.symmetric, scope.bins).T
-        own = scope.joined(deviations[:, scope.slots], fading(scope.bins, _CORRELATED_BINS))
-        own.values[:] *= scope.alike(layout.spectrum)
+        each = [self.correction.asymmetric.get(pair) for pair in self.correction.orders]
+        parts = [found.reshape(len(found), layout.symmetric, scope.bins)]
+        parts += [one.deviations if one else np.zeros((0, 3, scope.bins)) for one in each]
+        count = max(map(len, parts))
+        deviations = np.vstack([np.moveaxis(_padded(one, count), 0, -1) for one in parts])
+        if count and not scope.is_whole:
+            deviations = self._unmixing(deviations)
+        own = scope.joined(
+            deviations[scope.slots].swapaxes(0, 1), fading(scope.bins, _CORRELATED_BINS)
+        )
+        own.values[:] *= scope.alike(layout.spectrum * layout.sign)
         return self._unmixing.of_covariance(own) if scope.is_whole else own
 
-    def _corrected_spectra(self, observed: Array) -> tuple[Array, Array]:
-        """From bandpowers (slots, bins) to corrected spectra and asymmetries."""
+    def _as_spectra(self, pseudo: Array) -> Array:
+        """From pseudo-spectra (ℓ, fields, fields) to corrected spectra (pairs, 6, bins)."""
+        observed = self._quadratic.bandpowers(self._layout, pseudo)
         corrected = np.full(observed.shape, np.nan)
         corrected[self._wanted] = self._unmixing(observed)[self._wanted]
-        return self._layout.split(corrected)
+        return self._layout.split(corrected)[0]
 
-    def _null(self, group: Sequence[int], cross: Array, noise: NoiseCovariance) -> NullTest:
-        weights, count = coefficients(group, len(cross)), len(self._layout.pairs)
-        observed = np.zeros((len(self._layout), cross.shape[-1]))
-        observed[: 6 * count] = np.tensordot(weights, cross, 2).reshape(6 * count, -1)
-        cl, inverse = self._corrected_spectra(observed)[0], self._unmixing.of_pairs
-        own = inverse @ noise.of_null(weights) @ inverse.mT
-        own = (own + own.mT) / 2
-        own[:, ~outer(np.isfinite(cl[0]).ravel())] = np.nan
-        return NullTest(tuple(group), cl, own)
+    def leftover(self, maps: Sequence[Array]) -> Leftover:
+        """From one instrument's maps of noiseless skies, each (splits, pixels, 3, skies)."""
+        return Leftover.of(self._quadratic, maps)
+
+    def _null(
+        self, half: Sequence[int], cross: Array, pairs: Array, noise: Noise, sky: Leftover | None
+    ) -> NullTest:
+        """Of the instrument that has these `pairs` of bands."""
+        n, inverse = noise.splits, self._unmixing.of_pairs[pairs]
+        weights, shape = coefficients(half, n), cross.shape[2:]
+        mean, own, spread = null_moments(self._quadratic, noise, weights, sky)
+        found, covariance = (
+            np.full((3, *shape), np.nan),
+            np.full(self._unmixing.of_pairs.shape, np.nan),
+        )
+        observed = np.tensordot(weights, cross[:n, :n, pairs], 2) - mean
+        for corrected, given in zip(found, (observed, mean), strict=False):
+            corrected[pairs] = (inverse @ given.reshape(len(pairs), -1, 1)).reshape(given.shape)
+        found[2, pairs], own = spread, inverse @ own @ inverse.mT
+        covariance[pairs], lacking = (own + own.mT) / 2, ~np.isin(SPECTRA, self.correction.wanted)
+        found[:, :, lacking] = covariance[:, ~outer(~lacking.repeat(shape[-1]))] = np.nan
+        return NullTest(tuple(half), found[0], covariance, found[1], found[2])
+
+    def _nulls(
+        self, cross: Array, instruments: Instruments, halves: Mapping[str, Sequence[int]] | None
+    ) -> dict[str, NullTest]:
+        """Those of a second instrument have its first band in their names."""
+        found: dict[str, NullTest] = {}
+        each = zip(instruments.groups, instruments.noises, instruments.leftovers, strict=True)
+        for bands, noise, leftover in compress(each, instruments.differ):
+            is_users = halves is not None and noise.splits == len(cross)
+            suffix = f" ({self.correction.bands[bands[0]]})" * bool(found)
+            pairs = self._layout.pairs_within(bands)
+            for name, half in ((halves or {}) if is_users else usual_groups(noise.splits)).items():
+                found[name + suffix] = self._null(half, cross, pairs, noise, leftover)
+        return found
+
+    def _covariances(self, instruments: Instruments, slots: Array) -> list[BinBlocks]:
+        """Of noise alone, and the total."""
+        model = partial(NoiseCovariance, self._scope, self._quadratic, instruments)
+        power, left, splits = instruments.power, instruments.left, instruments.splits
+        # A split's noise meets the mean of all the others, with what is left over in that.
+        alone = model(power).of_mean(instruments.sky + left * splits / np.maximum(splits - 1, 1))
+        # The leftover adds to the variance as noise does, unless test skies have shown it.
+        total = model(power + left * (not self._has_tests)).of_mean(self._equivalent.pseudo)
+        alone, total = map(self._unmixing.of_covariance, (alone, total))
+        total += self._fixed
+        return [one.some(slots).make_positive() for one in (alone, total)]
+
+    def _info(self, instruments: Instruments) -> dict[str, Any]:
+        bands, counts = self.correction.bands, instruments.splits[::3].tolist()
+        errors = instruments.by_field([one.error for one in instruments.noises]).round(4)
+        info: dict[str, Any] = {
+            "splits": max(counts),
+            "splits_by_band": dict(zip(bands, counts, strict=True)),
+            "single_maps": [*compress(bands, (count == 1 for count in counts))],
+            "spectra": list(self.correction.wanted),
+            "noise_simulations": instruments.noises[0].simulations,
+            "noise_error": dict(
+                zip(bands, errors.reshape(len(bands), 3, -1).tolist(), strict=True)
+            ),
+            "split_skies": max(len(one.cross) if one else 0 for one in instruments.leftovers),
+        }
+        if info["noise_simulations"]:
+            both = instruments.left_out, instruments.power + instruments.left
+            ratio = np.divide(*map(self._as_spectra, both))[self._layout.autos, :3].mean(axis=2)
+            info["noise_over_simulated"] = np.nan_to_num(ratio, nan=1).tolist()
+        return info
 
     def __call__(
         self,
-        maps: Array,
-        simulations: Iterable[Array] = (),
-        groups: Mapping[str, Sequence[int]] | None = None,
+        maps: Sequence[Array],
+        simulations: Iterable[Sequence[Array]] = (),
+        halves: Mapping[str, Sequence[int]] | None = None,
         cross: Array | None = None,
+        crossing: Crossing | None = None,
+        leftovers: Sequence[Leftover | None] = (),
     ) -> Bandpowers:
-        """For maps (bands, splits, the mask's pixels, 3) in μK.
+        """For each band's maps (splits, the mask's pixels, 3) in μK.
 
-        `simulations` are of their noise, each in the same shape. `groups` names the null tests.
-        `cross` is the maps' `Correction.cross_spectra`, if those are known.
+        `simulations` are of their noise, each in the same shape. `halves` names the null tests.
+        `cross` is the maps' `Correction.cross_spectra`, if those are known. By default, bands with
+        as many splits are of one instrument. `leftovers` are those of the `Crossing.groups`.
         """
-        cross = self.correction.cross_spectra(maps) if cross is None else cross
-        layout, quadratic, found = self._layout, self._quadratic, self.correction.of_spectra(cross)
-        own, mean = scatter_of(quadratic, maps), maps.mean(axis=1, keepdims=True)
-        simulated = (scatter_of(quadratic, one, mean) for one in simulations)
-        noise = measure_noise(quadratic, own, simulated)
-        model = NoiseCovariance(self._scope, quadratic, noise)
-        skies = noise.sky, self._equivalent.pseudo
-        alone, total = (self._unmixing.of_covariance(model.of_mean(sky)) for sky in skies)
-        total += self._fixed
-        alone, total = (one.some(self._wanted).make_positive() for one in (alone, total))
-        groups = usual_groups(len(cross)) if groups is None else groups
-        asymmetry = self._corrected_spectra(quadratic.bandpowers(layout, noise.sky))[1]
-        power, of_data = (
-            self._corrected_spectra(quadratic.bandpowers(layout, one / noise.splits))[0]
-            for one in (noise.power, own.noise)
+        correction, layout, quadratic = self.correction, self._layout, self._quadratic
+        cross = correction.cross_spectra(maps) if cross is None else cross
+        crossing = crossing or Crossing([*map(len, maps)], [0] * len(maps))
+        found, groups = correction.of_spectra(cross, crossing), crossing.groups
+        leftovers = leftovers or [None] * len(groups)
+        expected = self._equivalent.pseudo
+        instruments = Instruments(quadratic, groups, maps, simulations, leftovers, expected)
+        held = layout.slots_of(
+            correction.wanted, np.flatnonzero(np.equal(crossing.counts, 1)).tolist()
         )
-        info: dict[str, Any] = {"splits": len(cross), "spectra": list(self.correction.wanted)}
-        info["noise_simulations"] = noise.simulations
-        if noise.simulations:
-            ratio = (of_data[layout.autos, :3] / power[layout.autos, :3]).mean(axis=2)
-            info["noise_over_simulated"] = np.nan_to_num(ratio, nan=1).tolist()
+        alone, total = self._covariances(instruments, held)
+        observed = layout.split(quadratic.bandpowers(layout, instruments.sky))[1]
+        asymmetry = correction.asymmetries(observed, found["cl"] + found["offset"])
         return Bandpowers(
             **found,
-            info=info,
-            **covariance_fields(layout, alone, total, asymmetry),
-            noise=power,
+            info=self._info(instruments),
+            **covariance_fields(layout, alone, total, asymmetry, correction.order_windows),
+            noise=self._as_spectra(instruments.power),
             leaked=self._equivalent.leaked,
-            fiducial=self.correction.sky,
-            nulls={name: self._null(group, cross, model) for name, group in groups.items()}
-            if own.noise.any()
-            else {},
+            fiducial=correction.sky,
+            nulls=self._nulls(cross, instruments, halves),
         )

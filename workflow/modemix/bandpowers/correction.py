@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 
+from modemix.bandpowers.orders import OrderWindows, PairOrders
 from modemix.bins import Bins
 from modemix.estimate.interface import MaskedEstimator
 from modemix.spectra import SPECTRA, Array
+from modemix.transfer.asymmetric import Asymmetric
 from modemix.transfer.binning import binning_error
+from modemix.transfer.columns.crossing import Crossing
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.solve import solved_columns
 
@@ -101,55 +105,94 @@ class Correction:
         self.estimator, self.bands, self.pairs = estimator, list(bands), pairs
         self.spectra, self.sky = spectra, sky
         self.wanted = [name for name in spectra if name in wanted]
+        #: Of the pairs whose two orders were both measured.
+        self.asymmetric: dict[str, Asymmetric] = {}
         self.binned, rows, deltas, deviations = {}, [], [], []
         for pair, cl in zip(pairs, sky, strict=True):
             binned, fine = matrices(pair)
             assert binned.bins
             self.binned[pair], self.bins = binned, binned.bins
             own = fine.binned_rows(binned.bins)
+            if fine.asymmetric:
+                self.asymmetric[pair] = fine.asymmetric
             rows.append(own.astype(np.float32) if len(pairs) * own.size > _MOST_DOUBLES else own)
             deltas.append(binning_error(fine, binned.bins, fine.fiducial))
             # A J_bb′ that was made from the other matrix has no error of its own.
             both = [binned.in_band] * ("precision" not in binned.info) + [fine]
-            deviations.append([_deviations(one, cl, binned.bins) for one in both])
+            deviations.append([deviations_for(one, cl, binned.bins) for one in both])
         #: (pairs, 6, bins, 6, ℓ′): the response of observed bandpowers to true spectra
         self.rows, self._deltas = np.array(rows), np.array(deltas)
         #: (deviations, pairs, 6, bins): the Monte Carlo errors of both matrices' predictions
         self.deviations = np.stack([np.concatenate(both) for both in deviations], axis=1)
-        self._windows = self.unmixed(self.rows)
+        self._windows = self.unmixed(self.rows, self.rows.dtype)
+        #: Of each pair of different bands, and the windows of those that have both orders.
+        self.orders, self.order_windows = dict[str, PairOrders](), dict[str, OrderWindows]()
+        for (pair, (one, two)), windows, cl in zip(pairs.items(), self._windows, sky, strict=True):
+            if one != two:
+                self.orders[pair] = PairOrders(
+                    self.binned[pair], self.asymmetric.get(pair), spectra
+                )
+            if blocks := self.asymmetric.get(pair):
+                columns = unmix(self.binned[pair], blocks.columns, spectra)
+                self.order_windows[pair] = self.orders[pair].windows(windows, columns, cl)
 
-    def unmixed(self, values: Array) -> Array:
+    def unmixed(self, values: Array, dtype: Any = float) -> Array:
         """Each pair's J_bb′⁻¹ on `values`, (pairs, 6, bins, ...)."""
         both = zip(self.binned.values(), values, strict=True)
-        found = np.empty(values.shape, values.dtype)
+        found = np.empty(values.shape, dtype)
         for result, (matrix, own) in zip(found, both, strict=True):
             result[:] = unmix(matrix, own, self.spectra)
         return found
 
-    def of_spectra(self, cross: Array) -> dict[str, Any]:
-        """`correct_mean` for the mean of the `cross_spectra` between different splits."""
-        mean = cross[~np.eye(len(cross), dtype=bool)].mean(axis=0)
-        return correct_mean(
+    def of_spectra(self, cross: Array, crossing: Crossing | None = None) -> dict[str, Any]:
+        """`correct_mean` for the mean of those `cross_spectra` whose splits share no noise."""
+        crossing = crossing or Crossing.alike(len(self.bands), len(cross))
+        first, second = np.triu_indices(len(self.bands))
+        of_all, of_own = (one[first, second, None, None] for one in crossing.factors)
+        mean = of_all * cross.sum(axis=(0, 1)) + of_own * np.trace(cross)
+        found = correct_mean(
             mean, self.pairs, self.binned, self._windows, self._deltas, self.spectra, self.wanted
         )
+        for name in "cl", "matrix_error", "observed":
+            found[name][(first == second) & (np.array(crossing.counts)[first] == 1)] = np.nan
+        return found
 
-    def cross_spectra(self, maps: Array) -> Array:
-        """Bandpowers between each two splits, (splits, splits, pairs, 6, bins).
+    def asymmetries(self, observed: Array, spectra: Array) -> Array:
+        """Corrected ones, (pairs of different bands, 3, bins), given the `cl` plus the `offset`."""
+        of_pair, found = dict(zip(self.pairs, spectra, strict=True)), np.empty(observed.shape)
+        for own, given, (pair, orders) in zip(found, observed, self.orders.items(), strict=True):
+            own[:] = orders.corrected(given, of_pair[pair], self.order_windows.get(pair))
+        return found * np.where(np.isin(SPECTRA[3:], self.wanted), 1, np.nan)[:, None]
 
-        The maps are (bands, splits, the mask's pixels, 3), in μK. Their mean is transformed by
-        itself, so that single precision does not lose the noise beside a bright sky.
-        """
-        mean = maps.mean(axis=1, keepdims=True, dtype=np.float64)
-        parts = np.concatenate([maps - mean, mean], axis=1, dtype=np.float32)
-        each = parts.reshape(-1, *parts.shape[2:]).transpose(1, 2, 0)
-        pseudo = self.estimator.pseudo_spectra(each[..., None])[0].astype(np.float64)
-        binned = self.estimator.bandpowers(pseudo, self.bins)
-        by_band, place = binned.reshape(*parts.shape[:2] * 2, len(SPECTRA), -1), self.bands.index
-        found = np.stack([by_band[place(a), :, place(b)] for a, b in self.pairs.values()], axis=2)
-        return found[:-1, :-1] + found[:-1, -1:] + found[-1:, :-1] + found[-1, -1]
+    def cross_spectra(self, maps: Sequence[Array]) -> Array:
+        """`between_splits`, for each band's maps (splits, the mask's pixels, 3) of one sky."""
+        return between_splits(self.estimator, self.bins, [one[..., None] for one in maps])[0]
 
 
-def _deviations(matrix: TransferMatrix, cl: Array, bins: Bins) -> Array:
+def between_splits(estimator: MaskedEstimator, bins: Bins, maps: Sequence[Array]) -> Array:
+    """Bandpowers (skies, splits, splits, pairs, 6, bins), and 0 for a split that a band lacks.
+
+    Each band's maps are (splits, the mask's pixels, 3, skies), in μK. Their mean is transformed by
+    itself, so that single precision does not lose the noise beside a bright sky.
+    """
+    parts, places, most = list[Array](), [], max(map(len, maps))
+    for own in maps:
+        mean, start = own.mean(axis=0, dtype=np.float64), len(parts)
+        parts += [(one - mean).astype(np.float32) for one in own if len(own) > 1] + [mean]
+        # Each split is its difference plus the mean.
+        sums = np.eye(most, len(parts) - start)
+        sums[:, -1], sums[len(own) :] = 1, 0
+        places.append((slice(start, len(parts)), sums))
+    pseudo = estimator.pseudo_spectra(np.stack(parts, axis=2, dtype=np.float32))
+    binned = np.array([estimator.bandpowers(one.astype(np.float64), bins) for one in pseudo])
+    each = [
+        np.einsum("ia,kabsl,jb->kijsl", left, binned[:, one, two], right, optimize=True)
+        for (one, left), (two, right) in combinations_with_replacement(places, 2)
+    ]
+    return np.stack(each, axis=3)
+
+
+def deviations_for(matrix: TransferMatrix, cl: Array, bins: Bins) -> Array:
     """Of its bandpowers for `cl`, (deviations, 6, bins). An error that is unknown counts as 0."""
     inputs = matrix.inputs(cl).astype(np.float32)
     found = matrix.uncertainty.through(lambda values: np.tensordot(values, inputs, 2))

@@ -9,7 +9,7 @@ import numpy as np
 from modemix.bandpowers.covariance.positive import outer, standardized
 from modemix.bandpowers.layout import Layout
 from modemix.bandpowers.result import Bandpowers
-from modemix.spectra import MODES, Array, spectrum_index
+from modemix.spectra import MODES, SPECTRA, Array, spectrum_index
 
 #: A band, and T, E or B.
 Field: TypeAlias = tuple[str, str]
@@ -35,6 +35,26 @@ class Fields:
         pairs = [set(pair) for pair in self.bandpowers.pairs.values()]
         return pairs.index({one[0], two[0]}), spectrum_index(one[1] + two[1])
 
+    def windows(self, one: Field, two: Field) -> tuple[Array, Array]:
+        """Of two fields in this order: the windows (bins, 6, ℓ) on a sky with XY = YX, and the
+        offset (bins,)."""
+        found, (pair, spectrum) = self.bandpowers, self.place(one, two)
+        windows, offset = found.windows[pair, spectrum], found.offset[pair, spectrum]
+        name, (first, _) = [*found.pairs.items()][pair]
+        own = found.asymmetry and found.asymmetry.windows.get(name)
+        if not own or one[1] == two[1]:
+            return windows, offset
+        sign = 1 if (one[0] == first) == (one[1] == SPECTRA[spectrum][0]) else -1
+        return windows + sign * own.rows[spectrum - 3, :, :6], offset + sign * own.offset[
+            spectrum - 3
+        ]
+
+    def is_measured(self, one: Field, two: Field) -> bool:
+        """Whether the data hold their spectrum. A band of one map has none with itself."""
+        found = self.bandpowers
+        is_single = one[0] == two[0] and one[0] in found.info.get("single_maps", ())
+        return SPECTRA[spectrum_index(one[1] + two[1])] in found.spectra and not is_single
+
     def _index(self, pairs: FieldPairs) -> list[tuple[int, int]]:
         return [(self._every.index(one), self._every.index(two)) for one, two in pairs]
 
@@ -56,9 +76,7 @@ class Fields:
 
     def pairs(self, fields: Sequence[Field]) -> list[tuple[Field, Field]]:
         """Each two of some fields once, if the data hold their spectrum."""
-        held = [*map(spectrum_index, self.bandpowers.spectra)]
-        every = combinations_with_replacement(fields, 2)
-        return [(one, two) for one, two in every if spectrum_index(one[1] + two[1]) in held]
+        return [two for two in combinations_with_replacement(fields, 2) if self.is_measured(*two)]
 
     def effective_noise(self) -> Array:
         """(bins, fields, fields): all power that adds to the variance, and is not the sky's."""

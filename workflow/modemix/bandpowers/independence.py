@@ -24,6 +24,8 @@ def _is_copy(one: Array, two: Array) -> bool:
 
 def _is_noisy(maps: Array, least: float) -> bool:
     """Whether maps (n, values) differ in more than one pattern, such as that of unequal gains."""
+    if len(maps) == 2:
+        return bool(np.linalg.matrix_rank(maps, rtol=1e-3) == 2)
     first, second, *_ = np.linalg.svd(maps - maps.mean(axis=0), compute_uv=False)
     return bool(second > least * first)
 
@@ -55,7 +57,7 @@ def check_independent(paths: Sequence[str], maps: Sequence[Array]) -> list[str]:
         for (one, first), (two, second) in combinations(zip(paths, maps, strict=True), 2)
         if _is_copy(first, second)
     ]
-    if len(same) == len(paths) * (len(paths) - 1) // 2:
+    if same and len(same) == len(paths) * (len(paths) - 1) // 2:
         return [
             f"data.splits: {paths[0]} and the other splits are all identical copies of one map. "
             "Any noise in it passes for sky, and has no error bar or null test. Unless the map is "
@@ -70,7 +72,7 @@ def check_independent(paths: Sequence[str], maps: Sequence[Array]) -> list[str]:
     stokes = np.array(maps)[:, 1:] if maps[0][1:].any() else np.array(maps)
     values = stokes.reshape(len(maps), -1)
     values = values[:, values.all(axis=0)]
-    if values.shape[1] < max(_LEAST_PIXELS, 5 * len(maps)):
+    if len(maps) < 3 or values.shape[1] < max(_LEAST_PIXELS, 5 * len(maps)):
         return []
     # A co-add lies nearest to the mean of all, and is named before the splits that it is made of.
     for test in (_is_combination, _is_surrounded):

@@ -53,9 +53,14 @@ class Layout:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def slots_of(self, spectra: Sequence[str]) -> Array:
-        """The slots of some spectra, by their names."""
-        return np.flatnonzero(np.isin(SPECTRA, spectra)[self.spectrum])
+    def slots_of(self, spectra: Sequence[str], single: Sequence[int] = ()) -> Array:
+        """The slots of some spectra, by their names, but for the autos of some `single` bands."""
+        lacking = np.isin(self.pair, [self.autos[band] for band in single])
+        return np.flatnonzero(np.isin(SPECTRA, spectra)[self.spectrum] & ~lacking)
+
+    def pairs_within(self, bands: Sequence[int]) -> Array:
+        """The places of the pairs of some bands."""
+        return np.flatnonzero(np.isin(self.pairs, bands).all(axis=1))
 
     def slots(self, fields: Array) -> Array:
         """From spectra (n, fields, fields) to (slots, n)."""

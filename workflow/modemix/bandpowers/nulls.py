@@ -10,35 +10,54 @@ from modemix.spectra import SPECTRA, Array, spectrum_index
 
 #: How often all the null tests of sound data may be called a failure by chance.
 NULL_ALARMS = 0.01
+# The same for their probabilities as a whole, and how many of those count as one independent one.
+_UNEVEN, _ALIKE = 0.001, 1.5
 
 
-def chi_squared_probability(chi2: float, freedom: float) -> float:
-    """The probability of a larger χ² by chance."""
-    from scipy.special import chdtrc
+def chi_squared_probability(chi2: float, freedom: float, more_variance: float = 0) -> float:
+    """The probability of a larger χ² by chance. With `more_variance`, it is Fisher's F."""
+    from scipy.special import chdtrc, fdtrc
 
-    return float(chdtrc(freedom, chi2))
+    if not more_variance > 0:
+        return float(chdtrc(freedom, chi2))
+    below = 4 + freedom * (2 * freedom + 4) / more_variance
+    return float(fdtrc(freedom, below, chi2 / freedom * below / (below - 2)))
 
 
 @dataclass(frozen=True, eq=False)
 class NullTest:
     """The bandpowers of (A − B)/2, where A and B are the means of two groups of splits.
 
-    The sky cancels, and the noise has no bias, so they should be zero within their errors. They
-    are corrected with the same matrix as the data, and so can be compared with them.
+    The sky cancels, but for what the splits' unlike filtering is expected to leave of it, which is
+    subtracted. The noise has no bias, so they should be zero within their errors. They are
+    corrected with the same matrix as the data, and so can be compared with them.
 
     Attributes
     ----------
     group
         The splits that make A, counted from 0. The others make B.
     cl
-        The null bandpowers in μK², (pairs, 6, bins). NaN for spectra that the data lack.
+        The null bandpowers in μK², (pairs, 6, bins). NaN for spectra that the data lack, and for
+        pairs of bands that are not both of the instrument that is tested.
     covariance
         For each pair of bands, that of its flattened bandpowers: μK⁴, (pairs, 6 · bins, 6 · bins).
+    expected
+        The sky that was subtracted from `cl`, in μK² and in its shape. None before format 4.
+    spread
+        For each bandpower, how far the variance of (`cl`/`error`)² is above a Gaussian's 2: it has
+        few modes, and its error is measured. The probabilities allow for it. None before format 4.
     """
 
     group: tuple[int, ...]
     cl: Array
     covariance: Array
+    expected: Array | None = None
+    spread: Array | None = None
+
+    @property
+    def tested(self) -> list[int]:
+        """The index of each pair of bands that it tests."""
+        return np.flatnonzero((self.error > 0).any(axis=(1, 2))).tolist()
 
     @property
     def error(self) -> Array:
@@ -64,11 +83,14 @@ class NullTest:
         used = (np.isin(range(6), wanted)[:, None] & (self.error[pair] > 0)).ravel()
         values = self.cl[pair].ravel()[used]
         chi2 = float(values @ solve(self.covariance[pair][np.ix_(used, used)], values))
-        return chi2, len(values), chi_squared_probability(chi2, len(values))
+        more = 0 if self.spread is None else self.spread[pair].ravel()[used].sum()
+        return chi2, len(values), chi_squared_probability(chi2, len(values), float(more))
 
 
 def usual_groups(splits: int) -> dict[str, tuple[int, ...]]:
-    """Three ways to halve splits that are in order of time."""
+    """Three ways to halve splits that are in order of time, if each half then has two."""
+    if splits < 4:
+        return {}
     index, quarter = np.arange(splits), round(splits / 4)
     groups = {
         "first_second": index < splits // 2,
@@ -92,31 +114,65 @@ def chance(probability: float) -> str:
     return f"{probability:.{digits}f}" if probability >= 1e-4 else "< 0.0001"
 
 
+def uniformity(nulls: Mapping[str, NullTest], held: Sequence[str]) -> tuple[int, float]:
+    """How many probabilities single spectra have, and the chance of a set that is less uniform.
+
+    That is Kolmogorov's test. Tests that halve the same splits are alike, and count for less.
+    """
+    from scipy.special import kolmogorov
+
+    found = np.sort(
+        [
+            null.chi_squared(pair, [name])[2]
+            for null in nulls.values()
+            for pair in null.tested
+            for name in held
+        ]
+    )
+    count, steps = len(found), np.linspace(0, 1, len(found) + 1)
+    distance = max((steps[1:] - found).max(), (found - steps[:-1]).max())
+    root = np.sqrt(count / _ALIKE)
+    return count, float(kolmogorov(distance * (root + 0.12 + 0.11 / root)))
+
+
 def null_verdict(
     nulls: Mapping[str, NullTest], pairs: Sequence[str], held: Sequence[str]
 ) -> tuple[bool, str]:
-    """Whether the null tests pass, and a sentence that says so.
+    """Whether the null tests pass, and sentences that say so.
 
     Each spectrum is judged on its own as well, since five sound ones can hide a sixth.
     """
     groups = {name: [name] for name in held} | {"all spectra together": list(SPECTRA)}
     chances = {
-        (f"{name} of {pair}", title): null.chi_squared(index, spectra)[2]
+        (f"{name} of {pairs[index]}", title): null.chi_squared(index, spectra)[2]
         for name, null in nulls.items()
-        for index, pair in enumerate(pairs)
+        for index in null.tested
         for title, spectra in groups.items()
     }
     (test, title), lowest = min(chances.items(), key=lambda item: item[1])
     failed = {title for (_, title), p in chances.items() if p < NULL_ALARMS / len(chances)}
-    if not failed:
-        return True, (
-            f"All {len(chances) // len(groups)} null tests pass, in every spectrum. The lowest "
-            f"probability is {chance(lowest)}."
+    if failed:
+        text = f"The null test {test} fails in {title} (probability {chance(lowest)})."
+        is_subtracted = any(
+            one.expected is not None and np.nansum(one.expected) for one in nulls.values()
         )
-    text = f"The null test {test} fails in {title} (probability {chance(lowest)})."
-    if failed & set(SPECTRA) == {"TT"} and len(held) > 1:
+        if failed & set(SPECTRA) != {"TT"} or len(held) == 1:
+            return False, f"{text} Those splits differ by more than their noise."
+        return False, f"{text} The other spectra pass every test. " + (
+            "Splits that filter the sky differently fail in TT if the observer lacks something of "
+            "that filtering, or if the fiducial's TT is not the sky's."
+            if is_subtracted
+            else "Splits that filter the sky differently can fail in TT with no fault in the data, "
+            "unless the observer has those splits."
+        )
+    count, uniform = uniformity(nulls, held)
+    whole = f"uniform (probability {chance(uniform)})."
+    if uniform < _UNEVEN:
         return False, (
-            f"{text} The other spectra pass every test. Splits that filter the sky differently "
-            "can fail in TT with no fault in the data."
+            f"No null test fails by itself, but their {count} probabilities are not {whole} If "
+            "they are low, the splits differ a little. If they are high, the errors are too large."
         )
-    return False, f"{text} Those splits differ by more than their noise."
+    return True, (
+        f"All {len(chances) // len(groups)} null tests pass, in every spectrum. The lowest "
+        f"probability is {chance(lowest)}, and as a whole they are {whole}"
+    )

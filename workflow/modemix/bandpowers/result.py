@@ -1,5 +1,6 @@
 """Corrected bandpowers, with all that a likelihood needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,7 @@ from modemix.bandpowers.covariance.blocks import BinBlocks
 from modemix.bandpowers.layout import Layout, some_pairs
 from modemix.bandpowers.nulls import NullTest, null_verdict
 from modemix.bandpowers.on_request import InBlocks, OnRequest
+from modemix.bandpowers.orders import OrderWindows
 from modemix.bins import Bins
 from modemix.errors import InputError
 from modemix.spectra import SPECTRA, Array, as_spectra, dl_factor
@@ -24,16 +26,22 @@ class Asymmetry:
     """(X₁Y₂ − Y₁X₂)/2 in TE, EB and TB, for each pair of different bands.
 
     `values` is (such pairs, 3, bins). The covariances are those of `values.ravel()` with
-    `cl.ravel()` and then with itself.
+    `cl.ravel()` and then with itself. `windows` has the `OrderWindows` of each pair whose two
+    orders were both measured, by its name. In any other pair they are taken to be filtered alike.
     """
 
     values: Array
     covariance: OnRequest = OnRequest()
     total_covariance: OnRequest = OnRequest()
+    windows: dict[str, OrderWindows] = field(default_factory=dict)
 
 
 def covariance_fields(
-    layout: Layout, alone: BinBlocks, total: BinBlocks, asymmetry: Array
+    layout: Layout,
+    alone: BinBlocks,
+    total: BinBlocks,
+    asymmetry: Array,
+    windows: dict[str, OrderWindows],
 ) -> dict[str, Any]:
     """Those of `Bandpowers`, from the covariances of noise `alone` and in `total`."""
 
@@ -42,7 +50,8 @@ def covariance_fields(
         return [one.dense if one.blocks.is_whole else one for one in each]
 
     own = dict(zip(("covariance", "total_covariance"), parts(layout.symmetric), strict=True))
-    crossed = layout.crossed and Asymmetry(asymmetry, *parts(len(layout), layout.symmetric))
+    first, second = parts(len(layout), layout.symmetric)
+    crossed = layout.crossed and Asymmetry(asymmetry, first, second, windows)
     return own | {"asymmetry": crossed or None}
 
 
@@ -52,7 +61,8 @@ class Bandpowers:
 
     Get them from `analyze` or `read_bandpowers`. They are averages of C_ℓ, not of D_ℓ. Axes of
     length 6 are in the order TT, EE, BB, TE, EB, TB. Spectra that the data do not hold, such as EE
-    for maps of temperature alone, are NaN throughout.
+    for maps of temperature alone, are NaN throughout. So are those of a band of one map with
+    itself.
 
     Attributes
     ----------
@@ -77,8 +87,9 @@ class Bandpowers:
         What the correction subtracted, assuming the fiducial, in μK², (pairs, 6, bins): the power
         that leaks in from the guard bins, and the binning error.
     info
-        How the bandpowers were made, such as the number of splits. If the observer had no splits,
-        "split_bias" bounds the bias that this causes.
+        How the bandpowers were made, such as "splits_by_band". "noise_error" is the relative error
+        of each band's `noise`, (T | E | B, bins), and so of the errors that noise gives. If the
+        observer had no splits, "split_bias" bounds the bias that this causes.
     total_covariance
         As `covariance`, with the sample variance of the `fiducial` and the Monte Carlo error of
         the matrices as well. Fit with this one. It and all that follows are None, or empty, for a
@@ -135,7 +146,12 @@ class Bandpowers:
             rows = getattr(self.asymmetry, name)
             given = np.block([[given, rows[:, : len(given)].T], [rows]])
         every = BinBlocks.from_dense(given, np.arange(len(given) // len(self.bins)))
-        return every.some(Layout(len(self.bands)).slots_of(self.spectra))
+        return every.some(self._slots(self.spectra))
+
+    def _slots(self, spectra: Sequence[str]) -> Array:
+        """Those of a `Layout` in which some `spectra` are measured."""
+        single = [*map(self.bands.index, self.info.get("single_maps", ()))]
+        return Layout(len(self.bands)).slots_of(spectra, single)
 
     def _error(self, name: str) -> Array:
         if (given := vars(self)[name]) is None:
@@ -229,12 +245,11 @@ class Bandpowers:
                 *(scale * part[index, SPECTRA.index(name)] for part in (self.cl, errors)),
                 strict=True,
             )
-            table += [[pair, *(f"{value:.3g} ± {error:.2g}" for value, error in both)]] * (
-                one == two
-            )
+            if (one == two) != bool({one, two} & {*self.info.get("single_maps", ())}):
+                table.append([pair, *(f"{value:.3g} ± {error:.2g}" for value, error in both)])
         notes = [null_verdict(self.nulls, [*self.pairs], self.spectra)[1]] if self.nulls else []
         title = (
             f"Bandpowers of {', '.join(self.spectra)} for {', '.join(self.pairs)}, from "
-            f"{self.info.get('splits')} splits. {name} as D_ℓ in μK²:"
+            f"up to {self.info.get('splits')} splits. {name} as D_ℓ in μK²:"
         )
         return summary(title, table, [*notes, *self.info.get("assumptions", ())])

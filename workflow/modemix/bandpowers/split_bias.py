@@ -12,11 +12,12 @@ import numpy as np
 from modemix.bandpowers.correction import unmix
 from modemix.bandpowers.result import Bandpowers
 from modemix.spectra import SPECTRA, Array
+from modemix.transfer.columns.crossing import Crossing
 from modemix.transfer.matrix import TransferMatrix
 
 
 def split_bias(
-    cross: Array, matrices: Sequence[TransferMatrix], spectra: Sequence[str]
+    cross: Array, crossing: Crossing, matrices: Sequence[TransferMatrix], spectra: Sequence[str]
 ) -> dict[str, Any]:
     """Two bounds in μK², each (pairs, 6, bins), from bandpowers (splits, splits, pairs, 6, bins).
 
@@ -24,9 +25,9 @@ def split_bias(
     whole bias, and the noise too. "temperature" is the fiducial's leakage from T into Q and U, as
     each pair's J_bb′ has it. That is the usual cause, and the bound has no noise.
     """
-    count = len(cross)
-    autos = np.trace(cross) / count
-    excess = (autos - cross.mean(axis=(0, 1))) / (count - 1)
+    first, second = np.triu_indices(len(crossing.counts))
+    count, of_own = np.array(crossing.counts)[first, None, None], crossing.factors[1][first, second]
+    excess = -of_own[:, None, None] * (np.trace(cross) - cross.sum(axis=(0, 1)) / count)
     bounds: dict[str, Any] = {"differences": [], "temperature": []}
     for matrix, power in zip(matrices, excess, strict=True):
         clean = matrix.without_temperature_leakage()
@@ -57,7 +58,7 @@ def describe_split_bias(found: Bandpowers, fiducial: Array) -> list[str]:
 
     sentences = []
     for index, (pair, (one, two)) in enumerate(found.pairs.items()):
-        if one == two:
+        if one == two and one in found.info.get("split_bias_of", found.bands):
             leaked = largest("temperature", index, SPECTRA[1:3])
             sentences.append(
                 f"{pair}: the observer has no splits, so the bandpowers may be too low. In the "

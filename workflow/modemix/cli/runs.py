@@ -75,9 +75,11 @@ def plan(arguments: Namespace) -> None:
 def check(arguments: Namespace) -> None:
     """Try each receiver's observer on a few skies, and time it for the plan."""
     run = plan_run(_config(arguments), returned_maps=False)
-    if run.config.observer.reads_exports:
+    config, tags = run.config, run.first_check.tags
+    called = [one for one in config.reobserved if not config.observer_of(one).reads_exports]
+    if config.observer.reads_exports and not called:
         raise InputError("observer.kind: maps cannot be called. Check the pipeline as a command.")
-    for tag in run.first_check.tags:
+    for tag in map(tags.of, called):
         run.first_check.work(tag)
     # The real pipeline's maps are dear, so a check that has passed is not made again.
     for job in run.reference_check.jobs():

@@ -16,6 +16,7 @@ from modemix.settings import KeyProblem, Number, Whole, added, lower, shorthand
 from modemix.spectra import SPECTRA
 
 _SIMULATION = "{simulation}"
+FEWEST_SPLIT_SKIES = 16
 
 
 class Template(MapReading):
@@ -102,8 +103,8 @@ class Data(DataSky, MapReading):
     """Split maps, or simulated ones. The reading keys are those of every split that has none."""
 
     splits: dict[Band, Splits] = Field(default={})
-    """For each band, four or more maps of the same sky with independent noise, as a list or a
-    pattern. Each band needs as many.
+    """For each band, maps of the same sky with independent noise, as a list or a pattern. Null
+    tests need four, a band's own spectra two, and its cross-spectra with other bands one.
     """
     template: Annotated[Template, shorthand("map")] | None = None
     """A temperature map, such as Planck's. It is re-observed through each of the observer's splits,
@@ -117,7 +118,12 @@ class Data(DataSky, MapReading):
     """
     null_tests: dict[str, list[Annotated[Whole, Field(ge=0)]]] | None = added(None)
     """For each test, the splits of one half, counted from 0. By default there are `first_second`,
-    `even_odd` and `outer_inner`.
+    `even_odd` and `outer_inner`. Yours are for the bands that have the most splits.
+    """
+    split_skies: Annotated[Whole, Field(ge=0, le=1000)] | None = added(None)
+    """How many skies pass through each of the data's splits, to find what their unlike filtering
+    leaves in null tests and in the noise. By default it is 64, or 32 for simulated data, and 0 with
+    `max_maps`, a `reference`, the `maps` observer, or a thinned observer of your own data.
     """
     spectra: Annotated[list[str] | None, BeforeValidator(_spectra)] = added(None)
     """Those to give bandpowers of, such as `[EE, BB]`. The others are still corrected for, and are
@@ -130,20 +136,26 @@ class Data(DataSky, MapReading):
             raise ValueError("give either splits, or simulate.")
         if self.simulate and self.template:
             raise KeyProblem("template", "simulated data use their own T. Remove this key.")
-        counts = {len(files) for files in self.splits.values()}
-        if len(counts) > 1 or min(counts, default=4) < 4:
+        counts = [len(files) for files in self.splits.values()]
+        if 0 in counts or counts == [1]:
             raise KeyProblem(
                 "splits",
-                f"the bands have {sorted(counts)} maps. Give each the same number, in the same "
-                "order, and at least 4: errors come from pairs that share no split.",
+                "a band has no map. Give it some, or leave it out."
+                if 0 in counts
+                else "one map has no spectrum that is free of its noise. Give two splits or more, "
+                "or a second band.",
+            )
+        if 0 < (self.split_skies or 0) < FEWEST_SPLIT_SKIES:
+            raise KeyProblem(
+                "split_skies", f"so few show no variance. Give {FEWEST_SPLIT_SKIES} or more, or 0."
             )
         if any(len(set(map(repr, files))) < len(files) for files in self.splits.values()):
             raise KeyProblem(
                 "splits", "a map is listed twice, which would add its noise. Remove one."
             )
-        self._check_simulations(min(counts, default=0))
+        self._check_simulations()
         for name, group in (self.null_tests or {}).items():
-            count = min(counts, default=SPLITS)
+            count = max(counts, default=SPLITS)
             if not 2 <= len(set(group)) == len(group) <= count - 2 or max(group) >= count:
                 raise KeyProblem(
                     f"null_tests.{name}",
@@ -152,7 +164,7 @@ class Data(DataSky, MapReading):
                 )
         return self
 
-    def _check_simulations(self, splits: int) -> None:
+    def _check_simulations(self) -> None:
         if not (given := self.noise_simulations):
             return
         if set(given) != set(self.splits):
@@ -164,13 +176,15 @@ class Data(DataSky, MapReading):
                 "noise_simulations",
                 f"the bands have {sorted(counts)} simulations. Give each the same number.",
             )
-        for files in (files for sets in given.values() for files in sets if len(files) != splits):
-            first = f" with {as_map_file(files[0]).path}" if files else ""
-            raise KeyProblem(
-                "noise_simulations",
-                f"the simulation{first} has {len(files)} maps, and the data have {splits} splits. "
-                "Give one noise map for each split.",
-            )
+        for band, sets in given.items():
+            splits = len(self.splits[band])
+            for files in (files for files in sets if len(files) != splits):
+                first = f" with {as_map_file(files[0]).path}" if files else ""
+                raise KeyProblem(
+                    "noise_simulations",
+                    f"the simulation{first} has {len(files)} maps, and the data have {splits} "
+                    "splits. Give one noise map for each split.",
+                )
 
     @property
     def simulation_count(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from modemix.config.load import explain, parse_config
+from modemix.config.own_observers import named_splits
 from modemix.config.parts import MapFile
 from modemix.config.schema import Config
 from modemix.errors import InputError
@@ -16,6 +17,7 @@ from modemix.files.maps.sky import held_map
 from modemix.files.settings import read_settings
 from modemix.observe.function import PythonKind
 from modemix.settings import Section, lower
+from modemix.sky.models import FOREGROUNDS
 
 # The rest describe the pipeline that a function replaces.
 _ANY_PIPELINES = ("splits", "subtract_empty")
@@ -39,6 +41,16 @@ def _keys(section: Any) -> dict[str, Any]:
     return {lower(key): one for key, one in section.items()} if isinstance(section, Mapping) else {}
 
 
+def _with_function(receiver: Any) -> Any:
+    """A receiver's own `observer` may be a function too."""
+    function = _keys(receiver).get("observer")
+    return (
+        _keys(receiver) | {"observer": PythonKind.calling(function)}
+        if callable(function)
+        else receiver
+    )
+
+
 class Settings:
     """`config` is a dict, a `Config` or a file's path. `observer` is a function, or None."""
 
@@ -52,6 +64,9 @@ class Settings:
                 f"config: it is a {type(config).__name__}. Give a dict, or a file's path."
             )
         self._given = _plain(dict(config))
+        for key in (key for key in self._given if lower(key) == "receivers"):
+            if isinstance(receivers := self._given[key], list):
+                self._given[key] = [*map(_with_function, receivers)]
         self.keys = _keys(self._given)
         self._changes = {} if observer is None else {"observer": self._calling(observer)}
 
@@ -83,22 +98,25 @@ class Settings:
                 "splits: give the maps by band, as in {'150': maps}, or leave them out to use "
                 "the config's data."
             )
-        grid, data = self.parsed(data=None).grid, _keys(self.keys.get("data"))
+        plain, data = self.parsed(data=None), _keys(self.keys.get("data"))
 
-        def split(name: str, one: Any) -> Any:
+        def split(band: Any, name: str, one: Any) -> Any:
             if isinstance(one, str | os.PathLike | Mapping):
                 return _plain(one)
-            return MapFile.holding(held_map(name, one, grid))
+            is_outside = any(own.is_outside for own in plain.receivers_in(str(band)))
+            return MapFile.holding(held_map(name, one, plain.grid, any_nside=is_outside))
 
         def of_band(band: Any, maps: Any) -> Any:
             if isinstance(maps, str | os.PathLike | Mapping):
                 return _plain(maps)
             if not np.iterable(maps):
                 raise InputError(f"splits[{band!r}]: it is {maps!r}. Give maps, or their files.")
-            return [split(f"splits[{band!r}][{index}]", one) for index, one in enumerate(maps)]
+            return [
+                split(band, f"splits[{band!r}][{index}]", one) for index, one in enumerate(maps)
+            ]
 
-        # The sample variance still allows for any dust that would have been simulated.
-        data["dust"] = data.get("dust") or _keys(data.get("simulate")).get("dust")
+        # The sample variance still allows for any foreground that would have been simulated.
+        data |= {key: data.get(key) or _keys(data.get("simulate")).get(key) for key in FOREGROUNDS}
         own = {band: of_band(band, maps) for band, maps in splits.items()}
         return self.parsed(data=data | {"splits": own, "simulate": None})
 
@@ -107,10 +125,9 @@ class Settings:
         data = _keys(self.keys.get("data"))
         if not data or data.get("splits") or data.get("simulate"):
             return self.parsed(data=data or None)
-        # As many splits as the observer has, or the fewest that can be analysed.
+        # As many splits as each observer has, or else the fewest that have null tests.
         plain = self.parsed(data=None)
-        offered = getattr(plain.observer, "splits", None)
-        count = max(len(offered), 4) if isinstance(offered, list) else 4
-        unknown = [MapFile(path=f"split {index}") for index in range(count)]
-        wanted = {"splits": dict.fromkeys(plain.bands, unknown), "null_tests": None}
+        counts = {band: len(named_splits(plain.observer_in(band))) or 4 for band in plain.bands}
+        unknown = {b: [MapFile(path=f"split {i}") for i in range(n)] for b, n in counts.items()}
+        wanted = {"splits": unknown, "null_tests": None}
         return self.parsed(data=data | wanted | {"noise_simulations": {}})

@@ -11,6 +11,7 @@ from pydantic import (
     Discriminator,
     Field,
     PrivateAttr,
+    SerializeAsAny,
     Tag,
     ValidationInfo,
     field_validator,
@@ -22,6 +23,8 @@ from modemix.errors import InputError
 from modemix.files.maps.reading import MapReading
 from modemix.files.maps.sky import SkyMap
 from modemix.files.tables.bins import edges_from_pairs, read_bin_edges
+from modemix.observe import OBSERVERS
+from modemix.observe.kind import ObserverKind
 from modemix.settings import (
     Box,
     Count,
@@ -53,6 +56,7 @@ def _band(name: str) -> str:
 
 
 Band = Annotated[str, AfterValidator(_band)]
+Observer = Annotated[SerializeAsAny[ObserverKind], BeforeValidator(OBSERVERS.parse)]
 
 
 class MapFile(MapReading):
@@ -69,6 +73,10 @@ class MapFile(MapReading):
         file = cls(path=sky.path, units="uK")
         file._held = sky
         return file
+
+    @property
+    def is_held(self) -> bool:
+        return self._held is not None
 
     def read(self, **role: bool) -> SkyMap:
         return self._held or self.load(self.path, **role)
@@ -357,6 +365,19 @@ class Receiver(Passband):
     """Its weight in its band's map. It multiplies any weights that it has in each pixel."""
     weight_map: Annotated[WeightFile | None, shorthand("path")] = added(None)
     """For your own pipeline: the weights in each pixel with which it is co-added."""
+    observer: Observer | None = added(None)
+    """Its own, in place of the config's. With `identity`, it is an unfiltered outside map."""
+    reobserve_data: bool = added(False)
+    """Its band's splits are outside maps, which modemix passes through its observer."""
+    instrument: str | None = added(None)
+    """Bands of one instrument may share noise, split by split. By default, those are the bands
+    that have as many splits and the same observer, or observers that name the same splits.
+    """
+    band_limit: Annotated[Whole, Field(ge=2)] | None = added(None)
+    """The highest multipole in its maps. modemix fills it in for a coarse outside map."""
+
+    def __hash__(self) -> int:
+        return hash(self.name)
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
@@ -370,9 +391,19 @@ class Receiver(Passband):
         return self
 
     @property
-    def beam_key(self) -> tuple[BeamFile | None, float]:
+    def beam_key(self) -> tuple[BeamFile | None, float, int | None]:
         """The same for receivers that have the same beam."""
-        return self.beam_file, self.fwhm
+        return self.beam_file, self.fwhm, self.band_limit
+
+    @property
+    def is_unfiltered(self) -> bool:
+        """Whether it has an observer of its own that does nothing, and so needs no job."""
+        return bool(self.observer and self.observer.is_identity)
+
+    @property
+    def is_outside(self) -> bool:
+        """Whether its data are maps of the plain sky, which can be converted."""
+        return self.is_unfiltered or self.reobserve_data
 
     @property
     def beam_file(self) -> BeamFile | None:

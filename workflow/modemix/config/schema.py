@@ -18,18 +18,17 @@ from modemix.bins import Bins
 from modemix.config import parts
 from modemix.config.data_settings import Data
 from modemix.config.geometry import AnyGeometry
+from modemix.config.own_observers import named_splits, require_alike, require_paired, require_usable
 from modemix.config.precision import AnyPrecision, Choosable, chosen_tests, keys_not_set
 from modemix.config.reference_settings import Reference
 from modemix.estimate import ESTIMATORS
 from modemix.estimate.interface import EstimatorKind
 from modemix.files.notes import note
 from modemix.grids import Grid, Healpix
-from modemix.observe import OBSERVERS
 from modemix.observe.kind import ObserverKind
 from modemix.settings import FRAMES, Count, KeyProblem, Section, Whole, added, frame_name, lower
 from modemix.spectra import LMIN
 
-Observer = Annotated[SerializeAsAny[ObserverKind], BeforeValidator(OBSERVERS.parse)]
 Estimator = Annotated[SerializeAsAny[EstimatorKind], BeforeValidator(ESTIMATORS.parse)]
 MatrixKind = Annotated[Literal["binned", "interp", "function", "full"], BeforeValidator(lower)]
 _RECEIVERS = [
@@ -100,6 +99,10 @@ class Config(Section):
     """
     cross_inputs: Literal["measured", "geometric_mean"] = "measured"
     """Whether the response to TE, EB and TB is measured, or approximated as in the paper."""
+    both_orders: Annotated[bool | Literal["auto"], BeforeValidator(lower)] = added("auto")
+    """Whether E₁B₂ and B₁E₂ between two bands get rows of their own, and likewise TE and TB. `auto`
+    is for bands with unlike observers, and for up to four bands of your own pipeline.
+    """
     interp: parts.Interp = parts.Interp()
     """Which multipoles J^interp simulates, and how it fills in the others."""
     receivers: Annotated[list[parts.Receiver], Field(min_length=1)] = _RECEIVERS
@@ -112,7 +115,7 @@ class Config(Section):
     """Also measure the power that the pixels fold down from above the grid's band limit, and put it
     in the windows and the covariance.
     """
-    observer: Observer = Field(default=None, validate_default=True)
+    observer: parts.Observer = Field(default=None, validate_default=True)
     """What turns a simulated sky into the map that your experiment would make of it. Choose one
     with its key `kind`.
     """
@@ -225,6 +228,7 @@ class Config(Section):
             )
         real = self.reference and self.reference.observer
         kinds = {"observer": self.observer, "estimator": self.estimator, "reference.observer": real}
+        kinds |= {f"receivers[{i}].observer": one.observer for i, one in enumerate(self.receivers)}
         for key, kind in kinds.items():
             if kind and kind.needs_healpix:
                 raise KeyProblem(f"{key}.kind", f"the geometry is CAR, but {kind.needs_healpix}")
@@ -256,6 +260,63 @@ class Config(Section):
                 f"no receiver has the band {min(unknown)}. Use {', '.join(self.bands)}.",
             )
         return self
+
+    @model_validator(mode="after")
+    def _observers_go_together(self) -> Self:
+        others = {"reference": self.reference, "data.simulate": self.data and self.data.simulate}
+        for receiver in self.receivers:
+            require_usable(receiver, self.observer_of(receiver), others)
+        for band in self.bands:
+            require_alike(self.receivers_in(band), self.observer_of)
+        splits = self.data.splits.items() if self.data else ()
+        require_paired({b: (self.receivers_in(b)[0].instrument, len(own)) for b, own in splits})
+        if not self.usual_receivers and (self.observer.reads_exports or self.uses_observer_hits):
+            raise KeyProblem(
+                "observer", "it is needed, but every receiver has its own. Leave one without."
+            )
+        if self.both_orders is True and (obstacle := self.against_both_orders):
+            raise KeyProblem("both_orders", f"they cannot be measured with {obstacle}. Remove one.")
+        return self
+
+    @property
+    def against_both_orders(self) -> str | None:
+        """The setting, if any, with which only their mean can be measured."""
+        obstacles = {
+            "a reference": self.reference,
+            "the spice program": self.estimator.acts_on_maps,
+            "cross_inputs: geometric_mean": self.cross_inputs != "measured",
+            "this interp.method": self.interp.method != "shift",
+        }
+        return next((name for name, is_set in obstacles.items() if is_set), None)
+
+    def observer_of(self, receiver: parts.Receiver) -> ObserverKind:
+        """Its own, or else the config's."""
+        return receiver.observer or self.observer
+
+    def observer_in(self, band: str) -> ObserverKind:
+        """That of its first receiver, whose abilities and splits the others share."""
+        return self.observer_of(self.receivers_in(band)[0])
+
+    @property
+    def usual_receivers(self) -> list[parts.Receiver]:
+        """Those that use the config's `observer`."""
+        return [one for one in self.receivers if not one.observer]
+
+    @property
+    def reobserved(self) -> list[parts.Receiver]:
+        """The receivers that have jobs of re-observation."""
+        return [one for one in self.receivers if not one.is_unfiltered]
+
+    @property
+    def observers(self) -> list[ObserverKind]:
+        """That of each receiver that is `reobserved`."""
+        return [*map(self.observer_of, self.reobserved)]
+
+    def instrument_of(self, band: str) -> Any:
+        """The same for bands whose like-numbered splits may share noise, if they have as many."""
+        first, kind = self.receivers_in(band)[0], self.observer_in(band)
+        source = getattr(kind, "pointing", None) or kind.built_in_flight
+        return first.instrument or (first.reobserve_data, named_splits(kind) or source or kind)
 
     @model_validator(mode="after")
     def _precision_can_be_judged(self) -> Self:
@@ -320,27 +381,27 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _weight_maps_are_used(self) -> Self:
-        given = [one.weight_map for one in self.receivers if one.weight_map]
-        if given and not self.pipelines_with_weight_maps:
-            raise KeyProblem(
-                "receivers", "a timestream observer finds its own weights. Remove weight_map."
-            )
         for band in self.bands:
-            if len({not one.weight_map for one in self.receivers_in(band)}) > 1:
+            given = [one.weight_map for one in self.receivers_in(band) if one.weight_map]
+            kinds = self.pipelines_with_weight_maps(band)
+            if given and not kinds:
+                raise KeyProblem(
+                    "receivers", "a timestream observer finds its own weights. Remove weight_map."
+                )
+            if 0 < len(given) < len(self.receivers_in(band)):
                 raise KeyProblem(
                     "receivers", f"only some in band {band} have a weight_map. Give it to all."
                 )
-        has_splits = (getattr(kind, "splits", None) for kind in self.pipelines_with_weight_maps)
-        if any(file.has_splits for file in given) and not all(has_splits):
-            raise KeyProblem(
-                "receivers", "a weight_map has {split}, but an observer has no splits. Remove it."
-            )
+            if any(file.has_splits for file in given) and not all(map(named_splits, kinds)):
+                raise KeyProblem(
+                    "receivers",
+                    "a weight_map has {split}, but an observer has no splits. Remove it.",
+                )
         return self
 
-    @property
-    def pipelines_with_weight_maps(self) -> list[ObserverKind]:
-        """Of the observer and the reference's, those that cannot weigh their own receivers."""
-        kinds = [self.observer, *([self.reference.pipeline] if self.reference else [])]
+    def pipelines_with_weight_maps(self, band: str) -> list[ObserverKind]:
+        """Of a band's observer and the reference's, those that cannot weigh their own receivers."""
+        kinds = [self.observer_in(band), *([self.reference.pipeline] if self.reference else [])]
         return [kind for kind in kinds if not kind.has_coverage]
 
     def weight_files(self, receiver: parts.Receiver) -> list[Path]:
@@ -349,8 +410,8 @@ class Config(Section):
             return []
         splits = [
             one
-            for kind in self.pipelines_with_weight_maps
-            for one in getattr(kind, "splits", None) or [None]
+            for kind in self.pipelines_with_weight_maps(receiver.band)
+            for one in named_splits(kind) or [None]
         ]
         return list(dict.fromkeys(file.file(receiver.name, split) for split in splits))
 
@@ -417,8 +478,8 @@ class Config(Section):
 
     @property
     def flies(self) -> bool:
-        """Whether the observer is the built-in flight."""
-        return self.observer.built_in_flight is not None
+        """Whether an observer is the built-in flight."""
+        return any(kind.built_in_flight is not None for kind in self.observers)
 
     @property
     def masks(self) -> list[parts.OneMask]:

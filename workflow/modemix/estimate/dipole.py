@@ -56,8 +56,8 @@ class SubtractingEstimator(MaskedEstimator):
         maps[:, 0] -= self._best_fit(maps[:, 0])
         return maps
 
-    def pseudo_spectra(self, maps: Array) -> Array:
-        return super().pseudo_spectra(self._subtracted(maps))
+    def pseudo_spectra(self, maps: Array, **options: bool) -> Array:
+        return super().pseudo_spectra(self._subtracted(maps), **options)
 
     def harmonics(self, maps: Array, lmax: int) -> Iterator[tuple[int, Array]]:
         return super().harmonics(self._subtracted(maps), lmax)

@@ -82,9 +82,12 @@ class MaskedEstimator:
     def _rings(self) -> Rings:
         return Rings(self.grid, self.pixels)
 
-    def pseudo_spectra(self, maps: Array) -> Array:
-        """Spectra (draws, k, k, 6, ℓ) between the k maps of each draw, (pixels, 3, k, draws)."""
-        return cross_spectra(maps, self._rings, self.weights[:, self.pixels], self.lmax)
+    def pseudo_spectra(self, maps: Array, **options: bool) -> Array:
+        """Spectra (draws, k, k, 6, ℓ) between the k maps of each draw, (pixels, 3, k, draws).
+
+        Unless it acts on maps, it takes the `options` of `cross_spectra`.
+        """
+        return cross_spectra(maps, self._rings, self.weights[:, self.pixels], self.lmax, **options)
 
     def from_pseudo(self, spectra: Array) -> Array:
         """The estimator's spectra from those of `pseudo_spectra`, along the last two axes."""

@@ -265,10 +265,10 @@ class Master(MaskedEstimator):
         phases = (2 * self._field_weights.shape[1] + 3) * len(self._iteration)
         return min(_MOST_MAPS, _BATCH_BYTES // (8 * phases + 12 * (self.lmax + 1) ** 2))
 
-    def pseudo_spectra(self, maps: Array) -> Array:
+    def pseudo_spectra(self, maps: Array, **options: bool) -> Array:
         if self._settings.map_dependencies() is None:
-            return super().pseudo_spectra(maps)
-        return summed_products(maps, self._analyze, self.lmax, self._most_maps)
+            return super().pseudo_spectra(maps, **options)
+        return summed_products(maps, self._analyze, self.lmax, self._most_maps, **options)
 
     def harmonics(self, maps: Array, lmax: int) -> Iterator[tuple[int, Array]]:
         reach = max(lmax, self._nlmax) if self._settings.iterations else lmax

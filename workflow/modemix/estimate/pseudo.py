@@ -21,7 +21,9 @@ def _plain(rings: Rings, weights: Array) -> Analysis:
     return partial(rings.analyze, weights=weights[[0, 1, 1]].T.astype(np.float32))
 
 
-def cross_spectra(maps: Array, rings: Rings, weights: Array, lmax: int) -> Array:
+def cross_spectra(
+    maps: Array, rings: Rings, weights: Array, lmax: int, *, asymmetries: bool = False
+) -> Array:
     """Symmetrized pseudo-spectra between all maps of each draw.
 
     Parameters
@@ -30,15 +32,20 @@ def cross_spectra(maps: Array, rings: Rings, weights: Array, lmax: int) -> Array
         (pixels, 3, k, draws), on the pixels of `rings`.
     weights
         (2, pixels), for temperature and polarization.
+    asymmetries
+        Whether (X₁Y₂ − Y₁X₂)/2 in TE, EB and TB follow the six spectra.
 
     Returns
     -------
-    (draws, k, k, 6, lmax + 1), float32.
+    (draws, k, k, 6 or 9, lmax + 1), float32.
     """
-    return summed_products(maps, _plain(rings, weights), lmax, rings.most_maps(lmax, 3, _MOST_MAPS))
+    most = rings.most_maps(lmax, 3, _MOST_MAPS)
+    return summed_products(maps, _plain(rings, weights), lmax, most, asymmetries=asymmetries)
 
 
-def summed_products(maps: Array, analyze: Analysis, lmax: int, most_maps: int) -> Array:
+def summed_products(
+    maps: Array, analyze: Analysis, lmax: int, most_maps: int, *, asymmetries: bool = False
+) -> Array:
     """As `cross_spectra`, for any analysis, which gets about `most_maps` at a time."""
     from modemix.estimate.pair_sums import ORDERS, WIDTH, add_products
 
@@ -54,7 +61,7 @@ def summed_products(maps: Array, analyze: Analysis, lmax: int, most_maps: int) -
     norm = (2 * (2 * np.arange(lmax + 1) + 1)).astype(np.float32)
     fitting = most_maps // k
     step = max(1, fitting - fitting % (WIDTH // 2) or fitting)
-    spectra = np.empty((draws, k, k, 6, lmax + 1), dtype=np.float32)
+    spectra = np.empty((draws, k, k, 9 if asymmetries else 6, lmax + 1), dtype=np.float32)
     for start in range(0, draws, step):
         some = maps[..., start : start + step]
         count = some.shape[3]
@@ -64,7 +71,10 @@ def summed_products(maps: Array, analyze: Analysis, lmax: int, most_maps: int) -
             add_products(alm.view(np.float32), first, k, sums)
         products = (sums[..., ::2] + sums[..., 1::2]).transpose(1, 3, 2, 0)
         products = products.reshape(-1, *products.shape[2:])[:count]
-        spectra[start : start + step] = (products[:, one] + products[:, other]) / norm
+        own = spectra[start : start + step]
+        own[..., :6, :] = (products[:, one] + products[:, other]) / norm
+        if asymmetries:
+            own[..., 6:, :] = (products[:, one[..., 3:]] - products[:, other[..., 3:]]) / norm
     return spectra
 
 

@@ -123,7 +123,7 @@ class _MaskedSpice(MaskedEstimator):
         self._program, self._beyond = program, (0, lmax - program.lmax)
         self._power = np.pad(window**2, self._beyond, constant_values=1)
 
-    def pseudo_spectra(self, maps: Array) -> Array:
+    def pseudo_spectra(self, maps: Array, **options: bool) -> Array:
         def convolved(map1: Array, map2: Array | None, weights: Array) -> Spectra:
             return self.of_maps(map1, map2) * self._power
 

@@ -9,13 +9,15 @@ import numpy as np
 
 from modemix.bandpowers.analysis import Analysis
 from modemix.bandpowers.correction import Correction, spectra_in
+from modemix.bandpowers.covariance.leftover import Leftover
 from modemix.bandpowers.covariance.sample_variance import TestSkies
+from modemix.bandpowers.few_splits import describe_few_splits
 from modemix.bandpowers.leakage import POLARIZED, subtract_leakage
 from modemix.bandpowers.result import Bandpowers
 from modemix.bandpowers.split_bias import describe_split_bias, split_bias
 from modemix.experiment.data import DataMaps
 from modemix.experiment.experiment import Experiment
-from modemix.experiment.splitting import Splitting, lacks_splits
+from modemix.experiment.splitting import Splitting, lacking_splits
 from modemix.products.sacc_file import left_out
 from modemix.spectra import SPECTRA, Array, Spectra
 from modemix.transfer.columns.column import Column
@@ -54,6 +56,7 @@ class DataAnalysis:
     def __init__(self, experiment: Experiment, measured: Measured) -> None:
         self._experiment, self._config, self._measured = experiment, experiment.config, measured
         self._kept: tuple[Any, Analysis, Array | None] | None = None
+        self._leftovers: tuple[Any, list[Leftover | None]] | None = None
         self._is_first = True
 
     def __call__(
@@ -61,18 +64,25 @@ class DataAnalysis:
         data: DataMaps,
         leakage: Callable[[str], Iterable[Array]],
         simulated: Callable[[str], tuple[Array, Array]],
+        split_skies: Callable[[str], Array | None],
     ) -> Bandpowers:
-        """Where `data` needs them, the last two give a band's maps of the template in each part,
-        and its `simulated_splits`."""
-        settings, measured = data.settings, self._measured
+        """Where `data` needs them, the last three give a band's maps of the template in each part,
+        its `simulated_splits`, and its `SplitSkies.maps`."""
+        settings, measured, crossing = data.settings, self._measured, data.crossing
         maps, spectra = _splits(data, leakage, simulated)
         analysis, function_windows = self.prepared(data, data.bands, spectra)
         simulations = (
-            np.array([data.splits(band, index) for band in data.bands])
+            [data.splits(band, index) for band in data.bands]
             for index in range(settings.simulation_count)
         )
+        key = analysis, crossing, settings.split_skies
+        if not self._leftovers or self._leftovers[0] != key:
+            each = ([split_skies(data.bands[band]) for band in own] for own in crossing.groups)
+            self._leftovers = key, [_leftover(analysis, own, spectra) for own in each]
         cross = analysis.correction.cross_spectra(maps)
-        found = analysis(maps, simulations, settings.null_tests, cross)
+        found = analysis(
+            maps, simulations, settings.null_tests, cross, crossing, self._leftovers[1]
+        )
         info: dict[str, Any] = {
             "windows_from": self._config.finest_kind,
             "leakage_subtracted": settings.subtracts_leakage,
@@ -82,9 +92,10 @@ class DataAnalysis:
             "left_out_of_sacc": np.nan_to_num(left_out(found, analysis.correction.sky)).tolist(),
             "config": data.config.model_dump(mode="json"),
         }
-        if lacks_splits(settings, measured.splitting):
+        if lacking := lacking_splits(data.config, measured.splitting):
             matrices = [measured.matrix(pair, "binned") for pair in found.pairs]
-            info["split_bias"] = split_bias(cross, matrices, found.spectra)
+            info["split_bias"] = split_bias(cross, crossing, matrices, found.spectra)
+            info["split_bias_of"] = lacking
         found = found._with(info=found.info | info, function_windows=function_windows)
         # What the observer lacks is the same for all data sets.
         for sentence in cautions(found, self._experiment.fiducial, of_observer=self._is_first):
@@ -147,26 +158,38 @@ class DataAnalysis:
         return TestSkies(sky, found[:, [*map(list(config.pairs).index, pairs)]], as_data)
 
 
+def _leftover(
+    analysis: Analysis, maps: Sequence[Array | None], spectra: Sequence[str]
+) -> Leftover | None:
+    """Of an instrument, if any band has `maps`. They lose the Stokes parameters that data lack."""
+    if not (known := [one for one in maps if one is not None]):
+        return None
+    held = np.isin(["TT", "EE", "EE"], spectra)[:, None]
+    each = (np.zeros_like(known[0]) if one is None else one for one in maps)
+    return analysis.leftover([one if held.all() else one * held for one in each])
+
+
 def _splits(
     data: DataMaps,
     leakage: Callable[[str], Iterable[Array]],
     simulated: Callable[[str], tuple[Array, Array]],
-) -> tuple[Array, Sequence[str]]:
-    """The maps (bands, splits, the mask's pixels, 3), and the spectra that they hold."""
+) -> tuple[list[Array], Sequence[str]]:
+    """Each band's maps (splits, the mask's pixels, 3), and the spectra that they hold."""
     if data.settings.simulate:
         subtracted = data.settings.subtracts_leakage * POLARIZED
-        each = map(simulated, data.bands)
-        return np.array([maps - subtracted * leaked for maps, leaked in each]), SPECTRA
-    maps = np.array([*map(data.splits, data.bands)])
-    spectra = spectra_in(maps)
+        return [maps - subtracted * leaked for maps, leaked in map(simulated, data.bands)], SPECTRA
+    maps = [*map(data.splits, data.bands)]
+    spectra = min(map(spectra_in, maps), key=len)
     for index, band in enumerate(data.bands if data.settings.template else ()):
-        maps[index] = subtract_leakage(maps[index], np.array([*leakage(band)])[..., 0])
+        if not data.config.receivers_in(band)[0].is_unfiltered:
+            maps[index] = subtract_leakage(maps[index], np.array([*leakage(band)])[..., 0])
     return maps, spectra
 
 
 def cautions(found: Bandpowers, fiducial: Spectra, *, of_observer: bool = True) -> list[str]:
     """What may mislead a reader of these bandpowers."""
     sentences = describe_split_bias(found, fiducial) if of_observer else []
+    sentences += describe_few_splits(found) if of_observer else []
     for band, ratios in zip(found.bands, found.info.get("noise_over_simulated", ()), strict=False):
         worst = max(ratios, key=lambda ratio: max(ratio, 1 / max(ratio, 1e-30)))
         if not 1 / _NOTABLE_NOISE_RATIO < worst < _NOTABLE_NOISE_RATIO:

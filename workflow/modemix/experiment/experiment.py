@@ -41,6 +41,8 @@ log = logging.getLogger("modemix")
 #: Holes in the maps are measured like any other effect. More than this is taken for a mistake.
 MOST_UNSEEN = 0.02
 _LARGE_SPHERE = 3_000_000
+# The beam beyond a band limit. It is not 0, since columns are interpolated with the beam taken out.
+_CUT_OFF = 1e-5
 
 Wrapper: TypeAlias = Callable[[Observer], Observer]
 
@@ -88,7 +90,7 @@ class Experiment:
 
     @property
     def _weighted_setups(self) -> dict[Setup, float]:
-        return {self.setup(one): one.weight for one in self.config.receivers}
+        return {self.setup(one): one.weight for one in self.config.usual_receivers}
 
     @property
     def hits_are_by_sweep(self) -> bool:
@@ -116,7 +118,11 @@ class Experiment:
     def require_covered(self, band: str, seen: Array) -> None:
         """Refuse a band that has `seen` too few of the mask's `pixels`."""
         if (share := self.unseen_share(seen)) > MOST_UNSEEN:
-            cure = "the scan's patch or length" if self.config.flies else "the observer"
+            cure = (
+                "the scan's patch or length"
+                if self.config.observer_in(band).built_in_flight
+                else "the observer"
+            )
             raise InputError(
                 f"mask: the scan does not cover it. In band {band}, {share:.0%} of it is never "
                 f"seen, or at too few angles to give I, Q and U. Shrink the mask, or change {cure}."
@@ -221,7 +227,10 @@ class Experiment:
 
     def beam(self, receiver: parts.Receiver, lmax: int) -> Array:
         """B_ℓ, (2, lmax + 1)."""
-        return inputs.beam(receiver, lmax, self.config.input_length - 1)
+        beam = inputs.beam(receiver, lmax, self.config.input_length - 1)
+        if receiver.band_limit:
+            return beam * np.where(np.arange(beam.shape[1]) > receiver.band_limit, _CUT_OFF, 1)
+        return beam
 
     def beam_power(self, bands: tuple[str, str], lmax: int) -> Spectra:
         """b_ℓ² for a pair of bands, (6, lmax + 1): their mean beams and the pixel window."""
@@ -242,31 +251,32 @@ class Experiment:
         return Setup(receiver.name, self.config.grid, self.scratch, frame, empty=empty, **sharing)
 
     def _empty_map(self, receiver: parts.Receiver, split: Split | None) -> Observed:
-        kind, setup = self.config.observer, self.setup(receiver, split=split)
+        kind, setup = self.config.observer_of(receiver), self.setup(receiver, split=split)
         make = partial(map_of_nothing, kind.observer(setup), self.config.grid)
         return make() if kind.reads_exports else self.keep_empty(receiver, split, make)
 
     def make_empty_maps(self, receiver: parts.Receiver) -> None:
         """Those that its observer subtracts, if any, for each of its splits."""
-        for setup in self.setups(receiver) if self.config.observer.subtracts_empty else ():
+        subtracts = self.config.observer_of(receiver).subtracts_empty
+        for setup in self.setups(receiver) if subtracts else ():
             self._empty(receiver, setup.split)
 
     def setups(self, receiver: parts.Receiver) -> list[Setup]:
         """One for each observer that a receiver needs, as for each of a user's splits."""
-        return self.config.observer.setups(self.setup(receiver))
+        return self.config.observer_of(receiver).setups(self.setup(receiver))
 
     def observer(self, receiver: parts.Receiver, **sharing: Any) -> Any:
         """A receiver's `Observer`."""
-        return self.config.observer.linear_observer(self.setup(receiver, **sharing))
+        return self.config.observer_of(receiver).linear_observer(self.setup(receiver, **sharing))
 
     def coverage(self, receiver: parts.Receiver) -> Coverage | None:
         """One pass over a receiver's pointing, if it has any."""
-        kind = self.config.observer
+        kind = self.config.observer_of(receiver)
         return kind.coverage(self.setup(receiver)) if kind.has_coverage else None
 
     def first_check(self, receiver: parts.Receiver, through: Wrapper | None = None) -> Checkup:
         """Try a receiver's observer, or that of its first split, and stop if it fails."""
-        kind, setup = self.config.observer, self.setups(receiver)[0]
+        kind, setup = self.config.observer_of(receiver), self.setups(receiver)[0]
         observer = kind.linear_observer(setup, whole_sky=True)
         observer = through(observer) if through else observer
         checkup = check_observer(observer, setup.grid, self.weighted_pixels, kind.region_of(setup))
@@ -303,7 +313,7 @@ class Experiment:
             receivers = self.config.receivers_in(band)
             coverages = ((one, coverage_of(one)) for one in receivers)
             if normals := [one.weight * own.on(self.pixels) for one, own in coverages if own]:
-                weights = self.config.observer.coadd_weights(normals)
+                weights = self.config.observer_in(band).coadd_weights(normals)
                 self.require_covered(band, np.sum(weights, axis=0)[:, 0, 0] > 0.5)
             else:
                 weights = list(self.users_weights(band).values())

@@ -52,17 +52,22 @@ class Observing:
     ) -> None:
         self._experiment, self._config, self._sharing = experiment, experiment.config, sharing
         self.splitting, self._prepared = splitting, prepared if splitting.count == 1 else None
-        #: Whether maps come with their own N, by which their band's sum is divided.
-        self.is_binned = self._config.observer.has_coverage and not self._prepared
         # Other observers can hold much, such as their pointing, so only the last one is kept.
-        self._observer = lru_cache(None if self.is_binned else 1)(self._new_observer)
+        self._kept = {True: cache(self._new_observer), False: lru_cache(1)(self._new_observer)}
+
+    def is_binned(self, band: str) -> bool:
+        """Whether its maps come with their own N, by which their sum is divided."""
+        return self._config.observer_in(band).has_coverage and not self._prepared
 
     # From skies to one receiver's maps
 
+    def _observer(self, group: Group) -> PartsObserver:
+        return self._kept[self.is_binned(group[0].band)](group)
+
     def _new_observer(self, group: Group) -> PartsObserver:
         """The first receiver has weight 1: its weight is applied when it is co-added."""
-        experiment, kind = self._experiment, self._config.observer
-        if self.is_binned:
+        experiment, kind = self._experiment, self._config.observer_of(group[0])
+        if self.is_binned(group[0].band):
             setups = (experiment.setup(one, **self._sharing) for one in group)
             weights = (one.weight / group[0].weight for one in group)
             return kind.parts_observer(dict(zip(setups, weights, strict=True)))
@@ -102,9 +107,9 @@ class Observing:
 
     # From receivers' maps to a band's
 
-    def _new_coadd(self) -> BinnedCoadd | Coadd:
-        kind, pixels = self._config.observer, self._experiment.pixels
-        if self.is_binned:
+    def _new_coadd(self, band: str) -> BinnedCoadd | Coadd:
+        kind, pixels = self._config.observer_in(band), self._experiment.pixels
+        if self.is_binned(band):
             return BinnedCoadd(pixels, kind.inverse)
         # Without a coverage, the maps themselves show where each receiver has data.
         return Coadd(pixels, by_footprint=not kind.has_coverage)
@@ -112,13 +117,13 @@ class Observing:
     def _weight(self, receiver: Receiver, split: Split | None) -> Any:
         if self._prepared:
             return self._prepared.weight(receiver)
-        if self.is_binned:
+        if self.is_binned(receiver.band):
             return receiver.weight
         return self._experiment.users_weights(receiver.band, split)[receiver]
 
     def _maps_of(self, band: str, total: BinnedCoadd | Coadd) -> Array:
         maps = total.maps()
-        is_sample = isinstance(total, BinnedCoadd) and self.splitting.thin
+        is_sample = isinstance(total, BinnedCoadd) and band in self.splitting.thin
         share = self._experiment.unseen_share(total.kept) if is_sample else 0  # type: ignore[union-attr]
         if share > 2 * MOST_UNSEEN:
             raise InputError(
@@ -131,26 +136,24 @@ class Observing:
         self, band: str, found: Iterable[tuple[Receiver, ReceiverMaps]], split: Split | None = None
     ) -> Array:
         """One part's maps of a band, (the mask's pixels, 3, n), from those of its receivers."""
-        total = self._new_coadd()
+        total = self._new_coadd(band)
         for receiver, observed in found:
             total.add(self._weight(receiver, split), observed)
         return self._maps_of(band, total)
 
     def groups(self, band: str) -> list[Group]:
-        """A band's receivers. Those with one beam can be summed at once, and share their skies."""
+        """A band's receivers. Those with one beam and observer are summed at once, on one sky."""
         groups: dict[Any, list[Receiver]] = {}
         for one in self._config.receivers_in(band):
-            groups.setdefault(one.beam_key if self.is_binned else one.name, []).append(one)
+            key = (one.beam_key, repr(one.observer)) if self.is_binned(band) else one.name
+            groups.setdefault(key, []).append(one)
         return [tuple(group) for group in groups.values()]
 
     def band_maps(
         self, band: str, parts: Sequence[Part], skies_of: Callable[[Receiver], Skies]
     ) -> Iterator[Array]:
         """Each part's co-added maps of some skies, which are given as each receiver sees them."""
-        streams = {
-            one: self.observe((one,), parts, skies_of(one))
-            for one in self._config.receivers_in(band)
-        }
+        streams = {g[0]: self.observe(g, parts, skies_of(g[0])) for g in self.groups(band)}
         return self._part_by_part(band, parts, streams)
 
     def _part_by_part(
@@ -173,7 +176,7 @@ class Observing:
                 for modes in mode_groups
             ]
         # So few parts are all held in the end, and then only one receiver's skies need be.
-        totals = {modes: [self._new_coadd() for _ in parts] for modes in mode_groups}
+        totals = {modes: [self._new_coadd(band) for _ in parts] for modes in mode_groups}
         for group, modes in product(groups, mode_groups):
             each = zip(parts, totals[modes], observe(group, modes=modes), strict=True)
             for part, total, observed in each:
@@ -190,11 +193,17 @@ class Observing:
     ) -> Iterator[tuple[str, Sums]]:
         """Each column's sums for one pass through every receiver, with no maps left over."""
         bands = [self._coadded_pass(one, draws, mode_groups, band) for band in self._config.bands]
-        ranks, count = self._sharing.get("ranks"), self.splitting.count
+        ranks, crossing = self._sharing.get("ranks"), self.splitting.crossing(self._config)
         for pieces in self.bundles(one):
-            each_part = ([[*map(next, streams)] for streams in bands] for _ in range(count))
+            each_part = (
+                [
+                    [*map(next, streams)] if part < count else []
+                    for streams, count in zip(bands, crossing.counts, strict=True)
+                ]
+                for part in range(self.splitting.count)
+            )
             if ranks and ranks.rank:
                 # Every rank must take part in the observing, and the first takes the spectra.
                 deque(each_part, maxlen=0)
             else:
-                yield from sums_of(pieces, self._experiment.estimator, each_part, count)
+                yield from sums_of(pieces, self._experiment.estimator, each_part, crossing)

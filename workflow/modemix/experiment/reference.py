@@ -27,6 +27,7 @@ from modemix.sky.skies import DrawnSkies, Draws, sky_name
 from modemix.sky.theory import dust, mode_amplitudes
 from modemix.spectra import LMIN, MODES, Array, Spectra, pair_products
 from modemix.transfer.columns.column import ColumnDraws
+from modemix.transfer.columns.crossing import Crossing
 from modemix.transfer.columns.sums import sums_of
 from modemix.transfer.matrix import TransferMatrix
 from modemix.transfer.reference.difference import own_response
@@ -206,7 +207,8 @@ class ReferenceDraws:
         """(draws, pairs, 6 inputs, 6 outputs, ℓ), from each part's maps of each band."""
         piece = ColumnDraws(LABEL, Gaussian.name, self._multipoles, draws)
         maps = ([[own] for own in bands] for bands in each_part)
-        return next(sums_of([piece], self.experiment.estimator, maps, count))[1][1]
+        crossing = Crossing.alike(len(self.config.bands), count)
+        return next(sums_of([piece], self.experiment.estimator, maps, crossing))[1][1]
 
     def _through_real(self, draws: range, real: RealMaps) -> Iterator[list[Array]]:
         def coadded(band: str, part: int, mode: str, draw: int) -> Array:

@@ -14,8 +14,10 @@ from modemix.experiment.bandpowers import DataAnalysis, Measured
 from modemix.experiment.data import DataMaps
 from modemix.experiment.experiment import Experiment
 from modemix.experiment.observing import Observing, Prepared
+from modemix.experiment.outside import with_band_limits
 from modemix.experiment.reference import as_reference
 from modemix.experiment.simulated_data import simulated_splits
+from modemix.experiment.split_skies import SplitSkies
 from modemix.experiment.splitting import Splitting, splitting_of
 from modemix.spectra import Array
 from modemix.transfer.matrix import TransferMatrix
@@ -24,7 +26,7 @@ from modemix.transfer.matrix import TransferMatrix
 _FREE_KEYS = {
     *("results", "seed", "matrices", "realizations", "sampling", "control_variate", "interp"),
     *("check_observer", "jobs", "keep_maps", "validation", "data"),
-    *("precision", "max_maps", "chosen"),
+    *("precision", "max_maps", "chosen", "both_orders"),
 }
 
 
@@ -50,11 +52,19 @@ class Shared:
         self._tests: tuple[str, Array] | None = None
         #: What a template was, and each band's maps of it.
         self._leakage: tuple[Any, dict[str, list[Array]]] | None = None
+        #: What the `SplitSkies` depend on, and each band's maps of them.
+        self._split_skies: tuple[Any, dict[str, Array]] = None, {}
         self._analysis: tuple[list[Any], DataAnalysis] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """An observer may be a function that no other process could find."""
         return vars(self) | {"_experiment": None, "_analysis": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """What an earlier release has pickled lacks some of it."""
+        vars(self).update(vars(Shared({})) | state)
+        if self._splitting:
+            self._splitting = Splitting(**vars(self._splitting))
 
     @property
     def is_unused(self) -> bool:
@@ -67,10 +77,30 @@ class Shared:
         tests: tuple[str, Array] | None,
         observing: Observing,
     ) -> None:
-        """Take note of what they were measured with, and re-observe any template."""
+        """Take note of what they were measured with, and re-observe what else data need."""
         self._experiment, self._splitting, self._tests = experiment, splitting, tests
         if experiment.config.data and experiment.config.data.template:
             self._template_maps(experiment, observing)
+        self._skies_through_splits(experiment)
+
+    def _skies_through_splits(self, experiment: Experiment) -> dict[str, Array]:
+        assert self._splitting
+        config, skies = experiment.config, SplitSkies(experiment, self._splitting)
+        if not skies.parts:
+            return {}
+        key = skies.dependencies
+        if self._split_skies[0] != key and self._has_observer(config):
+            self._split_skies = key, {band: skies.maps(band) for band in skies.parts}
+        return {band: one for band, one in self._split_skies[1].items() if band in skies.parts}
+
+    def _measured_with(self, config: Config) -> dict[str, Any]:
+        kinds = self._matrices[next(iter(config.pairs))]
+        return dict(next(iter(kinds.values())).info.get("config", {}))
+
+    def _has_observer(self, config: Config) -> bool:
+        """A function is not pickled, and need not be given again."""
+        old = self._measured_with(config).get("observer", {})
+        return bool(old.get("kind") == config.observer.kind)
 
     def _template_maps(
         self, experiment: Experiment, observing: Observing | None = None
@@ -84,8 +114,10 @@ class Shared:
             observing = observing or Observing(
                 experiment, splitting_of(experiment)[0], Prepared.on_demand(experiment)
             )
-            parts, bands = observing.splitting.template_parts, experiment.config.bands
-            self._leakage = key, {b: [*observing.band_maps(b, parts, data.template)] for b in bands}
+            parts = observing.splitting.template_parts
+            bands = dict.fromkeys(one.band for one in experiment.config.reobserved)
+            each = {b: [*observing.band_maps(b, parts(b), data.template)] for b in bands}
+            self._leakage = key, each
         return self._leakage[1]
 
     def _kinds_for(self, config: Config) -> list[str]:
@@ -109,7 +141,9 @@ class Shared:
     def for_data(self, config: Config) -> tuple[Experiment, Splitting]:
         """The experiment of a config with `data`, if these matrices are its own."""
         config = config.model_copy(update={"matrices": self._kinds_for(config)})
-        old = self._matrices[next(iter(config.pairs))]["binned"].info.get("config", {})
+        old = self._measured_with(config)
+        limits = {one["name"]: one.get("band_limit") for one in old.get("receivers", ())}
+        config = with_band_limits(config, limits)
         new, shared = config.model_dump(mode="json", exclude=_FREE_KEYS), self._experiment
         # A function has no name that tells it from another, and need not be given again.
         if "python" in (old.get("observer", {}).get("kind"), config.observer.kind):
@@ -142,4 +176,9 @@ class Shared:
             self._analysis = held, DataAnalysis(experiment, measured)
         leakage = self._template_maps(experiment) if data.settings.template else {}
         simulated = partial(simulated_splits, experiment, self._splitting)
-        return self._analysis[1](data, leakage.__getitem__, simulated)
+        if any(one.reobserve_data for one in config.usual_receivers) and not self._has_observer(
+            config
+        ):
+            raise InputError("observer: reobserve_data needs your function. Give it again.")
+        split_skies = self._skies_through_splits(experiment)
+        return self._analysis[1](data, leakage.__getitem__, simulated, split_skies.get)

@@ -4,17 +4,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from modemix.config import Config
 from modemix.config.data_settings import Data
+from modemix.config.own_observers import named_splits
 from modemix.errors import InputError
 from modemix.experiment.experiment import Experiment
 from modemix.observe.interface import Part, Split
 from modemix.observe.kind import Thinning
 from modemix.observe.timestream.scans.flight import SPLITS
+from modemix.transfer.columns.crossing import Crossing
 
 # Unless it saves at least so much, `precision` does not choose thinning.
 _WORTH_THINNING = 16
 # What thinning adds to the error of BB falls as this grows, and only as the root of the draws.
 _LARGER_FOR_T = 8
+# Both orders take four times the sums of a pair of bands.
+_MOST_ORDERED_BANDS = 4
 
 
 def doubled(thin: int) -> int:
@@ -29,15 +34,30 @@ class Splitting:
     splits: Sequence[Split] = ()
     #: For each band. If it is given, two samples take the place of the `splits`.
     thin: Mapping[str, int] = field(default_factory=dict)
-    #: Those that the template passes through: one for each of the data's, or none.
+    #: Those that the template and any `split_skies` pass through: the data's, or none.
     template_splits: Sequence[Split] = ()
     #: The `thin` of skies of pure T, if they need larger samples than those of E and B.
     temperature_thin: Mapping[str, int] = field(default_factory=dict)
+    #: For a band whose `splits` and `template_splits` are not the first band's: those two.
+    own: Mapping[str, Sequence[Sequence[Split]]] = field(default_factory=dict)
+    #: If not all bands with parts are of one instrument: a number for each band's.
+    instruments: Mapping[str, int] = field(default_factory=dict)
+    #: The pairs of bands between which XY and YX are both measured.
+    ordered: Sequence[str] = ()
 
     @property
     def count(self) -> int:
-        """How many maps each receiver makes of a sky."""
-        return 2 if self.thin else len(self.splits) or 1
+        """The most maps that a receiver makes of a sky."""
+        return max(2 if self.thin else 1, len(self.splits), *map(self.count_of, self.own))
+
+    def count_of(self, band: str) -> int:
+        return len(self.parts(band, ()))
+
+    def splits_of(self, band: str) -> Sequence[Split]:
+        return self.own[band][0] if band in self.own else self.splits
+
+    def template_splits_of(self, band: str) -> Sequence[Split]:
+        return self.own[band][1] if band in self.own else self.template_splits
 
     def parts(
         self, band: str, key: tuple[int, ...], *, larger: bool = False, modes: str = ""
@@ -47,18 +67,140 @@ class Splitting:
             thin = self.temperature_thin.get(band, thin) if modes == "T" else thin
             thin = doubled(thin) if larger else thin
             return [Part(thin=thin, key=key, side=side) for side in (0, 1)]
-        return [Part(split) for split in self.splits] or [Part()]
+        return [Part(split) for split in self.splits_of(band)] or [Part()]
 
-    @property
-    def template_parts(self) -> list[Part]:
+    def template_parts(self, band: str) -> list[Part]:
         """Each of its splits, or else all the data, which are never thinned."""
-        return [Part(split) for split in self.template_splits] or [Part()]
+        return [Part(split) for split in self.template_splits_of(band)] or [Part()]
+
+    def crossing(self, config: Config) -> Crossing:
+        """How the spectra of the config's bands are taken."""
+        bands, pairs = config.bands, [*config.pairs]
+        instruments = [self.instruments.get(band, 0) for band in bands]
+        return Crossing(
+            [*map(self.count_of, bands)], instruments, [*map(pairs.index, self.ordered)]
+        )
 
     def dependencies(self, band: str) -> list[Any]:
-        """What a receiver's maps depend on."""
-        if self.temperature_thin:
+        """What a receiver's maps depend on. Beside parts, all the data are stored as a part."""
+        if band in self.temperature_thin:
             return [{"thin": self.thin[band], "T": self.temperature_thin[band]}]
-        return [{"thin": self.thin[band]}] if self.thin else [self.splits] * bool(self.splits)
+        if band in self.thin:
+            return [{"thin": self.thin[band]}]
+        return [self.splits_of(band)] * (self.count > 1)
+
+
+def numbered(keys: Sequence[Any]) -> list[int]:
+    """The same number for equal keys."""
+    return [*map([*keys].index, keys)]
+
+
+def _offered(experiment: Experiment, band: str) -> list[Split]:
+    config, receivers = experiment.config, experiment.config.receivers_in(band)
+    each = [config.observer_of(one).splits_offered(experiment.setup(one)) for one in receivers]
+    if any(other != each[0] for other in each):
+        raise InputError(
+            f"observer.pointing: the files of the receivers of band {band} have different splits. "
+            "Give all the same labels, or set observer.splits: false."
+        )
+    # An outside map passes through all the data.
+    return [] if receivers[0].reobserve_data else each[0]
+
+
+def _thinnings(
+    experiment: Experiment, offered: Mapping[str, list[Split]], *, is_free: bool
+) -> dict[str, Thinning]:
+    """Of each band that has a timestream."""
+    config, pixels = experiment.config, experiment.weighted_pixels
+    weights = experiment.weights[:, pixels].sum(axis=0) * config.grid.relative_areas(pixels)
+    found, of_like_scans = dict[str, Thinning](), list[tuple[Any, Thinning]]()
+    for band in (band for band in config.bands if config.observer_in(band).has_coverage):
+        kind = config.observer_in(band)
+        thinner = kind.with_thinning(offered[band]) if is_free and kind is config.observer else kind
+        receivers = {experiment.setup(one): one.weight for one in config.receivers_in(band)}
+        key = thinner, [*receivers.values()]
+        known = next((one for other, one in of_like_scans if other == key), None)
+        found[band] = known or thinner.thinning(receivers, pixels, weights)
+        # Receivers of a built-in scan differ only by chance.
+        if kind.built_in_flight and found[band].is_dear:
+            of_like_scans.append((key, found[band]))
+    return found
+
+
+def _thin(
+    experiment: Experiment, offered: Mapping[str, list[Split]], kept: Mapping[str, int] | None
+) -> tuple[dict[str, int], dict[str, int], list[str]]:
+    """Each band's `thin` and `temperature_thin`, and warnings. All timestreams thin, or none."""
+    config, data = experiment.config, experiment.config.data
+    many = [b for b in config.bands if len(named_splits(config.observer_in(b))) > 2]
+    # A template is subtracted split by split, and thin samples would not show its splits' leakage.
+    is_free = config.chooses("observer.thin") and not (data and data.template) and not many
+    thinnings = _thinnings(experiment, offered, is_free=is_free)
+    thin = {band: one.thin for band, one in thinnings.items()}
+    is_chosen = is_free and config.observer.has_coverage and config.usual_receivers
+    thin = thin if min(thin.values(), default=1) >= (_WORTH_THINNING if is_chosen else 2) else {}
+    if thin and many:
+        raise InputError(
+            f"observer.thin: the observer of band {many[0]} has more than two splits, and beside "
+            "those the error of thinning cannot be measured. Remove thin, or give it two splits."
+        )
+    # A choice that was left to modemix is worth a word only where it is costly.
+    each = (one for one in thinnings.values() if one.warning)
+    warnings = [
+        str(one.warning) for one in each if not is_free or "times faster" in str(one.warning)
+    ]
+    if kept is not None and kept != thin:
+        warnings = [
+            f"observer.thin: the finished work in this folder has {min(kept.values(), default=1)}, "
+            f"which is kept. A new folder would take {min(thin.values(), default=1)}."
+        ]
+        thin = {band: own for band, own in kept.items() if band in thinnings}
+    for_t = {
+        band: max(2, int(min(own, thinnings[band].for_leakage / _LARGER_FOR_T)))
+        for band, own in thin.items()
+    }
+    return thin, for_t if config.is_adaptive and for_t != thin else {}, warnings[:1]
+
+
+def _data_splits(data: Data | None, band: str) -> int:
+    """How many a band's data really have. One without data goes with the others."""
+    if not data or data.simulate:
+        return SPLITS if data and data.simulate and data.simulate.split_signal else 0
+    return len(data.splits.get(band, ())) or max(map(len, data.splits.values()))
+
+
+def _splits(config: Config, band: str, offered: list[Split], *, thinned: bool) -> list[list[Split]]:
+    """A band's `splits` and `template_splits`."""
+    data, count = config.data, _data_splits(config.data, band)
+    splits = (
+        [] if thinned or not offered else config.observer_in(band).splits_for_matrix(offered, count)
+    )
+    if not data or not (splits or thinned):
+        return [splits, []]
+    if data.template and offered and len(offered) != count:
+        raise InputError(
+            f"data.template: it must pass through each of the data's {count} splits by itself, but "
+            f"the observer has {len(offered)}. Give the observer the data's splits, in their "
+            "order, or remove the template: the matrices then correct for the leakage."
+        )
+    return [
+        splits,
+        offered if data.template or (data.split_skies and len(offered) == count) else [],
+    ]
+
+
+def _ordered(config: Config) -> list[str]:
+    """The pairs whose two orders may differ. A built-in scan's receivers differ only by chance."""
+
+    def may_differ(*bands: str) -> bool:
+        one, two = map(config.observer_in, bands)
+        is_users = not (one.is_identity or one.built_in_flight)
+        return one != two or (is_users and len(config.bands) <= _MOST_ORDERED_BANDS)
+
+    if not config.both_orders or config.against_both_orders or not config.finest_kind:
+        return []
+    crossed = {name: pair for name, pair in config.pairs.items() if pair[0] != pair[1]}
+    return [name for name, two in crossed.items() if config.both_orders is True or may_differ(*two)]
 
 
 def splitting_of(
@@ -68,58 +210,43 @@ def splitting_of(
 
     A `thin` that is `kept` from an earlier run takes the place of the one that is found.
     """
-    config, kind, data = experiment.config, experiment.config.observer, experiment.config.data
-    offered, *others = (kind.splits_offered(experiment.setup(one)) for one in config.receivers)
-    if any(other != offered for other in others):
+    config = experiment.config
+    offered = {band: _offered(experiment, band) for band in config.bands}
+    thin, for_t, warnings = _thin(experiment, offered, kept)
+    each = {band: _splits(config, band, own, thinned=band in thin) for band, own in offered.items()}
+    splits, for_template = usual = each[config.bands[0]]
+    own = {band: one for band, one in each.items() if one != usual}
+    if own and config.reference:
         raise InputError(
-            "observer.pointing: the receivers' files have different splits. Give all the same "
-            "labels, or set observer.splits: false."
+            f"reference: the stand-in has other splits in band {min(own)} than in band "
+            f"{config.bands[0]}. Give all the same, or set observer.splits: false."
         )
-    count = max(map(len, data.splits.values()), default=0) if data else 0
-    if data and data.simulate and data.simulate.split_signal:
-        count = SPLITS
-    weights = experiment.weights[:, experiment.weighted_pixels].sum(axis=0)
-    weights *= config.grid.relative_areas(experiment.weighted_pixels)
-    # A template is subtracted split by split, and thin samples would not show its splits' leakage.
-    is_free = config.chooses("observer.thin") and not (data and data.template)
-    thinner = kind.with_thinning(offered) if is_free else kind
-    thinnings, of_like_scans = dict[str, Thinning](), dict[tuple[float, ...], Thinning]()
-    for band in config.bands:
-        receivers = {experiment.setup(one): one.weight for one in config.receivers_in(band)}
-        known = of_like_scans.get(key := tuple(receivers.values()))
-        thinnings[band] = known or thinner.thinning(receivers, experiment.weighted_pixels, weights)
-        # Receivers of a built-in scan differ only by chance.
-        if config.flies and thinnings[band].is_dear:
-            of_like_scans[key] = thinnings[band]
-    thin = {band: one.thin for band, one in thinnings.items()}
-    thin = thin if min(thin.values()) >= (_WORTH_THINNING if is_free else 2) else {}
-    warnings = [one.warning for one in thinnings.values() if one.warning]
-    # A choice that was left to modemix is worth a word only where it is costly.
-    warnings = [text for text in warnings if not is_free or "times faster" in text]
-    if kept is not None and kept != thin:
-        warnings = [
-            f"observer.thin: the finished work in this folder has {min(kept.values(), default=1)}, "
-            f"which is kept. A new folder would take {min(thin.values(), default=1)}."
-        ]
-        thin = dict(kept)
-    for_t = {
-        band: max(2, int(min(own, thinnings[band].for_leakage / _LARGER_FOR_T)))
-        for band, own in thin.items()
-    }
-    splits = [] if thin else kind.splits_for_matrix(offered, count)
-    for_template = offered if data and data.template and (splits or thin) else []
-    if for_template and len(for_template) != count:
-        raise InputError(
-            f"data.template: it must pass through each of the data's {count} splits by itself, but "
-            f"the observer has {len(offered)}. Give the observer the data's splits, in their "
-            "order, or remove the template: the matrices then correct for the leakage."
-        )
-    for_t = for_t if config.is_adaptive and for_t != thin else {}
-    return Splitting(splits, thin, for_template, for_t), warnings[:1]
+    keys = {band: (config.instrument_of(band), one[0]) for band, one in each.items() if one[0]}
+    keys |= dict.fromkeys(thin, (None, []))
+    numbers = dict(zip(keys, numbered([*keys.values()]), strict=True))
+    instruments = numbers if any(numbers.values()) else {}
+    return Splitting(
+        splits, thin, for_template, for_t, own, instruments, _ordered(config)
+    ), warnings
 
 
-def lacks_splits(data: Data, splitting: Splitting) -> bool:
-    """Whether the data are split, and the matrices or the template are not."""
+def simulated_parts(config: Config, splitting: Splitting, band: str) -> list[Part]:
+    """Those that the sky of `data.simulate` passes through. A thin one is as large as a sample."""
+    assert config.data and config.data.simulate
+    splits = [Part(split, splitting.thin.get(band, 1), (config.seed, 5)) for split in range(SPLITS)]
+    return splits if config.data.simulate.split_signal or splitting.count > 1 else [Part()]
+
+
+def lacking_splits(config: Config, splitting: Splitting) -> list[str]:
+    """The bands whose data are filtered split by split, and whose matrices or template are not."""
+    data = config.data
+    assert data
     if data.simulate:
-        return data.simulate.split_signal and splitting.count == 1
-    return splitting.count == 1 or bool(data.template and not splitting.template_splits)
+        return config.bands * (data.simulate.split_signal and splitting.count == 1)
+    return [
+        band
+        for band, files in data.splits.items()
+        if len(files) > 1 and not config.receivers_in(band)[0].is_outside
+        if splitting.count_of(band) == 1
+        or (data.template and not splitting.template_splits_of(band))
+    ]

@@ -206,9 +206,9 @@ class Car(Grid):
     def fitted_alm(self, values: Array, lmax: int) -> tuple[Array, int]:
         lmax = min(lmax, self.steps - 1, (self.columns - 1) // 2)
         return ducc0.sht.analysis_2d(
-            map=values.reshape(1, self.rings, -1),
+            map=values.reshape(-1, self.rings, self.columns),
             lmax=lmax,
-            spin=0,
+            spin=2 * (values.size // self.count - 1),
             geometry="CC" if self.has_poles else "F1",
             phi0=self.ring_geometry["phi0"][0],
         ), lmax

@@ -105,6 +105,8 @@ class Grid(ABC):
     def fitted_alm(self, values: Array, lmax: int) -> tuple[Array, int]:
         """The a_ℓm (1, coefficients) that fit a scalar map (npix,), and their highest ℓ.
 
+        For Q and U (2, npix), they are those of E and B.
+
         That is `lmax`, unless the grid's exact quadrature ends below it.
         """
 

@@ -55,8 +55,15 @@ class Healpix(int, Grid):
         return np.ones(len(pixels))
 
     def fitted_alm(self, values: Array, lmax: int) -> tuple[Array, int]:
+        # Pixels that are far finer than the multipoles need next to no iterations.
+        maps, steps = np.atleast_2d(values), 3 if self > 2 * lmax else 30
         return ducc0.sht.pseudo_analysis(
-            map=values[None], lmax=lmax, spin=0, maxiter=30, epsilon=1e-8, **self.ring_geometry
+            map=maps,
+            lmax=lmax,
+            spin=2 * (len(maps) - 1),
+            maxiter=steps,
+            epsilon=1e-8,
+            **self.ring_geometry,
         )[0], lmax
 
     @property

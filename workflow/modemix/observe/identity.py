@@ -12,6 +12,7 @@ class IdentityKind(ObserverKind):
     kind: Literal["identity"]
 
     built_in: ClassVar[bool] = True
+    is_identity: ClassVar[bool] = True
 
     def observer(self, setup: Setup) -> Observer:
         return Identity()

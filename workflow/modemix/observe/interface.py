@@ -162,6 +162,23 @@ class InRegion:
         return self.skies.render(pixels, which)
 
 
+class DrawnOnce:
+    """Skies that several observers ask for in the same way. So much of them is kept as fits."""
+
+    def __init__(self, skies: Skies) -> None:
+        self._skies, self.grid, self.names = skies, grid_of(skies), skies.names
+        self._kept: list[tuple[Array, slice, Array]] = []
+
+    def render(self, pixels: Array, which: slice) -> Array:
+        for known, some, maps in self._kept:
+            if some == which and np.array_equal(known, pixels):
+                return maps.copy()
+        maps = self._skies.render(pixels, which)
+        if maps.nbytes + sum(one.nbytes for *_, one in self._kept) <= CHUNK_BYTES:
+            self._kept.append((pixels, which, maps.copy()))
+        return maps
+
+
 @dataclass(frozen=True)
 class ReadingRegion:
     """An `observer` of whole maps, which are zero outside a `region`."""

@@ -17,6 +17,7 @@ from modemix.grids import Grid, takes_nside
 from modemix.observe.coverage import Coverage
 from modemix.observe.empty import LessEmpty
 from modemix.observe.interface import (
+    DrawnOnce,
     Observed,
     Observer,
     Part,
@@ -92,6 +93,8 @@ class ObserverKind(Section):
 
     #: Whether it is modemix's own, so that its cost is known and it needs no first check.
     built_in: ClassVar[bool] = False
+    #: Whether it returns the sky as it is.
+    is_identity: ClassVar[bool] = False
     #: Whether it cannot be called, and reads maps made from the skies of `modemix export`.
     reads_exports: ClassVar[bool] = False
     #: Whether it has a `coverage`, and so `coadd_weights` for each pixel.
@@ -235,6 +238,7 @@ class EachSplit:
         if pixels is None:
             known = self._setup.coverage
             pixels = known.pixels if known else self._setup.grid.all_pixels
+        skies = DrawnOnce(skies) if len(parts) > 1 else skies
         for part in parts:
             yield Observed(*with_data(pixels, self._observer(part.split).observe(skies, pixels)))
 

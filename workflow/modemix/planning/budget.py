@@ -191,7 +191,8 @@ def estimate_budget(
     by_batch, keep = [costs.jobs(batch) for batch in batches], config.keeps_maps
     jobs = [*chain(*by_batch), *StageCosts(costs).jobs(plan.expected_sets)]
     asking = slow and jobs_of_run(cost.Costs(plan, sizes, slow, in_one_step=in_one_step), batches)
-    observing = sorted((one for rule, one in jobs if rule == "reobserve"), key=lambda o: o.seconds)
+    observing = [one for rule, one in jobs if rule == "reobserve"] or [one for _, one in jobs]
+    observing.sort(key=lambda one: one.seconds)
 
     maps = [
         sum(one.disk_mb for rule, one in own if rule == "reobserve") * (not in_one_step)

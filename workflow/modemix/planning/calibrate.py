@@ -62,12 +62,13 @@ def _transfer_rate() -> float:
 def calibrate(plan: Plan) -> Rates:
     """A user's own observer is not run here: the first check times it."""
     experiment, config, splitting = plan.experiment, plan.config, plan.splitting
-    setup, part = experiment.setup(config.receivers[0]), None
+    first = max(config.receivers, key=lambda one: config.observer_of(one).has_coverage)
+    setup, part = experiment.setup(first), None
     if splitting.count > 1:
-        part = Part(thin=splitting.thin.get(config.receivers[0].band, 1))
+        part = Part(thin=splitting.thin.get(first.band, 1))
     # BLAS's idle threads spin, and that would count as processor time.
     with threadpool_limits(1):
-        timestream = config.observer.seconds_per_sample(setup, experiment.pixels, part)
+        timestream = config.observer_of(first).seconds_per_sample(setup, experiment.pixels, part)
         synthesis, analysis = _transform_rates()
     begun = time.perf_counter()
     child = subprocess.run(

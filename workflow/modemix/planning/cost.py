@@ -16,6 +16,7 @@ from modemix.sky.sampling import nested_in, sampling_named
 from modemix.sky.transform import HELD_ALM_BYTES
 from modemix.spectra import MIXED
 from modemix.transfer.columns.column import ColumnDraws
+from modemix.transfer.columns.crossing import MORE_BLOCKS
 from modemix.transfer.columns.simulate import STEP_DRAWS, Pass, in_runs, passes
 from modemix.transfer.columns.sums import draws_at_a_time
 
@@ -50,14 +51,18 @@ class Sizes:
 
 def sizes_of(plan: Plan) -> Sizes:
     experiment, config = plan.experiment, plan.config
-    setups = [experiment.setup(one, threads=config.jobs.threads) for one in config.receivers]
+    receivers, workloads = config.reobserved or config.receivers, []
+    for kind in {repr(one.observer): config.observer_of(one) for one in receivers}.values():
+        own = (one for one in receivers if config.observer_of(one) == kind)
+        setups = [experiment.setup(one, threads=config.jobs.threads) for one in own]
+        workloads.append(kind.workload(setups))
     return Sizes(
         sphere=config.grid.count,
         mask=len(experiment.pixels),
         multipoles=config.output_lmax + 1,
         bands=len(config.bands),
         mask_effort=tuple(vars(Effort.of(config.grid, experiment.pixels)).values()),
-        **asdict(config.observer.workload(setups)),
+        **asdict(max(workloads, key=lambda one: (one.samples, one.footprint))),
     )
 
 
@@ -137,9 +142,16 @@ class Costs:
         #: Of a job that holds the mask, and no maps.
         self.base_mb = rates.base_mb + 1e-6 * (10 * sizes.sphere + 30 * self._fields * sizes.mask)
 
+    def _like(self, band: str) -> str:
+        """A band that costs the same, so that many bands are costed once."""
+        are_alike = (
+            not self._splitting.thin and self._config.usual_receivers == self._config.receivers
+        )
+        return self._config.receivers[0].band if are_alike else band
+
     def _samples(self, band: str, one: Pass, modes: str) -> float:
         """What one receiver reads for a pass, over all its parts."""
-        if self._splitting.thin:
+        if band in self._splitting.thin:
             part, _ = self._splitting.parts(band, (), larger=one.is_low, modes=modes)
             return 2 * self.sizes.samples / part.thin
         return self.sizes.samples
@@ -156,7 +168,7 @@ class Costs:
     def _synthesis(self, pieces: Sequence[ColumnDraws], modes: str, effort: Effort) -> float:
         grid, averaged = self._config.grid, self.plan.is_averaged(pieces[0].family)
         # Whole maps are drawn a few at a time.
-        is_whole = effort is self._on_sky and not self._config.observer.built_in
+        is_whole = effort is self._on_sky and not all(k.built_in for k in self._config.observers)
         most = max(1, CHUNK_BYTES // (36 * effort.pixels)) if is_whole else _MOST_MAPS
         seconds = 0.0
         for piece, indices in in_runs(pieces, averaged):
@@ -178,9 +190,12 @@ class Costs:
     def _observing(self, band: str, one: Pass, modes: str, receivers: int = 1) -> float:
         """Seconds to take a pass through some receivers that share their skies."""
         sizes, rates, maps = self.sizes, self.rates, _draws(one.pieces) * len(modes)
+        if self._config.receivers_in(band)[0].is_unfiltered:
+            return self._synthesis(one.pieces, modes, self.on_mask)
         synthesis = self._synthesis(one.pieces, modes, self._on_sky)
-        if not sizes.samples:
-            return self._parts * (synthesis + rates.observer_call + rates.observer_map * maps)
+        if not self._config.observer_in(band).has_coverage:
+            each = synthesis + rates.observer_call + rates.observer_map * maps
+            return self._splitting.count_of(band) * each
         lanes = -(-maps // rates.lanes) * rates.lanes
         kernel = receivers * self._samples(band, one, modes) * self._per_sample(lanes)
         return synthesis + kernel + self._parts * rates.copying * sizes.mask * maps
@@ -193,6 +208,7 @@ class Costs:
             return (
                 2 * stored
                 + min(whole, _megabytes(sizes.sphere, 6 * maps))
+                + min(CHUNK_BYTES / 1e6, _megabytes(sizes.footprint, maps)) * (self._parts > 1)
                 + _megabytes(sizes.footprint, 2)
             )
         lanes, threads = -(-maps // TILE) * TILE, self._config.jobs.threads
@@ -231,14 +247,15 @@ class Costs:
     def _sums_mb(self, batch: Batch, pairs: int | None = None) -> float:
         cell, sizes = sampling_named(batch.sampling).cell, self.sizes
         cells = sum(len(set(map(cell, piece.indices))) for piece in batch.pieces.values())
-        inputs, pairs = (6 if len(batch.modes) > 1 else 1), pairs or len(self._config.pairs)
+        inputs, more = (6, len(self._splitting.ordered)) if len(batch.modes) > 1 else (1, 0)
+        pairs = pairs or len(self._config.pairs) + MORE_BLOCKS * more
         return 4e-6 * cells * pairs * inputs * 6 * sizes.multipoles
 
     def call(self, maps: int, thin: int = 1) -> Cost:
         """Of a job that passes so many whole skies through a receiver's data, or 1/`thin` of it."""
         sizes, rates, every = self.sizes, self.rates, Multipoles(0, self.sizes.multipoles)
         seconds = rates.start + self._parts * (rates.observer_call + rates.observer_map * maps)
-        seconds += sizes.samples / thin * self._per_sample(rates.lanes)
+        seconds += sizes.samples / thin * self._per_sample(-(-maps // rates.lanes) * rates.lanes)
         seconds += self.sky_seconds(self._on_sky, every, MIXED, maps)
         return Cost(seconds, self.base_mb + self._observing_mb(maps))
 
@@ -284,9 +301,7 @@ class Costs:
             (one.band, one.beam_key if shares_skies else one.name) for one in config.receivers
         )
         seconds = self.rates.start + analysis.seconds + self._drawing([*batch.pieces.values()])
-        alike = Counter(
-            (band * bool(self._splitting.thin), count) for (band, _), count in groups.items()
-        )
+        alike = Counter((self._like(band), count) for (band, _), count in groups.items())
         seconds += sum(
             times * self._observing(band, one, modes, receivers)
             for one in each
@@ -318,17 +333,17 @@ class Costs:
         memory = self.base_mb + max(one.memory_mb for one in each) + held
         return Cost(seconds, memory, self._sums_mb(batch, 1))
 
-    def jobs(self, batch: Batch) -> list[tuple[str, Cost]]:
+    def jobs(self, batch: Batch, *, cautious: bool = False) -> list[tuple[str, Cost]]:
         """The rule and the cost of each of a batch's jobs."""
         found = [("mask_alone", self.mask_alone(batch))] if self.plan.is_controlled(batch) else []
         if self._in_one_step:
             return [*found, ("reobserve", self.one_step(batch))]
-        bands = Counter(one.band * bool(self._splitting.thin) for one in self._config.receivers)
+        bands = Counter(self._like(one.band) for one in self._config.reobserved)
         for modes, (band, count) in product(batch.mode_groups, bands.items()):
-            found += [("reobserve", self.reobserve(batch, modes, band))] * count
+            found += [("reobserve", self.reobserve(batch, modes, band, cautious=cautious))] * count
         return [*found, ("synfast", self.synfast(batch)), ("spectra", self.spectra(batch))]
 
     def fits(self, batch: Batch) -> bool:
         """Whether they all stay within `jobs.memory`."""
         most = 1e3 * (self._config.jobs.memory or math.inf) / _FITTING_MARGIN
-        return all(cost.memory_mb <= most for _, cost in self.jobs(batch))
+        return all(cost.memory_mb <= most for _, cost in self.jobs(batch, cautious=True))

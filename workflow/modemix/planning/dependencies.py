@@ -34,11 +34,11 @@ class Fingerprints:
 
     def coverage(self, receiver: Receiver) -> str:
         config, files = self._config, self._contents.get(f"observer:{receiver.name}")
-        scan = config.observer.coverage_dependencies()
+        scan = config.observer_of(receiver).coverage_dependencies()
         return fingerprint(VERSIONS["coverage"], config.grid, receiver.name, scan, files)
 
     def observer(self, receiver: Receiver) -> str:
-        settings = self._config.observer.dependencies()
+        settings = self._config.observer_of(receiver).dependencies()
         return fingerprint(VERSIONS["maps"], self.coverage(receiver), *settings)
 
     def real_pipeline(self, receiver: Receiver) -> str:
@@ -60,7 +60,7 @@ class Fingerprints:
         config = self._config
         # Version 0.1.0 took a box's RA and Dec for the angles of any frame.
         rotated = config.frame != "equatorial" and any(isinstance(m, Box) for m in config.masks)
-        scanned = config.receivers if config.uses_observer_hits else []
+        scanned = config.usual_receivers if config.uses_observer_hits else []
         scans = sorted((self.coverage(one), one.weight) for one in scanned)
         masks = [*map(self._plan.mask_dependencies, config.masks)]
         margin = config.estimator.margin_for(config.output_lmax)
@@ -80,7 +80,7 @@ class Fingerprints:
         weight_maps = sorted(
             fingerprint(one.name, self._plan.weight_map_dependencies(one))
             for one in config.receivers
-            if one.weight_map and not config.observer.has_coverage
+            if one.weight_map and not config.observer_of(one).has_coverage
         )
         return fingerprint(members, self.mask, *filter(None, [unequal, weight_maps]))
 
@@ -94,7 +94,8 @@ class Fingerprints:
         config, kind = self._config, self._config.estimator
         estimator = self.estimator if kind.acts_on_maps else kind.map_dependencies()
         own = config.output_lmax, estimator, *kind.grid_dependencies(config.grid)
-        return fingerprint(VERSIONS["spectra"], self.band_maps, *own)
+        crossing = self._plan.splitting.instruments, self._plan.splitting.ordered
+        return fingerprint(VERSIONS["spectra"], self.band_maps, *own, *filter(None, crossing))
 
     @cached_property
     def analysis(self) -> tuple[Any, ...]:

@@ -59,12 +59,14 @@ class Choices:
     @property
     def other_maps(self) -> dict[str, int]:
         """What a receiver re-observes besides its columns."""
-        config, kind = self._config, self._config.observer
+        config, kinds = self._config, self._config.observers
+        is_checked = config.check_observer and any(kind.is_checked for kind in kinds)
         return {
             "test skies": sum(one.skies for one in config.validation.values()),
-            "the first check": CHECK_MAPS * (kind.is_checked and config.check_observer),
-            "an empty sky": int(kind.subtracts_empty),
+            "the first check": CHECK_MAPS * is_checked,
+            "an empty sky": int(any(kind.subtracts_empty for kind in kinds)),
             "the template": int(bool(config.data and config.data.template)),
+            "skies through the splits": (config.data and config.data.split_skies) or 0,
         }
 
     @property

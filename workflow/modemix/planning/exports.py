@@ -91,12 +91,12 @@ class Exports:
         return [*map(self.config.observer.observer, self._experiment.setups(receiver))]
 
     def missing(self) -> list[Path]:
-        paths = (path for one in self.config.receivers for path in self.returned(one))
+        paths = (path for one in self.config.usual_receivers for path in self.returned(one))
         return [path for path in paths if not path.is_file()]
 
     def require_own_maps(self) -> None:
         """Refuse receivers that have different beams, and yet would read the same maps."""
-        first, *others = self.config.receivers
+        first, *others = self.config.usual_receivers
         for other in others:
             same_place = self.returned(other)[0] == self.returned(first)[0]
             if same_place and self.fingerprints(other) != self.fingerprints(first):
@@ -109,7 +109,9 @@ class Exports:
         self.require_own_maps()
         if missing := self.missing():
             listed = "".join(f"\n  {path}" for path in missing[:10]) + "\n  …" * (len(missing) > 10)
-            count = len(self.returned(self.config.receivers[0])) * len(self.config.receivers)
+            count = len(self.returned(self.config.usual_receivers[0])) * len(
+                self.config.usual_receivers
+            )
             raise InputError(
                 f"observer.template: {len(missing)} of {count} re-observed maps are missing. "
                 "`modemix export` writes the skies to re-observe, and lists every missing map in "
@@ -147,7 +149,7 @@ class Exports:
         warnings = []
         # The highest multipoles are those that a filter spares.
         finest = max(self._in_band, key=lambda one: one.multipoles.low)
-        for receiver in self.config.receivers:
+        for receiver in self.config.usual_receivers:
             skies, *maps = self._first_draw(finest, receiver)
             given, back = (one.ravel() for one in maps)
             start = f"observer.template: the map of {skies.names[0]} for {receiver.name}"

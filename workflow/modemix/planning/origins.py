@@ -43,7 +43,7 @@ class Origins:
 
     def _each(self) -> Iterator[tuple[parts.Receiver, Path, str, str | None, str]]:
         """Each returned map's receiver, path and key, and its sky's fingerprint then and now."""
-        for receiver in self._exports.config.receivers:
+        for receiver in self._exports.config.usual_receivers:
             now = self._exports.fingerprints(receiver)
             then, since = self._before(receiver)
             for name, path in zip(cycle(now), self._exports.returned(receiver)):
@@ -57,7 +57,7 @@ class Origins:
     def _before(self, receiver: parts.Receiver) -> tuple[dict[str, str], float]:
         if self._earlier:
             exports, time = self._earlier
-            for old in exports.config.receivers:
+            for old in exports.config.usual_receivers:
                 if old.name == receiver.name:
                     return exports.fingerprints(old), time
         return {}, 0
@@ -88,7 +88,7 @@ class Origins:
     def note_export(self) -> None:
         """Record that today's skies have been exported."""
         self._returned |= {key: then for *_, key, then, now in self._each() if then and then != now}
-        for receiver in self._exports.config.receivers:
+        for receiver in self._exports.config.usual_receivers:
             now = self._exports.fingerprints(receiver)
             self._exported |= {f"{receiver.name}/{name}": value for name, value in now.items()}
         notes = {"exported": self._exported, "returned": self._returned}

@@ -96,11 +96,11 @@ class Plan:
             shaping["hits"] = self.content(mask.hits_file)
         return [patch, shaping] if shaping else patch
 
-    def beam_dependencies(self, receiver: parts.Receiver) -> tuple[Any, float]:
+    def beam_dependencies(self, receiver: parts.Receiver) -> tuple[Any, ...]:
         """What a receiver's beam depends on."""
         file = receiver.beam_file
         content = self.contents.get(f"beam:{receiver.name}", file and self.content(file.path))
-        return content, receiver.fwhm
+        return content, receiver.fwhm, *filter(None, [receiver.band_limit])
 
     def weight_map_dependencies(self, receiver: parts.Receiver) -> Any:
         """What a receiver's weight map depends on, if it has one. Its name says what it holds."""
@@ -218,7 +218,7 @@ class Plan:
     def maps_in(self, batches: Iterable[Batch]) -> int:
         """How many all receivers make of some batches."""
         skies = sum(batch.draws * len(batch.modes) for batch in batches)
-        return len(self.config.receivers) * self.splitting.count * skies
+        return skies * sum(self.splitting.count_of(one.band) for one in self.config.reobserved)
 
     # Rounds
 

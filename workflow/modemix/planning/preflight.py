@@ -11,7 +11,7 @@ from modemix.experiment.aliasing import aliasing_warnings
 from modemix.experiment.data import DataMaps
 from modemix.experiment.experiment import MOST_UNSEEN, Experiment
 from modemix.experiment.reference import ReferenceDraws
-from modemix.experiment.splitting import Splitting, lacks_splits
+from modemix.experiment.splitting import Splitting, lacking_splits
 from modemix.files.tables.beams import beam_lmax
 from modemix.grids.pixels import rows_in
 from modemix.planning.exports import Exports
@@ -88,9 +88,8 @@ def _check_inputs(experiment: Experiment) -> list[str]:
 
 def check_data(experiment: Experiment, splitting: Splitting, *, is_first: bool = True) -> list[str]:
     """The part of `preflight` that each new set of data needs."""
-    config, data = experiment.config, DataMaps(experiment)
-    warnings = data.check()
-    if is_first and not config.reference and lacks_splits(data.settings, splitting):
+    config, warnings = experiment.config, DataMaps(experiment).check()
+    if is_first and not config.reference and lacking_splits(config, splitting):
         warnings.append(
             "data: the bandpowers are cross-spectra between splits, but the observer has no "
             "splits, so leakage that differs between them is corrected for in vain, and "
@@ -102,17 +101,18 @@ def check_data(experiment: Experiment, splitting: Splitting, *, is_first: bool =
 
 def _check_receivers(experiment: Experiment) -> None:
     config = experiment.config
-    region = config.observer.region_of(experiment.setup(config.receivers[0]))
-    if region is not None and (outside := (rows_in(region, experiment.pixels) < 0).mean()):
-        raise InputError(
-            f"observer.region: {outside:.2%} of the pixels that the estimator reads lie outside "
-            "it. Widen it to hold the mask, any margin of purification, and all that is scanned."
-        )
+    for receiver in {repr(one.observer): one for one in config.receivers}.values():
+        region = config.observer_of(receiver).region_of(experiment.setup(receiver))
+        if region is not None and (outside := (rows_in(region, experiment.pixels) < 0).mean()):
+            raise InputError(
+                f"observer.region: {outside:.2%} of the pixels that the estimator reads lie "
+                "outside it. Widen it to hold the mask, any margin of purification, and all that "
+                "is scanned."
+            )
     for band in config.bands:
         _check_coverage(experiment, band)
-        for kind in (
-            config.pipelines_with_weight_maps if config.receivers_in(band)[0].weight_map else ()
-        ):
+        has_weights = config.receivers_in(band)[0].weight_map
+        for kind in config.pipelines_with_weight_maps(band) if has_weights else ():
             for split in getattr(kind, "splits", None) or [None]:
                 experiment.users_weights(band, split)
 
@@ -121,8 +121,9 @@ def _check_coverage(experiment: Experiment, band: str) -> None:
     def enough(seen: Array) -> bool:
         return experiment.unseen_share(seen) <= MOST_UNSEEN
 
-    kind, seen = experiment.config.observer, np.zeros(len(experiment.pixels), dtype=bool)
+    seen = np.zeros(len(experiment.pixels), dtype=bool)
     for receiver in experiment.config.receivers_in(band):
+        kind = experiment.config.observer_of(receiver)
         found = kind.seen(experiment.setups(receiver)[0], experiment.pixels, enough)
         if found is None or enough(seen := seen | found):
             return
@@ -179,11 +180,16 @@ def _buffer_warnings(experiment: Experiment, operator: Operator) -> list[str]:
 
 def footprints_differ(experiment: Experiment) -> bool:
     """Whether the receivers of a band, which have no coverage, are known to see other pixels."""
-    kind = experiment.config.observer
-    for receivers in map(experiment.config.receivers_in, experiment.config.bands):
-        if len(receivers) > 1 and not kind.has_coverage:
-            setups = (experiment.setups(one)[0] for one in receivers)
-            first, *others = (kind.seen(one, experiment.pixels, lambda _: False) for one in setups)
+    config, pixels = experiment.config, experiment.pixels
+    for band in config.bands:
+        if (
+            len(receivers := config.receivers_in(band)) > 1
+            and not config.observer_in(band).has_coverage
+        ):
+            first, *others = (
+                config.observer_of(one).seen(experiment.setups(one)[0], pixels, lambda _: False)
+                for one in receivers
+            )
             if not all(np.array_equal(first, other) for other in others):  # type: ignore[arg-type]
                 return True
     return False

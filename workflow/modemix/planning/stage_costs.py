@@ -7,6 +7,7 @@ from modemix.bandpowers.covariance.blocks import Scope
 from modemix.bandpowers.covariance.drawn import low_reach
 from modemix.bandpowers.handed_on import MOST_HANDED_ON
 from modemix.bandpowers.layout import Layout, some_bands, some_pairs
+from modemix.experiment.split_skies import SplitSkies
 from modemix.observe.check import CHECK_MAPS
 from modemix.observe.timestream.scans.flight import SPLITS
 from modemix.planning.cost import Cost, Costs, matrix_megabytes
@@ -159,6 +160,19 @@ class StageCosts:
         seconds = matrices.seconds + skies.seconds + 100 * _FLOP * slots**3 * self._bins / 2
         seconds += (3 + data.simulation_count) * own.seconds / self._rates.analysis + 0.03 * windows
         maps = 60e-6 * sizes.mask * sizes.bands * splits + own.memory_mb
+        left = SplitSkies(self._plan.experiment, self._plan.splitting)
+        if count := sum(map(len, left.parts.values())):
+            each = self._costs.analysis(count + len(left.parts), left.count)
+            seconds += (each.seconds + 8 * own.seconds) / self._rates.analysis
+            maps += each.memory_mb + 12e-6 * sizes.mask * count * (left.count + 24)
+        for one in (one for one in self._config.receivers if one.reobserve_data):
+            again = self._costs.call(
+                len(data.splits.get(one.band, ())) * (1 + data.simulation_count)
+            )
+            seconds, maps = (
+                seconds + again.seconds / self._rates.analysis,
+                max(maps, again.memory_mb),
+            )
         return self._job(
             seconds, matrices.memory_mb + windows + 5 * blocks + max(maps, skies.memory_mb)
         )
@@ -185,17 +199,26 @@ class StageCosts:
             self._reading_matrices(pairs),
             min(self._plan.splitting.thin.values(), default=1),
         )
-        picture = self.passes(self._config.observer.built_in, thin)
+        is_run = any(kind.built_in for kind in self._config.observers[-1:])
+        picture = self.passes(is_run, thin)
         seconds = _FIGURE * (7 * pairs + 12) + 2 * matrices.seconds + 0.05 * self._results_mb()
         held = 2 * matrices.memory_mb + self._results_mb() + 200 + 20e-6 * self._sizes.sphere
         own = self._job(seconds, held, uses_kernel=False)
-        pictured = picture.memory_mb * self._config.observer.built_in
+        pictured = picture.memory_mb * is_run
         return Cost(own.seconds + picture.seconds, max(own.memory_mb, pictured + held / 2))
 
     def simulate_data(self) -> Cost:
         thin, receivers = min(self._plan.splitting.thin.values(), default=1), self._config.receivers
         own = self.passes(2 * len(receivers), max(1, thin // SPLITS))
         return Cost(own.seconds, own.memory_mb + 1e-4 * SPLITS * self._sizes.mask * 2)
+
+    def split_skies(self, band: str) -> Cost:
+        skies = SplitSkies(self._plan.experiment, self._plan.splitting)
+        parts, maps = skies.parts[band], skies.count * len(skies.modes)
+        one, start = self._costs.call(maps, parts[0].thin), self._rates.start
+        size = 12e-6 * self._sizes.mask * len(parts) * skies.count
+        seconds = start + len(self._config.receivers_in(band)) * (one.seconds - start)
+        return Cost(seconds + 1e6 * size * self._rates.transfer, one.memory_mb + size + 600, size)
 
     def of(self, rule: str) -> Cost:
         """For a rule whose jobs are all alike."""
@@ -216,20 +239,22 @@ class StageCosts:
     def jobs(self, sets: dict[str, list[Column]]) -> list[tuple[str, Cost]]:
         """The rule and the cost of each, for these `column_sets`. A reference's are left out."""
         config, data, is_whole = self._config, self._config.data, self._plan.splitting.count == 1
-        receivers = len(config.receivers)
+        kinds = config.observers
         counts = {
             "mask": self._plan.experiment.has_large_mask,
-            "cover": receivers * (is_whole and config.observer.has_coverage),
-            "check": receivers * (config.check_observer and config.observer.is_checked),
+            "cover": is_whole * sum(kind.has_coverage for kind in kinds),
+            "check": config.check_observer * sum(kind.is_checked for kind in kinds),
             "weigh": is_whole,
             "validate": bool(config.validation),
-            "leakage": receivers * bool(data and data.template),
+            "leakage": len(kinds) * bool(data and data.template),
             "simulate_data": bool(data and data.simulate),
             "bandpowers": bool(data),
             "likelihood": bool(data),
             "report": 1,
         }
         found = [job for rule, n in counts.items() if n for job in [(rule, self.of(rule))] * n]
+        bands = SplitSkies(self._plan.experiment, self._plan.splitting).parts
+        found += [("split_skies", self.split_skies(band)) for band in bands]
         found += [("average", self.average(columns)) for columns in sets.values()]
         found += [("matrix", self.matrix(kind)) for kind in config.kinds] * self._pairs
         if config.is_adaptive:

@@ -26,6 +26,8 @@ CORRECTED_VERSION = 4
 ALIASED_VERSION = 5
 #: Of a compact matrix whose correction is for several skies.
 SLOPES_VERSION = 6
+#: Of a matrix that has both orders between two bands.
+ORDERED_VERSION = 7
 
 
 def write_product(

@@ -13,11 +13,13 @@ from modemix.products.fits import (
     COMPACT_VERSION,
     CORRECTED_VERSION,
     FORMAT_VERSION,
+    ORDERED_VERSION,
     SLOPES_VERSION,
     open_product,
     write_product,
 )
 from modemix.transfer.aliased import Aliased
+from modemix.transfer.asymmetric import Asymmetric
 from modemix.transfer.definition import Definition
 from modemix.transfer.matrix import MaskCoupling, TransferFunction, TransferMatrix
 from modemix.transfer.reference.difference import Corrected
@@ -25,6 +27,7 @@ from modemix.transfer.uncertainty import DeferredUncertainty, Uncertainty
 
 _CONTENT = "transfer matrix"
 _ALIASED = "ALIASED", "ALIASED_ERROR", "ALIASED_DEVIATIONS", "ALIASED_WEIGHTS"
+_ASYMMETRIC = "ASYMMETRIC_EDGES", "ASYMMETRIC_ROWS", "ASYMMETRIC_COLUMNS", "ASYMMETRIC_DEVIATIONS"
 
 
 def _unchanged_definition(matrix: TransferMatrix) -> Definition | Corrected | None:
@@ -79,6 +82,12 @@ def write_matrix(path: str | Path, matrix: TransferMatrix, *, compact: bool = Fa
         version = ALIASED_VERSION
     if "SLOPE_SHAPES" in arrays:
         cards["ALIASED"], version = bool(matrix.aliased), SLOPES_VERSION
+    if own := matrix.asymmetric:
+        parts = np.array(own.bins.edges), own.rows, own.columns, own.deviations
+        arrays |= zip(_ASYMMETRIC, parts, strict=True)
+        cards = {"COMPACT": "MATRIX" not in arrays, "COUPLING": False} | cards
+        cards |= {"ALIASED": bool(matrix.aliased), "WEIGHTS": own.bins.weighting}
+        version = ORDERED_VERSION
     if matrix.coupling:
         arrays |= {"COUPLING": matrix.coupling.binned, "UNFILTERED": matrix.coupling.unfiltered}
     if matrix.function:
@@ -105,7 +114,7 @@ def read_matrix(path: str | Path) -> TransferMatrix:
     InputError
         If the file is missing, is not a transfer matrix, or is from a newer modemix.
     """
-    with open_product(path, _CONTENT, newest=SLOPES_VERSION) as (header, arrays, info):
+    with open_product(path, _CONTENT, newest=ORDERED_VERSION) as (header, arrays, info):
         kind, definition = header["KIND"], None
         has_cards = header["FORMAT"] >= BANDPOWER_ROWS_VERSION
         has_bandpower_rows = header["FORMAT"] == BANDPOWER_ROWS_VERSION or "EDGES_OUT" in arrays
@@ -117,7 +126,7 @@ def read_matrix(path: str | Path) -> TransferMatrix:
             values = arrays["MATRIX"]
             shapes = arrays.get("DEVIATIONS", np.zeros((0, *values.shape), dtype=np.int8))
             errors = Uncertainty(arrays["ERROR"], shapes)
-        bins = input_bins = function = coupling = aliased = None
+        bins = input_bins = function = coupling = aliased = asymmetric = None
         if kind == "binned" or has_bandpower_rows:
             bins = Bins(tuple(arrays["EDGES_OUT"]), header["WEIGHTS"])
         if has_cards and header["COUPLING"]:
@@ -130,6 +139,12 @@ def read_matrix(path: str | Path) -> TransferMatrix:
         if header["FORMAT"] == ALIASED_VERSION or header.get("ALIASED"):
             above, sigma, shapes, weights = (arrays[name] for name in _ALIASED)
             aliased = Aliased(above, Uncertainty(sigma, shapes), weights)
+        if header["FORMAT"] == ORDERED_VERSION:
+            edges, rows, columns = (arrays[name] for name in _ASYMMETRIC[:3])
+            deviations = arrays.get(_ASYMMETRIC[3], np.zeros((0, *rows.shape[:2])))
+            asymmetric = Asymmetric(
+                Bins(tuple(edges), header["WEIGHTS"]), rows, columns, deviations
+            )
         nodes = tuple(int(ell) for ell in arrays.get("NODES", ()))
         fiducial = arrays["FIDUCIAL"]
         return TransferMatrix(
@@ -145,4 +160,5 @@ def read_matrix(path: str | Path) -> TransferMatrix:
             definition,
             coupling,
             aliased,
+            asymmetric,
         )

@@ -8,8 +8,9 @@ import numpy as np
 
 from modemix.files.atomic import atomic_path
 from modemix.spectra import LMIN, Array, spectrum_index
+from modemix.transfer.asymmetric import ORDERED
 from modemix.transfer.matrix import TransferMatrix
-from modemix.transfer.per_bin import per_bin_transfer
+from modemix.transfer.per_bin import per_bin_in_order, per_bin_transfer
 
 log = logging.getLogger("modemix")
 #: SOOPERCOOL's spectra, in its order.
@@ -46,7 +47,8 @@ def write_soopercool(path: str | Path, matrix: TransferMatrix, *, cl: Any = None
         inputs, bins); each element by a name such as `EE_to_BB`, with its Monte Carlo error as
         `EE_to_BB_std`; and `bin_low` and the inclusive `bin_high`.
     matrix
-        An "interp" or "full" matrix of the `master` estimator.
+        An "interp" or "full" matrix of the `master` estimator. If it has both orders between two
+        bands, EB and BE differ, and so on. The errors are then still those of their mean.
     cl
         C_ℓ in μK², (6, ℓ from 0), of the skies for which the function holds. The default is
         SOOPERCOOL's (ℓ + 10)⁻². A spectrum near your sky's, such as `matrix.fiducial`, is better.
@@ -65,6 +67,9 @@ def write_soopercool(path: str | Path, matrix: TransferMatrix, *, cl: Any = None
             matrix.bins.edges[0],
         )
     values, errors, edges = _as_nine(found.mean), _as_nine(found.error), np.array(matrix.bins.edges)
+    if matrix.asymmetric:
+        order = [*map(ORDERED.index, NINE)]
+        values = np.moveaxis(per_bin_in_order(matrix, cl)[:, order][:, :, order], 0, -1)
     arrays: dict[str, Any] = {"full_tf": values, "bin_low": edges[:-1], "bin_high": edges[1:] - 1}
     for row, column in np.ndindex(9, 9):
         name = f"{NINE[column]}_to_{NINE[row]}"

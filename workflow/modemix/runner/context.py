@@ -173,7 +173,7 @@ class Context:
     @cached_property
     def rates(self) -> Rates:
         """Those of a slow machine, for requests to a scheduler."""
-        if self.config.observer.built_in:
+        if all(kind.built_in for kind in self.config.observers):
             return Rates()
         call, per_map = self.observer_seconds() or _UNTIMED
         return Rates(observer_call=3 * call, observer_map=3 * per_map)

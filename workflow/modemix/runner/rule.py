@@ -88,7 +88,7 @@ class Rule:
     def _shared_cost(self, wildcards: Any, job: dict[str, Any]) -> Cost:
         """The memory of a node, and the time on the clock."""
         context, cost = self._stage.context, self._cost(*self._words(wildcards))
-        if not context.config.observer.uses_ranks:
+        if not all(kind.uses_ranks for kind in context.config.observers):
             return cost
         # Snakemake does not show one resource's function the job's other resources.
         given = self._snakemake.get_rule(self._stage.rule).resources

@@ -108,9 +108,9 @@ class Stage(ABC):
 
     def share_among(self, threads: int, ranks: Ranks) -> None:
         """Take note of a job's threads and MPI ranks. Only re-observation uses more than one."""
-        if ranks.size > 1 and not self.config.observer.uses_ranks:
+        if ranks.size > 1 and (alone := [k for k in self.config.observers if not k.uses_ranks]):
             raise InputError(
-                f"mpi: the {self.config.observer.kind} observer cannot share a job among ranks. "
+                f"mpi: the {alone[0].kind} observer cannot share a job among ranks. "
                 "Remove mpi and tasks from the profile; a command can start its own ranks."
             )
         self._threads, self._ranks = threads, ranks
@@ -156,10 +156,9 @@ class ReceiverStage(Stage):
 
     wildcards: ClassVar[Wildcards] = ("receiver",)
 
-    @property
     @abstractmethod
-    def is_needed(self) -> bool:
-        """Whether this config has its jobs."""
+    def is_needed(self, receiver: parts.Receiver) -> bool:
+        """Whether this config has a job for it."""
 
     @abstractmethod
     def fingerprint_of(self, receiver: parts.Receiver) -> str: ...
@@ -169,11 +168,11 @@ class ReceiverStage(Stage):
         return Tags(self.config.receivers, self.fingerprint_of)
 
     def jobs(self) -> Iterable[Wildcards]:
-        return [(tag,) for tag in self.tags] if self.is_needed else []
+        return [(self.tags.of(one),) for one in filter(self.is_needed, self.config.receivers)]
 
     def file(self, receiver: parts.Receiver) -> Path:
         return self.output(self.tags.of(receiver))
 
     def files(self, *receivers: parts.Receiver) -> list[Path]:
         """Those that this config makes."""
-        return [*map(self.file, receivers)] if self.is_needed else []
+        return [*map(self.file, filter(self.is_needed, receivers))]

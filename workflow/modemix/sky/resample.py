@@ -1,4 +1,4 @@
-"""A temperature map on other pixels, or in another frame, by way of its a_ℓm."""
+"""A map on other pixels, or in another frame, by way of its a_ℓm."""
 
 import ducc0
 import numpy as np
@@ -7,9 +7,6 @@ from modemix.grids import Grid, Healpix
 from modemix.sky.multipoles import Multipoles
 from modemix.spectra import Array
 
-# Above this a map is so much finer than the multipoles wanted that a plain sum is exact enough.
-_OVERSAMPLED = 2
-
 
 def _euler_angles(rotation: Array) -> tuple[float, float, float]:
     """(ψ, θ, φ) of the matrix Rz(φ) Ry(θ) Rz(ψ), whose θ is not 0."""
@@ -17,18 +14,17 @@ def _euler_angles(rotation: Array) -> tuple[float, float, float]:
     return np.arctan2(zy, -zx), np.arccos(zz), np.arctan2(yz, xz)
 
 
-def resample(temperature: Array, grid: Grid, gain: Array, rotation: Array | None = None) -> Array:
-    """A map (npix,) on a `grid`, with its a_ℓm times `gain` (ℓ from 0), and none beyond that.
-
-    `rotation` (3, 3) takes directions in the map's frame to those in the new one.
-    """
-    own = Healpix.with_pixels(len(temperature))
-    lmax = min(len(gain), 3 * own) - 1
-    steps = 3 if own > _OVERSAMPLED * lmax else 30
-    alm = ducc0.sht.pseudo_analysis(
-        map=temperature[None], lmax=lmax, spin=0, maxiter=steps, epsilon=1e-8, **own.ring_geometry
-    )[0][0]
+def rotated_alm(field: Array, grid: Grid, lmax: int, rotation: Array | None) -> tuple[Array, int]:
+    """As `Grid.fitted_alm`. `rotation` (3, 3) takes directions to those in another frame."""
+    alm, lmax = grid.fitted_alm(field, lmax)
     if rotation is not None:
-        alm = ducc0.sht.rotate_alm(alm, lmax, *_euler_angles(rotation))
+        alm = np.array([ducc0.sht.rotate_alm(one, lmax, *_euler_angles(rotation)) for one in alm])
+    return alm, lmax
+
+
+def resample(temperature: Array, grid: Grid, gain: Array, rotation: Array | None = None) -> Array:
+    """A HEALPix map (npix,) on a `grid`, with its a_ℓm times `gain` (ℓ from 0), and none beyond."""
+    own = Healpix.with_pixels(len(temperature))
+    alm, lmax = rotated_alm(temperature, own, min(len(gain), 3 * own) - 1, rotation)
     alm = alm * gain[Multipoles(0, lmax + 1).ell]
-    return ducc0.sht.synthesis(alm=alm[None], lmax=lmax, spin=0, **grid.ring_geometry)[0]
+    return ducc0.sht.synthesis(alm=alm, lmax=lmax, spin=0, **grid.ring_geometry)[0]

@@ -29,7 +29,7 @@ def export(plan: Plan, reference: ReferenceDraws | None = None) -> None:
     exports = ReferenceExports(plan, reference) if reference else Exports(plan)
     entries, frame = [], FRAMES[plan.config.frame]
     exports.require_own_maps()
-    for receiver in plan.config.receivers:
+    for receiver in plan.config.usual_receivers:
         for skies in exports.skies(receiver):
             entries += export_skies(
                 skies,

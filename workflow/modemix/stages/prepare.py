@@ -8,6 +8,7 @@ from itertools import chain
 from pathlib import Path
 
 from modemix.config import Config
+from modemix.experiment.outside import with_band_limits
 from modemix.experiment.reference import as_reference
 from modemix.experiment.splitting import splitting_of
 from modemix.files.notes import assumptions, collected
@@ -28,6 +29,10 @@ from modemix.stages.run import Run, last_run
 from modemix.transfer.columns.column import BIN, TEST
 
 log = logging.getLogger("modemix")
+_WITHOUT_ORDERS = (
+    "both_orders: the finished work in this folder has only the mean of E₁B₂ and B₁E₂, and is "
+    "kept. Set both_orders: true to have it done again, or false to leave out this warning."
+)
 
 
 def _begun(run: Run) -> list[Batch]:
@@ -69,6 +74,7 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
 
     `returned_maps` requires the `maps` observer's files, and makes them part of the fingerprints.
     """
+    config = with_band_limits(config)
     previous, snapshot = last_run(config.results), Snapshot()
     digests, contents = Digests(previous.snapshot.files if previous else None), snapshot.contents
     experiment = Context(config, snapshot).experiment
@@ -85,8 +91,9 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
         contents.update(file_contents(config, digests))
     for receiver in config.receivers:
         setups, key = experiment.setups(receiver), f"observer:{receiver.name}"
-        contents[key] = direct = content_of(chain(*map(config.observer.files, setups)))
-        if indirect := [*chain(*map(config.observer.indirect_files, setups))]:
+        kind = config.observer_of(receiver)
+        contents[key] = direct = content_of(chain(*map(kind.files, setups)))
+        if indirect := [*chain(*map(kind.indirect_files, setups))]:
             whole = fingerprint(direct, content_of(indirect))
             if direct not in adopted.values() and made_from(config, key, direct, indirect):
                 adopted[whole] = direct
@@ -103,15 +110,21 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
         splitting, snapshot.warnings = splitting_of(experiment, _chosen_before(so_far(), previous))
     snapshot.splitting = asdict(splitting)
     plan = so_far().plan
-    require_few_jobs(plan.columns, plan.jobs, len(config.receivers))
+    require_few_jobs(plan.columns, plan.jobs, max(1, len(config.reobserved)))
     if footprints_differ(experiment):
         contents["footprints"] = "unequal"
     if config.observer.reads_exports and returned_maps:
         exports = Exports(so_far().plan)
         exports.require_returned()
         origins_of(exports, digests).require_current()
-        for receiver in config.receivers:
+        for receiver in config.usual_receivers:
             contents[f"observer:{receiver.name}"] = content_of(exports.returned(receiver))
+    if splitting.ordered and config.both_orders == "auto":
+        snapshot.splitting["ordered"] = []
+        if any(so_far().spectra.output("").parent.glob("[a-z]*.npz")):
+            snapshot.warnings.append(_WITHOUT_ORDERS)
+        else:
+            snapshot.splitting = asdict(splitting)
     if config.reference:
         with as_reference():
             snapshot.reference_splitting = asdict(splitting_of(experiment.real_pipeline)[0])

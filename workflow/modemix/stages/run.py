@@ -16,6 +16,7 @@ from modemix.stages.products.likelihood import LikelihoodStage
 from modemix.stages.products.matrix import MatrixStage
 from modemix.stages.products.report import ReportStage
 from modemix.stages.products.simulate_data import SimulateDataStage
+from modemix.stages.products.split_skies import SplitSkiesStage
 from modemix.stages.products.validate import ValidateStage
 from modemix.stages.reference.check import ReferenceCheckStage
 from modemix.stages.reference.correction import ReferenceStage
@@ -72,9 +73,9 @@ class Run:
         self.validate = ValidateStage(context, stamp, self.average, self.matrix)
         self.leakage = LeakageStage(context, ready)
         self.simulate_data = SimulateDataStage(context)
-        self.bandpowers = BandpowersStage(
-            context, stamp, self.matrix, self.average, self.leakage, self.simulate_data
-        )
+        self.split_skies = SplitSkiesStage(context, ready)
+        of_data = self.leakage, self.simulate_data, self.split_skies
+        self.bandpowers = BandpowersStage(context, stamp, self.matrix, self.average, *of_data)
         self.likelihood = LikelihoodStage(context, stamp, self.bandpowers)
         shown = self.first_check, self.reference, self.matrix, self.validate, self.bandpowers
         self.report = ReportStage(context, stamp, *shown)

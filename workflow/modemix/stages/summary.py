@@ -42,7 +42,7 @@ def budget(run: Run, at_a_time: int = AT_A_TIME) -> Budget:
     """What `modemix plan` prints, from a short calibration on this machine."""
     with announced("Timing this machine"):
         rates, notes = calibrate(run.plan), []
-    if run.config.observer.is_checked:
+    if any(kind.is_checked for kind in run.config.observers):
         if timed := run.first_check.seconds():
             rates = replace(rates, observer_call=timed[0], observer_map=timed[1])
         else:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from modemix.bins import Bins
+from modemix.errors import InputError
 from modemix.spectra import LMIN, SPECTRA, Array, Spectra, as_spectra, spectrum_index
 from modemix.transfer.aliased import Aliased
+from modemix.transfer.asymmetric import Asymmetric, in_order
 from modemix.transfer.definition import Definition
 from modemix.transfer.reference.difference import Corrected
 from modemix.transfer.solve import Solution, less, solve
@@ -106,6 +108,9 @@ class TransferMatrix:
     aliased
         With `aliasing: true`, the response to the multipoles above `ell_in`, and otherwise None.
         `apply` adds it, and a solve subtracts it, assuming the fiducial.
+    asymmetric
+        With `both_orders`, what `ordered_rows` needs of the finest matrix between two bands, and
+        otherwise None. All else is of the mean of the two orders.
     """
 
     kind: str
@@ -120,6 +125,7 @@ class TransferMatrix:
     definition: Definition | Corrected | None = None
     coupling: MaskCoupling | None = None
     aliased: Aliased | None = None
+    asymmetric: Asymmetric | None = None
 
     def __repr__(self) -> str:
         return f"<TransferMatrix {self.kind}: 6×{len(self.ell_out)} by 6×{len(self.ell_in)}>"
@@ -294,6 +300,27 @@ class TransferMatrix:
         rows[..., : len(self.ell_in)] += binned(self.values)
         return rows
 
+    def ordered_rows(self) -> Array:
+        """The response of the nine bandpowers between two bands to each of their nine spectra.
+
+        Returns
+        -------
+        ndarray
+            Dimensionless, (9, bins, 9, ℓ′ from 0), in the config's bins. Both axes run TT, EE, BB,
+            TE, EB, TB, ET, BE, BT, and the first letter is the first band's.
+
+        Raises
+        ------
+        InputError
+            If only the mean of the two orders was measured.
+        """
+        if not (own := self.asymmetric):
+            raise InputError(
+                "This matrix has only the mean of the two orders. Set both_orders: true, and take "
+                "the full or else the interp matrix between two different bands."
+            )
+        return in_order(self.binned_rows(own.bins), own.rows, own.columns)
+
     def solve(self, observed: Any, method: str | None = None, **options: Any) -> Array:
         """Correct observed spectra: find the true spectra that J turns into them.
 
@@ -387,8 +414,9 @@ class TransferMatrix:
         keep = (temperatures[:, None] >= temperatures)[:, None, :, None]
         errors = DeferredUncertainty(partial(self.uncertainty.masked, keep))
         above = self.aliased and self.aliased.changed(lambda values: values * keep)
+        own = replace(self, values=self.values * keep, uncertainty=errors, definition=None)
         return replace(
-            self, values=self.values * keep, uncertainty=errors, definition=None, aliased=above
+            own, aliased=above, asymmetric=self.asymmetric and self.asymmetric.masked(keep)
         )
 
     def plot(self) -> Any:

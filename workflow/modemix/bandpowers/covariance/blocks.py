@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from modemix.bandpowers.covariance.positive import of_eigenvalues, solve, standardized
+from modemix.bandpowers.covariance.positive import is_positive, of_eigenvalues, solve, standardized
 from modemix.bandpowers.layout import Layout
 from modemix.spectra import SPECTRA, Array
 
@@ -131,7 +131,8 @@ class BinBlocks:
             scale = np.outer(*np.where(sigma > 0, sigma, 1))
             link = self.values[place, 1] / scale
             both += _ROUNDING * np.eye(len(link))
-            if not _is_positive(both[0], link / MOST_CORRELATED, both[1]):
+            most = link / MOST_CORRELATED
+            if not is_positive(np.block([[both[0], most], [most.T, both[1]]])):
                 roots = of_eigenvalues(lambda v: np.sqrt(np.maximum(v, _ROUNDING)), both)
                 left, sizes, right = np.linalg.svd(
                     np.linalg.solve(roots[1], np.linalg.solve(roots[0], link).T).T
@@ -139,14 +140,6 @@ class BinBlocks:
                 link = roots[0] @ (left * np.minimum(sizes, MOST_CORRELATED)) @ right @ roots[1]
                 self.values[place, 1] = link * scale
         return self
-
-
-def _is_positive(first: Array, link: Array, second: Array) -> bool:
-    try:
-        np.linalg.cholesky(np.block([[first, link], [link.T, second]]))
-    except np.linalg.LinAlgError:
-        return False
-    return True
 
 
 @dataclass(frozen=True, eq=False)

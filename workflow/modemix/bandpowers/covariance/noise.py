@@ -1,19 +1,26 @@
-"""The noise of split maps, measured from their differences with no model of it.
+"""The noise of one instrument's split maps, measured from their differences with no model of it.
 
 Two things set a bandpower's noise variance: the fields' power, and their effective number of
-modes, which uneven depth, stripes and filters all lower. A cross-spectrum is a sum over m, and the
-scatter of its terms between pairs of splits measures that number. Terms of nearby m are
-correlated, and are taken together. What that leaves out is known in closed form for white noise.
+modes, which uneven depth, stripes and filters all lower. What the differences leave out of that
+number is known in closed form for white noise.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
+from modemix.bandpowers.covariance.differences import (
+    ENOUGH_SPLITS,
+    Scatter,
+    freedom_of_terms,
+    mean_of,
+    own_share,
+)
+from modemix.bandpowers.covariance.leftover import Leftover, noise_beside
 from modemix.bandpowers.covariance.positive import of_eigenvalues, standardized
 from modemix.bandpowers.covariance.quadratic import Quadratic
-from modemix.bandpowers.covariance.smoothing import neighbourliness, pooled
+from modemix.bandpowers.covariance.smoothing import neighbourliness, pooled_at_any_width
 from modemix.spectra import Array, ratio_or
 
 # How far the logarithm of the number of modes may be from that of white noise: smoothly in ℓ, and
@@ -23,102 +30,18 @@ _LEAST_EIGENVALUE = 0.05
 
 
 @dataclass(frozen=True)
-class Scatter:
-    """What one set of splits shows, in pseudo-power. Fields are ordered as in `Layout`."""
-
-    noise: Array  #: (ℓ, fields, fields), of one split
-    mean: Array  #: (ℓ, fields, fields), of the splits' mean
-    each: Array  #: (fields, splits): the power of each split's difference from the mean
-    #: (2, fields, m, bins): each m's part in the variance of noise × noise and of sky × noise
-    terms: Array
-    #: (2, bands, T | P, pixels): the variance among the even splits, and among the odd ones
-    depth: Array
-
-
-@dataclass(frozen=True)
 class Noise:
     """The cross-spectrum of independent fields has their powers times a `factor` as variance."""
 
     splits: int
     simulations: int  #: how many sets of simulated splits it is from, in place of the data's
     power: Array  #: (ℓ, fields, fields): the pseudo-spectra of one split's noise
-    sky: Array  #: (ℓ, fields, fields): those of the sky, from cross-spectra between splits
+    error: Array  #: (fields, bins): the relative error of that power
+    modes: Array  #: (fields, bins): its effective number of modes
     factor: Array  #: (2, fields, bins): for noise × noise, and for sky × noise
+    doubt: Array  #: (fields, bins): the variance of the logarithm of the first
     correlation: Array  #: (bins, bins)
     shares: Array  #: (fields, splits): each split's noise power over their mean
-
-
-def _between_splits(products: Array) -> Array:
-    """An analysis of variance of Hermitian products (..., n, n), whose diagonal is not used.
-
-    A product is a constant, plus a term for each of its two splits, plus one of its own. Returns
-    (real | imaginary, 2, ...): the variance of the own terms, and that of the splits' terms as
-    estimated, which holds `_own_share` of the first.
-    """
-    n = products.shape[-1]
-    apart = ~np.eye(n, dtype=bool)
-    real, imaginary = products.real * apart, products.imag * apart
-    real = (real - real.sum(axis=(-1, -2), keepdims=True) / (n * (n - 1))) * apart
-    even, odd = real.sum(axis=-1) / (n - 2), imaginary.sum(axis=-1) / n
-    rest = (real - even[..., None] - even[..., None, :]) * apart
-    rest_odd = imaginary - odd[..., None] + odd[..., None, :]
-    return np.array(
-        [
-            [(own**2).sum(axis=(-1, -2)) / freedom, (rows**2).sum(axis=-1) / (n - 1)]
-            for own, freedom, rows in (
-                (rest, n * (n - 3), even),
-                (rest_odd, (n - 1) * (n - 2), odd),
-            )
-        ]
-    )
-
-
-def _own_share(splits: int) -> float:
-    return (1 / (splits - 2) + 1 / splits) / 2
-
-
-def scatter_of(quadratic: Quadratic, maps: Array, mean: Array | None = None) -> Scatter:
-    """Of maps (bands, splits, the mask's pixels, 3). A `mean` map takes the place of their own."""
-    (bands, n, *_), lmax = maps.shape, quadratic.lmax
-    own_mean = maps.mean(axis=1, keepdims=True, dtype=np.float64)
-    differences = (maps - own_mean).astype(np.float32)
-    both = np.concatenate([differences, own_mean if mean is None else mean], 1, dtype=np.float32)
-    modes = 2 * np.arange(lmax + 1) + 1
-    weights = (quadratic.weights[:3, :, :3] / modes).astype(np.float32)
-    blocks = [(x, y) for x, y in np.ndindex(3, 3) if weights[x, :, y].any()]
-    power = np.zeros((2, lmax + 1, 3 * bands, 3 * bands))
-    each = np.zeros((lmax + 1, 3 * bands, n))
-    terms = np.zeros((2, bands, 3, lmax + 1, len(quadratic.bins)))
-    memory, recent, lowest = quadratic.memory, np.zeros(()), np.zeros(())
-    stacked = both.reshape(-1, *both.shape[2:]).transpose(1, 2, 0)
-    for m, found in quadratic.estimator.harmonics(stacked, lmax):
-        count = 2 if m else 1
-        alm = found.reshape(3, -1, bands, n + 1).transpose(2, 0, 1, 3)
-        by_field = alm.reshape(3 * bands, -1, n + 1).swapaxes(0, 1).astype(np.complex128)
-        for total, part in zip(power, (by_field[..., :n], by_field[..., n:]), strict=True):
-            total[m:] += count * (part @ part.conj().swapaxes(1, 2)).real
-        each[m:] += count * np.abs(by_field[..., :n]) ** 2
-        sums = np.zeros((bands, 3, weights.shape[1], n, n + 1), dtype=np.complex128)
-        for x, y in blocks:
-            weighted = alm[:, y, None, :, :n].swapaxes(2, 3) * weights[x, :, y, None, m:]
-            sums[:, x] += weighted @ alm[:, y, None].conj()
-        with_mean = sums[..., n:]
-        products = sums[..., :n] + with_mean + with_mean.conj().swapaxes(-1, -2)
-        # Terms Δm apart are multiplied with the weight memory^Δm. Those of −m are the conjugates.
-        recent = memory * recent + products * count / 2
-        lowest = lowest + memory**m * products * count / 2
-        terms[:, :, :, m] = 2 * _between_splits(recent).sum(axis=0)
-    terms[:, :, :, :-1] *= 1 - memory**2
-    terms[:, :, :, 0] += 2 * np.subtract(*_between_splits(lowest))
-    power /= modes[:, None, None]
-    depth = np.array([differences[:, side::2].var(axis=1) for side in (0, 1)])
-    return Scatter(
-        noise=power[0] / (n - 1),
-        mean=power[1],
-        each=np.tensordot(quadratic.average.sum(axis=0), each, 1),
-        terms=terms.reshape(2, 3 * bands, *terms.shape[3:]),
-        depth=np.stack([depth[..., 0], depth[..., 1] + depth[..., 2]], axis=2),
-    )
 
 
 def _prior(centers: Array) -> Array:
@@ -131,53 +54,108 @@ def _prior(centers: Array) -> Array:
     )
 
 
-def _mean_of(several: Iterable[Scatter]) -> tuple[int, Scatter | None]:
-    count, totals = 0, [0.0] * len(fields(Scatter))
-    for one in several:
-        count, totals = count + 1, [a + b for a, b in zip(totals, vars(one).values(), strict=True)]
-    return count, Scatter(*(np.divide(total, count) for total in totals)) if count else None
+def _patterns(quadratic: Quadratic, depth: Array, is_noise: Array) -> list[list[Array]]:
+    """For T and for P, the `pattern` of each of two measures of a band's `depth`.
 
-
-def measure_noise(
-    quadratic: Quadratic, data: Scatter, simulations: Iterable[Scatter] = ()
-) -> Noise:
-    """From the data's own splits, or from `simulations` of their noise if there are any."""
-    (count, n), (sets, found) = data.each.shape, _mean_of(simulations)
-    found = found or data
-    sky = data.mean - data.noise / n
-    noise, signal = (np.einsum("bff->fb", quadratic.powers(part)) for part in (found.noise, sky))
-    powers = noise**2, noise * (signal + noise * _own_share(n))
-    freedom = max(sets, 1) * np.array([n * (n - 3) / 2 + (n - 1) * (n - 2) / 2, 2 * (n - 1)])
+    One that `is_noise` too little stands in for nothing: T then takes that of P, and P is even.
+    """
     estimator = quadratic.estimator
     # White noise has the power of a pixel's variance times its area.
     squares = estimator.weights[:, estimator.pixels] ** 2
     squares = squares * estimator.grid.relative_areas(estimator.pixels)
-    factor, correlations = np.zeros((2, count, len(quadratic.bins))), []
-    for band in range(count // 3):
-        own, depth = slice(3 * band, 3 * band + 3), found.depth[:, band] * squares
-        patterns = [
-            [quadratic.pattern(one) if one.any() else mask for one in depth[:, row]]
-            for row, mask in enumerate(quadratic.masks)
-        ]
-        for term in range(2):
-            white = []
-            for mode, row in enumerate((0, 1, 1)):
-                even, odd = patterns[row]
-                two = (even, odd) if term == 0 else ((even + odd) / 2, quadratic.masks[row])
-                white.append(quadratic.white(mode, *two))
-            correlations += [standardized(one.covariance)[1] for one in white]
-            expected = np.array([np.diag(one.covariance) for one in white])
-            overlap = np.maximum([one.overlap for one in white], 1)
-            terms = found.terms[term, own]
-            orders = ratio_or(0, terms.sum(axis=1) ** 2, (terms**2).sum(axis=1))
-            ratio = ratio_or(0, overlap * terms.sum(axis=1), powers[term][own] * expected)
-            dof = freedom[term] * np.maximum(
-                orders / (quadratic.linked * (1 + quadratic.memory / 4)), 1
+    depth = depth[:, [0 if is_noise[0] else 1, 1]] * [[is_noise.any()], [is_noise[1]]] * squares
+    return [
+        [quadratic.pattern(one) if one.sum() > 0 else mask for one in depth[:, row]]
+        for row, mask in enumerate(quadratic.masks)
+    ]
+
+
+def _ratio(
+    quadratic: Quadratic, terms: Array, wanted: Array, known: Array, freedom: float
+) -> tuple[Array, Array]:
+    """Of a band's `terms` (3, m, bins), less a `known` part, to what white noise would give."""
+    orders = ratio_or(0, terms.sum(axis=1) ** 2, (terms**2).sum(axis=1))
+    orders = np.maximum(orders / (quadratic.linked * (1 + quadratic.memory / 4)), 1)
+    ratio, share = (ratio_or(0, one, wanted + known) for one in (terms.sum(axis=1), wanted))
+    return pooled_at_any_width(ratio, freedom * orders, _prior(quadratic.bins.centers), share)
+
+
+def _factors(
+    quadratic: Quadratic,
+    found: Scatter,
+    sets: int,
+    noise: Array,
+    signal: Array,
+    sky: Scatter | None,
+) -> tuple[Array, Array, Array]:
+    """Each `Noise.factor`, the `doubt` and the `correlation`. `sky` is the leftover in `found`."""
+    n, left = found.each.shape[1], quadratic.own_powers(sky.noise) if sky else 0 * noise
+    powers = np.array([noise * (noise + 2 * left), noise * np.maximum(signal, 0)])
+    depths, known = (found.depth - sky.depth, sky.terms.sum(axis=2)) if sky else (found.depth, 0)
+    known, freedom = np.broadcast_to(known, powers.shape), sets * freedom_of_terms(n)
+    factor, doubt, correlations = np.zeros(powers.shape), np.zeros(noise.shape), []
+    for band, own in enumerate(np.arange(len(noise)).reshape(-1, 3)):
+        in_t_and_p = (np.add.reduceat(one[own].sum(axis=1), [0, 1]) for one in (noise, left))
+        patterns = _patterns(quadratic, depths[:, band], np.greater_equal(*in_t_and_p))
+        rows = [(mode, *patterns[row], quadratic.masks[row]) for mode, row in enumerate((0, 1, 1))]
+        white = (
+            [quadratic.white(mode, even, odd) for mode, even, odd, _ in rows],
+            [quadratic.white(mode, (even + odd) / 2, mask) for mode, even, odd, mask in rows],
+        )
+        correlations += [standardized(one.covariance)[1] for term in white for one in term]
+        expected = np.array([[np.diag(one.covariance) for one in term] for term in white])
+        overlap = np.maximum([[one.overlap for one in term] for term in white], 1)
+        (alone, with_sky), terms = powers[:, own] * expected / overlap, found.terms[:, own]
+        counted: tuple[Array, ...] = terms[0], alone, known[0, own]
+        if n < ENOUGH_SPLITS:
+            # T has no such product of noise alone. Its second terms hold a share of one.
+            e_by_b, (e, b), (e_left, b_left) = (
+                quadratic.white(4, *patterns[1]),
+                noise[own[1:]],
+                left[own[1:]],
             )
-            factor[term, own] = expected * pooled(ratio, dof, _prior(quadratic.bins.centers))
-    mean = np.mean(correlations, axis=0)
-    correlation = standardized(of_eigenvalues(lambda v: np.maximum(v, _LEAST_EIGENVALUE), mean))[1]
+            power = (e * b + e * b_left + b * e_left) * np.diag(e_by_b.covariance)
+            power /= np.maximum(e_by_b.overlap, 1)
+            of_t = terms[1, 0], alone[0] / n, with_sky[0] + known[1, own[0]]
+            of_p = terms[0, 1], power, known[0, own[1]]
+            counted = tuple(np.array([t, p, p]) for t, p in zip(of_t, of_p, strict=True))
+        first, doubt[own] = _ratio(quadratic, counted[0], counted[1], counted[2], freedom[0])
+        others = first * alone * own_share(n) + known[1, own]
+        second = _ratio(quadratic, terms[1], with_sky, others, freedom[1])[0]
+        factor[:, own] = expected * [first, second]
+    mean = of_eigenvalues(lambda v: np.maximum(v, _LEAST_EIGENVALUE), np.mean(correlations, axis=0))
+    return factor, doubt, standardized(mean)[1]
+
+
+def _shares(each: Array, trust: Array) -> Array:
+    """Where a field's own have little `trust` (fields, 1), it takes those of its band's others."""
+    if (n := each.shape[1]) < 3:
+        return np.ones(each.shape)
     # A split's difference from the mean holds (1 − 2/n) of its own noise, and 1/n of the mean's.
-    level = ratio_or(0, found.each, found.each.mean(axis=1, keepdims=True)) * (1 - 1 / n)
-    shares = np.maximum((level - 1 / n) / (1 - 2 / n), 0.01)
-    return Noise(n, sets, found.noise, sky, factor, correlation, shares)
+    level = ratio_or(0, each, each.mean(axis=1, keepdims=True)) * (1 - 1 / n)
+    excess = (trust * ((level - 1 / n) / (1 - 2 / n) - 1)).reshape(-1, 3, n)
+    others = excess.sum(axis=1) / np.maximum(trust.reshape(-1, 3, 1).sum(axis=1), 1)
+    return np.maximum(1 + excess.reshape(-1, n) + (1 - trust) * others.repeat(3, axis=0), 0.01)
+
+
+def measure_noise(
+    quadratic: Quadratic,
+    data: Scatter,
+    simulations: Iterable[Scatter] = (),
+    leftover: Leftover | None = None,
+) -> Noise:
+    """From the data's own splits less any `leftover`, or from `simulations` of their noise."""
+    n, (sets, found) = data.each.shape[1], mean_of(simulations)
+    found, leftover = found or data, None if found else leftover
+    freedom = max(sets, 1) * max(n - 1, 1)
+    power, each, trust, error = found.noise, found.each, np.ones((len(found.each), 1)), None
+    if leftover:
+        chance = 2 * quadratic.even[1] / quadratic.squared[1] / freedom
+        power, error, trust = noise_beside(leftover, quadratic, found.noise, chance)
+        each, trust = each - leftover.scatter.each, trust.min(axis=1, keepdims=True)
+    noise, signal = map(quadratic.own_powers, (power, data.mean - data.noise / n))
+    sky = leftover.scatter if leftover else None
+    factor, doubt, correlation = _factors(quadratic, found, max(sets, 1), noise, signal, sky)
+    modes = np.tile(quadratic.squared, (len(noise) // 3, 1)) / factor[0]
+    error = np.sqrt(2 / modes / freedom) if error is None else error
+    return Noise(n, sets, power, error, modes, factor, doubt, correlation, _shares(each, trust))

@@ -25,6 +25,15 @@ def of_eigenvalues(function: Callable[[Array], Array], matrix: Array) -> Array:
     return (vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
+def is_positive(matrix: Array) -> bool:
+    """Whether all the matrices (..., n, n) are positive definite."""
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def root(matrix: Array) -> Array:
     """L with L Lᵀ = `matrix`, less any negative part. It varies smoothly with the matrix."""
     sigma, correlation = standardized(matrix)

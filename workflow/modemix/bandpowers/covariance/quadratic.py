@@ -59,6 +59,11 @@ class Quadratic:
             np.diag(self.white(s, self.masks[min(x, 1)], self.masks[min(y, 1)]).covariance)
             for s, (x, y) in enumerate(modes)
         ]
+        #: (T | E | B, bins): the variance of the cross-spectrum of two even white fields
+        self.even = np.array(variances[:3])
+        #: (T | E | B, bins): the bandpower of a white field of unit pseudo-power, squared. Over a
+        #: variance such as `even`, it is the number of modes.
+        self.squared = self.weights[:3, :, :3].sum(axis=(2, 3)) ** 2
         self._cross_factors = variances / np.sqrt([variances[x] * variances[y] for x, y in modes])
 
     def _real_space(self, theta: Array) -> list[Array]:
@@ -113,3 +118,11 @@ class Quadratic:
     def powers(self, pseudo: Array) -> Array:
         """From pseudo-spectra (ℓ, ...) to the mean power (bins, ...) that sets each variance."""
         return np.tensordot(self.average, pseudo, 1)
+
+    def own_powers(self, pseudo: Array) -> Array:
+        """The `powers` (fields, bins) of each field with itself, from (ℓ, fields, fields)."""
+        return np.einsum("bl,lff->fb", self.average, pseudo)
+
+    def by_multipole(self, values: Array) -> Array:
+        """From (..., bins) to (..., ℓ): each multipole takes the value of the nearest bin."""
+        return values[..., np.searchsorted(self.bins.edges[1:-1], range(self.lmax + 1), "right")]

@@ -9,29 +9,21 @@ from modemix.bandpowers.correction import Correction
 from modemix.bandpowers.covariance.blocks import BinBlocks
 from modemix.bandpowers.layout import Layout
 from modemix.spectra import Array
-from modemix.transfer.solve import solved_columns
 
 # In a covariance of neighbours alone, the correction mixes bins that are up to so far apart.
 _REACH = 2
 
 
 class Unmixing:
-    """It keeps to each pair of bands. An asymmetry takes the block of its own spectrum."""
+    """It keeps to each pair of bands, and keeps its spectra and its asymmetries apart."""
 
     def __init__(self, layout: Layout, correction: Correction) -> None:
         self._bins = bins = len(correction.bins)
         unit = np.eye(6 * bins).reshape(1, 6, bins, 6 * bins)
         each = correction.unmixed(np.broadcast_to(unit, (len(layout.pairs), *unit.shape[1:])))
         #: (pairs, 6 · bins, 6 · bins)
-        self.of_pairs, matrices = (
-            each.reshape(len(each), 6 * bins, -1),
-            [*correction.binned.values()],
-        )
-        places = zip(layout.pair[layout.sign < 0], layout.spectrum[layout.sign < 0], strict=True)
-        self._blocks = [*self.of_pairs] + [
-            np.linalg.pinv(matrices[pair].values[s, :, s, solved_columns(matrices[pair])])
-            for pair, s in places
-        ]
+        self.of_pairs = each.reshape(len(each), 6 * bins, -1)
+        self._blocks = [*self.of_pairs, *(one.inverse for one in correction.orders.values())]
 
     def __call__(self, observed: Array) -> Array:
         """On bandpowers (slots, bins, ...)."""

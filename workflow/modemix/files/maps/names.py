@@ -37,6 +37,16 @@ def could_be_sky(name: str) -> bool:
     return not _NOT_SKY.search(name.upper())
 
 
+def band_unit(unit: str) -> tuple[str, float] | None:
+    """uK_RJ or MJy/sr, whose temperature depends on the band, and how many of it are in `unit`."""
+    plain = unit_spelling(unit)
+    if kelvin := re.fullmatch(r"([mu]?k)(rj|rayleighjeans|antenna|ant)", plain):
+        return "uK_RJ", MICROKELVIN[UNITS[kelvin[1]]]
+    if jansky := re.fullmatch(r"([mk]?)jy(/sr|\.?sr\^?1)", plain):
+        return "MJy/sr", 1e-9 if "mJy" in unit else {"m": 1, "k": 1e-3, "": 1e-6}[jansky[1]]
+    return None
+
+
 def unit_spelling(unit: str) -> str:
     """k, mk or uk for the usual spellings of a thermodynamic temperature."""
     unit = re.sub(r"cmb|thermodynamic|thermo|[\s_,()\[\]{}$\\-]", "", unit.lower())

@@ -17,7 +17,7 @@ class MapReading(Section):
     convention: str | None = added(None)
     """`cosmo` or `iau`, which differ in the sign of U, in place of the header's."""
     units: str | None = added(None)
-    """`K`, `mK` or `uK`, in place of the header's."""
+    """`K`, `mK` or `uK`, in place of the header's. A split may also be in `uK_RJ` or `MJy/sr`."""
     frame: str | None = added(None)
     """`equatorial`, `galactic` or `ecliptic`, in place of the header's."""
 

@@ -1,5 +1,6 @@
 """HEALPix and CAR maps of temperature and polarization."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,12 +10,12 @@ import numpy as np
 from modemix.errors import InputError
 from modemix.files.labels import choose
 from modemix.files.maps.loader import Column, ColumnSetting, MapSource
-from modemix.files.maps.names import MICROKELVIN, NO_UNIT, UNITS, unit_spelling
+from modemix.files.maps.names import MICROKELVIN, NO_UNIT, UNITS, band_unit, unit_spelling
 from modemix.files.maps.placing import on_grid, require_frame
 from modemix.files.maps.sentinels import unseen_sky
 from modemix.files.maps.stokes import find_stokes
 from modemix.files.notes import note
-from modemix.grids import Grid, takes_nside
+from modemix.grids import Grid, Healpix, takes_nside
 from modemix.spectra import Array
 
 
@@ -55,19 +56,28 @@ class SkyMap:
     other_unit: str | None = None
     nan_count: int = 0
 
-    def in_microkelvin(self, units: str | None = None) -> Array:
+    def in_microkelvin(
+        self, units: str | None = None, to_cmb: Callable[[str], float] | None = None
+    ) -> Array:
         """Convert the values to μK.
 
         Parameters
         ----------
         units
             "K", "mK" or "uK": what the file holds, whatever its header says.
+        to_cmb
+            Gives the μK of CMB temperature in one "uK_RJ" or "MJy/sr". With it, the file may hold
+            Rayleigh-Jeans temperatures or surface brightness.
 
         Returns
         -------
         numpy.ndarray
             T, Q and U in μK, of shape (3, npix).
         """
+        if to_cmb and (found := band_unit(stated := units or self.other_unit or "")):
+            factor = found[1] * to_cmb(found[0])
+            note.converted("%s: converted from %s to μK, times %.5g", self.path, stated, factor)
+            return self.values * factor
         unit = choose(self.path, "units", units and unit_spelling(units), self.unit, UNITS)
         if unit is None and self.other_unit:
             raise InputError(
@@ -80,19 +90,27 @@ class SkyMap:
             note.converted("%s: converted from %s to μK", self.path, unit)
         return self.values * MICROKELVIN[unit or "uK"]
 
-    def placed(self, grid: Grid, frame: str, units: str | None = None) -> Array:
+    def placed(
+        self,
+        grid: Grid,
+        frame: str,
+        units: str | None = None,
+        to_cmb: Callable[[str], float] | None = None,
+    ) -> Array:
         """T, Q and U in μK, (3, npix), if the map has this `frame` and the lattice of this grid."""
         require_frame(self.path, self.frame, frame)
         cure = f"Set nside: {self.grid}, or give a map of nside {grid}."
-        return on_grid(self.path, self.in_microkelvin(units), self.grid, grid, cure)
+        return on_grid(self.path, self.in_microkelvin(units, to_cmb), self.grid, grid, cure)
 
 
-def held_map(name: str, maps: Any, grid: Grid) -> SkyMap:
+def held_map(name: str, maps: Any, grid: Grid, *, any_nside: bool = False) -> SkyMap:
     """T, Q and U in μK as a notebook holds them, (3, *map_shape). `name` is for messages."""
     try:
         given = np.ma.filled(np.ma.asarray(maps), 0)
     except (TypeError, ValueError):
         given = np.array(None)
+    if any_nside and given.ndim == 2 and given.shape[1] in 12 * 4 ** np.arange(14):
+        grid = Healpix.with_pixels(given.shape[1])
     if given.dtype.kind not in "fiu" or given.shape != (3, *grid.map_shape):
         found = f"has the shape {given.shape}" if given.dtype.kind in "fiu" else "is no real array"
         raise InputError(

@@ -15,6 +15,7 @@ from modemix.spectra import SPECTRA
 from modemix.stages.products.leakage import LeakageStage
 from modemix.stages.products.matrix import MatrixStage
 from modemix.stages.products.simulate_data import SimulateDataStage
+from modemix.stages.products.split_skies import SplitSkiesStage
 from modemix.stages.simulate.average import AverageStage
 from modemix.stages.simulate.sums_file import read_sums
 
@@ -25,10 +26,11 @@ class BandpowersStage(ProductStage):
     average: AverageStage
     leakage: LeakageStage
     simulate_data: SimulateDataStage
+    split_skies: SplitSkiesStage
 
     rule = "bandpowers"
     path = "bandpowers/bandpowers.fits"
-    version = 4
+    version = 5
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
@@ -36,7 +38,9 @@ class BandpowersStage(ProductStage):
             return {}
         content = self.plan.content
         if data.simulate:
-            maps = self.simulate_data.fingerprint
+            maps = fingerprint(
+                self.simulate_data.fingerprint, DataMaps(self.experiment).crossing.groups
+            )
         else:
             sets = [None, *range(data.simulation_count)]
             splits = {
@@ -44,13 +48,15 @@ class BandpowersStage(ProductStage):
                 for band in data.splits
             }
             leakage = data.template and [*map(self.leakage.fingerprint_of, self.config.receivers)]
-            dependencies = [splits, leakage]
+            outside = [(one.is_outside, one.reobserve_data) for one in self.config.receivers]
+            dependencies = [splits, leakage, outside, DataMaps(self.experiment).crossing.groups]
             maps = fingerprint(self.version, self.context.fingerprints.band_maps, dependencies)
         subtract = data.simulate and data.simulate.subtract_leakage
         tests = self.plan.calibrating_test and self.average.fingerprints["tests"]
         own = (
             subtract,
             tests,
+            self.split_skies.fingerprint,
             data.null_tests,
             *DataMaps(self.experiment).dependencies,
             *filter(None, [data.spectra]),
@@ -70,7 +76,8 @@ class BandpowersStage(ProductStage):
             self.average.sums.spectra: self._test_files(),
             self.simulate_data: [*self.simulate_data.intermediates()],
             self.leakage: self.leakage.files(*self.config.receivers),
-            weights: weights.files() * self.leakage.is_needed,
+            self.split_skies: [*self.split_skies.intermediates()],
+            weights: weights.files() * bool([*self.leakage.jobs()]),
             **self._stamp(),
         }
 
@@ -91,5 +98,7 @@ class BandpowersStage(ProductStage):
 
     def work(self, *words: str) -> None:
         data = DataMaps(self.experiment)
-        found = self.data_analysis(data, self.leakage.read, self.simulate_data.read)
+        found = self.data_analysis(
+            data, self.leakage.read, self.simulate_data.read, self.split_skies.read
+        )
         write_bandpower_folder(self.output().parent, found)

@@ -23,14 +23,13 @@ class LeakageStage(ReceiverStage):
     rule = "leakage"
     path = "work/leakage/{receiver}/leakage.npz"
 
-    @property
-    def is_needed(self) -> bool:
-        return bool(self.config.data and self.config.data.template)
+    def is_needed(self, receiver: parts.Receiver) -> bool:
+        return bool(self.config.data and self.config.data.template) and not receiver.is_unfiltered
 
     def fingerprint_of(self, receiver: parts.Receiver) -> str:
         source = self.plan.template_dependencies()
         maps, mask = self.context.fingerprints.maps(receiver), self.context.fingerprints.mask
-        splits = self.plan.splitting.template_splits
+        splits = self.plan.splitting.template_splits_of(receiver.band)
         return fingerprint(self.version, maps, mask, source, *splits)
 
     def inputs(self, *words: str) -> Inputs:
@@ -45,7 +44,8 @@ class LeakageStage(ReceiverStage):
         return str(part) if self.plan.splitting.count > 1 else None
 
     def work(self, *words: str) -> None:
-        receiver, parts = self.tags[words[0]], self.plan.splitting.template_parts
+        receiver = self.tags[words[0]]
+        parts = self.plan.splitting.template_parts(receiver.band)
         found = self._through.observe(
             (receiver,), parts, DataMaps(self.experiment).template(receiver)
         )
@@ -55,7 +55,7 @@ class LeakageStage(ReceiverStage):
     def read(self, band: str) -> Iterator[Array]:
         """Each part's map of the template in a band, (the mask's pixels, 3, 1)."""
         files = {one: Stored(self.file(one)) for one in self.config.receivers_in(band)}
-        for index, part in enumerate(self.plan.splitting.template_parts):
+        for index, part in enumerate(self.plan.splitting.template_parts(band)):
             name = self._name(index)
             found = ((one, StoredMaps(stored, name, TEMPLATE)) for one, stored in files.items())
             yield self._through.coadd(band, found, part.split)

@@ -40,6 +40,7 @@ class MatrixStage(ProductStage):
                 config.cross_inputs,
                 self.average.method_of(kind),
                 *self.reference.fingerprints.values(),
+                *[kind == config.finest_kind] * bool(self.plan.splitting.ordered),
             )
             for kind in config.kinds
         }

@@ -19,10 +19,10 @@ from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 from modemix.spectra import LMIN, MIXED, Array
 
 
-def _built_in(plan: Plan) -> tuple[Array, Array | None, str]:
+def _built_in(plan: Plan, band: str) -> tuple[Array, Array | None, str]:
     """A fiducial sky through the last receiver, or through one thin sample of its band."""
     config, experiment, pixels = plan.config, plan.experiment, plan.experiment.pixels
-    band, multipoles = config.bands[-1], Multipoles(LMIN, config.input_length)
+    multipoles = Multipoles(LMIN, config.input_length)
     thin = plan.splitting.thin.get(band, 1)
     receivers = config.receivers_in(band)[0 if thin > 1 else -1 :]
     alm = gaussian_alm(experiment.fiducial, multipoles, [config.seed, 8], range(1))
@@ -44,11 +44,12 @@ def _built_in(plan: Plan) -> tuple[Array, Array | None, str]:
 
 
 def pictures_of(plan: Plan, of_first_check: Callable[[Receiver], Array | None]) -> Pictures:
-    config, experiment, last = plan.config, plan.experiment, plan.config.receivers[-1]
-    pixels, kind = experiment.pixels, config.observer
+    config, experiment = plan.config, plan.experiment
+    last = (config.reobserved or config.receivers)[-1]
+    pixels, kind = experiment.pixels, config.observer_of(last)
     plain = Pictures(config.grid, config.frame, pixels, experiment.weights[:, pixels])
     if kind.built_in:
-        sky, hits, through = _built_in(plan)
+        sky, hits, through = _built_in(plan, last.band)
         return replace(plain, sky=sky, hits=hits, through=through)
     shown = Exports(plan).picture(last) if kind.reads_exports else of_first_check(last)
     hits = None

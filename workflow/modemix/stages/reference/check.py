@@ -17,8 +17,7 @@ class ReferenceCheckStage(ReceiverStage):
     rule = "reference_check"
     path = "work/reference_checks/{receiver}/check.npz"
 
-    @property
-    def is_needed(self) -> bool:
+    def is_needed(self, receiver: parts.Receiver) -> bool:
         draws = self.config.reference and self.context.reference_draws
         return bool(draws and draws.checked_receivers)
 
@@ -26,7 +25,7 @@ class ReferenceCheckStage(ReceiverStage):
         return self.context.fingerprints.real_pipeline(receiver)
 
     def jobs(self) -> list[Wildcards]:
-        checked = self.context.reference_draws.checked_receivers if self.is_needed else []
+        checked = self.context.reference_draws.checked_receivers if self.config.reference else []
         return [(self.tags.of(receiver),) for receiver in checked]
 
     def seconds_per_map(self) -> float | None:

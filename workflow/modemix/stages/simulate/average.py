@@ -6,6 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from modemix.experiment.both_orders import block_names, matrix_of
 from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
 from modemix.runner.stage import Inputs, Stage, Wildcards, still_needed
@@ -64,11 +65,13 @@ class AverageStage(Stage):
         return self.context.stage_costs.average(self.plan.column_sets[words[1]])
 
     def work(self, *words: str) -> None:
+        names = block_names(self.config.pairs, self.plan.splitting.ordered)
+
         def arrays() -> Iterator[tuple[str, Array]]:
             for column in self.plan.column_sets[words[1]]:
                 found = self.sums.mean(column, self.context.batches)
                 found = as_kept(found) if column.family == ELL else found
-                for index, pair in enumerate(self.config.pairs):
+                for index, pair in enumerate(names[: len(found.mean)]):
                     yield f"{_key(pair, column)}/mean", found[index].mean
                     yield f"{_key(pair, column)}/deviations", found[index].deviations
 
@@ -88,8 +91,12 @@ class AverageStage(Stage):
     def matrix(self, pair: str, kind: str, **notes: Any) -> TransferMatrix:
         """From these averages, with no correction by a reference."""
         names = self.plan.sets_of(kind)
-        columns, found = self.plan.column_sets[names[0]], (stack(self.read(n, pair)) for n in names)
-        return self.experiment.build_matrix(pair, kind, columns, *found, **notes)
+        columns, ordered = self.plan.column_sets[names[0]], self.plan.splitting.ordered
+
+        def means(block: str) -> Iterator[Estimate]:
+            return (stack(self.read(name, block)) for name in names)
+
+        return matrix_of(self.experiment, ordered, pair, kind, columns, means, **notes)
 
 
 def _key(pair: str, column: Column) -> str:

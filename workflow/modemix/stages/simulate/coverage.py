@@ -10,9 +10,8 @@ class CoverageStage(ReceiverStage):
     rule = "cover"
     path = "work/coverage/{receiver}/coverage.npz"
 
-    @property
-    def is_needed(self) -> bool:
-        return self.config.observer.has_coverage and self.plan.splitting.count == 1
+    def is_needed(self, receiver: parts.Receiver) -> bool:
+        return self.config.observer_of(receiver).has_coverage and self.plan.splitting.count == 1
 
     def fingerprint_of(self, receiver: parts.Receiver) -> str:
         return self.context.fingerprints.coverage(receiver)
@@ -23,7 +22,7 @@ class CoverageStage(ReceiverStage):
 
     def read(self, receiver: parts.Receiver) -> Coverage | None:
         """None for an observer that has no coverage."""
-        if not self.is_needed:
+        if not self.is_needed(receiver):
             return None
         stored = Stored(self.file(receiver))
         return Coverage(stored["pixels"], stored["normal"])

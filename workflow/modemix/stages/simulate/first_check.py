@@ -17,9 +17,8 @@ class FirstCheckStage(ReceiverStage):
     rule = "check"
     path = "work/checks/{receiver}/check.npz"
 
-    @property
-    def is_needed(self) -> bool:
-        return self.config.check_observer and self.config.observer.is_checked
+    def is_needed(self, receiver: parts.Receiver) -> bool:
+        return self.config.check_observer and self.config.observer_of(receiver).is_checked
 
     def fingerprint_of(self, receiver: parts.Receiver) -> str:
         return self.context.fingerprints.observer(receiver)

@@ -44,9 +44,9 @@ class ReobserveStage(Stage):
     def tags(self) -> Tags:
         """Of the maps that this run makes."""
         if self.config.keeps_maps:
-            return self.kept_tags
+            return Tags(self.config.reobserved, self.context.fingerprints.maps)
         maps, mask = self.context.fingerprints.maps, self.context.fingerprints.mask
-        return Tags(self.config.receivers, lambda one: fingerprint(maps(one), mask))
+        return Tags(self.config.reobserved, lambda one: fingerprint(maps(one), mask))
 
     def _file(self, folder: str, tag: str, batch: str, modes: str) -> Path:
         name = self.path.format(maps_or_kept=folder, receiver=tag, batch=batch, modes=modes)
@@ -111,7 +111,9 @@ class ReobserveStage(Stage):
                 found = observing.observe_pass(
                     (receiver,), one, one.cut(draws), modes, everywhere=keep
                 )
-                each = product(observing.bundles(one), range(observing.splitting.count))
+                each = product(
+                    observing.bundles(one), range(observing.splitting.count_of(receiver.band))
+                )
                 for (pieces, part), observed in zip(each, found, strict=True):
                     counts = {piece.label: len(modes) * len(piece.indices) for piece in pieces}
                     yield from part_arrays(self.part_name(number, part), observed, counts)

@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import product
 
+from modemix.config.parts import Receiver
 from modemix.experiment.observing import Observing
+from modemix.observe.coadd import ReceiverMaps
 from modemix.planning.batches import Batch
 from modemix.planning.cost import Cost
 from modemix.runner.part_maps import StoredMaps
@@ -15,8 +17,9 @@ from modemix.spectra import Array
 from modemix.stages.simulate.preparations import Preparations
 from modemix.stages.simulate.reobserve import ReobserveStage
 from modemix.stages.simulate.sums_file import SUMS_PATH, sums_arrays
-from modemix.transfer.columns.simulate import passes
-from modemix.transfer.columns.sums import BandMaps, Sums, sums_of
+from modemix.transfer.columns.column import ColumnDraws
+from modemix.transfer.columns.simulate import Pass, passes
+from modemix.transfer.columns.sums import Sums, sums_of
 
 
 @dataclass(eq=False)
@@ -50,27 +53,28 @@ class SpectraStage(Stage):
         batch, reobserve, splitting = Batch.named(words[0]), self.reobserve, self.plan.splitting
         observing = Observing(self.experiment, splitting, self.preparations.read())
 
-        def band_maps(band: str, modes: str, label: str, part: str | None, split: Any) -> Array:
-            found = (
-                (one, StoredMaps(Stored(reobserve.file(one, batch.name, modes)), part, label))
-                for one in self.config.receivers_in(band)
-            )
-            return observing.coadd(band, found, split)
+        def found(one: Receiver, modes: str, piece: ColumnDraws, part: str | None) -> ReceiverMaps:
+            if one.is_unfiltered:
+                draws = [*self.plan.draws([piece])]
+                return next(observing.observe_pass((one,), Pass((piece,)), draws, modes))
+            return StoredMaps(Stored(reobserve.file(one, batch.name, modes)), part, piece.label)
 
-        def each_part(number: int, label: str) -> Iterator[BandMaps]:
-            for index, part in enumerate(splitting.parts(self.config.bands[0], ())):
-                own = label, reobserve.part_name(number, index), part.split
-                yield [
-                    [band_maps(band, modes, *own) for modes in batch.mode_groups]
-                    for band in self.config.bands
-                ]
+        def band_maps(band: str, piece: ColumnDraws, number: int, index: int) -> Iterator[Array]:
+            name = reobserve.part_name(number, index)
+            for part, modes in product(splitting.parts(band, ())[index:][:1], batch.mode_groups):
+                each = self.config.receivers_in(band)
+                maps = ((one, found(one, modes, piece, name)) for one in each)
+                yield observing.coadd(band, maps, part.split)
 
         def each_piece() -> Iterator[tuple[str, Sums]]:
-            estimator = self.experiment.estimator
+            estimator, crossing = self.experiment.estimator, splitting.crossing(self.config)
             for number, one in enumerate(passes([*batch.pieces.values()])):
                 for piece in one.pieces:
-                    parts = each_part(number, piece.label)
-                    yield from sums_of([piece], estimator, parts, splitting.count)
+                    parts = (
+                        [[*band_maps(band, piece, number, index)] for band in self.config.bands]
+                        for index in range(splitting.count)
+                    )
+                    yield from sums_of([piece], estimator, parts, crossing)
 
         self._write(sums_arrays(each_piece()), *words)
         # Snakemake deletes temporary maps, but does not know of their spares.

@@ -27,7 +27,8 @@ class SynfastStage(Stage):
         return self.context.fingerprints.skies
 
     def jobs(self) -> Iterable[Wildcards]:
-        batches = [] if self.context.snapshot.in_one_step else self.context.batches
+        is_read = self.config.reobserved and not self.context.snapshot.in_one_step
+        batches = self.context.batches if is_read else []
         return [(batch.name,) for batch in batches]
 
     def cost(self, *words: str) -> Cost:

@@ -16,6 +16,7 @@ from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 from modemix.sky.theory import mode_amplitudes
 from modemix.spectra import MODE_PAIRS, Array, Spectra
 from modemix.transfer.columns.column import ISOTROPIC, WITHIN, ColumnDraws, Input, modes_of
+from modemix.transfer.columns.crossing import Crossing
 from modemix.transfer.columns.sums import Sums, sums_of
 
 #: Where it can, an observer is given its columns in steps of about so many draws.
@@ -134,7 +135,8 @@ def through_mask(
 ) -> Sums:
     """The sums of a piece's `draws` with a `beam`, and with no re-observation."""
     skies = DrawnSkies(grid, draws, modes_of(piece.family), beam)
-    return next(sums_of([piece], estimator, [[[skies.render(estimator.pixels, slice(None))]]]))[1]
+    maps = skies.render(estimator.pixels, slice(None))
+    return next(sums_of([piece], estimator, [[[maps]]], Crossing.alike(1, 1)))[1]
 
 
 def mask_mean(source: Input, window: Array, spectra: Spectra | None, kernel: Operator) -> Array:

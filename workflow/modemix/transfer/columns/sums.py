@@ -7,16 +7,16 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from modemix.estimate.interface import MaskedEstimator
-from modemix.estimate.pseudo import split_by_input
 from modemix.sky.sampling import InTurns, nested_in, sampling_named
 from modemix.spectra import Array
 from modemix.transfer.columns.average import DEVIATIONS, Average, Estimate
 from modemix.transfer.columns.column import Column, ColumnDraws, modes_of
 from modemix.transfer.columns.control import controlled
+from modemix.transfer.columns.crossing import Crossing
 from modemix.transfer.columns.nested import NestedAverage
 
 #: For each band, its co-added maps (pixels, 3, n), in one array or in one for each group of modes.
-#: The n maps are ordered by piece, then mode, then draw.
+#: The n maps are ordered by piece, then mode, then draw. A band with no more parts has no array.
 BandMaps: TypeAlias = Sequence[Sequence[Array]]
 #: `cells` (cells, 3) holds the unit, the stratum and the count of some draws, and `sums`
 #: (cells, pairs of bands, inputs, 6, ℓ) the sum of their spectra. A cell of no draws, whose unit is
@@ -36,16 +36,17 @@ def draws_at_a_time(pixels: int, width: int) -> int:
 
 
 class SpectrumSums:
-    """Takes the maps of some pieces, one of their `parts` at a time, and sums their spectra.
+    """Takes the maps of some pieces, one part at a time, and sums their spectra.
 
     With one part these are its own spectra. With more, they are the mean cross-spectra between
     different parts, found from the parts' total and their own spectra.
     """
 
     def __init__(
-        self, pieces: Sequence[ColumnDraws], estimator: MaskedEstimator, parts: int = 1
+        self, pieces: Sequence[ColumnDraws], estimator: MaskedEstimator, crossing: Crossing
     ) -> None:
-        self._pieces, self._estimator, self._parts = pieces, estimator, parts
+        self._pieces, self._estimator, self._crossing = pieces, estimator, crossing
+        self._parts = max(crossing.counts)
         self._sampling, self._added = sampling_named(pieces[0].sampling), 0
         self._is_nested = bool(nested_in(pieces[0].sampling))
         # These have no scatter between rounds that would show their samples' error.
@@ -58,10 +59,12 @@ class SpectrumSums:
     def add(self, bands: BandMaps) -> None:
         """The arrays are kept and changed."""
         parts, self._added = self._parts, self._added + 1
+        of_total, of_own = self._crossing.factors
         if parts > 2:
-            self._take(bands, -1 / (parts * (parts - 1)))
+            counts = self._crossing.counts
+            self._take([own if n > 1 else () for own, n in zip(bands, counts, strict=True)], of_own)
         for own, total in zip(bands, self._total, strict=False):
-            for maps, summed in zip(own, total, strict=True):
+            for maps, summed in zip(own, total, strict=False):
                 summed += maps
                 # Of two parts, the sum and the difference give the cross-spectrum.
                 if parts == 2:
@@ -71,37 +74,46 @@ class SpectrumSums:
         if self._added < parts:
             return
         if parts != 2:
-            self._take(self._total, 1 / max(1, parts * (parts - 1)))
+            self._take(self._total, of_total)
         elif self._takes_nulls:
-            self._take_with_nulls(self._total, bands)
+            self._take_with_nulls(self._total, bands, of_total + of_own / 2, of_own / 2)
         else:
-            self._take(self._total, 1 / 4)
-            self._take(bands, -1 / 4)
+            self._take(self._total, of_total + of_own / 2)
+            self._take(bands, of_own / 2)
         self._total = []
 
-    def _take(self, bands: BandMaps, factor: float) -> None:
+    def _take(self, bands: BandMaps, factors: Array) -> None:
         for label, index, cl in self._each_draw(bands):
-            _add(self._sums, (label, *self._sampling.cell(index)), factor, _by_input(cl))
+            key = label, *self._sampling.cell(index)
+            _add(self._sums, key, self._crossing.by_input(cl, factors))
 
-    def _take_with_nulls(self, total: BandMaps, difference: BandMaps) -> None:
+    def _take_with_nulls(
+        self, total: BandMaps, difference: BandMaps, of_total: Array, of_difference: Array
+    ) -> None:
         assert isinstance(self._sampling, InTurns)
         plus, minus = slice(len(total)), slice(len(total), None)
+        by_input = self._crossing.by_input
         for label, index, cl in self._each_draw([*total, *difference]):
-            cross, null = (
-                cl[plus, :, plus] - cl[minus, :, minus],
-                cl[plus, :, minus] + cl[minus, :, plus],
-            )
-            _add(self._sums, (label, *self._sampling.cell(index)), 1 / 4, _by_input(cross))
+            cross = by_input(cl[plus, :, plus], of_total)
+            cross += by_input(cl[minus, :, minus], of_difference)
+            _add(self._sums, (label, *self._sampling.cell(index)), cross)
             unit = index - index % 2 if self._is_nested else self._sampling.turn(index)
-            _add(self._nulls, (label, unit), 1 / 4, _by_input(null))
+            null = by_input(cl[plus, :, minus] + cl[minus, :, plus], of_total)
+            _add(self._nulls, (label, unit), null)
 
     def _each_draw(self, bands: BandMaps) -> Iterator[tuple[str, int, Array]]:
-        """Each draw's label, index and spectra (band, mode, band, mode, 6, ℓ)."""
-        count, modes = len(bands), len(modes_of(self._pieces[0].family))
+        """Each draw's label, index and spectra (band, mode, band, mode, 6 or 9, ℓ)."""
+        given = np.flatnonzero([*map(len, bands)])
+        count, modes = len(given), len(modes_of(self._pieces[0].family))
         draws = ((piece.label, index) for piece in self._pieces for index in piece.indices)
+        options = {"asymmetries": True} if self._crossing.ordered and modes > 1 else {}
         for maps in self._some_draws([maps for band in bands for maps in band], count * modes):
-            for cl in self._estimator.pseudo_spectra(maps):
-                yield *next(draws), cl.reshape(count, modes, count, modes, *cl.shape[-2:])
+            for cl in self._estimator.pseudo_spectra(maps, **options):
+                found = cl.reshape(count, modes, count, modes, *cl.shape[-2:])
+                if count < len(bands):
+                    every = np.zeros((*2 * (len(bands), modes), *cl.shape[-2:]), cl.dtype)
+                    every[np.ix_(given, np.arange(modes), given)] = found
+                yield *next(draws), every if count < len(bands) else found
 
     def _some_draws(self, arrays: list[Array], width: int) -> Iterator[Array]:
         """The draws a few at a time, as (pixels, 3, `width` bands and modes, draws)."""
@@ -138,25 +150,18 @@ def sums_of(
     pieces: Sequence[ColumnDraws],
     estimator: MaskedEstimator,
     each_part: Iterable[BandMaps],
-    parts: int = 1,
+    crossing: Crossing,
 ) -> Iterator[tuple[str, Sums]]:
-    """Each piece's label and sums, from the maps of so many `parts`, which are not kept."""
-    sums = SpectrumSums(pieces, estimator, parts)
+    """Each piece's label and sums, from the maps of each part, which are not kept."""
+    sums = SpectrumSums(pieces, estimator, crossing)
     for maps in each_part:
         sums.add(maps)
         del maps
     return sums.result()
 
 
-def _by_input(cl: Array) -> Array:
-    """(band, mode, band, mode, 6, ℓ) becomes (pairs of bands, inputs, 6, ℓ)."""
-    first, second = np.triu_indices(len(cl))
-    pairs = cl[first, :, second]
-    return split_by_input(pairs) if cl.shape[1] > 1 else pairs[:, 0]
-
-
-def _add(sums: dict[Any, Array], key: object, factor: float, cl: Array) -> None:
-    sums[key] = sums.get(key, 0) + np.float64(factor) * cl
+def _add(sums: dict[Any, Array], key: object, cl: Array) -> None:
+    sums[key] = sums.get(key, 0) + cl
 
 
 def merged(several: Sequence[Sums]) -> Sums:
