@@ -20,12 +20,20 @@ from reruns.bases import (
     receiver,
     template,
 )
-from running import FLIGHT, SMALL
+from running import FLIGHT, ROOT, SMALL
 
 CORRECTED = "reference_spectra reference matrix report"
 BASES["weighted"] = BASES["kept"] | receiver(weight_map="hits.fits")
 BASES["precise"] = SMALL | {"results": "results", "observer": "identity", "precision": 0.5}
 del BASES["precise"]["realizations"]
+BANDPASSES = ROOT / "tests/data/bandpasses"
+
+
+def bandpass(**change):
+    return receiver(bandpass={"path": str(BANDPASSES / "model.fits")} | change)
+
+
+BASES["bandpass"] = BASES["splits"] | bandpass()
 JUDGED = "refine average matrix report"
 ROWS = {
     "Config.precision": ("precise", {"precision": 0.4}, JUDGED),
@@ -95,7 +103,13 @@ ROWS = {
     "Receiver.band": ("kept", receiver(band=95), f"weigh {ANALYSIS}"),
     "Receiver.fwhm": ("flight", receiver(fwhm=30), OBSERVATION),
     "Receiver.beam": ("flight", receiver(fwhm=0, beam="beam.txt"), OBSERVATION),
-    "Receiver.frequency": ("flight", receiver(frequency=148), DATA),
+    "Passband.frequency": ("flight", receiver(frequency=148), DATA),
+    "Passband.bandpass": ("flight", bandpass(), DATA),
+    "BandpassFile.path": ("bandpass", bandpass(path=str(BANDPASSES / "150.txt")), DATA),
+    "BandpassFile.units": ("bandpass", bandpass(units="1/cm"), NOTHING),
+    "BandpassFile.response": ("bandpass", bandpass(response="rj"), DATA),
+    "BandpassFile.column": ("bandpass", bandpass(column=3), DATA),
+    "BandpassFile.extension": ("bandpass", bandpass(extension="bandpass_f143"), DATA),
     "Receiver.weight": ("kept", receiver(weight=2), f"weigh {ANALYSIS}"),
     "NamedSplits.splits": (
         "python",
@@ -145,7 +159,7 @@ ROWS = {
     "Jobs.threads": ("flight", {"jobs": {"threads": 2}}, NOTHING),
     "Data.splits": ("splits", {"data": {"splits": {"150": SPLITS}}}, DATA),
     "Data.template": ("splits", {"data": {"template": None}}, DATA),
-    "Data.simulate": ("flight", {"data": {"simulate": {}}}, f"simulate_data {DATA}"),
+    "DataSky.simulate": ("flight", {"data": {"simulate": {}}}, f"simulate_data {DATA}"),
     "Template.map": ("splits", template(map=SPLITS[1]), f"leakage {DATA}"),
     "Template.fwhm": ("splits", template(fwhm=5), f"leakage {DATA}"),
     "Config.reference": (
@@ -196,7 +210,17 @@ ROWS = {
         )
     },
     "Data.spectra": ("splits", {"data": {"spectra": ["BB"]}}, DATA),
-    "Data.dust": ("splits", {"data": {"dust": 1}}, DATA),
+    "DataSky.dust": ("splits", {"data": {"dust": 1}}, DATA),
+    "DataSky.synchrotron": ("splits", {"data": {"synchrotron": 1}}, DATA),
+    **{
+        f"SynchrotronSettings.{key}": ("splits", {"data": {"synchrotron": {key: value}}}, DATA)
+        for key, value in {"amplitude": 1, "slope": -1, "ee_ratio": 1, "beta": -3}.items()
+    },
+    "SimulatedData.synchrotron": (
+        "flight",
+        {"data": {"simulate": {"synchrotron": 1}}},
+        f"simulate_data {DATA}",
+    ),
     "Data.noise_simulations": (
         "splits",
         {"data": {"noise_simulations": {"150": [SPLITS[1:]]}}},

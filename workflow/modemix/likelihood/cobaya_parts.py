@@ -80,6 +80,9 @@ class PortableCMBlikes(CMBlikes):
 class PortableBicepKeck(PortableCMBlikes, bicep_keck_2018):
     """Likewise, with that class's dust, synchrotron and bandpasses."""
 
+    # That class itself refuses to start until BICEP/Keck's own data are installed.
+    install_options: ClassVar[dict[str, Any]] = {}
+
 
 class CMBlikesWithDust(PortableCMBlikes):
     """Adds `A_dust` times a `Dust` of unit amplitude, at each map's frequency in GHz."""

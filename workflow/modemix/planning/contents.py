@@ -17,7 +17,7 @@ def _weights_are_read_anew(config: Config, band: str) -> bool:
 
 
 def file_contents(config: Config, digests: Digests, *, with_splits: bool = True) -> dict[str, str]:
-    """A hash of each spectrum, mask, beam and map that a config names."""
+    """A hash of each spectrum, mask, beam, bandpass and map that a config names."""
     data, files = config.data, config.mask_files
     theories = [config.fiducial, *(test.spectrum for test in config.validation.values())]
     theories += data.theories if data else []
@@ -38,6 +38,8 @@ def file_contents(config: Config, digests: Digests, *, with_splits: bool = True)
         if weights := config.weight_files(receiver):
             hashes = [*map(digests.of, weights), *["header"] * anew[receiver.band]]
             contents[f"weights:{receiver.name}"] = fingerprint(hashes)
+        if data and receiver.bandpass:
+            contents[f"file:{receiver.bandpass.path}"] = digests.of(receiver.bandpass.path)
         if beam := receiver.beam_file:
             content = contents[f"file:{beam.path}"] = digests.of(beam.path)
             if beam_is_read_anew(lmax=config.input_length - 1, **beam.model_dump()):

@@ -98,7 +98,12 @@ def _read_text(path: str | Path) -> _Table:
         table = read_table(path)
     except InputError as error:
         raise InputError(str(error).replace("each multipole", "each frequency")) from None
-    width = table.values.shape[1]
+    width, last = table.values.shape[1], "".join(table.header[-1:])
+    if re.fullmatch(r"(?![#%!])(\S+ )?\S+[,;\s]+-?\d*\.\d+(e[-+]?\d+)?", last, re.IGNORECASE):
+        raise InputError(
+            f"{path}: the line {last[:40]!r} starts with no frequency. Correct it, or start it "
+            "with # if it is a comment."
+        )
     for names in map(split_names, reversed(table.header)):
         # A table's index has no name.
         names = [""] * (len(names) == width - 1 and table.values[0, 0] == 0) + names
