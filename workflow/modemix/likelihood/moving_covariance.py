@@ -15,6 +15,8 @@ from modemix.bandpowers.result import Bandpowers
 from modemix.spectra import Array, ratio_or
 
 _LEAST_EIGENVALUE, _LEAST_SHARED = 1e-3, 0.05
+# Below this correlation of two bands, its square is lost among the covariance's other terms.
+_LEAST_TELLING = 0.6
 
 
 def measured_pairs(bandpowers: Bandpowers) -> Array:
@@ -41,6 +43,7 @@ class MovingCovariance:
         self._sigma, expected = standardized(np.abs(sky + self._noise))
         #: (bins, bands, bands): the share of their common power that is in the same modes.
         self._shared = np.clip(ratio_or(1, self._coherence(expected), expected), _LEAST_SHARED, 1)
+        self._shared[expected < _LEAST_TELLING] = 1
         self._inverse = np.linalg.inv(self._factor(sky))
 
     def _coherence(self, expected: Array) -> Array:
