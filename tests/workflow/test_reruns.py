@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import running
 import scipy.sparse
-from reruns import estimators, general, grids, timestream
+from reruns import estimators, general, grids, schedules, timestream
 from reruns.bases import (
     AGAIN,
     BASES,
@@ -38,10 +38,11 @@ from modemix.stages.prepare import checked_run, plan_run, warnings_for
 
 pytestmark = pytest.mark.xdist_group("reruns")
 
-ROWS = timestream.ROWS | estimators.ROWS | grids.ROWS | general.ROWS
+ROWS = timestream.ROWS | schedules.ROWS | estimators.ROWS | grids.ROWS | general.ROWS
 
 
 def write_inputs():
+    schedules.write_inputs()
     shutil.copy(ROOT / "examples/observers/ring_filter.py", "pipeline.py")
     shutil.copy(mock_spice.install("."), "spice-copy")
     for name in ("theory.txt", "copy.txt"):
@@ -150,6 +151,7 @@ def test_a_key_reruns_what_depends_on_it(finished, key, monkeypatch, pytestconfi
         ("python", "pipeline.py", CHECKED),
         ("command", "pipeline.py", AGAIN),
         ("flight", "theory.txt", COLUMNS),
+        ("schedule", "scans.txt", timestream.COVERED),
     ],
 )
 def test_the_content_of_a_file_counts_and_its_date_does_not(finished, base, name, expected):

@@ -1,6 +1,8 @@
 """The timestream observer's settings. Its compiled code is loaded by the jobs that use it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from dataclasses import replace
+from functools import partial, reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
@@ -11,17 +13,19 @@ from modemix.errors import InputError
 from modemix.observe.coadd import weights_by_coverage
 from modemix.observe.coverage import Coverage, invert
 from modemix.observe.interface import Part, PartsObserver, Split
-from modemix.observe.kind import ObserverKind, Setup, Thinning, Workload
+from modemix.observe.kind import ObserverKind, Setup, Thinning, Workload, colatitudes_of
 from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.filters.settings import AnyFilter, Order
 from modemix.observe.timestream.scans.angles import require_radians
 from modemix.observe.timestream.scans.flight import SPLITS, Flight, FlightScan
-from modemix.observe.timestream.scans.ground import GroundScan, GroundSurvey
+from modemix.observe.timestream.scans.ground import GroundScan
 from modemix.observe.timestream.scans.scan import DivisibleScan, Scan, WholeScan, is_demodulated
+from modemix.observe.timestream.scans.survey import GroundSurvey
 from modemix.observe.timestream.scans.thinning import HALVES, part_of, select
 from modemix.settings import (
     Box,
     Count,
+    File,
     FilePattern,
     KeyProblem,
     Number,
@@ -37,6 +41,11 @@ if TYPE_CHECKING:
 
 #: The hits of a longer scan are those of a sample of this size, in at least so many pieces.
 HIT_SAMPLES, _HIT_UNITS = 30_000_000, 100
+#: The keys of a survey that each of its files replaces.
+_REPLACED = {
+    "schedule": ("ra", "dec", "margin", "latitude", "elevation", "observations", "hours"),
+    "focal_plane": ("detectors", "field_of_view"),
+}
 
 
 def _one_of(choices: str) -> Callable[[Any, Any], Any]:
@@ -79,10 +88,10 @@ class FlightSettings(Box):
 
 
 class SurveySettings(Box):
-    """A simulated telescope with a spinning half-wave plate, which is no experiment's data or
-    schedule. In each observation it sweeps in azimuth at one elevation while the patch drifts
-    through, rising on one day and setting on the next. Each such pair goes to one of 14 splits in
-    turn.
+    """A simulated telescope with a spinning half-wave plate. In each observation it sweeps in
+    azimuth at one elevation. Without a `schedule`, the patch drifts through, rising on one day and
+    setting on the next, and each such pair goes to one of 14 splits in turn. That is no
+    experiment's schedule.
     """
 
     margin: Annotated[Number, Field(ge=0, le=45)] = GroundSurvey.margin
@@ -98,7 +107,7 @@ class SurveySettings(Box):
     field_of_view: Annotated[Number, Field(ge=0, le=90)] = GroundSurvey.field_of_view
     """The focal plane's diameter."""
     scan_speed: Annotated[Number, Field(ge=0.01, le=10)] = GroundSurvey.scan_speed
-    """In degrees of azimuth per second."""
+    """In degrees of azimuth per second, unless `speed_on_sky`."""
     sample_rate: Annotated[Number, Field(ge=0.01, le=1000)] = GroundSurvey.sample_rate
     """In Hz."""
     plate_frequency: Positive = GroundSurvey.plate_frequency
@@ -113,6 +122,32 @@ class SurveySettings(Box):
     """The length of an observation, up to a whole sweep. By default, and at most, it lasts while
     the patch drifts through. Shorter ones are spread over that time.
     """
+    schedule: File | None = added(None)
+    """TOAST's schedule, as text or ECSV, in place of the patch, `latitude`, `elevation`,
+    `observations` and `hours`. Its scans are dealt among 14 splits.
+    """
+    focal_plane: FilePattern | None = added(None)
+    """A table of each detector's `xi`, `eta` and `gamma`, in place of `detectors` and
+    `field_of_view`. It may hold `{receiver}`.
+    """
+    speed_on_sky: bool = added(GroundSurvey.speed_on_sky)
+    """Whether the azimuth moves at `scan_speed` / cos(elevation), as it does by default in
+    TOAST.
+    """
+    acceleration: Annotated[Number, Field(ge=0.001, le=100)] = added(GroundSurvey.acceleration)
+    """In the turnarounds, in degrees of azimuth per second²."""
+
+    def settings_without(self, exclude: Set[str] = frozenset()) -> dict[str, Any]:
+        """The files' content is in the fingerprint, and not their names."""
+        return super().settings_without({*exclude, *_REPLACED})
+
+    @model_validator(mode="after")
+    def _files_replace_keys(self) -> Self:
+        for file, keys in _REPLACED.items():
+            for key in keys if getattr(self, file) else ():
+                if getattr(self, key) != getattr(GroundSurvey, key):
+                    raise KeyProblem(key, f"{file} is given too, and takes its place. Remove it.")
+        return self
 
     @model_validator(mode="after")
     def _can_be_observed(self) -> Self:
@@ -174,7 +209,7 @@ class TimestreamKind(ObserverKind):
     list means none.
     """
     survey: SurveySettings | None = added(None)
-    """The built-in ground survey, in place of the flight."""
+    """A ground survey, built in or from a schedule, in place of the flight."""
 
     built_in: ClassVar[bool] = True
     has_coverage: ClassVar[bool] = True
@@ -232,8 +267,22 @@ class TimestreamKind(ObserverKind):
 
             return PointingFile(setup.path(self.pointing))
         if self.survey:
-            return GroundScan(GroundSurvey(**self.survey.model_dump()), setup.receiver)
+            return self._ground(setup)
         return FlightScan(Flight(**self.flight.model_dump()), setup.receiver)
+
+    def _ground(self, setup: Setup) -> GroundScan:
+        assert self.survey
+        table = str(setup.path(self.survey.focal_plane)) if self.survey.focal_plane else None
+        survey = GroundSurvey(**self.survey.model_dump() | {"focal_plane": table})
+        return GroundScan(survey, setup.receiver)
+
+    def _reach(self, setups: Iterable[Setup]) -> Array:
+        """The pixels that some receivers of a survey may hit."""
+        return reduce(np.union1d, (self._ground(one).reach(one.grid) for one in setups))
+
+    @property
+    def schedule(self) -> str | None:
+        return self.survey.schedule if self.survey else None
 
     def observer(self, setup: Setup, scan: Scan | None = None) -> "Timestream":
         """`scan` stands in for the receiver's whole pointing."""
@@ -260,9 +309,13 @@ class TimestreamKind(ObserverKind):
                 require_radians(
                     scan.observation(index, np.arange(1)), str(own[0]), uses_ground=ground
                 )
+        if self.survey:
+            survey = self._ground(setup).survey
+            own = [Path(name) for name in (survey.schedule, survey.focal_plane) if name]
         if chain.short_form is None:
             built_in = f"the built-in {'survey' if self.survey else 'flight'}"
-            chain.check(self._pointing(setup), str(own[0]) if own else built_in)
+            source = str(own[0]) if self.pointing or self.schedule else built_in
+            chain.check(self._pointing(setup), source)
         return own + [path for one in chain.filters for path in one.files()]
 
     def indirect_files(self, setup: Setup) -> list[Path]:
@@ -285,7 +338,20 @@ class TimestreamKind(ObserverKind):
     def seen(self, setup: Setup, pixels: Array, enough: Callable[[Array], bool]) -> Array:
         from modemix.observe.timestream.probes import seen_pixels
 
-        return seen_pixels(self._pointing(setup), setup.grid, pixels, self.rcond, enough)
+        scan = self._pointing(setup)
+        if self.schedule:
+            reach = self._reach([setup])
+            if not (near := np.isin(pixels, reach, kind="table")).any():
+                south, north = 90 - np.degrees(colatitudes_of(setup.grid, reach)[::-1])
+                raise InputError(
+                    f"{self.schedule}: its scans never see the mask. They stay within "
+                    f"declinations {south:.0f} to {north:.0f}. Move the mask, or check the "
+                    "schedule's site and times."
+                )
+            # A few blocks of a long schedule may miss whole fields of it.
+            if scan.samples > HIT_SAMPLES:
+                return near
+        return seen_pixels(scan, setup.grid, pixels, self.rcond, enough)
 
     def coverage(self, setup: Setup) -> Coverage:
         return self.observer(setup).coverage
@@ -353,13 +419,21 @@ class TimestreamKind(ObserverKind):
     def parts_observer(self, receivers: Mapping[Setup, float]) -> PartsObserver:
         from modemix.observe.timestream.parts import TimestreamParts
 
-        return TimestreamParts(self._scans(receivers), next(iter(receivers)), self.observer)
+        outline = partial(self._reach, receivers) if self.survey else None
+        return TimestreamParts(
+            self._scans(receivers), next(iter(receivers)), self.observer, outline
+        )
 
     def workload(self, setups: Sequence[Setup]) -> Workload:
         from modemix.observe.timestream.probes import workload
 
         scan = max(map(self._pointing, setups), key=lambda scan: scan.samples)
-        return workload(scan, setups[0].grid, self.chain, setups[0].threads)
+        found = workload(scan, setups[0].grid, self.chain, setups[0].threads)
+        if not self.schedule:
+            return found
+        reach = self._reach(setups)
+        angles = colatitudes_of(setups[0].grid, reach)
+        return replace(found, footprint=len(reach), colatitudes=angles)
 
     def seconds_per_sample(self, setup: Setup, pixels: Array, part: Part | None) -> dict[str, Any]:
         from modemix.observe.timestream import probes

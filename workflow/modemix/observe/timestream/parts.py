@@ -18,21 +18,28 @@ _PROBE_SAMPLES, _PROBE_SWEEPS, _COARSE_NSIDE = 2e7, 800, 64
 
 
 class TimestreamParts:
-    """`observer` makes the `Timestream` of a scan. The receivers of `scans` have one beam."""
+    """`observer` makes the `Timestream` of a scan. The receivers of `scans` have one beam.
+
+    `outline` gives pixels that hold all that the scans hit, if that can be told from their plan.
+    """
 
     def __init__(
         self,
         scans: Mapping[str, tuple[DivisibleScan, float]],
         setup: Setup,
         observer: Callable[[Setup, Scan], Timestream],
+        outline: Callable[[], Array] | None = None,
     ) -> None:
-        self._scans, self._setup, self._observer = scans, setup, observer
+        self._scans, self._setup, self._observer, self._outline = scans, setup, observer, outline
 
     @cached_property
     def _reach(self) -> Array:
-        """The pixels that a part is likely to stay within, from a small sample."""
+        """The pixels that a part is likely to stay within, from a small sample or the outline."""
         scans, grid = [scan for scan, _ in self._scans.values()], self._setup.grid
         by_size = sum(scan.samples for scan in scans) / _PROBE_SAMPLES
+        # A sample of a long survey misses the rim, which few detectors reach in few sweeps.
+        if self._outline and by_size > 1:
+            return self._outline()
         by_sweeps = sum(scan.sizes[:, 0].sum() for scan in scans) / 4 / _PROBE_SWEEPS
         probe = part_of(self._scans, Part(thin=max(1, int(max(by_size, by_sweeps))), key=(0,)))
         coarse = grid.coarsened(_COARSE_NSIDE)

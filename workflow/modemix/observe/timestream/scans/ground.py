@@ -1,121 +1,74 @@
-"""A simulated survey from the ground. Nothing here is any experiment's data or its real schedule.
+"""A simulated telescope on the ground, which follows a schedule or the built-in patch.
 
-In each observation the telescope sweeps back and forth in azimuth at one elevation and a steady
-speed, while the patch drifts through: rising on one day, and setting on the next. A half-wave
-plate spins throughout.
+In each observation it sweeps back and forth in azimuth, at one elevation and a steady speed. A
+half-wave plate spins throughout. Pointing is computed only for the sweeps that are asked for.
 """
 
 import math
 import zlib
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from modemix.files.tables.focal_planes import read_focal_plane
+from modemix.grids import Grid, Healpix
 from modemix.observe.timestream.scans.flight import (
     GLITCH_SECONDS,
-    GOLDEN,
     SIDEREAL_DAY,
-    SPLITS,
     euler,
     focal_plane,
-    left_product,
 )
-from modemix.observe.timestream.scans.scan import Block, pseudo_detectors
+from modemix.observe.timestream.scans.scan import Block, Detectors, pseudo_detectors
+from modemix.observe.timestream.scans.survey import GroundSurvey, Observation, observations_of
 from modemix.spectra import Array
 
-#: In degrees of azimuth per second².
-_ACCELERATION = 1.0
-#: The focal plane's angles about the boresight, which take turns.
-_ROLLS = np.radians([0.0, 45.0, -45.0])
 _PAIRS_PER_BLOCK, _BLOCK_SAMPLES = 32, 250_000
-_DECLINATIONS = 33
-#: Its multiples spread short observations over the transit, with no regard to their elevation.
-_SPREADING = math.sqrt(2) - 1
+#: An observation is outlined in such steps of azimuth and of the Earth's angle, on such cells.
+_STEP, _CELLS = math.radians(2), Healpix(64)
+#: Half a step's diagonal, and a cell's radius.
+_SPARE = _STEP / math.sqrt(2) + math.radians(1)
 
 
-@dataclass(frozen=True)
-class GroundSurvey:
-    """The survey's settings. Angles are in degrees."""
-
-    ra: tuple[float, float] = (18.0, 80.0)
-    dec: tuple[float, float] = (-55.0, -15.0)
-    margin: float = 4.0
-    latitude: float = -23.0
-    elevation: tuple[float, float] = (40.0, 50.0)
-    observations: int = 2 * SPLITS
-    detectors: int = 12
-    field_of_view: float = 20.0
-    scan_speed: float = 1.0
-    sample_rate: float = 4.0
-    plate_frequency: float = 0.37
-    flagged: float = 0.03
-    demodulated: bool = False
-    hours: float | None = None
-
-    def declinations(self, elevation: float) -> tuple[float, float]:
-        """The lowest and highest that ever pass through an elevation."""
-        turns = self.latitude - (90 - elevation), self.latitude + (90 - elevation)
-        return max(turns[0], -180 - turns[0]), min(turns[1], 180 - turns[1])
+def _detectors(survey: GroundSurvey, key: int) -> tuple[Detectors, Array]:
+    """The focal plane, and each pair's rows in it, (pairs, 2). A missing partner is −1."""
+    if survey.focal_plane is None:
+        rows = np.arange(survey.detectors + survey.detectors % 2).reshape(-1, 2)
+        plane = focal_plane(survey, np.random.default_rng(key))
+        return plane, np.where(rows < survey.detectors, rows, -1)
+    table = read_focal_plane(survey.focal_plane)
+    quats = euler(table.bearing, table.radius, table.polarization - table.bearing)
+    return Detectors(quats, np.zeros(len(quats)), np.ones(len(quats)), table.weight), table.pairs
 
 
-@dataclass(frozen=True)
-class _Observation:
-    """Angles are in radians, and times in seconds."""
-
-    start: float
-    elevation: float
-    low: float  #: the azimuths between which the speed is steady
-    high: float
-    sweep_seconds: float
-    sweeps: int
-
-
-def _schedule(survey: GroundSurvey, index: int) -> _Observation:
-    low, high = survey.elevation
-    degrees = low + (high - low) * ((index + 1) * GOLDEN % 1)
-    wanted = survey.dec[0] - survey.margin, survey.dec[1] + survey.margin
-    reached = np.clip(np.clip(wanted, *survey.declinations(degrees)), -89, 89)
-    dec = np.radians(np.linspace(reached[0], reached[1], _DECLINATIONS))
-    elevation, latitude = math.radians(degrees), math.radians(survey.latitude)
-    up, across = math.sin(latitude), math.cos(latitude)
-    hour = (math.sin(elevation) - up * np.sin(dec)) / (across * np.cos(dec))
-    north = (np.sin(dec) - up * math.sin(elevation)) / (across * math.cos(elevation))
-    hour, azimuth = np.arccos(np.clip([hour, north], -1, 1))
-    hour, azimuth = (hour, 2 * np.pi - azimuth) if index % 2 else (-hour, azimuth)
-    beyond = np.minimum(np.radians(survey.margin) / np.cos(dec), np.pi / 2)
-    width = math.radians((survey.ra[1] - survey.ra[0]) % 360 or 360)
-    first, turn = (hour - beyond).min(), (hour + beyond).max() - (hour - beyond).min() + width
-    speed = survey.scan_speed
-    sweep_seconds = math.degrees(np.ptp(azimuth)) / speed + 2 * speed / _ACCELERATION
-    transit = min(turn / (2 * np.pi), 1) * SIDEREAL_DAY
-    seconds = min(transit, 3600 * (survey.hours or math.inf))
-    late = (transit - seconds) * ((index // 2 + 0.5) * _SPREADING % 1)
-    return _Observation(
-        start=(index + (math.radians(survey.ra[0]) + first) / (2 * np.pi)) * SIDEREAL_DAY + late,
-        elevation=elevation,
-        low=azimuth.min(),
-        high=azimuth.max(),
-        sweep_seconds=sweep_seconds,
-        sweeps=math.ceil(seconds / sweep_seconds),
-    )
+@lru_cache(1)
+def _track(observations: Sequence[Observation], sample_rate: float) -> Array:
+    """Unit vectors (n, 3), one of which is within `_SPARE` of wherever the boresight points."""
+    passed = np.zeros(_CELLS.count, dtype=bool)
+    for one in observations:
+        beyond, seconds = math.radians(one.speed) * one.ramp / 2, one.samples / sample_rate
+        spans = one.high - one.low + 2 * beyond, 2 * np.pi * seconds / SIDEREAL_DAY
+        across, along = (math.ceil(span / _STEP) for span in spans)
+        column, row = np.divmod(np.arange((across + 1) * (along + 1)), along + 1)
+        azimuth = one.low - beyond + spans[0] / across * column
+        x, y, z, w = one.boresight(azimuth, one.start + seconds / along * row).T
+        sights = np.column_stack([x * z + w * y, y * z - w * x, 0.5 - x * x - y * y])
+        passed[_CELLS.pixels_at(2 * sights)] = True
+    return _CELLS.directions(np.flatnonzero(passed))
 
 
 class GroundScan:
-    """One receiver's pointing. Receivers share the boresight; their names seed the rest.
-
-    A rising and a setting observation go to each of the 14 splits in turn.
-    """
+    """One receiver's pointing. Receivers share the boresight; their names seed the rest."""
 
     def __init__(self, survey: GroundSurvey, receiver: str) -> None:
         self.survey, self._key = survey, zlib.crc32(receiver.encode())
-        self._plane = focal_plane(survey, np.random.default_rng(self._key))
-        self._pairs = (survey.detectors + 1) // 2
-        self._rows = 3 * self._pairs if survey.demodulated else survey.detectors
-        self._schedule = [_schedule(survey, index) for index in range(survey.observations)]
-        sweeps = np.array([one.sweeps for one in self._schedule])
+        self._plane, self._members = _detectors(survey, self._key)
+        self._pairs = len(self._members)
+        self._rows = 3 * self._pairs if survey.demodulated else len(self._plane.weight)
+        self._schedule = observations_of(survey)
+        sweeps, lengths = np.transpose([(one.sweeps, one.samples) for one in self._schedule])
         self._first_sweeps = np.append(0, np.cumsum(sweeps))
-        lengths = np.array([self._edges(i, count, count)[0] for i, count in enumerate(sweeps)])
         self.observation_sizes = self._sizes(lengths)
         self.samples = int(self._rows * lengths.sum())
         self._groups = -(-self._pairs // _PAIRS_PER_BLOCK)
@@ -139,7 +92,7 @@ class GroundScan:
 
     @property
     def labels(self) -> Array:
-        return self.observations // 2 % SPLITS
+        return np.array([one.split for one in self._schedule])[self.observations]
 
     @cached_property
     def sizes(self) -> Array:
@@ -154,29 +107,43 @@ class GroundScan:
     def observation(self, index: int, pairs: Array) -> Block:
         return self._block(index, 0, self._schedule[index].sweeps, pairs)
 
+    def reach(self, grid: Grid) -> Array:
+        """The sorted pixels that any detector may hit, and a rim of a few degrees around them."""
+        from scipy.spatial import KDTree
+
+        coarse = grid.coarsened(int(_CELLS))
+        radius = 2 * np.arcsin(np.hypot(*self._plane.quats[:, :2].T).max()) + _SPARE
+        chord = 2 * np.sin(np.clip(radius, math.radians(coarse.pixel_side), np.pi) / 2)
+        track = KDTree(_track(self._schedule, self.survey.sample_rate))
+        centres = coarse.directions(np.arange(coarse.count))
+        nearest, _ = track.query(centres, distance_upper_bound=chord)
+        return grid.surroundings(np.flatnonzero(nearest < np.inf), coarse)
+
     def _sizes(self, lengths: Array) -> Array:
         return np.column_stack(np.broadcast_arrays(self._pairs, self._rows, lengths))
 
     def _edges(self, which: int, low: int, high: int) -> Array:
         """The first samples of the sweeps from `low` to `high`, inclusive."""
-        length = max(2, self._schedule[which].sweep_seconds * self.survey.sample_rate)
-        return np.ceil(np.arange(low, high + 1) * length).astype(np.int64)
+        planned = self._schedule[which]
+        length = max(2, planned.sweep_seconds * self.survey.sample_rate)
+        edges = np.ceil(np.arange(low, high + 1) * length).astype(np.int64)
+        return np.minimum(edges, planned.samples)
 
     def _block(self, which: int, low: int, high: int, pairs: Array) -> Block:
         survey, planned, edges = self.survey, self._schedule[which], self._edges(which, low, high)
         samples = np.arange(edges[0], edges[-1])
         seconds = samples / survey.sample_rate
-        azimuth, turning = self._swing(planned, seconds)
+        azimuth, turning = planned.swing(seconds)
         time = planned.start + seconds
-        own, member = np.nonzero(2 * pairs[:, None] + [0, 1] < survey.detectors)
-        plane = self._plane.some(2 * pairs[own] + member)
+        own, member = np.nonzero(self._members[pairs] >= 0)
+        plane = self._plane.some(self._members[pairs[own], member])
         if survey.demodulated:
             # The detectors of a pair then read the same, so one stands for both.
             plane = replace(plane.some(member == 0), weight=np.bincount(own, plane.weight))
             own = own[member == 0]
         block = Block(
             detectors=plane,
-            boresight=self._boresight(azimuth, planned.elevation, _ROLLS[which % 3], time),
+            boresight=planned.boresight(azimuth, time),
             plate=2 * np.pi * (survey.plate_frequency * time % 1),
             azimuth=azimuth,
             time=time,
@@ -185,21 +152,6 @@ class GroundScan:
             azimuth_range=np.array([planned.low, planned.high]),
         )
         return pseudo_detectors(block, on_sky=False) if survey.demodulated else block
-
-    def _swing(self, planned: _Observation, seconds: Array) -> tuple[Array, Array]:
-        """The azimuth, and whether it is in a turnaround. A sweep starts and ends at rest."""
-        speed, ramp = math.radians(self.survey.scan_speed), self.survey.scan_speed / _ACCELERATION
-        sweep, since = np.divmod(seconds, planned.sweep_seconds)
-        early, late = np.maximum([ramp - since, since + ramp - planned.sweep_seconds], 0)
-        along = speed * (since - ramp + (early**2 - late**2) / (2 * ramp))
-        return np.where(sweep % 2, planned.high - along, planned.low + along), early + late > 0
-
-    def _boresight(self, azimuth: Array, elevation: float, roll: float, time: Array) -> Array:
-        """Horizon to equatorial. The horizon's axes are south, east and up."""
-        horizon = euler(np.pi - azimuth, np.array(np.pi / 2 - elevation), np.array(roll))
-        site = horizon @ left_product(1, math.radians(90 - self.survey.latitude)).T
-        half = np.pi * time[:, None] / SIDEREAL_DAY
-        return np.cos(half) * site + np.sin(half) * (site @ left_product(2, math.pi).T)
 
     def _glitches(self, which: int, samples: Array, pairs: Array) -> Array:
         """(pairs, samples). They do not depend on which other samples or pairs are asked for."""
