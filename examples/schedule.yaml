@@ -2,35 +2,36 @@
 #   snakemake --cores 2 --configfile examples/schedule.yaml
 #   modemix fit results-schedule/bandpowers/bandpowers.fits
 results: results-schedule
-nside: 64
+nside: 32
 mask: {ra: [10, 80], dec: [-55, -15], apodize: 10, taper: C1, hits: observer}
-bins: {start: 20, width: 20, count: 5}
+bins: {start: 15, width: 15, count: 3}
 bin_weights: dl
-buffer: 40
-estimator: {kind: master, purify_b: true, iterations: 3}
+buffer: 36
+aliasing: true
+estimator: {kind: polspice, window: taper, sigma: 10, theta_max: 50, decouple: true}
 
-matrices: [binned]
-realizations: 16
+matrices: [binned, interp]
+interp: {exact_below: 4}
+realizations: 8
 sampling: stratified
 control_variate: true
 
 receivers:
-  - {name: f150, band: 150, fwhm: 30}
+  - {name: f150, band: 150, fwhm: 90}
 observer:
   kind: timestream
   survey:
     schedule: schedule.txt
-    detectors: 8
+    detectors: 4
     field_of_view: 8
     scan_speed: 0.4
     speed_on_sky: true
-    sample_rate: 0.5  # far below a real telescope's, which pixels of 55′ allow
-    demodulated: true
-  filters:
-    - {kind: ground, order: 10}
-    - {kind: polynomial, order: 1, abscissa: time}
+    sample_rate: 0.25  # far below a real telescope's, which pixels of 1.8° allow
+    plate_frequency: 0.027
+  order: 3  # of the polynomial that each sweep loses
   splits: halves
 
+validation: {lcdm: 32}
 data: {simulate: {r: 0, noise: 2, split_signal: true}}
 
-jobs: {columns: 12, receivers: all}
+jobs: {columns: 32, receivers: all}

@@ -1,6 +1,8 @@
 """Checks of a config that need its files and pixels. They take seconds, and come before any job."""
 
 from copy import copy
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from modemix.experiment.reference import ReferenceDraws
 from modemix.experiment.splitting import Splitting, lacks_splits
 from modemix.files.tables.beams import beam_lmax
 from modemix.grids.pixels import rows_in
+from modemix.observe.timestream.scans.flight import SPLITS
 from modemix.planning.exports import Exports
 from modemix.planning.plan import Plan
 from modemix.planning.progress import announced
@@ -90,6 +93,8 @@ def check_data(experiment: Experiment, splitting: Splitting, *, is_first: bool =
     """The part of `preflight` that each new set of data needs."""
     config, data = experiment.config, DataMaps(experiment)
     warnings = data.check()
+    if data.settings.simulate and getattr(config.observer, "schedule", None):
+        _check_simulated_splits(experiment)
     if is_first and not config.reference and lacks_splits(data.settings, splitting):
         warnings.append(
             "data: the bandpowers are cross-spectra between splits, but the observer has no "
@@ -98,6 +103,25 @@ def check_data(experiment: Experiment, splitting: Splitting, *, is_first: bool =
             "it, give the observer its splits."
         )
     return warnings
+
+
+def _is_enough(experiment: Experiment, seen: Array) -> bool:
+    return experiment.unseen_share(seen) <= MOST_UNSEEN
+
+
+def _check_simulated_splits(experiment: Experiment) -> None:
+    """A short schedule may cover the mask, and yet leave holes in the data's splits."""
+    kind: Any = experiment.config.observer
+    enough = partial(_is_enough, experiment)
+    for band in experiment.config.bands:
+        setups = map(experiment.setup, experiment.config.receivers_in(band))
+        for seen in kind.seen_by_splits([*setups], experiment.pixels, enough):
+            if not enough(seen):
+                raise InputError(
+                    f"data.simulate: the scans of {kind.schedule} are dealt among {SPLITS} splits, "
+                    f"and in band {band} one of them misses {experiment.unseen_share(seen):.0%} of "
+                    "the mask. Give a longer schedule or more detectors, or shrink the mask."
+                )
 
 
 def _check_receivers(experiment: Experiment) -> None:
@@ -118,9 +142,7 @@ def _check_receivers(experiment: Experiment) -> None:
 
 
 def _check_coverage(experiment: Experiment, band: str) -> None:
-    def enough(seen: Array) -> bool:
-        return experiment.unseen_share(seen) <= MOST_UNSEEN
-
+    enough = partial(_is_enough, experiment)
     kind, seen = experiment.config.observer, np.zeros(len(experiment.pixels), dtype=bool)
     for receiver in experiment.config.receivers_in(band):
         found = kind.seen(experiment.setups(receiver)[0], experiment.pixels, enough)

@@ -1,6 +1,6 @@
 """The timestream observer's settings. Its compiled code is loaded by the jobs that use it."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
@@ -41,6 +41,8 @@ if TYPE_CHECKING:
 
 #: The hits of a longer scan are those of a sample of this size, in at least so many pieces.
 HIT_SAMPLES, _HIT_UNITS = 30_000_000, 100
+#: Of the mask's weight, on pixels that a schedule cannot reach.
+_MOST_BEYOND = 0.02
 #: The keys of a survey that each of its files replaces.
 _REPLACED = {
     "schedule": ("ra", "dec", "margin", "latitude", "elevation", "observations", "hours"),
@@ -339,19 +341,23 @@ class TimestreamKind(ObserverKind):
         from modemix.observe.timestream.probes import seen_pixels
 
         scan = self._pointing(setup)
-        if self.schedule:
-            reach = self._reach([setup])
-            if not (near := np.isin(pixels, reach, kind="table")).any():
-                south, north = 90 - np.degrees(colatitudes_of(setup.grid, reach)[::-1])
-                raise InputError(
-                    f"{self.schedule}: its scans never see the mask. They stay within "
-                    f"declinations {south:.0f} to {north:.0f}. Move the mask, or check the "
-                    "schedule's site and times."
-                )
-            # A few blocks of a long schedule may miss whole fields of it.
-            if scan.samples > HIT_SAMPLES:
-                return near
+        # A few blocks of a long schedule may miss whole fields of it.
+        if self.schedule and scan.samples > HIT_SAMPLES:
+            return np.isin(pixels, self._reach([setup]), kind="table")
         return seen_pixels(scan, setup.grid, pixels, self.rcond, enough)
+
+    def seen_by_splits(
+        self, setups: Sequence[Setup], pixels: Array, enough: Callable[[Array], bool]
+    ) -> Iterator[Array]:
+        """As `seen`, for some receivers together: each split of a survey that is quick to tell."""
+        from modemix.observe.timestream.probes import seen_pixels
+
+        scans = {one.receiver: (self._ground(one), 1.0) for one in setups}
+        for scan in (part_of(scans, Part(split)) for split in range(SPLITS)):
+            if not len(scan):
+                yield np.zeros(len(pixels), dtype=bool)
+            elif scan.samples * SPLITS <= HIT_SAMPLES:
+                yield seen_pixels(scan, setups[0].grid, pixels, self.rcond, enough)
 
     def coverage(self, setup: Setup) -> Coverage:
         return self.observer(setup).coverage
@@ -404,6 +410,8 @@ class TimestreamKind(ObserverKind):
                 "observer.pointing: only some of a band's receivers are demodulated. Write all "
                 "their files from the same stage of the pipeline."
             )
+        if self.schedule:
+            self._require_in_reach(receivers, pixels, weights)
         if self.thin == 1:
             return Thinning()
         from modemix.observe.timestream.sample_size import SampleSize
@@ -411,6 +419,18 @@ class TimestreamKind(ObserverKind):
         grid = next(iter(receivers)).grid
         scans = {one.receiver: (self._pointing(one), weight) for one, weight in receivers.items()}
         return SampleSize(scans, grid, self.rcond, pixels, weights, self.chain).choose(self.thin)
+
+    def _require_in_reach(self, setups: Iterable[Setup], pixels: Array, weights: Array) -> None:
+        """The search for a sample that covers such a mask would go through all the data."""
+        grid, reach = next(iter(setups)).grid, self._reach(setups)
+        beyond = np.average(~np.isin(pixels, reach, kind="table"), weights=weights)
+        if beyond > _MOST_BEYOND:
+            south, north = 90 - np.degrees(colatitudes_of(grid, reach)[::-1])
+            raise InputError(
+                f"{self.schedule}: its scans never see {beyond:.0%} of the mask. They stay within "
+                f"declinations {south:.0f} to {north:.0f}. Move or shrink the mask, or weight it "
+                "with mask.hits: observer."
+            )
 
     def part_observer(self, setup: Setup, part: Part) -> "Timestream":
         """One receiver's observer, on one part of its scan."""
