@@ -73,7 +73,9 @@ def toasts_schedule():
         module.GroundScan("a field", *times(one), *one[2:] * u.deg, index, 0)
         for index, one in enumerate(SCANS)
     ]
-    return module.GroundSchedule(scans, "Atacama", "SAT", -22.958 * u.deg, -67.786 * u.deg, 5 * u.km)
+    return module.GroundSchedule(
+        scans, "Atacama", "SAT", -22.958 * u.deg, -67.786 * u.deg, 5 * u.km
+    )
 
 
 @pytest.mark.parametrize("name", ["scans.txt", "scans.ecsv"])
@@ -117,7 +119,9 @@ def test_a_schedule_cut_anywhere_is_refused_or_gives_its_whole_scans(tmp_path, f
     text, read = text_of(*form), 0
     for length in range(len(text)):
         with contextlib.suppress(InputError):
-            assert_has_the_scans(saved(tmp_path, text[:length]), len(text[:length].splitlines()) - 3)
+            assert_has_the_scans(
+                saved(tmp_path, text[:length]), len(text[:length].splitlines()) - 3
+            )
             read += 1
     assert 5 <= read <= 9, "only cuts at the end of a line pass"
 

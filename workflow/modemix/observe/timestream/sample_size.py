@@ -28,7 +28,7 @@ _MOST_DROPPED = 2e-4
 # with its sweeps of pairs, whatever the pixels. `auto` takes so many, times the share of such data.
 _UNITS_PER_UNPAIRED, _MOST_UNPAIRED, _PROBE_UNITS = 1.6e5, 0.1, 200
 _PROBE_SAMPLES, _CHEAP_SAMPLES = 3e6, 3e7
-_DEAR_SAMPLES, _NOTABLY = 2e8, 2
+_DEAR_SAMPLES, _NOTABLY = 1e8, 2
 _KEY = (0,)
 #: Units in one sample, where a filter makes them large: what `auto` keeps, and the least allowed.
 UNITS, _FEWEST_UNITS = 30, 4
@@ -99,7 +99,7 @@ class SampleSize:
 
     def _kept(self, part: Part) -> Array:
         scan = part_of(self._units, part)
-        if self._demodulated and scan.samples > _DEAR_SAMPLES / 4:
+        if self._demodulated and scan.samples > _DEAR_SAMPLES / 2:
             # A pseudo-detector reads I, Q and U at once, so it keeps every pixel that it hits.
             return np.asarray(
                 measure_coverage(_IntensityRows(scan), self._grid).on(self._pixels)[:, 0, 0] > 0

@@ -43,6 +43,11 @@ def _detectors(survey: GroundSurvey, key: int) -> tuple[Detectors, Array]:
 
 
 @lru_cache(1)
+def _sweep_lengths(observations: Sequence[Observation]) -> Array:
+    return np.concatenate([np.diff(one.edges(0, one.sweeps)) for one in observations])
+
+
+@lru_cache(1)
 def _track(observations: Sequence[Observation], sample_rate: float) -> Array:
     """Unit vectors (n, 3), one of which is within `_SPARE` of wherever the boresight points."""
     passed = np.zeros(_CELLS.count, dtype=bool)
@@ -96,8 +101,7 @@ class GroundScan:
 
     @cached_property
     def sizes(self) -> Array:
-        each = [np.diff(self._edges(i, 0, one.sweeps)) for i, one in enumerate(self._schedule)]
-        return self._sizes(np.concatenate(each))
+        return self._sizes(_sweep_lengths(self._schedule))
 
     def sweep(self, index: int, pairs: Array) -> Block:
         which = int(np.searchsorted(self._first_sweeps, index, side="right")) - 1
@@ -122,15 +126,9 @@ class GroundScan:
     def _sizes(self, lengths: Array) -> Array:
         return np.column_stack(np.broadcast_arrays(self._pairs, self._rows, lengths))
 
-    def _edges(self, which: int, low: int, high: int) -> Array:
-        """The first samples of the sweeps from `low` to `high`, inclusive."""
-        planned = self._schedule[which]
-        length = max(2, planned.sweep_seconds * self.survey.sample_rate)
-        edges = np.ceil(np.arange(low, high + 1) * length).astype(np.int64)
-        return np.minimum(edges, planned.samples)
-
     def _block(self, which: int, low: int, high: int, pairs: Array) -> Block:
-        survey, planned, edges = self.survey, self._schedule[which], self._edges(which, low, high)
+        survey, planned = self.survey, self._schedule[which]
+        edges = planned.edges(low, high)
         samples = np.arange(edges[0], edges[-1])
         seconds = samples / survey.sample_rate
         azimuth, turning = planned.swing(seconds)

@@ -82,10 +82,16 @@ class Observation:
     speed: float  #: in degrees of azimuth per second
     ramp: float  #: the time that it takes to reach that speed
     sweep_seconds: float
+    sweep_samples: float
     sweeps: int
     samples: int  #: the last sweep may be cut short
     split: int
     to_sky: Array | None = None
+
+    def edges(self, low: int, high: int) -> Array:
+        """The first samples of the sweeps from `low` to `high`, inclusive."""
+        edges = np.ceil(np.arange(low, high + 1) * self.sweep_samples).astype(np.int64)
+        return np.minimum(edges, self.samples)
 
     def swing(self, seconds: Array) -> tuple[Array, Array]:
         """The azimuth, and whether it is in a turnaround. A sweep starts and ends at rest."""
@@ -136,7 +142,7 @@ def _of_patch(survey: GroundSurvey, index: int) -> Observation:
     transit = min(turn / (2 * np.pi), 1) * SIDEREAL_DAY
     seconds = min(transit, 3600 * (survey.hours or math.inf))
     late = (transit - seconds) * ((index // 2 + 0.5) * _SPREADING % 1)
-    sweeps = math.ceil(seconds / sweep_seconds)
+    sweeps, length = math.ceil(seconds / sweep_seconds), max(2, sweep_seconds * survey.sample_rate)
     return Observation(
         start=(index + (math.radians(survey.ra[0]) + first) / (2 * np.pi)) * SIDEREAL_DAY + late,
         latitude=survey.latitude,
@@ -147,8 +153,9 @@ def _of_patch(survey: GroundSurvey, index: int) -> Observation:
         speed=speed,
         ramp=speed / survey.acceleration,
         sweep_seconds=sweep_seconds,
+        sweep_samples=length,
         sweeps=sweeps,
-        samples=math.ceil(sweeps * max(2, sweep_seconds * survey.sample_rate)),
+        samples=math.ceil(sweeps * length),
         split=index // 2 % SPLITS,
     )
 
@@ -181,6 +188,7 @@ def _of_schedule(survey: GroundSurvey, schedule: Schedule) -> tuple[Observation,
         "speed": speed,
         "ramp": ramp,
         "sweep_seconds": sweep_seconds,
+        "sweep_samples": length,
         "sweeps": sweeps.astype(int),
         "samples": np.minimum(samples, np.ceil(sweeps * length)).astype(int),
         "split": _dealt(schedule, sidereal),
