@@ -195,6 +195,7 @@ def test_a_focal_plane_has_toasts_quaternions(tmp_path, form):
         (plane_text()[:-10], "cut off"),
         (plane_text() + "det3 9 4 0 1\n", "each band a table"),
         (plane_text() + "det3 1 1 0 0\n", "detector 4 has no positive weight"),
+        (plane_text() + "Total 15 20 195 4.5\n", "line 5 is a Total"),
         ("xi,eta,gamma\n", "no detectors"),
     ],
 )

@@ -17,7 +17,7 @@ from modemix.spectra import Array
 _ANGLES, _WEIGHT = ("xi", "eta", "gamma"), "weight"
 _RADIANS = {"deg": math.pi / 180, "rad": 1.0, "arcmin": math.pi / 10800}
 _NAME = re.compile(r"(xi|eta|gamma|weight)(?: ?[(\[] ?(.*?) ?[)\]]|[_ ](deg|rad|arcmin))?")
-_WANTED = "Name the columns xi, eta and gamma in a line above the detectors."
+_SUMMARIES = ("total", "sum", "mean", "average")
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ def _from_text(path: str, text: str) -> dict[str, Array]:
         if set(_ANGLES) <= set(places):
             break
     else:
-        raise InputError(f"{path}: it has no line of column names. {_WANTED}")
+        raise InputError(f"{path}: no line names xi, eta and gamma. Name the columns in one.")
     if len(places) < sum(map(bool, names)):
         raise InputError(f"{path}: a column's name is given twice. Keep one.")
     body = {number: line for number, line in lines if not records.is_comment(line)}
@@ -123,6 +123,8 @@ def _from_text(path: str, text: str) -> dict[str, Array]:
         # Unless spaces separate them, cells at the end may be empty.
         if separator == " " or not needed <= len(cells) <= len(names):
             records.require_width(path, number, len(cells), len(names), last=number == final)
+        if cells[0].lower().rstrip(":s") in _SUMMARIES:
+            raise InputError(f"{path}: line {number} is a {cells[0]}, not a detector. Remove it.")
         rows[number] = [cells[at] for at, _ in places.values()]
     columns = dict(zip(places, parse_rows(path, rows).T, strict=True))
     for name in _ANGLES:
