@@ -21,7 +21,7 @@ from modemix.observe.timestream.scans.flight import SPLITS, Flight, FlightScan
 from modemix.observe.timestream.scans.ground import GroundScan
 from modemix.observe.timestream.scans.scan import DivisibleScan, Scan, WholeScan, is_demodulated
 from modemix.observe.timestream.scans.survey import GroundSurvey
-from modemix.observe.timestream.scans.thinning import HALVES, part_of, select
+from modemix.observe.timestream.scans.thinning import HALVES, Joined, part_of, select
 from modemix.settings import (
     Box,
     Count,
@@ -393,6 +393,9 @@ class TimestreamKind(ObserverKind):
         """A sample for `hits: observer`, and whether the filters' units were too large for one."""
         scans = {one.receiver: (self._pointing(one), weight) for one, weight in receivers.items()}
         thin = -(-sum(scan.samples for scan, _ in scans.values()) // HIT_SAMPLES)
+        # A survey's own blocks hold many sweeps, and are far quicker than one sweep at a time.
+        if thin == 1 and self.survey:
+            return Joined([*scans.values()]), False
         part, chain = Part(thin=max(1, thin), key=(0,)), self.chain
         units = {n: (chain.in_units(one, witnessed=False), own) for n, (one, own) in scans.items()}
         has_units = any(units[name][0] is not scan for name, (scan, _) in scans.items())
