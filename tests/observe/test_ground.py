@@ -15,8 +15,11 @@ from modemix import InputError
 from modemix.config import parse_config
 from modemix.config.load import load_config
 from modemix.files.maps.masks import box_mask
+from modemix.grids import Healpix
 from modemix.observe.coverage import well_conditioned
 from modemix.observe.interface import MapSkies, Part, all_pixels
+from modemix.observe.kind import Setup
+from modemix.observe.timestream.kind import TimestreamKind
 from modemix.observe.timestream.observer import Timestream, measure_coverage
 from modemix.observe.timestream.scans.flight import SPLITS
 from modemix.observe.timestream.scans.ground import GroundScan, GroundSurvey
@@ -87,6 +90,20 @@ def test_one_polynomial_matches_least_squares_per_sample():
     scan, sky = GroundScan(replace(SURVEY, observations=2), "r"), np.cos(np.arange(2304.0) ** 2)
     found = Timestream(scan, 8).observe(MapSkies(sky.reshape(1, 3, -1)), all_pixels(8))
     np.testing.assert_allclose(found.T[0], plain.reobserve(scan, sky.reshape(3, -1)), atol=1e-4)
+
+
+def test_a_part_of_a_long_survey_is_observed_in_one_pass(monkeypatch, tmp_path):
+    """Only its outermost detectors reach its rim, and a small probe of the scan misses that."""
+    survey = {"detectors": 400, "field_of_view": 35, "hours": 0.2, "sample_rate": 0.2}
+    kind = TimestreamKind(survey=survey | {"plate_frequency": 0.019}, order=1)
+    setup, part = Setup("r", Healpix(32), tmp_path), Part(thin=10, key=(1,))
+    skies = MapSkies(np.cos(np.arange(3 * 12288.0) ** 2).reshape(1, 3, -1))
+    alone = kind.part_observer(setup, part)
+    expected = alone.bin(skies, alone.coverage.pixels)
+    monkeypatch.setattr("modemix.observe.timestream.parts._PROBE_SAMPLES", 1000)
+    monkeypatch.delattr(Timestream, "bin")
+    (found,) = kind.parts_observer({setup: 1}).observe([part], skies, alone.coverage.pixels)
+    np.testing.assert_allclose(found.maps, expected, atol=1e-4)
 
 
 def test_demodulated_detectors_leak_no_intensity_into_polarization():

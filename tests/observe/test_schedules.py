@@ -320,7 +320,7 @@ def test_a_changed_file_is_read_anew(tmp_path):
         ({"schedule": "few.txt"}, {"data": {"simulate": {}}}, "one of them misses"),
     ],
 )
-@pytest.mark.parametrize("thin", [1, "auto"])
+@pytest.mark.parametrize("thin", [1, pytest.param("auto", marks=pytest.mark.thorough)])
 def test_a_schedule_that_cannot_work_is_refused_before_any_job(
     tmp_path, monkeypatch, survey, more, cause, thin
 ):

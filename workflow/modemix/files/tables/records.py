@@ -77,8 +77,8 @@ def numbers_in(path: str | Path, name: str, values: Any, unit: str | None = None
     """An ECSV column or quantity, in `unit` if it has one of its own. Empty cells are NaN."""
     try:
         own = getattr(values, "unit", None)
-        plain = np.ma.filled(np.ma.asarray(getattr(values, "value", values), dtype=float), np.nan)
-        return np.asarray(plain) * (own.to(unit) if own and unit else 1)
+        plain: Any = np.ma.asarray(getattr(values, "value", values), dtype=float)
+        return np.asarray(plain.filled(np.nan)) * (own.to(unit) if own and unit else 1)
     except (TypeError, ValueError):
         wanted = "numbers" if unit is None else "angles"
         raise InputError(f"{path}: {name} does not hold {wanted}. Correct it.") from None

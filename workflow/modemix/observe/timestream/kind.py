@@ -275,7 +275,7 @@ class TimestreamKind(ObserverKind):
     def _ground(self, setup: Setup) -> GroundScan:
         assert self.survey
         table = str(setup.path(self.survey.focal_plane)) if self.survey.focal_plane else None
-        survey = GroundSurvey(**self.survey.model_dump() | {"focal_plane": table})
+        survey = replace(GroundSurvey(**self.survey.model_dump()), focal_plane=table)
         return GroundScan(survey, setup.receiver)
 
     def _reach(self, setups: Iterable[Setup]) -> Array:
