@@ -132,7 +132,8 @@ def test_wmaps_cross_spectrum_comes_back_through_a_filter(healpy_data, tmp_path)
             "frame": "galactic",
             "mask": str(folder / "wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits"),
             "bins": [6, 16, 26, 36, 46, 56],
-            "estimator": "master",
+            # The maps have an offset, which the mask would spread to all multipoles.
+            "estimator": {"subdipole": True, "theta_max": 120, "sigma": 60},
             "realizations": 8,
             "sampling": "stratified",
             "control_variate": True,

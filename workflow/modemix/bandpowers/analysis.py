@@ -162,7 +162,7 @@ class Analysis:
     def _covariances(self, instruments: Instruments, slots: Array) -> list[BinBlocks]:
         """Of noise alone, and the total."""
         model = partial(NoiseCovariance, self._scope, self._quadratic, instruments)
-        power, left, splits = instruments.power, instruments.left, instruments.splits
+        power, left, splits = instruments.smoothed, instruments.left, instruments.splits
         # A split's noise meets the mean of all the others, with what is left over in that.
         alone = model(power).of_mean(instruments.sky + left * splits / np.maximum(splits - 1, 1))
         # The leftover adds to the variance as noise does, unless test skies have shown it.

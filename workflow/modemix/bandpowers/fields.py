@@ -35,19 +35,15 @@ class Fields:
         pairs = [set(pair) for pair in self.bandpowers.pairs.values()]
         return pairs.index({one[0], two[0]}), spectrum_index(one[1] + two[1])
 
-    def windows(self, one: Field, two: Field) -> tuple[Array, Array]:
-        """Of two fields in this order: the windows (bins, 6, ℓ) on a sky with XY = YX, and the
-        offset (bins,)."""
+    def windows(self, one: Field, two: Field) -> Array:
+        """Of two fields in this order, on a sky that has XY = YX: (bins, 6, ℓ)."""
         found, (pair, spectrum) = self.bandpowers, self.place(one, two)
-        windows, offset = found.windows[pair, spectrum], found.offset[pair, spectrum]
         name, (first, _) = [*found.pairs.items()][pair]
         own = found.asymmetry and found.asymmetry.windows.get(name)
         if not own or one[1] == two[1]:
-            return windows, offset
+            return np.asarray(found.windows[pair, spectrum])
         sign = 1 if (one[0] == first) == (one[1] == SPECTRA[spectrum][0]) else -1
-        return windows + sign * own.rows[spectrum - 3, :, :6], offset + sign * own.offset[
-            spectrum - 3
-        ]
+        return np.asarray(found.windows[pair, spectrum] + sign * own.rows[spectrum - 3, :, :6])
 
     def is_measured(self, one: Field, two: Field) -> bool:
         """Whether the data hold their spectrum. A band of one map has none with itself."""

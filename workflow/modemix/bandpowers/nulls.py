@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from modemix.bandpowers.covariance.positive import solve
+from modemix.bandpowers.layout import some_pairs
 from modemix.spectra import SPECTRA, Array, spectrum_index
 
 #: How often all the null tests of sound data may be called a failure by chance.
@@ -58,6 +59,11 @@ class NullTest:
     def tested(self) -> list[int]:
         """The index of each pair of bands that it tests."""
         return np.flatnonzero((self.error > 0).any(axis=(1, 2))).tolist()
+
+    def _shown(self, pairs: Mapping[str, tuple[str, str]]) -> dict[str, int]:
+        """`some_pairs` of those that it tests, with their places among all the `pairs`."""
+        places = {[*pairs][index]: index for index in self.tested}
+        return {name: places[name] for name in some_pairs({name: pairs[name] for name in places})}
 
     @property
     def error(self) -> Array:

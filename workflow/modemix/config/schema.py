@@ -252,7 +252,8 @@ class Config(Section):
             raise KeyProblem("frame", "the built-in scans make equatorial maps. Remove this key.")
         if self.data and self.data.simulate and not self.flies:
             raise KeyProblem(
-                "data.simulate", "only a built-in flight or survey makes data. Give data.splits."
+                "data.simulate",
+                "only the built-in flight or a survey makes data. Give data.splits.",
             )
         if self.data and (unknown := set(self.data.splits) - set(self.bands)):
             raise KeyProblem(

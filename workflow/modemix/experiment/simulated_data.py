@@ -9,7 +9,7 @@ from modemix.config.parts import Receiver
 from modemix.experiment.data import DataMaps
 from modemix.experiment.experiment import Experiment
 from modemix.experiment.observing import Observing
-from modemix.experiment.splitting import Splitting
+from modemix.experiment.splitting import Splitting, simulated_parts
 from modemix.observe.interface import Part, Skies
 from modemix.observe.timestream.scans.flight import SPLITS
 from modemix.sky.multipoles import Multipoles
@@ -42,10 +42,9 @@ def simulated_skies(
     If the matrices are of the whole scan and there is no `split_signal`, one map of the whole
     scan stands for all the splits. With thinning, a split is as large as one sample.
     """
-    config, settings = experiment.config, DataMaps(experiment).settings.simulate
-    assert settings
+    config = experiment.config
     kind: Any = config.observer
-    draws, thin = [_draws(experiment, band, count)], splitting.thin.get(band, 1)
+    draws = [_draws(experiment, band, count)]
 
     def skies_of(one: Receiver) -> Skies:
         beam = experiment.beam(one, experiment.sky_length - 1)
@@ -54,8 +53,7 @@ def simulated_skies(
     def normal(one: Receiver, part: Part) -> Array:
         return kind.part_observer(experiment.setup(one), part).coverage.on(experiment.pixels)
 
-    splits = [Part(split, thin, key=(config.seed, 5)) for split in range(SPLITS)]
-    parts = splits if settings.split_signal or splitting.count > 1 else [Part()]
+    parts = simulated_parts(config, splitting, band)
     observing, each, normals = Observing(experiment, Splitting()), [], []
     groups = observing.groups(band)
     for observed in zip(
@@ -64,7 +62,8 @@ def simulated_skies(
         found = [(group[0], own) for group, own in zip(groups, observed, strict=True)]
         normals.append(sum(one.weight * own.normal for one, own in found))
         each.append(observing.coadd(band, found))
-    if parts != splits:
+    if len(parts) == 1:
+        splits = [Part(split) for split in range(SPLITS)]
         receivers = config.receivers_in(band)
         normals = [sum(one.weight * normal(one, part) for one in receivers) for part in splits]
     maps, inverses = np.array(each), [*map(kind.inverse, normals)]

@@ -15,7 +15,6 @@ from modemix.likelihood.cobaya_inputs import BETA_PRIORS, prior_range
 from modemix.likelihood.fit import Fit
 from modemix.likelihood.model import ModelSpectra, foregrounds_in
 from modemix.products.sacc_file import (
-    measured,
     through_own_windows,
     tracer_name,
     without_leakage,
@@ -75,7 +74,7 @@ def _covariance(fields: Fields, pairs: FieldPairs, power: Array) -> Array:
     first, second = (fields.rows(power, [(pair[side],) * 2 for pair in pairs]) for side in (0, 1))
     covariance, known = (
         np.diag(_NO_WEIGHT**2 * (first * second).ravel()),
-        measured(fields.bandpowers, pairs),
+        [two for two in pairs if fields.is_measured(*two)],
     )
     rows = np.repeat([pair in known for pair in pairs], len(power))
     covariance[np.ix_(rows, rows)] = fields.covariance(known, total=True)

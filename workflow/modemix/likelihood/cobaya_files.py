@@ -13,7 +13,6 @@ from modemix.bandpowers.fields import Field, FieldPairs, Fields
 from modemix.bandpowers.result import Bandpowers
 from modemix.files.atomic import write_text
 from modemix.likelihood.model import bandpasses_of
-from modemix.products.sacc_file import measured
 from modemix.spectra import LMIN, MODES, SPECTRA, Array, dl_factor
 
 FORMAT_VERSION = 1
@@ -144,7 +143,7 @@ def write_datasets(folder: Path, bandpowers: Bandpowers) -> None:
     """Write hl.dataset, any `BICEP_KECK` and last gaussian.dataset, with the files they name."""
     writer, single = _Writer(folder, bandpowers), bandpowers.info.get("single_maps", [])
     fields, values = writer.fields, bandpowers.cl + bandpowers.offset
-    known = measured(bandpowers, fields.pairs(fields.held))
+    known = fields.pairs(fields.held)
     own = combinations_with_replacement(fields.held, 2)
     every = known + [(one, two) for one, two in own if one[0] == two[0] and one[0] in single]
     windows = writer.windows(every)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from modemix.bandpowers.fields import Field, FieldPairs, Fields
+from modemix.bandpowers.fields import FieldPairs, Fields
 from modemix.bandpowers.result import Bandpowers
 from modemix.files.atomic import atomic_path
 from modemix.sky.bandpass import Bandpass, recorded_bandpasses
@@ -41,13 +41,16 @@ def left_out(bandpowers: Bandpowers, cl: Array) -> Array:
 def without_leakage(bandpowers: Bandpowers, fiducial: Array) -> Array:
     """The bandpowers that the `own_windows` predict, as (bins, fields, fields)."""
     values = bandpowers.cl + bandpowers.offset - left_out(bandpowers, fiducial)
-    return Fields(bandpowers).matrices(values, asymmetric=True)
-
-
-def measured(bandpowers: Bandpowers, pairs: FieldPairs) -> list[tuple[Field, Field]]:
-    """Those `pairs` that are not within a band of one map."""
-    single = bandpowers.info.get("single_maps", [])
-    return [(one, two) for one, two in pairs if one[0] != two[0] or one[0] not in single]
+    fields, asymmetry = Fields(bandpowers), bandpowers.asymmetry
+    found = fields.matrices(values, asymmetric=True)
+    # An asymmetry has had all the fiducial's leakage taken off. Its window holds its own part.
+    for name, own in asymmetry.windows.items() if asymmetry else ():
+        pair = [*bandpowers.pairs].index(name)
+        cl = (fiducial[pair] if fiducial.ndim > 2 else fiducial)[3:, : own.rows.shape[-1]]
+        more = np.zeros((len(fields.layout.crossed), *own.offset.shape))
+        more[fields.layout.crossed.index(pair)] = np.einsum("sbsl,sl->sb", own.rows[:, :, 3:6], cl)
+        found += fields.layout.fields(np.zeros(values.shape), np.nan_to_num(more))
+    return found
 
 
 def tracer_name(band: str) -> str:
@@ -65,8 +68,7 @@ def write_spectra_as_sacc(
     """Write these `pairs` of the fields' `matrices`, with the windows of the `bandpowers`."""
     import sacc
 
-    fields, windows = Fields(bandpowers), own_windows(bandpowers)
-    file, ell = sacc.Sacc(), np.arange(windows.shape[-1])
+    fields, file, ell = Fields(bandpowers), sacc.Sacc(), np.arange(bandpowers.windows.shape[-1])
     for band, known in recorded_bandpasses(bandpowers.info, bandpowers.bands).items():
         # The windows already hold the beam.
         own = known or Bandpass.of(np.nan)
@@ -77,7 +79,7 @@ def write_spectra_as_sacc(
         )  # fmt: skip
     for (one, two), row in zip(pairs, fields.rows(matrices, pairs), strict=True):
         data_type = "cl_" + (one[1] + two[1]).lower().replace("t", "0")
-        window = np.ascontiguousarray(windows[fields.place(one, two)].T)
+        window = np.ascontiguousarray(fields.windows(one, two)[:, fields.place(one, two)[1]].T)
         file.add_ell_cl(
             data_type, tracer_name(one[0]), tracer_name(two[0]), bandpowers.bins.centers, row,
             window=sacc.BandpowerWindow(ell, window),
@@ -97,8 +99,9 @@ def write_sacc(
     pairs = [((one, x), (two, y)) for one, two in bands for x, y in map(tuple, names)]
     if bandpowers.asymmetry:
         pairs += [((a, y), (b, x)) for (a, x), (b, y) in pairs if a != b and x != y]
-    pairs = measured(bandpowers, pairs)
-    covariance = Fields(bandpowers).covariance(pairs, total=total)
+    fields = Fields(bandpowers)
+    pairs = [two for two in pairs if fields.is_measured(*two)]
+    covariance = fields.covariance(pairs, total=total)
     holds = "noise, sample variance and the matrices' error" if total else "noise alone"
     note = f"Corrected C_l in uK^2. The covariance holds {holds}."
     values = without_leakage(bandpowers, fiducial)

@@ -26,7 +26,8 @@ def bandpowers(found: Bandpowers) -> Figure:
 
 def fit(found: Bandpowers, best: Fit) -> Figure:
     """The BB bandpowers and the best fit, for each pair of bands."""
-    panels = [(f"BB, {name}", [(pair, 2)]) for name, pair in some_pairs(found.pairs).items()]
+    pairs = (one for one in some_pairs(found.pairs).items() if np.isfinite(found.cl[one[1]]).any())
+    panels = [(f"BB, {name}", [(pair, 2)]) for name, pair in pairs]
     points = Points(list(found.pairs), found.bins.centers, found.cl, found.total_error)
     return with_residuals(points, panels, best.model, "best fit")
 
@@ -34,6 +35,7 @@ def fit(found: Bandpowers, best: Fit) -> Figure:
 def correlation(found: Bandpowers) -> Figure:
     """The correlation matrix of the total covariance, by spectrum, then pair of bands, then bin."""
     held, pairs = [SPECTRA.index(name) for name in found.spectra], some_pairs(found.pairs)
+    pairs = {name: index for name, index in pairs.items() if np.isfinite(found.cl[index]).any()}
     slots = np.add.outer(held, 6 * np.array([*pairs.values()])).ravel()
     matrix = standardized(found._in_blocks().dense(slots))[1]
     figure, labels = new_figure(8.5, 7.2), list(found.spectra)
@@ -53,11 +55,10 @@ def correlation(found: Bandpowers) -> Figure:
 def nulls(found: Bandpowers) -> Figure | None:
     """Null bandpowers over their errors: spectra of half the difference of two groups of splits.
 
-    The table gives χ², and the probability of a larger χ² by chance.
+    Any sky that their unlike filtering is known to leave has been subtracted. The table gives χ², and the probability of a larger χ² by chance.
     """
     if not found.nulls:
         return None
-    pairs = some_pairs(found.pairs)
     figure, ell = (
         new_figure(max(2 * len(found.spectra), 6), 0.7 + 1.9 * len(found.nulls)),
         found.bins.centers,
@@ -66,7 +67,10 @@ def nulls(found: Bandpowers) -> Figure | None:
         len(found.nulls), len(found.spectra), sharex=True, sharey=True, squeeze=False
     )
     for row, (name, null) in zip(axes, found.nulls.items(), strict=True):
-        pulls = null.cl / np.where(null.error > 0, null.error, np.nan)
+        pulls, pairs = (
+            null.cl / np.where(null.error > 0, null.error, np.nan),
+            null._shown(found.pairs),
+        )
         for axis, spectrum in zip(row, found.spectra, strict=True):
             axis.axhspan(-1, 1, color="0.9")
             for place, (pair, index) in enumerate(pairs.items()):

@@ -69,7 +69,7 @@ def nulls(found: Bandpowers) -> Table:
         ["Test", "Bands", "χ² / bandpowers", "Probability", *(f"for {s}" for s in found.spectra)]
     ]
     for name, null in found.nulls.items():
-        for pair, index in some_pairs(found.pairs).items():
+        for pair, index in null._shown(found.pairs).items():
             chi2, freedom, probability = null.chi_squared(index)
             each = (chance(null.chi_squared(index, [s])[2]) for s in found.spectra)
             rows.append([name, pair, f"{chi2:.1f} / {freedom}", chance(probability), *each])

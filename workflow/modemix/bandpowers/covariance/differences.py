@@ -51,7 +51,11 @@ def _between_splits(products: Array) -> Array:
     real = (real - real.sum(axis=(-1, -2), keepdims=True) / (n * (n - 1))) * apart
     even = real.sum(axis=-1) / (n - 2)
     rest = (real - even[..., None] - even[..., None, :]) * apart
-    return np.array([variances(rest, n * (n - 3), even), of_odd])
+    found = np.array([variances(rest, n * (n - 3), even), of_odd])
+    # Stripes have most of it in the real parts, whose rows hold a larger share.
+    found[0, 1] += (own_share(n) - 1 / (n - 2)) * found[0, 0]
+    found[1, 1] += (own_share(n) - 1 / n) * found[1, 0]
+    return found
 
 
 def own_share(splits: int) -> float:

@@ -68,6 +68,11 @@ class Instruments:
         """The pseudo-spectra of the noise."""
         return self._of_mean([one.power for one in self.noises])
 
+    @property
+    def smoothed(self) -> Array:
+        """See `Noise`."""
+        return self._of_mean([one.smoothed for one in self.noises])
+
     def by_field(self, each: Sequence[Array]) -> Array:
         """(fields, ...), from those of each instrument."""
         return np.concatenate(each)[np.argsort(np.concatenate(self._fields))]
@@ -105,9 +110,7 @@ class Instruments:
             np.sqrt(2 * quadratic.even / quadratic.squared)[modes]
             * ratio_or(0, np.ones(()), share * own).T
         )
-        self.noises = [
-            replace(one, power=power[:, fields, None] * np.eye(3), error=error[fields])
-            if one.splits == 1
-            else one
-            for one, fields in zip(self.noises, self._fields, strict=True)
-        ]
+        for index, (one, fields) in enumerate(zip(self.noises, self._fields, strict=True)):
+            if one.splits == 1:
+                found = power[:, fields, None] * np.eye(3)
+                self.noises[index] = replace(one, power=found, smoothed=found, error=error[fields])

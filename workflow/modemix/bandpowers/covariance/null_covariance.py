@@ -10,7 +10,9 @@ from modemix.bandpowers.covariance.smoothing import shrunk_covariance
 from modemix.bandpowers.layout import Layout
 from modemix.spectra import MODE_PAIRS, Array, ratio_or
 
-KNOB = dict(kurt=2.0, err=0.0, doubt=3.0)
+# What few modes add to the variance of a squared pull, times their number. It would be 12 if the
+# errors were known, but they rise and fall with the null spectrum itself.
+_OF_FEW_MODES = 2
 
 
 def _with_noise(quadratic: Quadratic, noise: Noise, weights: Array, sky: Leftover | None) -> Array:
@@ -20,7 +22,7 @@ def _with_noise(quadratic: Quadratic, noise: Noise, weights: Array, sky: Leftove
     own, mean = (
         np.einsum("fi,ij,fj->f", shares, one, shares) for one in (weights**2, apart / apart.sum())
     )
-    power = quadratic.powers(noise.power) * modes
+    power = quadratic.powers(noise.smoothed) * modes
     squared, left = power * outer((own / mean) ** 0.25), 0 * power
     if sky:
         # Each split's noise meets the leftover of all that it is crossed with.
@@ -47,9 +49,7 @@ def null_moments(
     """
     covariance, layout = _with_noise(quadratic, noise, weights, sky), Layout(len(noise.shares) // 3)
     fields = np.array([[(3 * i + x, 3 * j + y) for x, y in MODE_PAIRS] for i, j in layout.pairs])
-    spread = KNOB["kurt"] * (1 / noise.modes)[fields].mean(axis=2)
-    spread += KNOB["err"] * (noise.error[fields] ** 2).sum(axis=2)
-    spread += KNOB["doubt"] * noise.doubt[fields].mean(axis=2)
+    spread = (_OF_FEW_MODES / noise.modes + 3 * noise.doubt)[fields].mean(axis=2)
     if not sky:
         return np.zeros(spread.shape), covariance, spread
     each = np.tensordot(sky.cross, weights, ((1, 2), (0, 1)))

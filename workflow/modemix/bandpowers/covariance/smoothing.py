@@ -1,5 +1,7 @@
 """Noisy ratios of variances, pooled between neighbouring bins by Gaussian-process regression."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from modemix.spectra import Array, ratio_or
@@ -8,7 +10,7 @@ from modemix.spectra import Array, ratio_or
 _WIDTH = 0.7
 # How well the logarithm of any other part of a measured variance is known.
 _OF_THE_REST = 0.3
-_WIDTHS = 0.3, 1, 3
+_STEPS, _SETTLED = 30, 1e-6
 
 
 def neighbourliness(centers: Array) -> Array:
@@ -17,45 +19,54 @@ def neighbourliness(centers: Array) -> Array:
     return np.exp(-((distance / _WIDTH) ** 2) / 2)
 
 
-def _posterior(
-    ratio: Array, freedom: Array, prior: Array, share: Array | float
-) -> tuple[Array, Array, float]:
-    """The mean and variance of the ratios' logarithms, and the logarithm of the evidence."""
-    known = (np.isfinite(ratio) & (ratio > 0) & (freedom > 0)).ravel()
-    dof = np.maximum(np.broadcast_to(freedom, ratio.shape).ravel()[known], 2)
-    # The logarithm of χ²/n has a mean near −1/n, and a variance near 2/(n − 1).
-    measured = np.log(ratio.ravel()[known]) + 1 / dof + 1 / (3 * dof**2)
-    part = np.broadcast_to(share, ratio.shape).ravel()[known]
-    linked, variance = prior[:, known] * part, 2 / (dof - 1) + (_OF_THE_REST * (1 - part)) ** 2
-    system = part[:, None] * linked[known] + np.diag(variance)
-    solved = np.linalg.solve(system, np.column_stack([measured, linked.T]))
-    evidence = -(measured @ solved[:, 0] + np.linalg.slogdet(system)[1]) / 2
-    left = np.diag(prior) - np.einsum("ik,ki->i", linked, solved[:, 1:])
-    return (linked @ solved[:, 0]).reshape(ratio.shape), left.reshape(ratio.shape), evidence
-
-
 def pooled(ratio: Array, freedom: Array, prior: Array) -> Array:
     """The best estimate of ratios of variances, each measured with some degrees of `freedom`.
 
     `prior` is the covariance of their logarithms, flattened, about a ratio of 1. An entry that is
     not a positive number counts as unmeasured.
     """
-    return np.exp(_posterior(ratio, freedom, prior, 1)[0])
+    known = (np.isfinite(ratio) & (ratio > 0) & (freedom > 0)).ravel()
+    dof = np.maximum(np.broadcast_to(freedom, ratio.shape).ravel()[known], 2)
+    # The logarithm of χ²/n has a mean near −1/n, and a variance near 2/(n − 1).
+    measured = np.log(ratio.ravel()[known]) + 1 / dof + 1 / (3 * dof**2)
+    system = prior[np.ix_(known, known)] + np.diag(2 / (dof - 1))
+    return np.exp(prior[:, known] @ np.linalg.solve(system, measured)).reshape(ratio.shape)
 
 
-def pooled_at_any_width(
-    ratio: Array, freedom: Array, prior: Array, share: Array
+def _likeliest(
+    ratio: Array, freedom: Array, share: Array, prior: Array
+) -> tuple[Array, Array, float]:
+    """For flat arrays: the mean and variance of the logarithms, and that of the evidence."""
+    logarithm = np.zeros(len(ratio))
+    for _ in range(_STEPS):
+        expected = 1 + share * np.expm1(logarithm)
+        part = share * np.exp(logarithm) / expected
+        weight = freedom / (2 + freedom * (_OF_THE_REST * (1 - part)) ** 2)
+        system = np.eye(len(ratio)) + (weight * part**2)[:, None] * prior
+        pull = np.linalg.solve(system, weight * part * (part * logarithm + ratio / expected - 1))
+        logarithm += (step := np.clip(prior @ pull - logarithm, -1, 1))
+        if np.abs(step).max() < _SETTLED:
+            break
+    variance = np.diag(np.linalg.solve(system.T, prior))
+    misfit = weight @ (ratio / expected - 1 - np.log(np.where(ratio > 0, ratio / expected, 1)))
+    return logarithm, variance, -misfit - (pull @ logarithm + np.linalg.slogdet(system)[1]) / 2
+
+
+def pooled_among(
+    ratio: Array, freedom: Array, share: Array, priors: Sequence[Array]
 ) -> tuple[Array, Array]:
-    """As `pooled`, if the ratios may be far nearer to 1 than the `prior` says, or far further.
+    """As `pooled`, for heavy tails, and with each of several `priors` as far as it fits.
 
     Only a `share` of each measured variance is the one that is asked for. Also returns the
     variance of the results' logarithms.
     """
-    each = (_posterior(ratio, freedom, width**2 * prior, share) for width in _WIDTHS)
+    given = ratio.ravel(), (freedom * (ratio > 0)).ravel(), share.ravel()
+    each = (_likeliest(*given, prior) for prior in priors)
     means, variances, evidence = map(np.array, zip(*each, strict=True))
     odds = np.exp(evidence - evidence.max())
     mean, square = (np.average(one, 0, odds) for one in (means, means**2 + variances))
-    return np.exp(mean + (square - mean**2) / 2), square - mean**2
+    doubt = (square - mean**2).reshape(ratio.shape)
+    return np.exp(mean.reshape(ratio.shape) + doubt / 2), doubt
 
 
 def shrunk_covariance(samples: Array) -> Array:
