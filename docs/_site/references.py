@@ -19,7 +19,9 @@ from modemix.estimate import ESTIMATORS
 from modemix.estimate.interface import EstimatorKind
 from modemix.observe import OBSERVERS
 from modemix.observe.kind import ObserverKind
-from modemix.observe.timestream.filters.settings import FILTERS, Filter, Fitted, Joint
+from modemix.observe.timestream.filters.base import Filter
+from modemix.observe.timestream.filters.settings import FILTERS, Joint
+from modemix.observe.timestream.filters.template_kinds import Fitted
 from modemix.settings import Section
 from modemix.transfer.aliased import Aliased
 from modemix.transfer.matrix import TransferFunction
@@ -40,7 +42,7 @@ TOPICS = {
     "SOOPERCOOL": "write_soopercool",
     "Binning": "Bins bin_matrix binning_error",
     "Spectra and maps": "lcdm dust read_theory read_spectra write_spectra read_map",
-    "Pointing": "write_pointing Block Detectors import_toast import_toast_files",
+    "Pointing": "write_pointing Block Detectors import_toast import_toast_files import_sotodlib",
     "Errors": "InputError ConvergenceError",
 }
 _PLAIN = {bool: "true or false", int: "whole number", float: "number", str: "text"}

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from modemix.files.tables.theory import read_theory
     from modemix.likelihood.fit import Fit, fit
     from modemix.likelihood.folder import write_likelihood
+    from modemix.observe.timestream.importers.sotodlib import import_sotodlib
     from modemix.observe.timestream.importers.toast import import_toast, import_toast_files
     from modemix.observe.timestream.pointing_file import write_pointing
     from modemix.observe.timestream.scans.scan import Block, Detectors
@@ -53,6 +54,7 @@ __all__ = [
     "binning_error",
     "dust",
     "fit",
+    "import_sotodlib",
     "import_toast",
     "import_toast_files",
     "lcdm",
@@ -90,6 +92,7 @@ _HOMES = {
     "binning_error": "transfer.binning",
     "dust": "sky.theory",
     "fit": "likelihood.fit",
+    "import_sotodlib": "observe.timestream.importers.sotodlib",
     "import_toast": "observe.timestream.importers.toast",
     "import_toast_files": "observe.timestream.importers.toast",
     "lcdm": "sky.theory",

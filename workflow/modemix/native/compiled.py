@@ -46,15 +46,19 @@ def cache_folder() -> Path:
     return Path(os.environ.get("NUMBA_CACHE_DIR") or home) / key.hexdigest()[:16]
 
 
-def compiled(*signatures: str, reorder: bool = False) -> Callable[[Callable[..., Any]], Any]:
+def compiled(
+    *signatures: str, reorder: bool = False, borrows: bool = False
+) -> Callable[[Callable[..., Any]], Any]:
     """Compile a function for these signatures, without the GIL.
 
-    `reorder` lets sums be taken in any order, which a vectorized reduction needs.
+    `reorder` lets sums be taken in any order, which a vectorized reduction needs. One that
+    `borrows` makes no array, and counts no references to those that it hands to its helpers.
     """
     fastmath = {"contract", "nsz"} | ({"reassoc"} if reorder else set())
 
     def decorate(function: Callable[..., Any]) -> Any:
         options: dict[str, Any] = {"nogil": True, "fastmath": fastmath, "error_model": "numpy"}
+        options |= {"_nrt": False} if borrows else {}
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
         try:
             return numba.njit(list(signatures), cache=True, **options)(function)

@@ -113,7 +113,7 @@ def _spread(
 ) -> None:
     """Add V `fits` to `removed`."""
     for sweep in range(len(sweeps)):
-        start, stop = sweeps[sweep, 0], sweeps[sweep, 1]
+        start, stop = sweeps[sweep, -2], sweeps[sweep, -1]
         ahead, first = min(_AHEAD, len(pixels) - stop), sweep * TEMPLATES * LANES
         c0, c1 = load(fits, first, LANES), load(fits, first + LANES, LANES)
         c2, c3 = load(fits, first + 2 * LANES, LANES), load(fits, first + 3 * LANES, LANES)
@@ -149,8 +149,9 @@ def project(
     rows: Array,
     removed: Array,
 ) -> None:
-    """Add V Vᵀ `sky` to `removed`, for each of the `sweeps`: a range of entries.
+    """Add V Vᵀ `sky` to `removed`, for each of the `sweeps`.
 
+    Those are rows of the range of entries that is fitted, and then of the range that is mapped.
     `rows` gives each of the sky's pixels its row in `removed`, or −1 if it is not wanted.
     """
     fits = np.empty(_GROUP * TEMPLATES * LANES, np.float32)

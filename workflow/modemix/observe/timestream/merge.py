@@ -13,8 +13,8 @@ from modemix.native.compiled import compiled
 from modemix.native.vectors import add_scaled, item, load, store, zeros_like
 from modemix.observe.timestream.kernel import ENTRY, TEMPLATES
 from modemix.observe.timestream.pointing import GridNumbers, boresight_frame, point_on
-from modemix.observe.timestream.scans.scan import Block
-from modemix.observe.timestream.templates import orthonormal, reweigh
+from modemix.observe.timestream.scans.scan import Block, unused
+from modemix.observe.timestream.templates import continued, orthonormal, reweigh
 from modemix.spectra import Array
 
 # A vector of 8 holds the six templates; the two spare lanes spill onto the next row of V.
@@ -23,7 +23,10 @@ _WIDTH = 8
 
 @dataclass(frozen=True)
 class Merged:
-    """Entries of V. Each row of `sweeps` is the half-open range of one detector's sweep."""
+    """Entries of V. A row of `sweeps` has two half-open ranges for one detector's sweep.
+
+    The first is fitted, and the second is mapped. They overlap in the samples that are both.
+    """
 
     sweeps: Array
     pixels: Array
@@ -111,9 +114,28 @@ def _add_runs(
         normal[row, 5] += weight * uu
 
 
+@compiled("i8(i4[::1], b1[::1], b1[::1], i4[:, ::1], i8[:, ::1], i8[::1])")
+def _by_use(
+    pixel: Array, unfitted: Array, unmapped: Array, pixels: Array, edges: Array, counts: Array
+) -> int:
+    """`_runs` of the samples that are only fitted, that are fitted and mapped, and only mapped.
+
+    Returns how many are only mapped.
+    """
+    skipped, left = np.empty(len(pixel), np.bool_), 0
+    for use in range(3):
+        left = 0
+        for i in range(len(pixel)):
+            skipped[i] = (unfitted[i] != (use == 2)) | (unmapped[i] != (use == 0))
+            pixels[use, i] = pixel[i]
+            left += not skipped[i]
+        counts[use] = _runs(pixels[use], skipped, edges[use]) + 1 if left else 1
+    return left
+
+
 @compiled(
     "i8(UniTuple(f8, 4), f8[:, ::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], f8[::1], b1[:, ::1],"
-    " i8, i8, i4[::1], i8[::1], i8, i4[::1], f4[::1], f8[:, ::1])"
+    " b1[:, ::1], i8, i8, i4[::1], i8[:, ::1], i8, i4[::1], f4[::1], f8[:, ::1])"
 )
 def _merge_sweep(
     grid: GridNumbers,
@@ -124,49 +146,63 @@ def _merge_sweep(
     efficiency: Array,
     weight: Array,
     flags: Array,
+    filter_flags: Array,
     first: int,
     wanted: int,
     rows: Array,
-    starts: Array,
-    sweeps: int,
+    spans: Array,
+    last: int,
     pixels: Array,
     v: Array,
     normal: Array,
 ) -> int:
-    """Append one sweep of every detector to the `sweeps` in V; return how many there are now.
+    """Append one sweep of every detector to V, after row `last` of its `spans`; return the new one.
 
-    Unless `normal` is empty, the sweep is added to it too.
+    `filter_flags` is empty if they are the `flags`. Unless `normal` is, the sweep is added to it.
     """
-    n = len(abscissa)
+    n, has_two = len(abscissa), len(filter_flags) > 0
     pixel, edges = np.empty(n, np.int32), np.empty(n + 1, np.int64)
-    q, u, x = np.empty(n), np.empty(n), np.empty(n)
+    each, each_edges = np.empty((3, n), np.int32), np.empty((3, n + 1), np.int64)
+    q, u, x, counts = np.empty(n), np.empty(n), np.empty(n), np.ones(3, np.int64)
     own, common = np.empty((wanted + TEMPLATES, n)), np.zeros((TEMPLATES, n))
-    mixing, unused = np.empty((TEMPLATES, _WIDTH)), np.ones(n, np.bool_)
+    mixing, idle = np.empty((TEMPLATES, _WIDTH)), np.ones(n, np.bool_)
+    unfitted = filter_flags if has_two else flags
     for d in range(len(quats)):
-        flagged = flags[d, first : first + n]
+        flagged, unmapped = unfitted[d, first : first + n], flags[d, first : first + n]
         for i in range(n):
-            unused[i] &= flagged[i]
+            idle[i] &= flagged[i] & unmapped[i]
     # Detectors differ in few flags, so most need only mix a basis that they have in common.
-    shared = wanted <= TEMPLATES and orthonormal(abscissa, unused, x, common, wanted) == wanted
+    shared = wanted <= TEMPLATES and orthonormal(abscissa, idle, x, common, wanted) == wanted
     for d in range(len(quats)):
         if not weight[d] > 0:
             continue
-        flagged = flags[d, first : first + n]
+        flagged, unmapped, beyond = unfitted[d, first : first + n], flags[d, first : first + n], 0
         point_on(grid, frame, quats[d], angle[d], efficiency[d], pixel, q, u)
+        if has_two:
+            beyond = _by_use(pixel, flagged, unmapped, each, each_edges, counts)
         runs, basis, found = edges[: _runs(pixel, flagged, edges) + 1], common, wanted
+        both, in_both = (each[1], each_edges[1, : counts[1]]) if has_two else (pixel, runs)
         if len(normal):
-            _add_runs(pixel, q, u, runs, rows, weight[d], normal)
+            _add_runs(both, q, u, in_both, rows, weight[d], normal)
+            _add_runs(each[2], q, u, each_edges[2, : counts[2]], rows, weight[d], normal)
         if not (shared and reweigh(common, wanted, pixel, runs, mixing)):
-            basis, found = own, orthonormal(abscissa, flagged, x, own, wanted)
+            if beyond:
+                found = continued(abscissa, flagged, own[:wanted])
+            else:
+                found = orthonormal(abscissa, flagged, x, own, wanted)
+            basis, mixing = own, np.eye(TEMPLATES, _WIDTH)
             basis[found : -(-found // TEMPLATES) * TEMPLATES] = 0
-            mixing = np.eye(TEMPLATES, _WIDTH)
         mixing *= np.sqrt(weight[d])
         for low in range(0, found, TEMPLATES):
-            starts[sweeps + 1] = _sum_runs(
-                basis[low:], mixing, pixel, q, u, runs, rows, starts[sweeps], pixels, v
-            )
-            sweeps += 1
-    return sweeps
+            entry, last = spans[last, 3], last + 1
+            spans[last, 0] = entry
+            for use, end in enumerate((2, 1, 3)):
+                at, cuts = (
+                    (both, in_both) if use == 1 else (each[use], each_edges[use, : counts[use]])
+                )
+                entry = _sum_runs(basis[low:], mixing, at, q, u, cuts, rows, entry, pixels, v)
+                spans[last, end] = entry
+    return last
 
 
 @compiled(
@@ -218,7 +254,7 @@ def _detector_arrays(block: Block) -> tuple[Array, ...]:
 def _abscissa(block: Block, start: int, stop: int, name: str) -> Array:
     """Azimuth or time along a sweep, from its first usable sample and without jumps of 2π."""
     values = (block.azimuth if name == "azimuth" else block.time)[start:stop]
-    used = ~block.flags[:, start:stop].all(axis=0)
+    used = ~unused(block, slice(start, stop)).all(axis=0)
     x = np.where(used, values, first := values[used.argmax()] if used.any() else 0.0) - first
     if name == "azimuth" and x.max() - x.min() > np.pi:
         x[used] = np.unwrap(x[used])
@@ -253,19 +289,19 @@ class Merger:
         """Take blocks until V has `enough` entries. None if there was no block left."""
         spans, entries = [], 0
         for block in blocks:
-            starts = self._append(block, entries, enough)
-            spans.append(np.column_stack([starts[:-1], starts[1:]]))
-            if (entries := starts[-1]) >= enough:
+            own = self._append(block, entries, enough)
+            spans.append(own[1:])
+            if (entries := own[-1, -1]) >= enough:
                 break
         if not spans:
             return None
         sweeps, pixels = np.concatenate(spans), self._pixels[:entries]
         # Sweeps that have an end in common share most pixels, which are then still in the cache.
-        order = np.argsort(pixels[sweeps - [0, 1]].min(axis=1), kind="stable")
+        order = np.argsort(pixels[sweeps[:, :2] - [0, 1]].min(axis=1), kind="stable")
         return Merged(sweeps[order], pixels, self._v[: entries * ENTRY])
 
     def _append(self, block: Block, entries: int, enough: int) -> Array:
-        """Add a block after the first `entries`, and return the bounds of its sweeps."""
+        """Add a block after the first `entries`, and return a row of those, and its sweeps."""
         passes = -(-self._templates // TEMPLATES)
         most = enough + passes * block.flags.size + 1
         if len(self._pixels) < most:
@@ -275,21 +311,24 @@ class Merger:
                 self._v[: entries * ENTRY],
             )
             self._pixels, self._v = pixels, v
-        starts = np.full(passes * len(block.sweeps) * len(block.flags) + 1, entries, dtype=np.int64)
+        spans = np.full((passes * len(block.sweeps) * len(block.flags) + 1, 4), entries, np.int64)
         arrays, sweeps = _detector_arrays(block), 0
+        unfitted = block.flags[:0] if block.filter_flags is None else block.filter_flags
+        unfitted = np.require(unfitted, dtype=bool, requirements=["C", "W"])
         for start, stop, frame in _sweeps(block):
             sweeps = _merge_sweep(
                 self._grid,
                 frame,
                 _abscissa(block, start, stop, self._abscissa),
                 *arrays,
+                unfitted,
                 start,
                 self._templates,
                 self._rows,
-                starts,
+                spans,
                 sweeps,
                 self._pixels,
                 self._v,
                 self.normal,
             )
-        return starts[: sweeps + 1]
+        return spans[: sweeps + 1]

@@ -5,7 +5,8 @@ orthonormal polynomials,
 
     m_out = N⁻¹ Pᵀ W (1 − Q Qᵀ) P m = m − N⁻¹ Σ_sweeps V Vᵀ m.
 
-Any other chain of filters F gives m_out = N⁻¹ Pᵀ W F P m, by way of `filters/run.py`.
+With two sets of flags, the V on the right is over the filter's samples, and that on the left over
+the map's. Any other chain of filters F gives m_out = N⁻¹ Pᵀ W F P m, by way of `filters/run.py`.
 """
 
 from collections.abc import Callable, Iterator, Sequence, Sized
@@ -24,8 +25,8 @@ from modemix.native.vectors import LANES
 from modemix.observe.coverage import Coverage, invert, unpack
 from modemix.observe.interface import CHUNK_BYTES, Skies
 from modemix.observe.ranks import Ranks
+from modemix.observe.timestream.filters.base import Filter
 from modemix.observe.timestream.filters.chain import Chain
-from modemix.observe.timestream.filters.settings import Filter
 from modemix.observe.timestream.kernel import (
     empty_tiles,
     fill_tiles,
@@ -56,7 +57,7 @@ _STALE = (
 def cover_block(block: Block, grid: Grid, packed: Array, read: Array, chain: Chain | None) -> None:
     """Add a block's N to `packed`, (npix, 6). Pixels that N may miss are set in `read`."""
     is_plain = block.detectors.stokes is None and not isinstance(block.detectors, WithWitnesses)
-    if is_plain and not (chain and chain.demodulation):
+    if is_plain and block.filter_flags is None and not (chain and chain.reads_flagged):
         add_coverage(block, grid, packed)
         return
     from modemix.observe.timestream.filters.run import add_chain_coverage

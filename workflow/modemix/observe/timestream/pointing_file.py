@@ -12,13 +12,13 @@ import numpy as np
 from modemix.errors import InputError
 from modemix.files.atomic import atomic_path
 from modemix.files.notes import note
-from modemix.observe.timestream.scans.scan import STOKES, Block, Detectors, is_unit
+from modemix.observe.timestream.scans.scan import STOKES, Block, Detectors, is_unit, unused
 from modemix.spectra import Array
 
 FORMAT = "modemix-pointing"
-VERSION = 3
+VERSION = 4
 #: The version that added each dataset. A file is written as the lowest that holds it.
-_SINCE = {"splits": 2, "stokes": 3, "azimuth_range": 3}
+_SINCE = {"splits": 2, "stokes": 3, "azimuth_range": 3, "filter_flags": 4, "knee": 4, "slope": 4}
 #: Detector samples in a block, unless one detector's sweep alone has more.
 BLOCK_SAMPLES = 250_000
 _SAME_SIGHT = np.radians(1 / 60)
@@ -140,19 +140,24 @@ def write_pointing(path: str | Path, blocks: Iterable[Block]) -> None:
         for index, block in enumerate(blocks):
             group = observations.create_group(f"{index:06d}")
             for name, values in {**vars(block.detectors), **vars(block)}.items():
-                if name not in ("detectors", "flags") and values is not None:
+                if name in ("flags", "filter_flags") and values is not None:
+                    _write_flags(group, name, values)
+                elif name != "detectors" and values is not None:
                     group[name] = np.asarray(values)
             needed = (_SINCE.get(name, 1) for name in group)
             file.attrs["version"] = max(file.attrs["version"], *needed)
-            flags = np.asarray(block.flags, dtype=bool).view(np.uint8)
-            if flags.any():
-                chunks = tuple(np.minimum(flags.shape, (16, 4096)[-flags.ndim :]))
-                group.create_dataset("flags", data=flags, chunks=chunks, compression="gzip")
             for run in _Observation(group, f"{path}, observation {index}").runs():
                 for part in range(run.parts):
                     run.block(part)
         if not len(observations):
             raise InputError(f"{path}: there is no observation to write. Give at least one.")
+
+
+def _write_flags(group: h5py.Group, name: str, given: Array) -> None:
+    flags = np.asarray(given, dtype=bool).view(np.uint8)
+    if flags.any() or (name not in _OPTIONAL and flags.size):
+        chunks = tuple(np.minimum(flags.shape, (16, 4096)[-flags.ndim :]))
+        group.create_dataset(name, data=flags, chunks=chunks, compression="gzip")
 
 
 class _Observation:
@@ -165,7 +170,9 @@ class _Observation:
             self._require(name, samples)
         for name in ("angle", "efficiency", "weight"):
             self._require(name, count)
-        self._require("flags", count, samples)
+        self._flag_sets = ["flags", *{"filter_flags"}.intersection(self.names)]
+        for name in self._flag_sets:
+            self._require(name, count, samples)
         self._require("sweeps", None, 2)
         self.sweeps, rows = self._read_sweeps(samples)
         self.labels = self._read_labels(rows)
@@ -199,25 +206,28 @@ class _Observation:
         start, stop = (0, self.length) if whole else (int(sweeps[0, 0]), int(sweeps[-1, 1]))
         span, length = slice(start, stop), stop - start
         plane = self.detectors.some(rows)
-        flags = self._read("flags", (rows, span), (len(plane.quats), length)) != 0
-        flags[plane.weight == 0] = True
+        shape, is_dead = (len(plane.quats), length), plane.weight == 0
+        fields = {name: self._read(name, (rows, span), shape) != 0 for name in self._flag_sets}
+        for flags in fields.values():
+            flags[is_dead] = True
         series = {
             name: self._read(name, span, length).astype(np.float64, copy=False)
             for name in ("boresight", "plate", "azimuth", "time")
         }
         block = Block(
-            plane, sweeps=sweeps - start, flags=flags, azimuth_range=self._azimuth_range, **series
+            plane, sweeps=sweeps - start, azimuth_range=self._azimuth_range, **fields, **series
         )
         used = np.zeros(length, dtype=bool)
         for low, high in block.sweeps:
-            used[low:high] = ~flags[:, low:high].all(axis=0)
+            used[low:high] = ~unused(block, slice(low, high)).all(axis=0)
         for name, values in series.items():
             good = is_unit(values) if name == "boresight" else np.isfinite(values)
             if len(bad := np.flatnonzero(used & ~good)):
                 wanted = "a unit quaternion" if name == "boresight" else "finite"
                 raise InputError(
                     f"{self._where}: {name} is {values[bad[0]]} at sample {start + bad[0]}, "
-                    f"which is not {wanted}. Correct the sample, or flag it for all detectors."
+                    f"which is not {wanted}. Correct the sample, or flag it for all detectors"
+                    f"{', in both sets of flags' * (len(fields) > 1)}."
                 )
         return block
 
@@ -282,18 +292,27 @@ class _Observation:
             self._read(name, slice(None), count).astype(np.float64)
             for name in ("quats", "angle", "efficiency", "weight")
         )
+        noise = {
+            name: self._group[name][:].astype(np.float64)
+            for name in ("knee", "slope")
+            if name in self.names and self._require(name, count)
+        }
         for name, values, good, wanted in (
             ("quats", quats, is_unit(quats), "a unit quaternion"),
             ("angle", angle, np.isfinite(angle), "an angle in radians"),
             ("efficiency", efficiency, np.abs(efficiency) <= 2, "a fraction, not a percentage"),
             ("weight", weight, np.isfinite(weight) & (weight >= 0), "a finite number, at least 0"),
+            *(
+                (name, values, (weight == 0) | ((values > 0) & (values < np.inf)), "one above 0")
+                for name, values in noise.items()
+            ),
         ):
             if len(bad := np.flatnonzero(~good)):
                 raise InputError(
                     f"{self._where}: {name} is {values[bad[0]]} for detector {bad[0]}. "
                     f"Give {wanted}."
                 )
-        return Detectors(quats, angle, efficiency, weight, self._read_stokes(count))
+        return Detectors(quats, angle, efficiency, weight, self._read_stokes(count), **noise)
 
     def _read_stokes(self, count: int) -> Array | None:
         if "stokes" not in self._group:

@@ -1,7 +1,7 @@
 """Quick looks at part of a scan, before any job: what it sees, how large it is, and its speed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from modemix.observe.timestream.scans.scan import (
     WholeScan,
     WithWitnesses,
     is_demodulated,
+    some_rows,
 )
 from modemix.observe.timestream.scans.thinning import finest
 from modemix.spectra import Array
@@ -154,7 +155,7 @@ def chain_excerpt(scan: Scan) -> Scan:
     for block in map(scan.block, range(len(scan) // 3, len(scan))):
         most = max(_TIMED_ROWS, _TIMED_CHAIN_SAMPLES // len(block.time))
         rows = slice(None if isinstance(block.detectors, WithWitnesses) else most)
-        blocks.append(replace(block, detectors=block.detectors.some(rows), flags=block.flags[rows]))
+        blocks.append(some_rows(block, rows))
         if (left := left - blocks[-1].flags.size) < _TIMED_CHAIN_SAMPLES / 2:
             break
     return _Blocks(blocks)

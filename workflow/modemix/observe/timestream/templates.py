@@ -54,6 +54,32 @@ def orthonormal(abscissa: Array, flags: Array, x: Array, basis: Array, wanted: i
     return wanted
 
 
+@compiled("i8(f8[::1], b1[::1], f8[:, ::1])", reorder=True)
+def continued(abscissa: Array, flags: Array, basis: Array) -> int:
+    """As `orthonormal`, with the polynomials continued over the flagged samples."""
+    x = np.empty(len(flags))
+    found, first = orthonormal(abscissa, flags, x, basis, len(basis)), 0
+    if not found:
+        return 0
+    while flags[first]:
+        first += 1
+    # The three-term recurrence: x p_k = step_k p_(k−1) + centre_k p_k + step_(k+1) p_(k+1).
+    centre, step = np.zeros(found), np.zeros(found)
+    for k in range(found - 1):
+        own, following, along, across = basis[k], basis[k + 1], 0.0, 0.0
+        for i in range(len(x)):
+            along += x[i] * own[i] * own[i]
+            across += x[i] * own[i] * following[i]
+        centre[k], step[k + 1] = abscissa[first] - x[first] + along, across
+    for i in range(len(x)):
+        if flags[i]:
+            basis[0, i], before = basis[0, first], 0.0
+            for k in range(found - 1):
+                value = (abscissa[i] - centre[k]) * basis[k, i] - step[k] * before
+                basis[k + 1, i], before = value / step[k + 1], basis[k, i]
+    return found
+
+
 @compiled("b1(f8[:, ::1], i8, i4[::1], i8[::1], f8[:, ::1])", reorder=True)
 def reweigh(basis: Array, count: int, pixel: Array, edges: Array, mixing: Array) -> bool:
     """Make the first `count` rows of an orthonormal `basis` so again, once samples are left out.

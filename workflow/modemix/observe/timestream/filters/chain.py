@@ -3,12 +3,15 @@
 from collections.abc import Iterable
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
 from modemix.errors import InputError
-from modemix.observe.timestream.filters.settings import Filter, Joint, Polynomial
-from modemix.observe.timestream.filters.stretch import PreparedFilter, Stretch
+from modemix.observe.timestream.filters.base import Filter
+from modemix.observe.timestream.filters.settings import Joint
+from modemix.observe.timestream.filters.stretch import Idle, PreparedFilter, Stretch
+from modemix.observe.timestream.filters.template_kinds import Polynomial
 from modemix.observe.timestream.scans.scan import Block, DivisibleScan, WholeScan
 from modemix.observe.timestream.scans.units import Units
 
@@ -16,6 +19,8 @@ _CHECKED, _CHECKED_PAIRS = 12, 4
 _CURES = {
     "azimuth": "Write it into the pointing file, or use filters that are in time alone.",
     "plate": "Write the half-wave plate's angle into the pointing file, or remove the filter.",
+    "knee": "Write each detector's into the pointing file, or give the filter a knee.",
+    "slope": "Write each detector's into the pointing file, or give the filter a slope.",
 }
 
 
@@ -28,6 +33,9 @@ class Chain:
             for one in filters
         ]
         self.demodulation = next((one for one in self.filters if one.demodulates), None)
+        self._heeds_none = any(one.heeds == "none" for one in self.filters)
+        #: Whether it needs the sky on flagged samples.
+        self.reads_flagged = self._heeds_none or self.demodulation is not None
 
     @classmethod
     def of_order(cls, order: int | None, abscissa: str) -> "Chain":
@@ -41,9 +49,15 @@ class Chain:
         if not self.filters:
             return None, "azimuth"
         first, *others = self.filters
-        if others or not isinstance(first, Polynomial) or first.stokes != "iqu":
+        if others or not isinstance(first, Polynomial) or not first.is_plain:
             return None
         return first.order, first.abscissa
+
+    @property
+    def coverage_dependencies(self) -> Any:
+        """All that the coverage takes from it, or None: its weights, and the pixels it reads."""
+        long = any(one.needs_observations for one in self.filters)
+        return [self.demodulation, "all samples", long] if self._heeds_none else self.demodulation
 
     @cached_property
     def _so_far(self) -> list[float]:
@@ -79,15 +93,19 @@ class Chain:
         return Units(scan, long, strictest.name if strictest else None, is_a_mean=is_a_mean)
 
     def stretch(self, block: Block) -> Stretch:
-        return Stretch(block, reads_flagged=self.demodulation is not None)
+        return Stretch(block, reads_flagged=self.reads_flagged, throughout=self._heeds_none)
 
     def steps(self, stretch: Stretch) -> list[PreparedFilter]:
         """Each filter on one block. None at all if they leave no sample for the map."""
         steps = []
         for one in self.filters:
-            if stretch.used.sum() < 1 + one.needs_observations:
+            own, least = stretch.heeding(one.heeds), 1 + one.needs_observations
+            if stretch.used.sum() < least:
                 return []
-            steps.append(one.step(stretch))
+            is_idle = own.used.sum() < least and not one.needs_all_detectors
+            steps.append(Idle(own) if is_idle else one.step(own))
+            if not one.demodulates:
+                steps[-1].after = stretch
             stretch = steps[-1].after
         return steps
 
@@ -98,11 +116,12 @@ class Chain:
             pairs = np.arange(min(_CHECKED_PAIRS, sizes[index, 0]))
             stretch = self.stretch(scan.observation(index, pairs))
             for place, one in enumerate(self.filters):
-                if stretch.used.sum() < 2:
+                if min(stretch.used.sum(), (own := stretch.heeding(one.heeds)).used.sum()) < 2:
                     break
-                lacking.setdefault(place, set()).add(one.lacks(stretch))
+                lacking.setdefault(place, set()).add(one.lacks(own))
                 try:
-                    stretch = one.checked(stretch)
+                    left = one.checked(own)
+                    stretch = left if one.demodulates else stretch
                 except InputError as error:
                     raise InputError(f"{error} ({source}, observation {index})") from None
         for place, names in lacking.items():

@@ -1,4 +1,4 @@
-"""Demodulation of a spinning plate's signal into I, Q and U, with the filters of TOAST's.
+"""Demodulation of a spinning plate's signal into I, Q and U, with TOAST's or sotodlib's filters.
 
 I is the timestream's low frequencies. Q and U are those of its band around four times the plate's
 frequency, once that is multiplied by the carriers with which they were modulated.
@@ -9,13 +9,13 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
 
 from modemix.errors import InputError
 from modemix.grids import Healpix
+from modemix.native.fourier import Convolution, fast_size
 from modemix.observe.timestream.filters.stretch import Passage, PreparedFilter, Stretch
 from modemix.observe.timestream.pointing import boresight_frame, point
-from modemix.observe.timestream.scans.scan import pseudo_detectors, roll
+from modemix.observe.timestream.scans.scan import flag_sets, pseudo_detectors, roll
 from modemix.spectra import Array
 
 #: A filter is at least so many periods of its lowest edge long.
@@ -49,76 +49,90 @@ def _turns_per_sample(stretch: Stretch, lowpass: float) -> float:
     return spin
 
 
-class Demodulation(PreparedFilter):
-    """`lowpass` is in units of the plate's frequency. One sample in `decimate` is kept."""
+def _below(frequency: Array, edge: float, width: float) -> Array:
+    return 0.5 - 0.5 * np.sin(np.pi * np.clip((frequency - edge) / width, -0.5, 0.5))
 
-    def __init__(self, stretch: Stretch, lowpass: float, decimate: int, *, on_sky: bool) -> None:
-        block = stretch.block
+
+class Demodulation(PreparedFilter):
+    """`lowpass` is in units of the plate's frequency. One sample in `decimate` is kept.
+
+    The filters' edges are sin² of a `width` in Hz, or with None those of TOAST's FIR filters.
+    """
+
+    def __init__(
+        self, stretch: Stretch, lowpass: float, decimate: int, width: float | None, *, on_sky: bool
+    ) -> None:
+        block, n = stretch.block, stretch.length
         super().__init__(stretch)
         spin = _turns_per_sample(stretch, lowpass)
         self._edge, self._band = lowpass * spin, ((4 - lowpass) * spin, (4 + lowpass) * spin)
         self._decimate, self._on_sky = decimate, on_sky
-        kept, reach = np.arange(0, stretch.length, decimate), _length(self._edge)
-        ends = (kept < reach) | (kept >= stretch.length - reach)
+        self._width = width and width / stretch.sample_rate("demodulate")
+        kept, reach = np.arange(0, n, decimate), 0 if width else _length(self._edge)
+        ends = (kept < reach) | (kept >= n - reach)
         fewer = replace(
             block,
             sweeps=-(-stretch.sweeps // decimate),
-            flags=block.flags[:, ::decimate] | ends,
+            **{name: own[:, ::decimate] | ends for name, (own,) in flag_sets(block).items()},
             **{name: vars(block)[name][kept] for name in ("boresight", "plate", "azimuth", "time")},
         )
-        self.after = Stretch(pseudo_detectors(fewer, on_sky=on_sky), streams=3)
-        # With so much padding the convolutions do not wrap, and decimation is a sum of aliases.
-        self._size = decimate * scipy.fft.next_fast_len(-(-(stretch.length + reach) // decimate))
+        fewer = pseudo_detectors(fewer, on_sky=on_sky)
+        self.after = Stretch(fewer, throughout=stretch.throughout, streams=3)
+        # With so much padding an FIR filter does not wrap, and decimation is a sum of aliases.
+        self._size = decimate * fast_size(-(-(n + reach) // decimate))
 
-    @cached_property
     def _responses(self) -> tuple[Array, Array]:
-        """Of the low-pass and of the band-pass, at all the frequencies of a complex FFT."""
+        """Of the low-pass and of the band-pass, at the frequencies of a real FFT."""
+        if self._width:
+            frequency = np.fft.rfftfreq(self._size)
+            low, start, stop = (
+                _below(frequency, edge, self._width) for edge in (self._edge, *self._band)
+            )
+            return low, (1 - start) * stop
         from scipy.signal import firwin
 
         def response(taps: Array) -> Array:
             centred = np.roll(np.pad(taps, (0, self._size - len(taps))), -(len(taps) // 2))
-            return scipy.fft.fft(centred).real.astype(np.float32)[:, None]
+            return np.fft.rfft(centred).real
 
-        low = firwin(_length(self._edge), self._edge, fs=1)
         band = firwin(_length(self._band[0]), self._band, pass_zero=False, fs=1)
-        return response(low) / self._decimate, response(band)
+        return response(firwin(_length(self._edge), self._edge, fs=1)), response(band)
+
+    @cached_property
+    def _filters(self) -> tuple[Convolution, Array, Array]:
+        convolution, (low, band) = Convolution(self._size, self._decimate), self._responses()
+        return convolution, convolution.gain(low), convolution.gain(band)
 
     @cached_property
     def _frame(self) -> Array:
         return boresight_frame(self.stretch.block, 0, self.stretch.length)
 
-    def _carrier(self, detector: int) -> Array:
-        """Twice the weights of Q and of U, as the real and imaginary parts."""
+    def _carriers(self, detector: int) -> Array:
+        """Twice the weights of Q and of U, (2, samples)."""
         stretch, plane = self.stretch, self.stretch.block.detectors
         if self._on_sky:
             quat = plane.quats[detector] / np.linalg.norm(plane.quats[detector])
-            pixel, (q, u) = np.empty(stretch.length, np.int32), np.empty((2, stretch.length))
-            point(Healpix(1), self._frame, quat, plane.angle[detector], 1.0, pixel, q, u)
-            carrier = q + 1j * u
+            pixel, weights = np.empty(stretch.length, np.int32), np.empty((2, stretch.length))
+            point(Healpix(1), self._frame, quat, plane.angle[detector], 1.0, pixel, *weights)
         else:
-            offset = plane.angle[detector] + roll(plane.quats[detector])
-            carrier = np.exp(2j * (2 * stretch.plate + offset))
-        return np.where(stretch.pointed, 2 * carrier, 0).astype(np.complex64)[:, None]
-
-    def _lowpassed(self, modes: Array) -> Array:
-        modes *= self._responses[0]
-        aliases = modes.reshape(len(modes), self._decimate, -1, modes.shape[2]).sum(axis=1)
-        return scipy.fft.ifft(aliases, axis=1, overwrite_x=True)[:, : self.after.length]
+            turn = 2 * (plane.angle[detector] + roll(plane.quats[detector]))
+            cos, sin = np.cos(turn), np.sin(turn)
+            weights = np.array([[cos, -sin], [sin, cos]]) @ self._frame[4:]
+        return np.where(stretch.pointed, 2 * weights, 0).astype(np.float32)
 
     def on_detector(self, detector: int) -> Passage:
-        carrier, n = self._carrier(detector), self.stretch.length
+        carriers, (convolution, low, band) = self._carriers(detector), self._filters
         unpointed = np.flatnonzero(~self.stretch.pointed)
+
+        def lowpassed(modes: Array) -> Array:
+            return convolution.filtered(modes, low, self.after.length, decimated=True)
 
         def demodulate(signals: list[Array], tiles: slice) -> list[Array]:
             (signal,) = signals
             signal[:, unpointed] = 0
-            # Both filters are real, so two maps go through them as one complex number.
-            modes = scipy.fft.fft(signal.view(np.complex64), self._size, axis=1)
-            band = scipy.fft.ifft(modes * self._responses[1], axis=1, overwrite_x=True)
-            mixed = np.zeros((len(signal), self._size, signal.shape[2]), np.complex64)
-            np.multiply(band.view(np.float32)[:, :n], carrier, out=mixed[:, :n])
-            polarized = self._lowpassed(scipy.fft.fft(mixed, axis=1, overwrite_x=True))
-            found = self._lowpassed(modes).view(np.float32), polarized.real, polarized.imag
-            return [np.ascontiguousarray(one) for one in found]
+            modes = convolution.modes(signal)
+            modulated = convolution.filtered(modes, band, self.stretch.length)
+            polarized = (lowpassed(convolution.modes(modulated, one)) for one in carriers)
+            return [lowpassed(modes), *polarized]
 
         return demodulate

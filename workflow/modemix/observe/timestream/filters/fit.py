@@ -18,7 +18,7 @@ from modemix.native.vectors import LANES
 from modemix.observe.timestream.filters import polynomials
 from modemix.observe.timestream.filters.fit_kernel import cut, cut_at_changes, project, subtract
 from modemix.observe.timestream.filters.shapes import Shapes
-from modemix.observe.timestream.filters.stretch import Operation, RowStep, Stretch
+from modemix.observe.timestream.filters.stretch import Operation, RowStep, Stretch, leave
 from modemix.observe.timestream.kernel import TEMPLATES
 from modemix.spectra import Array
 
@@ -130,7 +130,7 @@ class _Design:
         basis = np.empty((mixing.shape[1] // TEMPLATES, stretch.length, TEMPLATES), np.float32)
         for group, own in enumerate(basis):
             some = mixing[:, group * TEMPLATES : (group + 1) * TEMPLATES]
-            own[:] = (dense if stretch.reads_flagged else fitted).T @ some
+            own[:] = (dense if stretch.keeps_flagged else fitted).T @ some
         return basis, norms[:, None] * inverse[kept] * shapes.subtracted @ mixing[:, :rank]
 
     def _products_over(self, samples: Array) -> Array:
@@ -187,12 +187,20 @@ class Fits(RowStep):
         self, stretch: Stretch, chosen: Array, each: Sequence[Shapes], kinds: Array
     ) -> None:
         super().__init__(stretch, chosen)
-        self._designs = [_Design(stretch, shapes, stretch.used) for shapes in each]
-        self._kinds = kinds
+        inside = stretch.used & ~stretch.outside
+        self._designs = [
+            _Design(stretch, shapes, inside if shapes.polynomials else stretch.used)
+            for shapes in each
+        ]
+        self._each, self._kinds = each, kinds
         self._latest: dict[int, _Fit] = {}
 
     def on_row(self, row: int) -> Operation:
         kind, flags = int(self._kinds[row]), self.stretch.flags(row)
+        if self._each[kind].polynomials:
+            flags = flags | self.stretch.outside
+        if flags.all():
+            return leave
         # The detectors of a pair, and the Q and U of one, often have the same flags.
         fit = self._latest.get(kind)
         if fit is None or not np.array_equal(fit.flags, flags):

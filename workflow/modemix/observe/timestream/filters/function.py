@@ -1,6 +1,6 @@
 """A user's Python function as a filter."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +12,7 @@ from modemix.errors import InputError
 from modemix.native.vectors import LANES
 from modemix.observe.function import FunctionObserver
 from modemix.observe.timestream.filters.stretch import Gathering, Operation, RowStep, Stretch
-from modemix.observe.timestream.scans.scan import Block
+from modemix.observe.timestream.scans.scan import Block, some_rows
 from modemix.spectra import Array
 
 _KEY = "observer.filters"
@@ -23,19 +23,19 @@ _CALL_BYTES = 64 * 2**20
 
 
 @contextmanager
-def _as_a_filter() -> Iterator[None]:
+def _as_a_filter(arguments: str) -> Iterator[None]:
     """The function is found as an observer's is, but has another key and other arguments."""
     try:
         yield
     except InputError as error:
         text = str(error).replace("observer.function", _KEY).replace(", or use kind: command", "")
-        raise InputError(text.replace("(maps, receiver)", "(signal, block)")) from error
+        raise InputError(text.replace("(maps, receiver)", arguments)) from error
 
 
 def _rows_of(stretch: Stretch, rows: Array) -> Block:
     """Read-only, since other detectors and maps are still to use it."""
     flags = np.array([stretch.flags(row) for row in rows])
-    block = replace(stretch.block, detectors=stretch.block.detectors.some(rows), flags=flags)
+    block = replace(some_rows(stretch.block, rows), flags=flags, filter_flags=None)
     views: dict[str, Any] = {
         name: one.view() for name, one in vars(block).items() if isinstance(one, np.ndarray)
     }
@@ -44,24 +44,63 @@ def _rows_of(stretch: Stretch, rows: Array) -> Block:
     return replace(block, **views)
 
 
-class UsersFunction:
-    """`name(signal, block)`, with float64 timestreams (maps, detectors, samples) in and out."""
+class _Source(FunctionObserver):
+    """A function of one argument and so many `more`."""
+
+    def __init__(self, name: str, more: int) -> None:
+        super().__init__(name, "")
+        self._names = self._names[:more]
+
+
+class _UsersCode:
+    _arguments: str
 
     def __init__(self, name: str) -> None:
-        with _as_a_filter():
-            self._name, self._source = name, FunctionObserver(name, "")
+        with _as_a_filter(self._arguments):
+            self._name, self._source = name, _Source(name, self._arguments.count(","))
         self.files = self._source.files
 
     def imported_files(self) -> list[Path]:
         return self._source.imported_files()
 
+    @property
+    def _function(self) -> Callable[..., Any]:
+        with _as_a_filter(self._arguments):
+            return self._source._callable
+
+
+class UsersGain(_UsersCode):
+    """`name(frequency)`: the real or complex gain at some frequencies in Hz, from 0 up."""
+
+    _arguments = "(frequency)"
+
+    def __call__(self, frequency: Array) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gain = np.asarray(self._function(frequency.copy()))
+        if gain.shape not in ((), frequency.shape) or gain.dtype.kind not in "biufc":
+            raise InputError(
+                f"{_KEY}: {self._name} returned {gain.dtype} of shape {gain.shape}. Return a real "
+                f"or complex gain for each frequency, of shape {frequency.shape}."
+            )
+        gain = np.broadcast_to(gain, frequency.shape)
+        if len(bad := np.flatnonzero(~np.isfinite(gain))):
+            raise InputError(
+                f"{_KEY}: {self._name} returned {gain[bad[0]]} at {frequency[bad[0]]:.3g} Hz. "
+                "Return a finite gain at every frequency, 0 Hz included."
+            )
+        return gain
+
+
+class UsersFunction(_UsersCode):
+    """`name(signal, block)`, with float64 timestreams (maps, detectors, samples) in and out."""
+
+    _arguments = "(signal, block)"
+
     def __call__(self, signal: Array, block: Block, keeps_flagged: bool = False) -> Array:
-        with _as_a_filter():
-            function = self._source._callable
         signal = np.array(signal, np.float64, order="C")
         if not keeps_flagged:
             signal[:, block.flags] = 0
-        shape, result = signal.shape, np.asarray(function(signal, block))
+        shape, result = signal.shape, np.asarray(self._function(signal, block))
         if result.shape != shape or result.dtype.kind != "f":
             raise InputError(
                 f"{_KEY}: {self._name} returned {result.dtype} of shape {result.shape}. Return "
@@ -98,7 +137,7 @@ class OnOneDetector(RowStep):
 
         def call(signal: Array, tiles: slice) -> None:
             for tile in signal:
-                tile.T[:] = self._function(tile.T[:, None], block, self.stretch.reads_flagged)[:, 0]
+                tile.T[:] = self._function(tile.T[:, None], block, self.stretch.keeps_flagged)[:, 0]
 
         return call
 
@@ -124,7 +163,7 @@ class OnAllDetectors(Gathering):
         step = max(1, _CALL_BYTES // (8 * block.flags.size))
         for first in range(0, len(maps), step):
             some = maps[first : first + step]
-            some[:] = self._function(some, block, self.stretch.reads_flagged)
+            some[:] = self._function(some, block, self.stretch.keeps_flagged)
 
     def on_row(self, row: int) -> Operation:
         own = self._signals[:, :, self._place[row]].transpose(0, 2, 1)

@@ -8,10 +8,10 @@ number of samples, and is exact to 1e-6.
 import ducc0
 import numpy as np
 
-from modemix.native.compiled import compiled
-from modemix.native.vectors import LANES, add_scaled, load, store, zeros_like
+from modemix.native.vectors import LANES
 from modemix.observe.timestream.filters.fit_kernel import cut_at_changes, project, subtract
-from modemix.observe.timestream.filters.stretch import Operation, RowStep, Stretch
+from modemix.observe.timestream.filters.gaps import bridge, gaps_of
+from modemix.observe.timestream.filters.stretch import Operation, OwnFlagsStep, Stretch
 from modemix.observe.timestream.kernel import TEMPLATES
 from modemix.spectra import Array
 
@@ -27,34 +27,20 @@ def _kernel(x: Array) -> Array:
     return np.exp(_SHARPNESS * (np.sqrt(1 - x * x) - 1))
 
 
-@compiled("void(f4[:, :, ::1], i8[:, ::1])")
-def _bridge(signal: Array, gaps: Array) -> None:
-    """Draw a straight line across each gap, and a level one to either end."""
-    n = signal.shape[1]
-    for tile in range(len(signal)):
-        for gap in range(len(gaps)):
-            start, stop = gaps[gap, 0], gaps[gap, 1]
-            left = load(signal, (tile * n + (start - 1 if start else stop)) * LANES, LANES)
-            right = load(signal, (tile * n + (stop if stop < n else start - 1)) * LANES, LANES)
-            for i in range(start, stop):
-                along = (i - start + 1) / (stop - start + 1)
-                line = add_scaled(add_scaled(zeros_like(left), 1 - along, left), along, right)
-                store(signal, (tile * n + i) * LANES, line)
+class SlowModes:
+    """Removes them from so many `samples`, which are padded with zeros to `n`.
 
+    `frequency` and `width` are in cycles per sample.
+    """
 
-class SlowModes(RowStep):
-    """`frequency` and `width` are in cycles per sample."""
-
-    def __init__(self, stretch: Stretch, chosen: Array, frequency: float, width: float) -> None:
-        super().__init__(stretch, chosen)
-        n = stretch.length
+    def __init__(self, samples: int, n: int, frequency: float, width: float) -> None:
         # A mode that lies on a sharp edge, but for the rounding of the times, passes.
         modes = np.arange(max(1, np.ceil((frequency + width / 2) * n - 1e-4)))
         removed = np.ones(len(modes))
         if width:
             removed = 0.5 - 0.5 * np.sin(np.pi * np.maximum((modes / n - frequency) / width, -0.5))
         self._size = size = ducc0.fft.good_size(_POINTS * len(modes), True)
-        cells, within = np.divmod(np.arange(n) * size, n)
+        cells, within = np.divmod(np.arange(samples) * size, n)
         offsets = np.arange(TEMPLATES) - (_REACH - 1) - within[:, None] / n
         self._basis = _kernel(offsets / _REACH).astype(np.float32)[None]
         self._pieces = cut_at_changes(cells)
@@ -62,21 +48,30 @@ class SlowModes(RowStep):
         transform = _REACH * waves @ (_NODE_WEIGHTS * _kernel(_NODES))
         self._gain = np.zeros((size // 2 + 1, 1))
         self._gain[: len(modes), 0] = removed / transform**2 / n
-        self._none = np.zeros(n, dtype=bool)
+        self._none = np.zeros(samples, dtype=bool)
 
-    def on_row(self, row: int) -> Operation:
-        flags, size = self.stretch.flags(row), self._size
-        gaps = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+    def __call__(self, signal: Array) -> None:
+        size = self._size
+        grid = np.zeros((len(signal), size + TEMPLATES, LANES))
+        project(signal, self._none, self._pieces, self._basis, grid)
+        grid[:, :TEMPLATES] += grid[:, size:]
+        modes = ducc0.fft.r2c(grid[:, :size], axes=(1,))
+        modes *= self._gain
+        ducc0.fft.c2r(modes, axes=(1,), lastsize=size, forward=False, out=grid[:, :size])
+        grid[:, size:] = grid[:, :TEMPLATES]
+        subtract(signal, self._pieces, self._basis, grid)
+
+
+class HighPassed(OwnFlagsStep):
+    def __init__(self, stretch: Stretch, chosen: Array, slow_modes: SlowModes) -> None:
+        super().__init__(stretch, chosen)
+        self._remove = slow_modes
+
+    def on_flags(self, flags: Array) -> Operation:
+        gaps = gaps_of(flags)
 
         def remove(signal: Array, tiles: slice) -> None:
-            _bridge(signal, gaps)
-            grid = np.zeros((len(signal), size + TEMPLATES, LANES))
-            project(signal, self._none, self._pieces, self._basis, grid)
-            grid[:, :TEMPLATES] += grid[:, size:]
-            modes = ducc0.fft.r2c(grid[:, :size], axes=(1,))
-            modes *= self._gain
-            ducc0.fft.c2r(modes, axes=(1,), lastsize=size, forward=False, out=grid[:, :size])
-            grid[:, size:] = grid[:, :TEMPLATES]
-            subtract(signal, self._pieces, self._basis, grid)
+            bridge(signal, gaps)
+            self._remove(signal)
 
-        return (lambda signal, tiles: None) if flags.all() else remove
+        return remove

@@ -5,37 +5,11 @@ import numpy as np
 from modemix.native.compiled import compiled
 from modemix.native.vectors import item
 from modemix.observe.timestream.kernel import TEMPLATES
-from modemix.observe.timestream.templates import orthonormal
+from modemix.observe.timestream.templates import continued
 from modemix.spectra import Array
 
 #: The polynomials' sum of squares on a detector's own flagged samples, up to which they are tame.
 _TAME = 10.0
-
-
-@compiled("i8(f8[::1], b1[::1], f8[:, ::1])", reorder=True)
-def _continued(abscissa: Array, flags: Array, basis: Array) -> int:
-    """As `orthonormal`, with the polynomials continued over the flagged samples."""
-    x = np.empty(len(flags))
-    found, first = orthonormal(abscissa, flags, x, basis, len(basis)), 0
-    if not found:
-        return 0
-    while flags[first]:
-        first += 1
-    # The three-term recurrence: x p_k = step_k p_(k−1) + centre_k p_k + step_(k+1) p_(k+1).
-    centre, step = np.zeros(found), np.zeros(found)
-    for k in range(found - 1):
-        own, following, along, across = basis[k], basis[k + 1], 0.0, 0.0
-        for i in range(len(x)):
-            along += x[i] * own[i] * own[i]
-            across += x[i] * own[i] * following[i]
-        centre[k], step[k + 1] = abscissa[first] - x[first] + along, across
-    for i in range(len(x)):
-        if flags[i]:
-            basis[0, i], before = basis[0, first], 0.0
-            for k in range(found - 1):
-                value = (abscissa[i] - centre[k]) * basis[k, i] - step[k] * before
-                basis[k + 1, i], before = value / step[k + 1], basis[k, i]
-    return found
 
 
 @compiled("void(f8[::1], b1[::1], i8[:, ::1], i8, f8[:, ::1])", reorder=True)
@@ -44,7 +18,7 @@ def remove_from(abscissa: Array, flags: Array, sweeps: Array, count: int, dense:
     for sweep in range(len(sweeps)):
         start, stop = sweeps[sweep, 0], sweeps[sweep, 1]
         basis, own = np.empty((count, stop - start)), flags[start:stop]
-        for k in range(_continued(abscissa[start:stop], own, basis)):
+        for k in range(continued(abscissa[start:stop], own, basis)):
             polynomial = basis[k]
             for row in range(len(dense)):
                 template, overlap = dense[row, start:stop], 0.0
@@ -78,7 +52,7 @@ def fill(
     for sweep in range(len(sweeps)):
         start, stop = sweeps[sweep, 0], sweeps[sweep, 1]
         own = np.empty((count, stop - start))
-        found, wildness = _continued(abscissa[start:stop], flags[start:stop], own), 0.0
+        found, wildness = continued(abscissa[start:stop], flags[start:stop], own), 0.0
         for k in range(found):
             target, values = basis[k // TEMPLATES, start:stop], own[k]
             for i in range(stop - start):

@@ -35,7 +35,7 @@ class OutsideCoverage(Exception):
 
 
 def _live(stretch: Stretch) -> list[int]:
-    return [row for row in range(len(stretch.block.flags)) if not stretch.flags(row).all()]
+    return [row for row in range(len(stretch.block.flags)) if stretch.is_live(row)]
 
 
 def add_chain_coverage(chain: Chain, block: Block, grid: Grid, normal: Array, read: Array) -> None:
@@ -45,10 +45,12 @@ def add_chain_coverage(chain: Chain, block: Block, grid: Grid, normal: Array, re
         steps = Chain([chain.demodulation]).steps(first)
         if not steps:
             return
-        last, tracks = steps[0].after, Tracks(first, grid)
+        last = steps[0].after
+    tracks = Tracks(first, grid)
+    if first.keeps_flagged:
         for row in _live(first):
-            read[tracks[row].runs[:, 2]] = 1
-    tracks = Tracks(last, grid)
+            read[tracks.scanned(row).runs[:, 2]] = 1
+    tracks = tracks if last is first else Tracks(last, grid)
     for row in _live(last):
         track = tracks[row]
         read[track.runs[:, 2]] = 1
@@ -108,7 +110,7 @@ class Filtering:
                 step.finish()
         if apart is not None:
             # Only now is c known. The filters are linear, so what it does to zeros can be added.
-            start = tracks[0] if steps[apart].stretch is tracks[0].stretch else tracks[1]
+            start = tracks[0] if steps[apart].after is tracks[0].stretch else tracks[1]
             tracks = start, tracks[1]
         self._pass(tracks, stages[apart:], tiles, stretch.mapped, scans=apart is None, bins=True)
 
@@ -128,12 +130,13 @@ class Filtering:
         length, streams = first.stretch.length, first.stretch.streams
 
         def prepare(some: list[int], index: int) -> tuple[Track | None, list[Passage], list[Track]]:
-            track = self._on_sky(first[some[index]]) if scans else None
+            track = self._on_sky(first.scanned(some[index])) if scans else None
             passages = [stage(some[index]) for stage in stages]
             if not bins:
                 return track, passages, []
             rows = last.stretch.rows_of(some[index])
-            ends = [track] if track and last is first else [self._on_sky(last[row]) for row in rows]
+            is_same = last is first and not first.stretch.keeps_flagged
+            ends = [track] if track and is_same else [self._on_sky(last[row]) for row in rows]
             return track, [*passages, self._binning(ends, tiles.start)], ends
 
         def work(routes: list[Any], thread: int) -> None:

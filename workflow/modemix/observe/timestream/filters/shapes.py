@@ -8,7 +8,7 @@ from numpy.polynomial.legendre import legvander
 from modemix.observe.timestream.filters.stretch import Stretch
 from modemix.spectra import Array
 
-_TURN = 2 * np.pi
+_TURN, _ROUNDING = 2 * np.pi, 1e-9
 
 
 @dataclass
@@ -44,7 +44,7 @@ def harmonics(stretch: Stretch, count: int) -> Array:
     return waves.reshape(2 * count, -1)
 
 
-def _azimuth_and_range(stretch: Stretch) -> tuple[Array, float, float]:
+def azimuth_and_range(stretch: Stretch) -> tuple[Array, float, float]:
     azimuth, given = stretch.azimuth, stretch.block.azimuth_range
     low, high = azimuth[stretch.used].min(), azimuth[stretch.used].max()
     if high - low > _TURN:
@@ -54,7 +54,7 @@ def _azimuth_and_range(stretch: Stretch) -> tuple[Array, float, float]:
     return azimuth, low, high
 
 
-def _rightward(stretch: Stretch) -> Array:
+def is_rightward(stretch: Stretch) -> Array:
     """Whether each sample's sweep is toward greater azimuth."""
     rightward, azimuth = np.zeros(stretch.length, dtype=bool), stretch.azimuth
     for start, stop in stretch.sweeps:
@@ -64,15 +64,27 @@ def _rightward(stretch: Stretch) -> Array:
 
 def ground(stretch: Stretch, lowest: int, order: int, by_direction: bool) -> Array:
     """Legendre polynomials over the scan's range of azimuth."""
-    azimuth, low, high = _azimuth_and_range(stretch)
+    azimuth, low, high = azimuth_and_range(stretch)
     templates = legvander(2 * (azimuth - low) / (high - low or 1) - 1, order).T[lowest:]
     if not by_direction:
         return templates
-    rightward = _rightward(stretch)
+    rightward = is_rightward(stretch)
     return np.concatenate([templates * rightward, templates * ~rightward])
 
 
-def ground_bins(stretch: Stretch, width: float, by_direction: bool) -> Array:
-    """Each sample's bin. The edges are at the multiples of `width`."""
-    bins = 2 * (_azimuth_and_range(stretch)[0] // width)
-    return np.unique(bins + (_rightward(stretch) if by_direction else 0), return_inverse=True)[1]
+def azimuth_in_bins(stretch: Stretch, width: float | None, count: int | None) -> Array:
+    """In bins of a `width`, from 0, or in `count` bins across the scan's range, from its start."""
+    azimuth, low, high = azimuth_and_range(stretch)
+    if count is None:
+        whole, rest = np.divmod(azimuth, width or 1)
+        return np.asarray(whole + np.minimum(rest / (width or 1), 1 - _ROUNDING))
+    place = (azimuth - low) / (high - low or 1) * count
+    # The range's ends belong to it, whatever the rounding.
+    inside = np.clip(place, 0, count - _ROUNDING)
+    return np.where(np.abs(place - inside) < 2 * _ROUNDING, inside, place)
+
+
+def ground_bins(stretch: Stretch, place: Array, by_direction: bool) -> Array:
+    """Each sample's bin, given its `azimuth_in_bins`."""
+    bins = 2 * np.floor(place) + (is_rightward(stretch) if by_direction else 0)
+    return np.unique(bins, return_inverse=True)[1]

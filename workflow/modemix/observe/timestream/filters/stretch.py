@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from modemix.spectra import Array
 #: Of one sample's duration: how far a time may be from an even grid.
 _JITTER = 0.5
 
+#: Which samples a filter leaves out: the filters' flags, the map's, or only those not pointed.
+FlagSet: TypeAlias = Literal["filter", "map", "none"]
 #: Changes one timestream [tile, sample, lane] in place. It is told which tiles those are.
 Operation: TypeAlias = Callable[[Array, slice], None]
 #: From one detector's timestreams, of which it has three once it is demodulated, to the next.
@@ -23,31 +25,78 @@ Passage: TypeAlias = Callable[[list[Array], slice], list[Array]]
 class Stretch:
     """The whole units that a block holds, such as one observation of some detectors.
 
-    With `reads_flagged`, flagged samples hold the sky too. A real detector has `streams` rows.
+    Its `flags` are the set that it `heeds`, which is the map's but for a filter's own `heeding`.
+    With `reads_flagged`, flagged samples hold the sky too, and with `throughout` they still do
+    once they are demodulated. A real detector has `streams` rows.
     """
 
-    def __init__(self, block: Block, *, reads_flagged: bool = False, streams: int = 1) -> None:
-        self.block, self.reads_flagged, self.streams = block, reads_flagged, streams
+    def __init__(
+        self,
+        block: Block,
+        *,
+        reads_flagged: bool = False,
+        throughout: bool = False,
+        streams: int = 1,
+        heeds: FlagSet = "map",
+    ) -> None:
+        self.block, self.streams, self._heeds = block, streams, heeds
+        self.reads_flagged, self.throughout = reads_flagged or throughout, throughout
+        #: Whether a filter must treat flagged samples too, as a later one or the map takes them.
+        self.keeps_flagged = self.reads_flagged or block.filter_flags is not None
+        self._others: dict[FlagSet, Stretch] = {}
         self.length = len(block.time)
         self.sweeps = np.array(block.sweeps[block.sweeps[:, 1] > block.sweeps[:, 0]], np.int64)
-        self._outside = np.ones(self.length, dtype=bool)
+        self.outside = np.ones(self.length, dtype=bool)
         for start, stop in self.sweeps:
-            self._outside[start:stop] = False
-        #: The samples that any detector has.
-        self.used = np.zeros(self.length, dtype=bool)
-        for row in range(len(block.flags)):
-            self.used |= ~self.flags(row)
+            self.outside[start:stop] = False
         witness = getattr(block.detectors, "witness", None)
         self.has_witnesses, every = witness is not None, np.ones(len(block.flags), dtype=bool)
         #: The rows that a common mode is taken from, and those that go into the map.
         self.witnesses: Array = every if witness is None else witness
         self.mapped: Array = every if witness is None else ~witness
 
+    def heeding(self, heeds: FlagSet) -> "Stretch":
+        """The same samples, as a filter with this set of flags sees them."""
+        if heeds == "filter" and self.block.filter_flags is None:
+            heeds = "map"
+        if heeds != self._heeds and heeds not in self._others:
+            self._others[heeds] = Stretch(
+                self.block,
+                reads_flagged=self.reads_flagged,
+                throughout=self.throughout,
+                streams=self.streams,
+                heeds=heeds,
+            )
+        return self._others.get(heeds, self)
+
     def flags(self, row: int) -> Array:
-        """The samples that are left out of one row's fits, and of the map."""
-        if not self.block.detectors.weight[row] > 0:
+        """The samples of one row that are left out."""
+        block = self.block
+        if not block.detectors.weight[row] > 0:
             return np.ones(self.length, dtype=bool)
-        return np.logical_or(self.block.flags[row], self._outside)
+        if self._heeds == "none":
+            return ~self.pointed
+        own = block.filter_flags if self._heeds == "filter" else None
+        return np.logical_or((block.flags if own is None else own)[row], self.outside)
+
+    def unscanned(self, row: int) -> Array:
+        """The samples of one row that hold no sky."""
+        if self.reads_flagged:
+            return ~self.pointed
+        return self.heeding("map").flags(row) & self.heeding("filter").flags(row)
+
+    def is_live(self, row: int) -> bool:
+        """Whether the map or a filter has any use for a row."""
+        sets: tuple[FlagSet, ...] = ("none",) if self.throughout else ("map", "filter")
+        return not all(self.heeding(one).flags(row).all() for one in sets)
+
+    @cached_property
+    def used(self) -> Array:
+        """The samples that any detector has."""
+        used = np.zeros(self.length, dtype=bool)
+        for row in range(len(self.block.flags)):
+            used |= ~self.flags(row)
+        return used
 
     def rows_of(self, detector: int) -> range:
         return range(self.streams * detector, self.streams * (detector + 1))
@@ -57,7 +106,7 @@ class Stretch:
         """The samples that hold the sky, for a detector that has not flagged them."""
         block = self.block
         if not self.reads_flagged:
-            return self.used
+            return self.heeding("map").used | self.heeding("filter").used
         return is_unit(block.boresight) & np.isfinite(block.plate + block.azimuth + block.time)
 
     def _bridged(self, known: Array) -> Array:
@@ -107,6 +156,13 @@ class PreparedFilter(ABC):
         """Do all the work that does not depend on the maps. Threads call it at the same time."""
 
 
+class Idle(PreparedFilter):
+    """A filter whose flags leave it nothing to go by."""
+
+    def on_detector(self, detector: int) -> Passage:
+        return lambda signals, tiles: signals
+
+
 class RowStep(PreparedFilter):
     """A step that changes the timestream of each row that is `chosen`."""
 
@@ -131,6 +187,27 @@ class RowStep(PreparedFilter):
             return signals
 
         return passage
+
+
+class OwnFlagsStep(RowStep):
+    """A step that depends on the row only through its flags, and leaves one with none unflagged."""
+
+    _latest: tuple[Array, Operation] | None = None
+
+    @abstractmethod
+    def on_flags(self, flags: Array) -> Operation:
+        """As `on_row`."""
+
+    def on_row(self, row: int) -> Operation:
+        flags, latest = self.stretch.flags(row), self._latest
+        # The detectors of a pair, and the Q and U of one, often have the same flags.
+        if latest is None or not np.array_equal(latest[0], flags):
+            self._latest = latest = flags, leave if flags.all() else self.on_flags(flags)
+        return latest[1]
+
+
+def leave(signal: Array, tiles: slice) -> None:
+    """The `Operation` that does nothing."""
 
 
 class Gathering(RowStep):

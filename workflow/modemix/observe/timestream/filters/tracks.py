@@ -130,7 +130,7 @@ class Track:
 
 
 class Tracks:
-    """Those of a stretch's rows, over the samples that hold the sky."""
+    """Those of a stretch's rows, over the samples that are mapped, or those that are `scanned`."""
 
     def __init__(self, stretch: Stretch, grid: Grid) -> None:
         self.stretch, self._grid = stretch, grid
@@ -140,24 +140,29 @@ class Tracks:
         self._frame = boresight_frame(replace(block, plate=plate), 0, n)
         self._latest: tuple[bytes, Array, Array] | None = None
 
-    def _pointed(self, quat: Array, skipped: Array) -> tuple[Array, Array]:
-        """Runs, and weights for an angle of 0. The three rows of a pseudo-detector share them."""
-        key, latest, n = quat.tobytes() + skipped.tobytes(), self._latest, len(skipped)
-        if latest and latest[0] == key:
-            return latest[1:]
-        pixel, weights, runs = np.empty(n, np.int32), np.empty((2, n)), np.empty((n, 3), np.int32)
-        point(self._grid, self._frame, quat / np.linalg.norm(quat), 0.0, 1.0, pixel, *weights)
-        self._latest = latest = key, runs[: _find_runs(pixel, skipped, runs)], weights
+    def _pointed(self, quat: Array) -> tuple[Array, Array]:
+        """Pixels, and weights for an angle of 0. The three rows of a pseudo-detector share them."""
+        key, latest, n = quat.tobytes(), self._latest, self.stretch.length
+        if latest is None or latest[0] != key:
+            pixel, weights = np.empty(n, np.int32), np.empty((2, n))
+            point(self._grid, self._frame, quat / np.linalg.norm(quat), 0.0, 1.0, pixel, *weights)
+            self._latest = latest = key, pixel, weights
         return latest[1:]
 
     def __getitem__(self, row: int) -> Track:
-        stretch, plane, n = self.stretch, self.stretch.block.detectors, self.stretch.length
+        return self._track(row, self.stretch.flags(row))
+
+    def scanned(self, row: int) -> Track:
+        return self._track(row, self.stretch.unscanned(row))
+
+    def _track(self, row: int, skipped: Array) -> Track:
+        plane, n = self.stretch.block.detectors, self.stretch.length
         stokes = None if plane.stokes is None else int(plane.stokes[row])
         angle, efficiency = plane.angle[row], plane.efficiency[row]
         if stokes is not None:
             angle = np.pi / 4 * (stokes == scan.PLANE_U) - scan.roll(plane.quats[row])
-        skipped = ~stretch.pointed if stretch.reads_flagged else stretch.flags(row)
-        runs, weights = self._pointed(plane.quats[row], skipped)
+        (pixel, weights), runs = self._pointed(plane.quats[row]), np.empty((n, 3), np.int32)
+        runs = runs[: _find_runs(pixel, skipped, runs)]
         if stokes in (scan.INTENSITY, scan.SKY_Q, scan.SKY_U):
             reads = efficiency * np.equal(stokes, [scan.SKY_Q, scan.SKY_U])
             q, u = (np.full(n, one, np.float32) for one in reads)

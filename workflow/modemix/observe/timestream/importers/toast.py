@@ -45,6 +45,8 @@ class ToastKeys:
     demodulation_frame: str | None = None  #: of demodulated Q and U: sky or focal_plane
     band: float | str | None = None  #: the GHz of `bandcenter`, or a name in the column `band`
     detectors: str | Sequence[str] | None = None  #: their names, or a pattern such as w01_*
+    filter_shared_flag_mask: int | None = None  #: the filters', if it is not the map's
+    filter_det_flag_mask: int | None = None  #: likewise
 
 
 def import_toast(data: Any, path: str | Path, **keys: Any) -> None:
@@ -65,7 +67,8 @@ def import_toast(data: Any, path: str | Path, **keys: Any) -> None:
         and "focal_plane" if it had them in that of the horizon. If it is not given, "sky" is
         assumed with a warning. `band` keeps the detectors of one band, by its frequency in GHz or
         its name, and is needed if there are several. `detectors` keeps those of a list of names,
-        or of a pattern such as "w01_*".
+        or of a pattern such as "w01_*". The two flag masks are the mapmaker's. If the filters have
+        others, give those as `filter_shared_flag_mask` and `filter_det_flag_mask`.
     """
     chosen = _toast_keys(keys)
 
@@ -184,12 +187,18 @@ def _convert(observation: Any, names: list[str], keys: ToastKeys, index: int) ->
             return np.zeros(samples)
         return np.array(_require(observation, shared, key, option).data, dtype=np.float64)
 
-    flags = np.zeros((len(names), samples), dtype=bool)
-    if has("shared_flags", shared):
-        flags |= (shared[keys.shared_flags].data & keys.shared_flag_mask) != 0
-    if has("det_flags", observation.detdata):
-        for row, name in zip(flags, names, strict=True):
-            row |= (observation.detdata[keys.det_flags][name] & keys.det_flag_mask) != 0
+    def flagged(shared_mask: int, own_mask: int) -> Array:
+        flags = np.zeros((len(names), samples), dtype=bool)
+        if has("shared_flags", shared):
+            flags |= (shared[keys.shared_flags].data & shared_mask) != 0
+        if has("det_flags", observation.detdata):
+            for row, name in zip(flags, names, strict=True):
+                row |= (observation.detdata[keys.det_flags][name] & own_mask) != 0
+        return flags
+
+    masks = [keys.shared_flag_mask, keys.det_flag_mask]
+    given = keys.filter_shared_flag_mask, keys.filter_det_flag_mask
+    of_filters = [mask if own is None else own for own, mask in zip(given, masks, strict=True)]
     sweeps = [(0, samples)]
     if keys.view is not None:
         view = _require(observation, observation.intervals, keys.view, "view")
@@ -209,7 +218,8 @@ def _convert(observation: Any, names: list[str], keys: ToastKeys, index: int) ->
         azimuth=series("azimuth"),
         time=series("times"),
         sweeps=np.array(sweeps, dtype=np.int64).reshape(-1, 2),
-        flags=flags,
+        flags=flagged(*masks),
+        filter_flags=None if of_filters == masks else flagged(*of_filters),
         splits=index % keys.splits if keys.splits else None,
         azimuth_range=_azimuth_range(observation) if keys.azimuth else None,
     )

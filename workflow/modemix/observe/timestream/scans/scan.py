@@ -43,6 +43,9 @@ class Detectors:
         numbers (detectors,). 0 is I, 1 and 2 are Q and U in the frame of the maps, and 3 and 4 are
         Q and U about the focal plane's x axis. The efficiency multiplies Q and U, and neither the
         angle nor the plate has any effect.
+    knee, slope
+        Only for the filter `counter_1_over_f`: the knee in Hz and the slope of each detector's
+        noise, whose power is ∝ 1 + (knee / f)^slope, (detectors,).
     """
 
     quats: Array
@@ -50,6 +53,8 @@ class Detectors:
     efficiency: Array
     weight: Array
     stokes: Array | None = None
+    knee: Array | None = None
+    slope: Array | None = None
 
     def some(self, rows: Array | slice) -> "Detectors":
         """Take some of the detectors.
@@ -99,13 +104,17 @@ class Block:
         The first sample of each sweep and the one after its last, int64, (sweeps, 2). Sweeps must
         not overlap, and samples outside them are not used.
     flags
-        Booleans, (detectors, samples). True leaves a sample out of both the fit and the map.
+        Booleans, (detectors, samples). True leaves a sample out of the map, and out of the filters
+        unless `filter_flags` are given.
     splits
         The split of the data that each sweep belongs to, as whole numbers (sweeps,), or one number
         for the whole block. Give it for every block, or for none.
     azimuth_range
         The least and the greatest azimuth of the scan in radians, (2,), over which the ground's
         Legendre polynomials are defined. By default, those of the unflagged samples.
+    filter_flags
+        Booleans, (detectors, samples): the samples that the filters do not use, if those are not
+        the `flags`. What a filter has fitted is subtracted from these samples too.
     """
 
     detectors: Detectors
@@ -117,15 +126,36 @@ class Block:
     flags: Array
     splits: Array | int | None = None
     azimuth_range: Array | None = None
+    filter_flags: Array | None = None
+
+
+def flag_sets(*blocks: Block) -> dict[str, list[Array]]:
+    """The one or two sets of flags of some blocks of one observation, by the name of the field."""
+    names = ["flags"] if blocks[0].filter_flags is None else ["flags", "filter_flags"]
+    return {name: [vars(block)[name] for block in blocks] for name in names}
+
+
+def some_rows(block: Block, rows: Array | slice) -> Block:
+    """With some of its detectors."""
+    flags: dict[str, Any] = {name: own[rows] for name, (own,) in flag_sets(block).items()}
+    return replace(block, detectors=block.detectors.some(rows), **flags)
+
+
+def unused(block: Block, span: slice = slice(None)) -> Array:
+    """(detectors, samples): those that neither the filters nor the map take."""
+    flags = block.flags[:, span]
+    return flags if block.filter_flags is None else flags & block.filter_flags[:, span]
 
 
 def with_witnesses(mapped: Block, witnesses: Block) -> Block:
     """The rows of two blocks of the same samples. A detector may be in both."""
     one, two = vars(mapped.detectors), vars(witnesses.detectors)
     rows = {name: np.concatenate([one[name], two[name]]) for name in one if one[name] is not None}
-    flags = np.concatenate([mapped.flags, witnesses.flags])
-    plane = WithWitnesses(**rows, witness=np.arange(len(flags)) >= len(mapped.flags))
-    return replace(mapped, detectors=plane, flags=flags)
+    flags: dict[str, Any] = {
+        name: np.concatenate(each) for name, each in flag_sets(mapped, witnesses).items()
+    }
+    plane = WithWitnesses(**rows, witness=np.arange(len(flags["flags"])) >= len(mapped.flags))
+    return replace(mapped, detectors=plane, **flags)
 
 
 def end_to_end(blocks: Sequence[Block]) -> Block:
@@ -136,8 +166,8 @@ def end_to_end(blocks: Sequence[Block]) -> Block:
     }
     starts = np.cumsum([0, *(len(one.time) for one in blocks[:-1])])
     sweeps = np.concatenate([one.sweeps + at for one, at in zip(blocks, starts, strict=True)])
-    flags = np.concatenate([one.flags for one in blocks], axis=1)
-    return replace(blocks[0], **joined, sweeps=sweeps, flags=flags, splits=None)
+    joined |= {name: np.concatenate(each, axis=1) for name, each in flag_sets(*blocks).items()}
+    return replace(blocks[0], **joined, sweeps=sweeps, splits=None)
 
 
 def is_unit(quats: Array) -> Array:
@@ -153,13 +183,13 @@ def roll(quat: Array) -> float:
 def pseudo_detectors(block: Block, *, on_sky: bool) -> Block:
     """With three rows in place of each detector, which read its I, Q and U."""
     count = len(block.flags)
-    rows = np.repeat(np.arange(count), 3)
-    plane = block.detectors.some(rows)
+    block = some_rows(block, np.repeat(np.arange(count), 3))
+    plane = block.detectors
     stokes = [INTENSITY, SKY_Q, SKY_U] if on_sky else [INTENSITY, PLANE_Q, PLANE_U]
     # Demodulated Q and U have twice the variance of I.
     weight = plane.weight * np.tile([1, 0.5, 0.5], count)
     plane = replace(plane, weight=weight, stokes=np.tile(stokes, count))
-    return replace(block, detectors=plane, flags=block.flags[rows])
+    return replace(block, detectors=plane)
 
 
 class Scan(Protocol):
