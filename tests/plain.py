@@ -2,6 +2,7 @@
 
 import healpy as hp
 import numpy as np
+from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
 
@@ -69,9 +70,10 @@ def _templates(block, one, good, used, lowest):
     if one["kind"] == "polynomial":
         x, columns = azimuth if one["abscissa"] == "azimuth" else block.time, []
         for start, stop in block.sweeps:
-            own = good & (np.arange(n) >= start) & (np.arange(n) < stop)
-            if own.any():
-                columns.append(legvander(_scaled(x, own) * own, one["order"]) * own[:, None])
+            inside = (np.arange(n) >= start) & (np.arange(n) < stop)
+            if (own := good & inside).any():
+                order = min(one["order"], own.sum() - 1)
+                columns.append(legvander(_scaled(x, own) * inside, order) * inside[:, None])
         return np.hstack(columns)
     if "order" in one:
         columns = legvander(_scaled(azimuth, used), one["order"])[:, lowest:]
@@ -86,13 +88,39 @@ def _templates(block, one, good, used, lowest):
     return np.hstack([columns * rightward, columns * ~rightward])
 
 
-def _highpass(signal, good, time, frequency, width=0):
-    index, f = np.arange(len(good)), np.fft.rfftfreq(len(good), time[1] - time[0])
+def _fourier(block, row, signal, good, one):
+    index, size = np.arange(len(good)), len(good)
+    while one["kind"] != "highpass" and pow(2 * 3 * 5 * 7 * 11 * 13, 30, size):
+        size += 1
+    f = np.fft.rfftfreq(size, block.time[1] - block.time[0])
+    if one["kind"] == "counter_1_over_f":
+        knee = one.get("knee") or block.detectors.knee[row]
+        gain = f ** one["slope"] / (f ** one["slope"] + knee ** one["slope"])
+    elif width := one.get("width"):
+        gain = np.sin(np.pi / 2 * np.clip((f - one["frequency"]) / width + 0.5, 0, 1)) ** 2
+    else:
+        gain = f >= one["frequency"]
     bridged = np.interp(index, index[good], signal[good])
-    gain = f >= frequency
-    if width:
-        gain = np.sin(np.pi / 2 * np.clip((f - frequency) / width + 0.5, 0, 1)) ** 2
-    return np.fft.irfft(np.fft.rfft(bridged) * gain, len(good))
+    return np.fft.irfft(np.fft.rfft(bridged, size) * gain, size)[: len(good)]
+
+
+def _lines_through_means(block, signal, good, width):
+    azimuth = np.unwrap(block.azimuth)
+    place = (azimuth + 2 * np.pi * (azimuth.min() < 0)) / np.radians(width)
+    bins = np.unique(place[good] // 1)
+    means = [signal[good & (place // 1 == one)].mean() for one in bins]
+    return make_interp_spline(bins + 0.5, means, k=1)(place) if len(bins) > 1 else means[0]
+
+
+def heeded(block, one):
+    """The samples that one line of `observer.filters` uses, or with None that the map does."""
+    usual = "none" if one and one.get("kind") == "counter_1_over_f" else "filter"
+    name = "map" if one is None else one.get("joint", [one])[0].get("flags", usual)
+    flags = block.flags if name == "map" or block.filter_flags is None else block.filter_flags
+    good = np.full(flags.shape, name == "none")
+    for start, stop in block.sweeps if name != "none" else ():
+        good[:, start:stop] = ~flags[:, start:stop]
+    return good
 
 
 def apply_filter(block, signal, good, one):
@@ -102,11 +130,14 @@ def apply_filter(block, signal, good, one):
         return
     members = one.get("joint", [one])
     lowest = sum(each["order"] + 1 for each in members if each["kind"] == "polynomial")
-    for row, own in zip(signal, good, strict=True):
+    for index, (row, own) in enumerate(zip(signal, good, strict=True)):
         if not own.any():
             continue
-        if one.get("kind") == "highpass":
-            row[:] = _highpass(row, own, block.time, one["frequency"], one.get("width", 0))
+        if one.get("kind") in ("highpass", "counter_1_over_f"):
+            row[:] = _fourier(block, index, row, own, one)
+            continue
+        if one.get("interpolate"):
+            row -= _lines_through_means(block, row, own, one["bin_width"])
             continue
         design = np.hstack([_templates(block, each, own, good.any(0), lowest) for each in members])
         row -= design @ np.linalg.lstsq(1.0 * design[own], row[own], rcond=1e-11)[0]
@@ -117,16 +148,14 @@ def filter_and_bin(observations, sky, filters, rcond=1e-2):
     npix = sky.shape[1]
     normal, binned = np.zeros((npix, 3, 3)), np.zeros((npix, 3))
     for block in observations:
-        good = np.zeros_like(block.flags)
-        for start, stop in block.sweeps:
-            good[:, start:stop] = ~block.flags[:, start:stop]
+        good = heeded(block, None)
         tracks = [pointing(block, row, hp.npix2nside(npix)) for row in range(len(good))]
         signal = np.array([(sky[:, pixels] * weights).sum(0) for pixels, weights in tracks])
         for one in filters:
             if callable(one):
                 signal = one(signal * good)
             else:
-                apply_filter(block, signal, good, one)
+                apply_filter(block, signal, heeded(block, one), one)
         for row, (pixels, weights) in enumerate(tracks):
             p, w = pixels[good[row]], weights.T[good[row]]
             weight = block.detectors.weight[row]

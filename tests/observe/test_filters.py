@@ -12,12 +12,15 @@ from running import ROOT, SMALL
 
 from modemix import InputError, write_pointing
 from modemix.config import parse_config
+from modemix.native.fourier import Convolution
+from modemix.native.vectors import LANES
 from modemix.observe.coverage import Coverage
 from modemix.observe.interface import MapSkies, Part, all_pixels
 from modemix.observe.kind import Setup
 from modemix.observe.timestream.filters import run
 from modemix.observe.timestream.kind import TimestreamKind
 from modemix.observe.timestream.observer import Timestream
+from modemix.observe.timestream.pointing_file import PointingFile
 from modemix.observe.timestream.scans.flight import Flight, FlightScan
 from modemix.observe.timestream.scans.ground import GroundScan, GroundSurvey
 from modemix.planning.cost import Costs, Rates, sizes_of
@@ -108,6 +111,73 @@ def test_each_filter_matches_a_plain_one(line):
 def test_any_chain_matches_plain_filters_in_its_order(seed, filters):
     scan = observations(seed)
     assert_close(observe(scan, filters)[0], plain.filter_and_bin(scan, SKIES[0], filters))
+
+
+def two_sets(seed=0):
+    """Some samples are only mapped, and some only filtered. One detector is only filtered."""
+    rng, blocks = np.random.default_rng(seed), Blocks()
+    for block in observations(seed):
+        unfitted = rng.random(block.flags.shape) < 0.1
+        unfitted[2, slice(*block.sweeps[1])] = block.flags[3] = True
+        plane = replace(block.detectors, knee=rng.uniform(1e-3, 4e-3, 4))
+        blocks.append(replace(block, detectors=plane, filter_flags=unfitted))
+    return blocks
+
+
+COUNTER = {"kind": "counter_1_over_f", "slope": 1.5}
+#: No sample lies on the edge of one of its bins.
+INTERPOLATED = {"kind": "ground", "bin_width": 7.13, "interpolate": True}
+MORE = [POLYNOMIAL, GROUND, BINS, PLATE, COMMON, HIGHPASS, COUNTER, INTERPOLATED]
+
+
+@settings(max_examples=20)
+@given(
+    st.integers(0, 2**31),
+    st.lists(
+        st.tuples(st.sampled_from(MORE), st.sampled_from(["filter", "map", "none"])),
+        min_size=1,
+        max_size=3,
+    ),
+)
+def test_each_filter_heeds_its_own_flags(seed, lines):
+    scan, filters = two_sets(seed), [line | {"flags": name} for line, name in lines]
+    assert_close(observe(scan, filters)[0], plain.filter_and_bin(scan, SKIES[0], filters))
+
+
+@pytest.mark.parametrize("order", [0, 3, 7])
+def test_one_polynomial_takes_two_sets_of_flags_without_timestreams(tmp_path, order):
+    write_pointing(tmp_path / "scan.h5", scan := two_sets())
+    filters = [POLYNOMIAL | {"order": order}]
+    whole = observer(PointingFile(tmp_path / "scan.h5"), filters)
+    assert not whole.makes_timestreams
+    expected = plain.filter_and_bin(scan, SKIES[0], filters)
+    assert_close(whole.observe(MapSkies(SKIES[:1]), PIXELS).T[0], expected)
+    normal = whole.bin_and_cover(whole.render(MapSkies(SKIES[:1])), 1, PIXELS)[1]
+    np.testing.assert_allclose(normal, whole.coverage.on(PIXELS), rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("line", [COMMON, COUNTER, INTERPOLATED], ids=str)
+def test_thin_samples_keep_both_sets_of_flags(tmp_path, line):
+    """Two copies of one observation: a sample of one half is then all of it, whichever it takes."""
+    write_pointing(tmp_path / "scan.h5", [block := two_sets()[0]] * 2)
+    filters, setup = [line, BINS], Setup("r", NSIDE, tmp_path)
+    kind = TimestreamKind(pointing=str(tmp_path / "scan.h5"), filters=filters, rcond=1e-2)
+    found = kind.part_observer(setup, Part(thin=2, key=(0,))).observe(MapSkies(SKIES[:1]), PIXELS)
+    assert_close(found.T[0], plain.filter_and_bin([block], SKIES[0], filters))
+
+
+@settings(max_examples=30)
+@given(st.integers(1, 3000), st.sampled_from([1, 2, 3, 4, 17]), st.integers(0, 20))
+def test_a_convolution_is_numpys_for_any_length(count, decimate, padding):
+    rng, size = np.random.default_rng(count), count * decimate
+    series = rng.normal(size=(2, max(1, size - padding), LANES)).astype(np.float32)
+    response, convolution = np.exp(7j * rng.random(size // 2 + 1)), Convolution(size, decimate)
+    expected = np.fft.irfft(np.fft.rfft(series, size, axis=1) * response[:, None], size, axis=1)
+    gain = convolution.gain(response)
+    found = convolution.filtered(convolution.modes(series), gain, count, decimated=True)
+    np.testing.assert_allclose(found, expected[:, ::decimate], atol=2e-5)
+    convolution.apply(series, gain)
+    np.testing.assert_allclose(series, expected[:, : series.shape[1]], atol=2e-5)
 
 
 def test_the_order_matters_and_a_joint_fit_is_neither_order():
@@ -207,6 +277,10 @@ def undefined(signal, block):
     return signal * np.nan
 def lonely(signal):
     return signal
+def pole(frequency):
+    return 1 / frequency
+def shorter(frequency):
+    return frequency[1:]
 """
 
 
@@ -245,6 +319,16 @@ def test_a_faulty_function_is_refused_before_any_job(tmp_path, python, name, cau
 
 
 @pytest.mark.parametrize(
+    ("name", "cause"),
+    [("pole", "inf at 0 Hz"), ("shorter", "for each frequency"), ("echo", r"take \(frequency\)")],
+)
+def test_a_faulty_gain_is_refused_before_any_job(tmp_path, python, name, cause):
+    line = {"kind": "fourier", "gain": python(name)["function"]}
+    with pytest.raises(InputError, match=f"observer.filters: .*{cause}"):
+        before_any_job(tmp_path, SMALL["observer"] | {"filters": [line]})
+
+
+@pytest.mark.parametrize(
     ("change", "filters", "cause"),
     [
         ({"plate": 0}, [{"joint": [GROUND, PLATE]}], "needs the dataset plate.*scan.h5"),
@@ -254,6 +338,7 @@ def test_a_faulty_function_is_refused_before_any_job(tmp_path, python, name, cau
         ({"time": "gap"}, [HIGHPASS], "evenly spaced"),
         ({}, [HIGHPASS | {"frequency": 0.05}], "Nyquist frequency, 0.04 Hz"),
         ({}, [GROUND | {"stokes": "QU"}, DEMODULATE], "not demodulated there"),
+        ({}, [COUNTER], "needs the dataset knee.*give the filter a knee"),
         ({"splits": "mixed"}, [GROUND], "observation 0 are in different splits"),
     ],
 )
@@ -286,6 +371,11 @@ def test_pointing_that_a_filter_cannot_take_is_refused(tmp_path, change, filters
         ({"filters": [{"joint": [GROUND, COMMON]}]}, "a line of its own"),
         ({"filters": [{"joint": [GROUND, BINS]}]}, "ground is in it twice"),
         ({"filters": [{"joint": [GROUND | {"trend": 1}, PLATE]}]}, "a joint fit has none"),
+        ({"filters": [GROUND | {"interpolate": True}]}, "means of bins alone"),
+        ({"filters": [BINS | {"prefilter": 1}]}, "Add interpolate"),
+        ({"filters": [{"joint": [INTERPOLATED, PLATE]}]}, "no least-squares fit"),
+        ({"filters": [{"joint": [BINS | {"flags": "map"}, PLATE]}]}, "one set of flags"),
+        ({"filters": [{"kind": "polynomial", "method": "quadrature"}]}, "abscissa: time"),
         ({"filters": [DEMODULATE] * 2}, "twice"),
         ({"filters": [GROUND], "order": 5}, "observer.order: filters are given too"),
     ],
@@ -354,3 +444,10 @@ def test_a_file_of_format_3_gives_its_maps():
     assert observer.scan.block(0).detectors.stokes.tolist() == [0, 3, 4]
     found = observer.observe(MapSkies(np.cos(np.arange(3 * 768.0)).reshape(1, 3, -1)), PIXELS)
     assert_close(found.T, np.load(folder / "expected.npz")["maps"])
+
+
+def test_a_file_of_format_4_gives_its_maps():
+    folder, line = ROOT / "tests/data/pointing-4", {"kind": "counter_1_over_f"}
+    scan = PointingFile(folder / "pointing.h5")
+    sky = np.cos(np.arange(3 * 768.0)).reshape(1, 3, -1)
+    assert_close(observe(scan, [POLYNOMIAL, line], sky), np.load(folder / "expected.npz")["maps"])

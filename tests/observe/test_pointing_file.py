@@ -130,8 +130,8 @@ def test_bad_samples_matter_only_where_they_are_used(path, name, value):
 
 def test_other_files_are_refused(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["version"] = 4
-    with pytest.raises(InputError, match="version is 4"):
+        file.attrs["version"] = 5
+    with pytest.raises(InputError, match="version is 5"):
         PointingFile(path)
     other = path.with_name("other.h5")
     with pytest.raises(InputError, match="no file"):
@@ -147,7 +147,8 @@ def test_other_files_are_refused(path):
 def test_a_file_has_the_lowest_version_that_holds_it(path):
     block = observation()
     demodulated = replace(block, detectors=replace(block.detectors, stokes=np.arange(5)))
-    for version, one in enumerate([block, replace(block, splits=1), demodulated], 1):
+    both = replace(demodulated, filter_flags=block.flags)
+    for version, one in enumerate([block, replace(block, splits=1), demodulated, both], 1):
         write_pointing(path, [one])
         with h5py.File(path) as file:
             assert file.attrs["version"] == version

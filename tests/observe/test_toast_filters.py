@@ -22,7 +22,7 @@ pytestmark = pytest.mark.xdist_group("toast filters")
 EXAMPLE = Path(__file__).parents[2] / "examples/observers/toast/pipeline.py"
 NSIDE = 16
 SKY = np.random.default_rng(0).normal(size=(3, 12 * NSIDE**2)).astype(np.float32)
-#: modemix has one set of flags for all filters.
+#: Those of the map, and so of the filters if the pointing has one set of flags.
 MASKS = {"shared_flag_mask": 15, "det_flag_mask": 7}
 CUBIC = {"kind": "polynomial", "order": 3, "abscissa": "time"}
 PLATE = {"kind": "plate", "harmonics": 8}
@@ -147,6 +147,19 @@ def test_operators_in_turn(simulated, names):
         operator(**MASKS).apply(data)
     expected = filter_and_bin(data, modulated())
     assert_same_map(expected, simulated[1], filters=[ours for _, ours in chain])
+
+
+def test_operators_with_their_own_masks(simulated, tmp_path):
+    """They use the turnarounds, but PolyFilter does not, and flags them for all that follow."""
+    data, names = scanned(simulated[0], modulated()), ["common", "ground", "poly", "plate"]
+    import_toast(data, tmp_path / "two.h5", filter_shared_flag_mask=1, filter_det_flag_mask=1)
+    for name in names:
+        OPERATORS[name][0]().apply(data)
+    expected, filters = filter_and_bin(data, modulated()), [OPERATORS[name][1] for name in names]
+    filters[2:] = [one | {"flags": "map"} for one in filters[2:]]
+    assert_same_map(expected, tmp_path / "two.h5", filters=filters)
+    with pytest.raises(AssertionError):
+        assert_same_map(expected, simulated[1], filters=filters)
 
 
 def demodulated(data, frame, **options):

@@ -7,3 +7,11 @@ def halved(signal, block):
 
 def doubled(signal, block):
     return signal * 2
+
+
+def half(frequency):
+    return 0.5
+
+
+def falling(frequency):
+    return 1 / (1 + frequency)

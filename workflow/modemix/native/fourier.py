@@ -16,7 +16,7 @@ from modemix.spectra import Array
 
 _HALF = LANES // 2
 #: Samples that stay in the cache through all the stages that are no longer.
-_CACHED = 2**17 // (4 * LANES)
+_CACHED = 2**18 // (4 * LANES)
 _CACHE_LINE = 16
 
 
@@ -88,8 +88,8 @@ def _by_fours(data: Array, count: int, turns: Array, inverse: bool) -> None:
             _put(data, at + 3 * step, r3, i3, turns, 6 * j + 4, inverse)
 
 
-@compiled("void(f4[::1], i8, i8, f4[::1], b1, f4[::1], f4[::1])", borrows=True)
-def _by_odds(
+@inlined
+def _by_odd(
     data: Array, radix: int, count: int, turns: Array, inverse: bool, roots: Array, pairs: Array
 ) -> None:
     """Inputs q and −q share their cosines and sines, as outputs r and −r do."""
@@ -118,6 +118,19 @@ def _by_odds(
                 (r1, r2), (i2, i1) = _sum_and_difference(ar, bi), _sum_and_difference(ai, br)
                 _put(data, at + (r + 1) * step, r1, i1, turns, low + 2 * r, inverse)
                 _put(data, at + (radix - 1 - r) * step, r2, i2, turns, high - 2 * r, inverse)
+
+
+@compiled("void(f4[::1], i8, i8, f4[::1], b1, f4[::1], f4[::1])", borrows=True)
+def _by_odds(
+    data: Array, radix: int, count: int, turns: Array, inverse: bool, roots: Array, pairs: Array
+) -> None:
+    """The loops over a constant radix are unrolled."""
+    if radix == 3:
+        _by_odd(data, 3, count, turns, inverse, roots, pairs)
+    elif radix == 5:
+        _by_odd(data, 5, count, turns, inverse, roots, pairs)
+    else:
+        _by_odd(data, radix, count, turns, inverse, roots, pairs)
 
 
 @compiled("void(f4[::1], i8[::1], f4[::1], b1)")
@@ -179,7 +192,8 @@ def _radices(size: int) -> list[int]:
             found.append(radix)
             size //= radix
         radix = {4: 2, 2: 3}.get(radix, radix + 2)
-    return found
+    # The first stages wait for memory, so they have time for the larger ones.
+    return sorted(found, reverse=True)
 
 
 def fast_size(count: int) -> int:
@@ -205,7 +219,8 @@ def _plan(size: int, decimate: int) -> tuple[Array, Array, Array]:
     return np.array(stages, np.int64).reshape(-1, 3), np.concatenate(turns).view(np.float32), modes
 
 
-def _room(tiles: int, size: int) -> Array:
+def room(tiles: int, size: int) -> Array:
+    """For series of this `size`, aligned so that no vector straddles a cache line."""
     raw = np.empty(tiles * size * LANES + _CACHE_LINE, np.float32)
     skip = -raw.ctypes.data % (4 * _CACHE_LINE) // 4
     return raw[skip : skip + tiles * size * LANES].reshape(tiles, size, LANES)
@@ -230,7 +245,7 @@ class Convolution:
 
     def modes(self, series: Array, factor: Array | None = None) -> Array:
         """The transform of the `series`, times a float32 `factor` for each sample if given."""
-        modes = _room(len(series), self.size)
+        modes = room(len(series), self.size)
         for given, out in zip(series, modes, strict=True):
             _padded(given.ravel(), self._turns[:0] if factor is None else factor, out.ravel())
             _transform(out.ravel(), self._stages, self._turns, False)
@@ -238,7 +253,7 @@ class Convolution:
 
     def apply(self, series: Array, gain: Array) -> None:
         """Filter the `series` in place."""
-        modes = series if series.shape[1] == self.size else _room(len(series), self.size)
+        modes = series if series.shape[1] == self.size else room(len(series), self.size)
         for given, own in zip(series, modes, strict=True):
             if modes is not series:
                 _padded(given.ravel(), self._turns[:0], own.ravel())
@@ -252,7 +267,7 @@ class Convolution:
         """The first `length` samples. With `decimated`, the `modes` are used up."""
         aliases = self._decimate if decimated else 1
         size = self.size // aliases
-        series = modes[:, :size] if decimated else _room(len(modes), size)
+        series = modes[:, :size] if decimated else room(len(modes), size)
         stages, turns, _ = _plan(size, self._decimate // aliases)
         for given, out in zip(modes, series, strict=True):
             _weighted(given.ravel(), gain, aliases, out.ravel())

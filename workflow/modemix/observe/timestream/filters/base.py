@@ -38,6 +38,11 @@ class Filter(Section):
         """The flags of the stretch that it is given."""
         return "map"
 
+    @property
+    def reads_flagged(self) -> bool:
+        """Whether it needs the sky on samples that both sets of flags leave out."""
+        return self.heeds == "none"
+
     #: Whether it takes flagged samples in too, and gives pseudo-detectors.
     demodulates: ClassVar[bool] = False
     #: Whether it only takes off something that it has found from all detectors.

@@ -33,9 +33,9 @@ class Chain:
             for one in filters
         ]
         self.demodulation = next((one for one in self.filters if one.demodulates), None)
-        self._heeds_none = any(one.heeds == "none" for one in self.filters)
+        self._throughout = any(one.reads_flagged for one in self.filters)
         #: Whether it needs the sky on flagged samples.
-        self.reads_flagged = self._heeds_none or self.demodulation is not None
+        self.reads_flagged = self._throughout or self.demodulation is not None
 
     @classmethod
     def of_order(cls, order: int | None, abscissa: str) -> "Chain":
@@ -57,7 +57,7 @@ class Chain:
     def coverage_dependencies(self) -> Any:
         """All that the coverage takes from it, or None: its weights, and the pixels it reads."""
         long = any(one.needs_observations for one in self.filters)
-        return [self.demodulation, "all samples", long] if self._heeds_none else self.demodulation
+        return [self.demodulation, "all samples", long] if self._throughout else self.demodulation
 
     @cached_property
     def _so_far(self) -> list[float]:
@@ -93,7 +93,7 @@ class Chain:
         return Units(scan, long, strictest.name if strictest else None, is_a_mean=is_a_mean)
 
     def stretch(self, block: Block) -> Stretch:
-        return Stretch(block, reads_flagged=self.reads_flagged, throughout=self._heeds_none)
+        return Stretch(block, reads_flagged=self.reads_flagged, throughout=self._throughout)
 
     def steps(self, stretch: Stretch) -> list[PreparedFilter]:
         """Each filter on one block. None at all if they leave no sample for the map."""

@@ -7,12 +7,14 @@ frequency, once that is multiplied by the carriers with which they were modulate
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from modemix.errors import InputError
 from modemix.grids import Healpix
 from modemix.native.fourier import Convolution, fast_size
+from modemix.observe.timestream.filters.coarse import CoarseConvolution
 from modemix.observe.timestream.filters.stretch import Passage, PreparedFilter, Stretch
 from modemix.observe.timestream.pointing import boresight_frame, point
 from modemix.observe.timestream.scans.scan import flag_sets, pseudo_detectors, roll
@@ -98,10 +100,18 @@ class Demodulation(PreparedFilter):
         band = firwin(_length(self._band[0]), self._band, pass_zero=False, fs=1)
         return response(firwin(_length(self._edge), self._edge, fs=1)), response(band)
 
+    def _convolution(self, response: Array) -> Convolution | CoarseConvolution:
+        stop = int(np.flatnonzero(response).max(initial=0)) + 1
+        if CoarseConvolution.is_faster(self._size, stop):
+            return CoarseConvolution(self.stretch.length, self._size, self._decimate, stop)
+        return Convolution(self._size, self._decimate)
+
     @cached_property
-    def _filters(self) -> tuple[Convolution, Array, Array]:
-        convolution, (low, band) = Convolution(self._size, self._decimate), self._responses()
-        return convolution, convolution.gain(low), convolution.gain(band)
+    def _filters(self) -> tuple[Any, ...]:
+        """A convolution with its low-pass and band-pass, and then one with its low-pass alone."""
+        low, band = self._responses()
+        wide, narrow = self._convolution(np.abs(low) + np.abs(band)), self._convolution(low)
+        return wide, wide.gain(low), wide.gain(band), narrow, narrow.gain(low)
 
     @cached_property
     def _frame(self) -> Array:
@@ -121,18 +131,16 @@ class Demodulation(PreparedFilter):
         return np.where(stretch.pointed, 2 * weights, 0).astype(np.float32)
 
     def on_detector(self, detector: int) -> Passage:
-        carriers, (convolution, low, band) = self._carriers(detector), self._filters
-        unpointed = np.flatnonzero(~self.stretch.pointed)
-
-        def lowpassed(modes: Array) -> Array:
-            return convolution.filtered(modes, low, self.after.length, decimated=True)
+        carriers, (wide, intensity, band, narrow, low) = self._carriers(detector), self._filters
+        unpointed, length = np.flatnonzero(~self.stretch.pointed), self.after.length
 
         def demodulate(signals: list[Array], tiles: slice) -> list[Array]:
             (signal,) = signals
             signal[:, unpointed] = 0
-            modes = convolution.modes(signal)
-            modulated = convolution.filtered(modes, band, self.stretch.length)
-            polarized = (lowpassed(convolution.modes(modulated, one)) for one in carriers)
-            return [lowpassed(modes), *polarized]
+            modes = wide.modes(signal)
+            modulated = wide.filtered(modes, band, self.stretch.length)
+            mixed = (narrow.modes(modulated, carrier) for carrier in carriers)
+            polarized = (narrow.filtered(one, low, length, decimated=True) for one in mixed)
+            return [wide.filtered(modes, intensity, length, decimated=True), *polarized]
 
         return demodulate

@@ -15,7 +15,7 @@ from pydantic import (
 
 from modemix.errors import InputError
 from modemix.observe.timestream.filters.base import Filter, StokesFilter, require_below_nyquist
-from modemix.observe.timestream.filters.stretch import FlagSet, PreparedFilter, Stretch
+from modemix.observe.timestream.filters.stretch import ByFlags, FlagSet, PreparedFilter, Stretch
 from modemix.settings import (
     Count,
     KeyProblem,
@@ -57,12 +57,12 @@ class HighPass(StokesFilter):
 
     def step(self, stretch: Stretch) -> PreparedFilter:
         from modemix.native.fourier import fast_size
-        from modemix.observe.timestream.filters.highpass import HighPassed, SlowModes
+        from modemix.observe.timestream.filters.highpass import SlowModes
 
         rate, n = self.checked(stretch).sample_rate(self.name), stretch.length
         size = fast_size(n) if self.pad else n
         slow_modes = SlowModes(n, size, self.frequency / rate, self.width / rate)
-        return HighPassed(stretch, self.chosen(stretch), slow_modes)
+        return ByFlags(stretch, self.chosen(stretch), slow_modes.on_flags)
 
 
 class Spectral(StokesFilter):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from modemix.native.compiled import compiled
 from modemix.native.fourier import fast_size
@@ -10,7 +11,7 @@ from modemix.native.vectors import LANES, add_scaled, item, load, store, widened
 from modemix.observe.timestream.filters.gaps import gaps_of
 from modemix.observe.timestream.filters.highpass import SlowModes
 from modemix.observe.timestream.filters.shapes import is_rightward
-from modemix.observe.timestream.filters.stretch import Operation, OwnFlagsStep, Stretch, leave
+from modemix.observe.timestream.filters.stretch import Operation, Stretch, leave
 from modemix.spectra import Array
 
 #: Samples at each end, whose means give the slope that is taken off before a high-pass.
@@ -30,8 +31,8 @@ def _add_to_bins(signal: Array, bins: Array, weights: Array, sums: Array) -> Non
                 total = zero
 
 
-@compiled("void(f4[:, :, ::1], i4[::1], f4[::1], f4[:, :, ::1], f4[:, :, ::1])")
-def _less_lines(signal: Array, left: Array, along: Array, nodes: Array, out: Array) -> None:
+@compiled("void(f4[:, :, ::1], i4[::1], f4[::1], f4[:, :, ::1])")
+def _subtract_lines(signal: Array, left: Array, along: Array, nodes: Array) -> None:
     """Each sample lies so far `along` from the node `left` to the next, or with −1 on no line."""
     n = len(left)
     for tile in range(len(signal)):
@@ -41,7 +42,7 @@ def _less_lines(signal: Array, left: Array, along: Array, nodes: Array, out: Arr
                 at, share = (tile * nodes.shape[1] + item(left, i)) * LANES, item(along, i)
                 value = add_scaled(value, share - np.float32(1), load(nodes, at, LANES))
                 value = add_scaled(value, -share, load(nodes, at + LANES, LANES))
-            store(out, (tile * n + i) * LANES, value)
+            store(signal, (tile * n + i) * LANES, value)
 
 
 def _segments(places: Array, nodes: Array) -> tuple[Array, Array]:
@@ -71,6 +72,30 @@ def _tapered(flags: Array, at_ends: int, at_flags: int) -> Array:
     return weights
 
 
+class _Prefilter:
+    """What a line and then a high-pass would take off, as the amplitudes of a few templates."""
+
+    def __init__(self, n: int, cutoff: float) -> None:
+        self._slow_modes = SlowModes(n, fast_size(n), cutoff, cutoff)
+        spreading, line = self._slow_modes.spreading, np.zeros((1, n, LANES), np.float32)
+        line[0, :, 0], line[0, :, 1] = 1, np.linspace(-0.5, 0.5, n)
+        self._line = self._slow_modes.spread(line)[0, :, :2]
+        points, kernels = len(self._line), spreading.weights.shape[1]
+        columns = np.tile(np.arange(kernels + 2) - 2, (n, 1))
+        columns[:, 2:] += spreading.cells[:, None]
+        values = np.hstack([line[0, :, :2], spreading.weights])
+        #: (samples, amplitudes).
+        self.templates = csr_array(
+            (values.ravel(), columns.ravel() + 2, np.arange(n + 1) * (kernels + 2)), (n, points + 2)
+        )
+
+    def amplitudes(self, signal: Array) -> Array:
+        ends, grid = max(1, min(_ENDS, signal.shape[1] // 2)), self._slow_modes.spread(signal)
+        rise = (signal[:, -ends:] - signal[:, :ends]).mean(axis=1)
+        line = np.stack([grid.sum(axis=1) / self._line[:, 0].sum(), rise], axis=1)
+        return np.concatenate([line, self._slow_modes.slow(grid - self._line @ line)], axis=1)
+
+
 @dataclass(frozen=True)
 class Binning:
     """How the means are taken."""
@@ -81,11 +106,10 @@ class Binning:
     tapers: tuple[int, int]  #: in samples: at the observation's ends, and beside flags
 
 
-class InterpolatedGround(OwnFlagsStep):
+class InterpolatedGround:
     """`place` is each sample's azimuth, in a unit that makes the bins' edges whole numbers."""
 
-    def __init__(self, stretch: Stretch, chosen: Array, place: Array, binning: Binning) -> None:
-        super().__init__(stretch, chosen)
+    def __init__(self, stretch: Stretch, place: Array, binning: Binning) -> None:
         n, self._binning = stretch.length, binning
         self._beyond = np.zeros(n, bool)
         if binning.count is not None:
@@ -99,21 +123,7 @@ class InterpolatedGround(OwnFlagsStep):
         rightward = is_rightward(stretch)
         sides = [~rightward & ~stretch.outside, rightward] if binning.by_direction else [True]
         self._sides = [np.where(side, left, -1).astype(np.int32) for side in sides]
-        cutoff = binning.prefilter
-        self._slow_modes = SlowModes(n, fast_size(n), cutoff, cutoff) if cutoff else None
-        self._ramp = np.zeros(n, np.int32), np.linspace(0, 1, n, dtype=np.float32)
-
-    def _prefiltered(self, signal: Array) -> Array:
-        if self._slow_modes is None:
-            return signal
-        n, ends = signal.shape[1], max(1, min(_ENDS, signal.shape[1] // 2))
-        total, copy = np.zeros((len(signal), 1, LANES)), np.empty_like(signal)
-        _add_to_bins(signal, self._ramp[0], np.ones(n, np.float32), total)
-        rise = (signal[:, -ends:] - signal[:, :ends]).mean(axis=1, keepdims=True)
-        line = (total / n + rise * [[-0.5], [0.5]]).astype(np.float32)
-        _less_lines(signal, *self._ramp, line, copy)
-        self._slow_modes(copy)
-        return copy
+        self._prefilter = _Prefilter(n, binning.prefilter) if binning.prefilter else None
 
     def _on_side(self, flags: Array, left: Array) -> Operation:
         weights = _tapered(flags | (left < 0), *self._binning.tapers)
@@ -127,14 +137,20 @@ class InterpolatedGround(OwnFlagsStep):
             before, along = _segments(np.arange(self._count), filled)
         one, other = filled[before], filled[np.minimum(before + 1, len(filled) - 1)]
         of_one, of_other = ((1 - along) / totals[one])[:, None], (along / totals[other])[:, None]
+        if prefilter := self._prefilter:
+            n = len(weights)
+            binning = csr_array((weights, self._bins, np.arange(n + 1)), (n, self._count))
+            in_bins = binning.T.tocsr().astype(np.float64) @ prefilter.templates
 
         def remove(signal: Array, tiles: slice) -> None:
             sums = np.zeros((len(signal), self._count, LANES))
-            _add_to_bins(self._prefiltered(signal), self._bins, weights, sums)
+            _add_to_bins(signal, self._bins, weights, sums)
+            if prefilter:
+                sums -= [in_bins @ tile for tile in prefilter.amplitudes(signal)]
             nodes = np.array(
                 of_one * sums[:, one] + of_other * sums[:, other], np.float32, order="C"
             )
-            _less_lines(signal, left, self._along, nodes, signal)
+            _subtract_lines(signal, left, self._along, nodes)
 
         return remove
 

@@ -10,17 +10,17 @@ from numpy.polynomial.legendre import legvander
 from modemix.native.vectors import LANES
 from modemix.observe.timestream.filters.fit_kernel import cut, project, subtract
 from modemix.observe.timestream.filters.gaps import bridge_within, gaps_of
-from modemix.observe.timestream.filters.stretch import Operation, OwnFlagsStep, Stretch
+from modemix.observe.timestream.filters.stretch import Operation, Stretch
 from modemix.observe.timestream.kernel import TEMPLATES
 from modemix.spectra import Array
 
 
-class Quadrature(OwnFlagsStep):
+class Quadrature:
     """Of `count` polynomials in the sample's index. The sums run over lines across the gaps."""
 
-    def __init__(self, stretch: Stretch, chosen: Array, count: int) -> None:
-        super().__init__(stretch, chosen)
-        sweeps, groups = stretch.sweeps, -(-count // TEMPLATES)
+    def __init__(self, stretch: Stretch, count: int) -> None:
+        self._sweeps = sweeps = stretch.sweeps
+        groups = -(-count // TEMPLATES)
         both = np.zeros((2, stretch.length, groups * TEMPLATES), np.float32)
         lengths = sweeps[:, 1] - sweeps[:, 0]
         for length in np.unique(lengths).tolist():
@@ -38,7 +38,7 @@ class Quadrature(OwnFlagsStep):
 
     def on_flags(self, flags: Array) -> Operation:
         gaps, bridged, ignored = [], np.zeros_like(flags), np.zeros_like(flags)
-        for start, stop in self.stretch.sweeps:
+        for start, stop in self._sweeps:
             if (own := flags[start:stop]).all():
                 ignored[start:stop] = True
             elif own.any():

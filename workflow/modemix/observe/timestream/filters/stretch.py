@@ -189,20 +189,21 @@ class RowStep(PreparedFilter):
         return passage
 
 
-class OwnFlagsStep(RowStep):
-    """A step that depends on the row only through its flags, and leaves one with none unflagged."""
+class ByFlags(RowStep):
+    """A step that `prepare` makes from a row's flags alone. A row that is all flagged is left."""
 
-    _latest: tuple[Array, Operation] | None = None
-
-    @abstractmethod
-    def on_flags(self, flags: Array) -> Operation:
-        """As `on_row`."""
+    def __init__(
+        self, stretch: Stretch, chosen: Array, prepare: Callable[[Array], Operation]
+    ) -> None:
+        super().__init__(stretch, chosen)
+        self._prepare = prepare
+        self._latest: tuple[Array, Operation] | None = None
 
     def on_row(self, row: int) -> Operation:
         flags, latest = self.stretch.flags(row), self._latest
         # The detectors of a pair, and the Q and U of one, often have the same flags.
         if latest is None or not np.array_equal(latest[0], flags):
-            self._latest = latest = flags, leave if flags.all() else self.on_flags(flags)
+            self._latest = latest = flags, leave if flags.all() else self._prepare(flags)
         return latest[1]
 
 

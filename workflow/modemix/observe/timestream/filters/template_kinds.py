@@ -13,7 +13,7 @@ from pydantic import (
 
 from modemix.observe.timestream.filters import shapes
 from modemix.observe.timestream.filters.base import StokesFilter, require_below_nyquist
-from modemix.observe.timestream.filters.stretch import PreparedFilter, Stretch
+from modemix.observe.timestream.filters.stretch import ByFlags, PreparedFilter, Stretch
 from modemix.settings import (
     Count,
     KeyProblem,
@@ -105,7 +105,7 @@ class Polynomial(Fitted):
             return super().step(stretch)
         from modemix.observe.timestream.filters.quadrature import Quadrature
 
-        return Quadrature(stretch, self.chosen(stretch), self.count)
+        return ByFlags(stretch, self.chosen(stretch), Quadrature(stretch, self.count).on_flags)
 
     @property
     def needs_observations(self) -> bool:
@@ -187,6 +187,10 @@ class Ground(Synchronous):
         return "interpolate" if self.interpolate else None
 
     @property
+    def reads_flagged(self) -> bool:
+        return super().reads_flagged or self.prefilter is not None
+
+    @property
     def slowness(self) -> float:
         return super().slowness + (3 * (1 + self.by_direction) if self.prefilter else 0)
 
@@ -216,7 +220,8 @@ class Ground(Synchronous):
         tapers = round(self.taper_ends * rate), round(self.taper_flags * rate)
         cutoff = self.prefilter and self.prefilter / rate
         binning = Binning(self.bins, self.by_direction, cutoff, tapers)
-        return InterpolatedGround(stretch, self.chosen(stretch), self._in_bins(stretch), binning)
+        ground = InterpolatedGround(stretch, self._in_bins(stretch), binning)
+        return ByFlags(stretch, self.chosen(stretch), ground.on_flags)
 
     def add_to(self, found: shapes.Shapes, stretch: Stretch) -> None:
         if self.order is not None:
