@@ -180,6 +180,13 @@ def test_a_convolution_is_numpys_for_any_length(count, decimate, padding):
     np.testing.assert_allclose(series, expected[:, : series.shape[1]], atol=2e-5)
 
 
+def test_a_count_of_bins_spans_the_scans_range():
+    edges = np.radians(7.13 * np.array([35, 65]))
+    scan = Blocks([replace(observations()[0], azimuth_range=edges)])
+    expected = plain.filter_and_bin(scan, SKIES[0], [BINS | {"bin_width": 7.13}])
+    assert_close(observe(scan, [{"kind": "ground", "bins": 30}])[0], expected)
+
+
 def test_the_order_matters_and_a_joint_fit_is_neither_order():
     chains = [GROUND, POLYNOMIAL], [POLYNOMIAL, GROUND], [{"joint": [POLYNOMIAL, GROUND]}]
     one, other, joint = (observe(observations(), filters) for filters in chains)

@@ -12,6 +12,7 @@ from running import ROOT
 
 import modemix
 from modemix import InputError, import_sotodlib
+from modemix.native.fourier import fast_size
 from modemix.observe.interface import MapSkies, all_pixels
 from modemix.observe.timestream.kind import TimestreamKind
 from modemix.observe.timestream.observer import Timestream
@@ -214,8 +215,6 @@ def test_the_mean_is_nearest_to_a_median_common_mode(tmp_path):
 
 
 def test_the_padded_length_is_sotodlibs():
-    from modemix.native.fourier import fast_size
-
     for count in [*range(2, 40), *np.random.default_rng(0).integers(10**6, size=10).tolist()]:
         assert fast_size(count) == fft_ops.find_superior_integer(count)
 

@@ -198,7 +198,7 @@ def _radices(size: int) -> list[int]:
 
 def fast_size(count: int) -> int:
     """The least length from `count` on that has no prime factor above 13."""
-    sizes = np.ones(1, np.int64)
+    sizes: Array = np.ones(1, np.int64)
     for prime in (2, 3, 5, 7, 11, 13):
         sizes = np.outer(sizes, prime ** np.arange(np.log(2 * count) // np.log(prime) + 1))
         sizes = sizes[sizes <= 2 * count]

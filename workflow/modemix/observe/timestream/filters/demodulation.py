@@ -72,12 +72,11 @@ class Demodulation(PreparedFilter):
         self._width = width and width / stretch.sample_rate("demodulate")
         kept, reach = np.arange(0, n, decimate), 0 if width else _length(self._edge)
         ends = (kept < reach) | (kept >= n - reach)
-        fewer = replace(
-            block,
-            sweeps=-(-stretch.sweeps // decimate),
+        fields: dict[str, Any] = {
             **{name: own[:, ::decimate] | ends for name, (own,) in flag_sets(block).items()},
             **{name: vars(block)[name][kept] for name in ("boresight", "plate", "azimuth", "time")},
-        )
+        }
+        fewer = replace(block, sweeps=-(-stretch.sweeps // decimate), **fields)
         fewer = pseudo_detectors(fewer, on_sky=on_sky)
         self.after = Stretch(fewer, throughout=stretch.throughout, streams=3)
         # With so much padding an FIR filter does not wrap, and decimation is a sum of aliases.

@@ -178,7 +178,7 @@ class Demodulate(Filter):
 
     @property
     def slowness(self) -> float:
-        return 30
+        return 40
 
     def held(self, rows: int, length: int) -> tuple[int, int]:
         return (2000 + 3 * rows // self.decimate) * length, 0

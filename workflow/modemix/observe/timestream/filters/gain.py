@@ -6,8 +6,9 @@ from functools import lru_cache
 import numpy as np
 
 from modemix.native.fourier import Convolution, fast_size
-from modemix.observe.timestream.filters.gaps import bridge, gaps_of
+from modemix.observe.timestream.filters.gaps import bridge
 from modemix.observe.timestream.filters.stretch import Operation, RowStep, Stretch, leave
+from modemix.observe.timestream.scans.scan import ranges_of
 from modemix.spectra import Array
 
 
@@ -36,7 +37,11 @@ class Gain(RowStep):
     def on_row(self, row: int) -> Operation:
         if (flags := self.stretch.flags(row)).all():
             return leave
-        gaps, gain, convolution = gaps_of(flags), self._gain(*self._numbers[row]), self._convolution
+        gaps, gain, convolution = (
+            ranges_of(flags),
+            self._gain(*self._numbers[row]),
+            self._convolution,
+        )
 
         def apply(signal: Array, tiles: slice) -> None:
             bridge(signal, gaps)

@@ -1,15 +1,8 @@
 """Straight lines across flagged samples, for the filters that cannot leave any out."""
 
-import numpy as np
-
 from modemix.native.compiled import compiled
 from modemix.native.vectors import LANES, add_scaled, load, store, zeros_like
 from modemix.spectra import Array
-
-
-def gaps_of(flags: Array) -> Array:
-    """The start and the stop of each run of flagged samples."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 
 @compiled("void(f4[:, :, ::1], i8[:, ::1], i8, i8)")

@@ -10,9 +10,10 @@ import numpy as np
 from modemix.native.vectors import LANES
 from modemix.observe.timestream.filters.coarse import Spreading
 from modemix.observe.timestream.filters.fit_kernel import cut_at_changes, project, subtract
-from modemix.observe.timestream.filters.gaps import bridge, gaps_of
+from modemix.observe.timestream.filters.gaps import bridge
 from modemix.observe.timestream.filters.stretch import Operation
 from modemix.observe.timestream.kernel import TEMPLATES
+from modemix.observe.timestream.scans.scan import ranges_of
 from modemix.spectra import Array
 
 #: Points of the grid in a period of the fastest mode that changes.
@@ -55,7 +56,7 @@ class SlowModes:
         return grid
 
     def on_flags(self, flags: Array) -> Operation:
-        gaps = gaps_of(flags)
+        gaps = ranges_of(flags)
 
         def apply(signal: Array, tiles: slice) -> None:
             bridge(signal, gaps)

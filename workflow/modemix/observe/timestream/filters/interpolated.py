@@ -8,10 +8,10 @@ from scipy.sparse import csr_array
 from modemix.native.compiled import compiled
 from modemix.native.fourier import fast_size
 from modemix.native.vectors import LANES, add_scaled, item, load, store, widened, zeros_like
-from modemix.observe.timestream.filters.gaps import gaps_of
 from modemix.observe.timestream.filters.highpass import SlowModes
 from modemix.observe.timestream.filters.shapes import is_rightward
 from modemix.observe.timestream.filters.stretch import Operation, Stretch, leave
+from modemix.observe.timestream.scans.scan import ranges_of
 from modemix.spectra import Array
 
 #: Samples at each end, whose means give the slope that is taken off before a high-pass.
@@ -59,7 +59,7 @@ def _tapered(flags: Array, at_ends: int, at_flags: int) -> Array:
         return np.sin(np.linspace(0, np.pi / 2, count), dtype=np.float32) ** 2
 
     rise = rising(at_flags)
-    for start, stop in gaps_of(flags).tolist() if at_flags else ():
+    for start, stop in ranges_of(flags).tolist() if at_flags else ():
         # A taper that would pass an end of the observation leaves out all up to that end.
         weights[max(0, start - at_flags) : start] *= rise[::-1] if start >= at_flags else 0
         if stop < n:

@@ -9,9 +9,10 @@ from numpy.polynomial.legendre import legvander
 
 from modemix.native.vectors import LANES
 from modemix.observe.timestream.filters.fit_kernel import cut, project, subtract
-from modemix.observe.timestream.filters.gaps import bridge_within, gaps_of
+from modemix.observe.timestream.filters.gaps import bridge_within
 from modemix.observe.timestream.filters.stretch import Operation, Stretch
 from modemix.observe.timestream.kernel import TEMPLATES
+from modemix.observe.timestream.scans.scan import ranges_of
 from modemix.spectra import Array
 
 
@@ -31,8 +32,8 @@ class Quadrature:
             weights[:, 0] = 1 / length
             for start, stop in sweeps[lengths == length]:
                 both[:, start:stop, :count] = weights, shapes
-        both = both.reshape(2, stretch.length, groups, TEMPLATES).transpose(0, 2, 1, 3)
-        self._weights, self._shapes = np.ascontiguousarray(both)
+        grouped = both.reshape(2, stretch.length, groups, TEMPLATES).transpose(0, 2, 1, 3)
+        self._weights, self._shapes = np.ascontiguousarray(grouped)
         self._amplitudes = groups * TEMPLATES * len(sweeps)
         self._pieces = cut(sweeps[:, 0], sweeps[:, 1], groups * TEMPLATES * np.arange(len(sweeps)))
 
@@ -42,7 +43,7 @@ class Quadrature:
             if (own := flags[start:stop]).all():
                 ignored[start:stop] = True
             elif own.any():
-                gaps.append((start + gaps_of(own), start, stop - 1))
+                gaps.append((start + ranges_of(own), start, stop - 1))
                 bridged[start:stop] = own
         samples = np.flatnonzero(bridged)
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.observe.timestream.pointing_file import write_pointing
-from modemix.observe.timestream.scans.scan import Block, Detectors, pseudo_detectors
+from modemix.observe.timestream.scans.scan import Block, Detectors, pseudo_detectors, ranges_of
 from modemix.spectra import Array
 
 log = logging.getLogger("modemix")
@@ -88,10 +88,14 @@ def import_sotodlib(
             weight = one.weights(weights)
             if len(unweighted := unweighted | {weight is None}) > 1:
                 raise one.problem("only some observations have weights. Give them as weights.")
-            noise = (one.numbers(*given) for given in ((knee, "knee"), (slope, "slope")))
-            block = one.block(
-                weight, *noise, cuts, filter_flags, splits, sight, exclude_turnarounds
+            block = one.block(sight, cuts, filter_flags, exclude_turnarounds)
+            plane = replace(
+                block.detectors,
+                weight=block.detectors.weight if weight is None else weight,
+                knee=one.numbers(knee, "knee"),
+                slope=one.numbers(slope, "slope"),
             )
+            block = replace(block, detectors=plane, splits=one.split(splits))
             yield pseudo_detectors(block, on_sky=False) if demodulated else block
         if True in unweighted:
             log.warning(
@@ -101,10 +105,6 @@ def import_sotodlib(
             )
 
     write_pointing(path, blocks())
-
-
-def _ranges(mask: Array) -> Array:
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 @dataclass(frozen=True)
@@ -204,7 +204,7 @@ class _Observation:
         """Those of `subscan_polyfilter`, which adds one before the first and after the last."""
         left, right = map(self._shared, _DIRECTIONS)
         scans = [(left | right) & ~self._shared("turnarounds")] if exclude_turnarounds else []
-        inner = np.concatenate([_ranges(one) for one in scans or (left, right)])
+        inner = np.concatenate([ranges_of(one) for one in scans or (left, right)])
         if not len(inner):
             raise self.problem("left_scan and right_scan hold no sample. Leave it out.")
         inner = inner[np.argsort(inner[:, 0])]
@@ -244,15 +244,12 @@ class _Observation:
 
     def block(
         self,
-        weight: Array | None,
-        knee: Array | None,
-        slope: Array | None,
+        sight: Source | None,
         cuts: Source | list[str] | None,
         filter_flags: Source | list[str] | None,
-        splits: int | Source | None,
-        sight: Source | None,
         exclude_turnarounds: bool,
     ) -> Block:
+        """With equal weights."""
         plate, time = self.find("hwp_angle"), np.asarray(self.manager.timestamps, np.float64)
         projection = self._projection(sight, plate is not None)
         gain, efficiency = np.asarray(projection.fp.resps, np.float64).T
@@ -263,29 +260,27 @@ class _Observation:
             np.roll(np.array(one, np.float64).reshape(-1, 4), -1, axis=1)
             for one in (projection.fp.quats, projection.sight.Q)
         )
-        weight = np.ones(len(quats)) if weight is None else weight
         flags = self.flags(self._usual_cuts() if cuts is None else cuts, "cuts")
         unfitted = self.flags([] if filter_flags is None else filter_flags, "filter_flags")
         azimuth = np.asarray(self.manager.boresight.az, np.float64)
         ends = np.array([np.nanmin(azimuth), np.nanmax(azimuth)])
         return Block(
-            detectors=Detectors(quats, 0 * gain, efficiency, weight, knee=knee, slope=slope),
+            detectors=Detectors(quats, np.zeros(len(quats)), efficiency, np.ones(len(quats))),
             boresight=boresight,
             plate=np.zeros(len(time)) if plate is None else np.asarray(plate, np.float64),
             azimuth=azimuth,
             time=time,
             sweeps=self._sweeps(flags, exclude_turnarounds),
             flags=flags,
-            splits=self._split(splits),
             azimuth_range=ends if 0 < ends[1] - ends[0] <= 2 * np.pi else None,
             filter_flags=None if np.array_equal(unfitted, flags) else unfitted,
         )
 
-    def _split(self, splits: int | Source | None) -> Any:
+    def split(self, splits: int | Source | None) -> int | None:
         if isinstance(splits, int | np.integer):
             if splits < 2:
                 raise InputError(f"splits: it is {splits}. Give 2 or more, or leave it out.")
-            return self.index % splits
+            return self.index % int(splits)
         if splits is None:
             return None
         label = np.asarray(self.take(splits, "splits"))

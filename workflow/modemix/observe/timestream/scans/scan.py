@@ -147,6 +147,11 @@ def unused(block: Block, span: slice = slice(None)) -> Array:
     return flags if block.filter_flags is None else flags & block.filter_flags[:, span]
 
 
+def ranges_of(mask: Array) -> Array:
+    """The start and the stop of each run of True."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
 def with_witnesses(mapped: Block, witnesses: Block) -> Block:
     """The rows of two blocks of the same samples. A detector may be in both."""
     one, two = vars(mapped.detectors), vars(witnesses.detectors)
