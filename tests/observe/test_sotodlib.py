@@ -307,7 +307,7 @@ def test_sotodlib_as_the_reference_leaves_the_stand_in_as_it_is(tmp_path, monkey
     example.write_pointing(example.simulated(), tmp_path / "scan.h5")
     settings = CONFIG | {"check_observer": False, "realizations": 1}
     settings["observer"] = CONFIG["observer"] | {"pointing": str(tmp_path / "scan.h5")}
-    settings["reference"] = CONFIG["reference"] | {"realizations": 2}
+    settings["reference"] = CONFIG["reference"] | {"realizations": 3}
     found, cl = modemix.measure(settings)["150x150"], modemix.lcdm()
     correction = found["binned"].apply(cl) / found["uncorrected/binned"].apply(cl) - 1
     print(correction[1:3])

@@ -3,6 +3,9 @@
 from reruns.bases import AGAIN, BASES, COLUMNS, LEAN, NOTHING, OBSERVATION, SCAN, flight
 from running import FLIGHT, ROOT
 
+# Kinds are loaded on first use, and only those that are loaded can be asked for their keys.
+import modemix.observe.timestream.filters.fourier_kinds  # noqa: F401
+
 OWN = f"{ROOT}/tests/reruns/own_filters.py"
 SURVEY = {"detectors": 2, "field_of_view": 2, "scan_speed": 0.1}
 SURVEY |= {"sample_rate": 0.1, "plate_frequency": 0.009}

@@ -85,7 +85,8 @@ class Demodulation(PreparedFilter):
     def _responses(self) -> tuple[Array, Array]:
         """Of the low-pass and of the band-pass, at the frequencies of a real FFT."""
         if self._width:
-            frequency = np.fft.rfftfreq(self._size)
+            # sotodlib takes n samples to last n − 1 steps, which decides how much T leaks in.
+            frequency = np.fft.rfftfreq(self._size, 1 - 1 / self.stretch.length)
             low, start, stop = (
                 _below(frequency, edge, self._width) for edge in (self._edge, *self._band)
             )

@@ -117,7 +117,7 @@ class InterpolatedGround:
         counted = np.floor(place[stretch.used & ~self._beyond])
         low, high = (counted.min(), counted.max()) if len(counted) else (0, 0)
         self._count = max(2, int(high - low) + 1)
-        self._bins = np.clip(place - low, 0, self._count - 1).astype(np.int32)
+        self._bins = np.clip(np.floor(place) - low, 0, self._count - 1).astype(np.int32)
         left, along = _segments(place - low - 0.5, np.arange(self._count))
         self._along = along.astype(np.float32)
         rightward = is_rightward(stretch)

@@ -79,8 +79,9 @@ def azimuth_in_bins(stretch: Stretch, width: float | None, count: int | None) ->
         whole, rest = np.divmod(azimuth, width or 1)
         return np.asarray(whole + np.minimum(rest / (width or 1), 1 - _ROUNDING))
     place = (azimuth - low) / (high - low or 1) * count
-    # The range's ends belong to it, whatever the rounding.
-    inside = np.clip(place, 0, count - _ROUNDING)
+    # A sample on an edge is in the bin that NumPy's histogram gives it, whatever the rounding.
+    bins = np.digitize(azimuth, np.linspace(low, high, count + 1)[1:-1])
+    inside = np.clip(place, bins, bins + 1 - _ROUNDING)
     return np.where(np.abs(place - inside) < 2 * _ROUNDING, inside, place)
 
 
