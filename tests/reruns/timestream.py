@@ -3,6 +3,9 @@
 from reruns.bases import AGAIN, BASES, COLUMNS, LEAN, NOTHING, OBSERVATION, SCAN, flight
 from running import FLIGHT, ROOT
 
+# Kinds are loaded on first use, and only those that are loaded can be asked for their keys.
+import modemix.observe.timestream.filters.fourier_kinds  # noqa: F401
+
 OWN = f"{ROOT}/tests/reruns/own_filters.py"
 SURVEY = {"detectors": 2, "field_of_view": 2, "scan_speed": 0.1}
 SURVEY |= {"sample_rate": 0.1, "plate_frequency": 0.009}
@@ -14,6 +17,9 @@ FILTERS = {
     "polynomial": {"kind": "polynomial", "order": 1},
     "common_mode": {"kind": "common_mode", "stokes": "I"},
     "highpass": {"kind": "highpass", "frequency": 1e-4},
+    "lines": {"kind": "ground", "bins": 9, "interpolate": True},
+    "counter": {"kind": "counter_1_over_f", "knee": 1e-4, "slope": 2},
+    "fourier": {"kind": "fourier", "gain": f"{OWN}:half"},
     "python": {"kind": "python", "function": f"{OWN}:halved"},
 }
 BASES["filters"] = LEAN | {"observer": {"survey": SURVEY, "filters": list(FILTERS.values())}}
@@ -75,6 +81,8 @@ ROWS = {
     "TimestreamKind.filters": ("flight", {"observer": {"filters": ["polynomial"]}}, NOTHING),
     "Joint.joint": line("joint"),
     "StokesFilter.stokes": line("polynomial", stokes="QU"),
+    "StokesFilter.flags": line("polynomial", flags="map"),
+    "Polynomial.method": line("polynomial", abscissa="time", method="quadrature"),
     "Polynomial.kind": line("polynomial"),
     "Polynomial.order": line("polynomial", order=2),
     "Polynomial.abscissa": line("polynomial", abscissa="time"),
@@ -84,12 +92,25 @@ ROWS = {
     "Ground.order": line("ground", order=4),
     "Ground.bin_width": line("joint", joint=[{"kind": "ground", "bin_width": 9}, "plate"]),
     "Ground.by_direction": line("ground", by_direction=True),
+    "Ground.bins": line("lines", bins=8),
+    "Ground.interpolate": line("lines", interpolate=False),
+    "Ground.prefilter": line("lines", prefilter=1e-4),
+    "Ground.taper_ends": line("lines", taper_ends=100),
+    "Ground.taper_flags": line("lines", taper_flags=100),
     "Plate.kind": line("plate"),
     "Plate.harmonics": line("plate", harmonics=3),
     "CommonMode.kind": line("common_mode"),
     "HighPass.kind": line("highpass"),
     "HighPass.frequency": line("highpass", frequency=2e-4),
     "HighPass.width": line("highpass", width=1e-4),
+    "HighPass.pad": line("highpass", pad=True),
+    "Spectral.flags": line("counter", flags="map"),
+    "CounterOneOverF.kind": line("counter"),
+    "CounterOneOverF.knee": line("counter", knee=2e-4),
+    "CounterOneOverF.slope": line("counter", slope=1),
+    "Fourier.kind": line("fourier", COVERED),
+    "Fourier.gain": line("fourier", gain=f"{OWN}:falling"),
+    "Demodulate.width": line("demodulate", COVERED, width=1e-3),
     "Demodulate.kind": ("survey", {"observer": {"filters": ["demodulate", "polynomial"]}}, COVERED),
     "Demodulate.frame": line("demodulate", COVERED, frame="sky"),
     "Demodulate.lowpass": line("demodulate", COVERED, lowpass=0.9),
