@@ -35,6 +35,7 @@ docs: setup
 bench: setup
 	.venv/bin/python benchmarks/reobserve.py
 	.venv/bin/python benchmarks/filters.py
+	.venv/bin/python benchmarks/sotodlib_chain.py
 	.venv/bin/python benchmarks/transforms.py
 	.venv/bin/python benchmarks/master.py
 	.venv/bin/python benchmarks/car.py
@@ -45,6 +46,8 @@ bench: setup
 	.venv/bin/python benchmarks/precision.py
 	.venv/bin/python benchmarks/covariance.py
 	.venv/bin/python benchmarks/goodness.py
+	.venv/bin/python benchmarks/null_tests.py
+	.venv/bin/python benchmarks/with_planck.py
 	.venv/bin/python benchmarks/aliasing.py
 	.venv/bin/python benchmarks/reference.py
 	.venv/bin/python benchmarks/thinning.py

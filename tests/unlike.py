@@ -4,7 +4,8 @@ import healpy as hp
 import numpy as np
 
 GAINS = {0: 0.7, 1: 1.2}
-#: The turn of the polarization, twice its angle, and the leakage from T into Q.
+WMAP_MASK = "/usr/share/healpy/test/data/wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits"
+#: Twice the angle by which the polarization is turned.
 TURN = 0.3
 
 
@@ -22,7 +23,14 @@ def turned(maps, receiver):
     )
 
 
-def less_ring_means(maps, receiver):
-    nside = hp.npix2nside(maps.shape[-1])
+def less_ring_means(maps, receiver, used=1):
+    """The means are of the pixels that are `used`."""
+    nside, used = hp.npix2nside(maps.shape[-1]), np.broadcast_to(used, maps.shape[-1])
     starts, lengths, *_ = hp.ringinfo(nside, np.arange(1, 4 * nside))
-    return maps - np.repeat(np.add.reduceat(maps, starts, axis=-1) / lengths, lengths, axis=-1)
+    sums, counts = (np.add.reduceat(one, starts, axis=-1) for one in (maps * used, used))
+    return maps - np.repeat(sums / np.maximum(counts, 1), lengths, axis=-1)
+
+
+def beside_the_galaxy(maps, receiver):
+    """As real filters do, it does not spread the Galaxy along the rings."""
+    return less_ring_means(maps, receiver, hp.read_map(WMAP_MASK, dtype=float))

@@ -192,8 +192,8 @@ def test_copies_of_a_split_are_named(folder, tmp_path):
     with pytest.raises(InputError, match=r"copy1\.fits is an identical copy of .*150-0\.fits"):
         warnings([*paths[:3], str(tmp_path / "copy1.fits")])
     assert any("all identical copies" in text for text in warnings(f"{tmp_path}/copy?.fits"))
-    with pytest.raises(InputError, match="at least 4"):
-        warnings(paths[:3])
+    with pytest.raises(InputError, match="one map has no spectrum"):
+        warnings(paths[:1])
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import unlike
 from astropy import units
-from astropy.io import fits
 from pixell import curvedsky, enmap
 from running import SMALL, build
 
@@ -119,10 +118,9 @@ def test_wmaps_cross_spectrum_comes_back_through_a_filter(healpy_data, tmp_path)
     """V and W as one map each, and V less the mean of each ring."""
     folder, found = healpy_data / "test/data", {}
     v, w = (folder / f"wmap_band_iqumap_r9_7yr_{band}_v4_udgraded32.fits" for band in "VW")
-    filtered = unlike.less_ring_means(hp.read_map(v, dtype=float), "")
+    filtered = unlike.beside_the_galaxy(hp.read_map(v, dtype=float), "")
     hp.write_map(tmp_path / "v.fits", filtered, column_units="mK", coord="G")
-    assert "COORDSYS" not in fits.getheader(w, 1)
-    observer = {"kind": "python", "function": f"{unlike.__file__}:less_ring_means"}
+    observer = {"kind": "python", "function": f"{unlike.__file__}:beside_the_galaxy"}
     for name, (path, own) in {
         "plain": (v, "identity"),
         "filtered": (tmp_path / "v.fits", observer),
@@ -130,7 +128,7 @@ def test_wmaps_cross_spectrum_comes_back_through_a_filter(healpy_data, tmp_path)
         given = SMALL | {
             "nside": 32,
             "frame": "galactic",
-            "mask": str(folder / "wmap_temperature_analysis_mask_r9_7yr_v4_udgraded32.fits"),
+            "mask": unlike.WMAP_MASK,
             "bins": [6, 16, 26, 36, 46, 56],
             # The maps have an offset, which the mask would spread to all multipoles.
             "estimator": {"subdipole": True, "theta_max": 120, "sigma": 60},
@@ -147,11 +145,6 @@ def test_wmaps_cross_spectrum_comes_back_through_a_filter(healpy_data, tmp_path)
         }
         found[name] = modemix.read_bandpowers(build(tmp_path / name, given).bandpowers.output())
     plain, through = found["plain"], found["filtered"]
-    print(
-        ((through.cl - plain.cl) / through.total_error)[1, 0],
-        (through.observed / plain.observed)[1, 0],
-        ((plain.cl - plain.predict(plain.fiducial)) / plain.total_error)[1, 0],
-    )
     assert (np.abs(through.cl - plain.cl)[1, 0] < through.total_error[1, 0]).all()
     assert (through.observed < plain.observed)[1, 0].all()
     assert np.abs((plain.cl - plain.predict(plain.fiducial)) / plain.total_error)[1, 0].max() < 3

@@ -179,7 +179,10 @@ NAMED = {"a": ["0.fits", "1.fits"], "b": ["2.fits"]}
         ({"data": {"simulate": {}}}, "data.simulate: it needs one observer for all"),
         ({"reference": {"observer": "identity"}}, "reference: it needs one observer for all"),
         ({"receivers": receivers(a={}, b={"band": "a", "observer": "identity"})}, "co-added"),
-        ({"receivers": receivers(a={"observer": {"kind": "maps", "template": "{sky}.fits"}})}, "Make that the config's"),
+        (
+            {"receivers": receivers(a={"observer": {"kind": "maps", "template": "{sky}.fits"}})},
+            "Make that the config's",
+        ),
         ({"receivers": receivers(a={"observer": TWO, "reobserve_data": True})}, "all your data"),
         ({"both_orders": True, "cross_inputs": "geometric_mean"}, "both_orders"),
         (

@@ -33,6 +33,10 @@ def bandpass(**change):
     return receiver(bandpass={"path": str(BANDPASSES / "model.fits")} | change)
 
 
+BASES["split"] = BASES["splits"] | {
+    "observer": {"kind": "python", "function": f"{leaky.__file__}:by_split", "splits": 4},
+    "data": {"splits": {"150": SPLITS[:4]}, "split_skies": 16},
+}
 BASES["bandpass"] = BASES["splits"] | bandpass()
 JUDGED = "refine average matrix report"
 ROWS = {
@@ -209,6 +213,12 @@ ROWS = {
             ("frame", "equatorial", f"weigh {ANALYSIS}"),
         )
     },
+    "Receiver.observer": ("python", receiver(observer="identity"), f"weigh {ANALYSIS}"),
+    "Receiver.reobserve_data": ("splits", receiver(reobserve_data=True), DATA),
+    "Receiver.instrument": ("splits", receiver(instrument="mine"), NOTHING),
+    "Receiver.band_limit": ("python", receiver(band_limit=47), AGAIN),
+    "Config.both_orders": ("splits", {"both_orders": True}, NOTHING),
+    "Data.split_skies": ("split", {"data": {"split_skies": 17}}, f"split_skies {DATA}"),
     "Data.spectra": ("splits", {"data": {"spectra": ["BB"]}}, DATA),
     "DataSky.dust": ("splits", {"data": {"dust": 1}}, DATA),
     "DataSky.synchrotron": ("splits", {"data": {"synchrotron": 1}}, DATA),
@@ -241,7 +251,7 @@ ROWS = {
     "SimulatedData.split_signal": (
         "flight",
         {"data": {"simulate": {"split_signal": True}}},
-        f"simulate_data {COLUMNS}",
+        f"simulate_data split_skies {COLUMNS}",
     ),
     "SimulatedData.noise": (
         "flight",

@@ -55,7 +55,8 @@ def correlation(found: Bandpowers) -> Figure:
 def nulls(found: Bandpowers) -> Figure | None:
     """Null bandpowers over their errors: spectra of half the difference of two groups of splits.
 
-    Any sky that their unlike filtering is known to leave has been subtracted. The table gives χ², and the probability of a larger χ² by chance.
+    Any sky that their unlike filtering is known to leave has been subtracted. The table gives χ²,
+    and the probability of a larger χ² by chance.
     """
     if not found.nulls:
         return None

@@ -20,12 +20,12 @@ from modemix.spectra import Array, ratio_or
 # alike for T, E and B, for E and B, or for one alone; and in the first bin by itself.
 _ALL, _POLARIZED, _ONE, _FIRST_BIN = 0.3, 0.3, 0.1, 0.5
 # White noise keeps to this share of those. Stripes add a level, and a slope against ln ℓ.
-_NEARLY_WHITE, _STRIPED, _SLOPE = 0.3, 1.5, 0.7
+_NEARLY_WHITE, _STRIPED, _SLOPE, _AVOIDED = 0.3, 1.5, 0.7, 0.7
 # The terms of a few orders are more alike than white noise's, and show so much too little variance.
 _CROWDED = 0.2
 
 
-def _priors(centers: Array) -> list[Array]:
+def _priors(centers: Array, *, with_sky: bool) -> list[Array]:
     """Of the logarithms of a band's factors, (3 · bins, 3 · bins): white, filtered or striped."""
     polarized = np.array([[1, 0, 0], [0, 1, 1], [0, 1, 1]])
     smooth = _ALL**2 + _POLARIZED**2 * polarized + _ONE**2 * np.eye(3)
@@ -35,6 +35,9 @@ def _priors(centers: Array) -> list[Array]:
     # Stripes have a fixed number of orders m, of the 2ℓ + 1 in white noise.
     along = np.log(centers) - np.log(centers).mean()
     striped = np.kron(0.9 + 0.1 * polarized, _STRIPED**2 + _SLOPE**2 * np.outer(along, along))
+    if with_sky:
+        # The sky has all orders, but a filter may have taken those of the stripes from it.
+        striped = np.full(striped.shape, _AVOIDED**2)
     return [_NEARLY_WHITE**2 * filtered, filtered, _NEARLY_WHITE**2 * filtered + striped]
 
 
@@ -55,7 +58,7 @@ def _patterns(quadratic: Quadratic, depth: Array, is_noise: Array) -> list[list[
 
 
 def _ratio(
-    quadratic: Quadratic, terms: Array, wanted: Array, known: Array, freedom: float, priors: slice
+    quadratic: Quadratic, terms: Array, wanted: Array, known: Array, freedom: float, with_sky: bool
 ) -> tuple[Array, Array]:
     """Of a band's `terms` (3, m, bins), less a `known` part, to what white noise would give."""
     crowding = ratio_or(0, (terms**2).sum(axis=1), terms.sum(axis=1) ** 2)
@@ -65,7 +68,7 @@ def _ratio(
     orders = np.maximum(centers * orders / (quadratic.linked * (1 + quadratic.memory / 4)), 1)
     ratio, share = (ratio_or(0, one, wanted + known) for one in (terms.sum(axis=1), wanted))
     # The lowest orders have no imaginary parts.
-    return pooled_among(ratio, freedom * (orders - 0.5), share, _priors(centers)[priors])
+    return pooled_among(ratio, freedom * (orders - 0.5), share, _priors(centers, with_sky=with_sky))
 
 
 class BandModes:
@@ -125,16 +128,20 @@ class BandModes:
             of_p = terms[0, 1], power * self._shown[6], known[0, 1]
             counted = tuple(np.array([t, p, p]) for t, p in zip(of_t, of_p, strict=True))
         found, wanted, others = counted
-        ratio, doubt = _ratio(self._quadratic, found, wanted, others, self._freedom[0], slice(3))
+        ratio, doubt = _ratio(
+            self._quadratic, found, wanted, others, self._freedom[0], with_sky=False
+        )
         ratio *= 1 + _CROWDED * np.maximum(1 - 1 / ratio, 0) ** 2
         return ratio * self._white[:3], doubt
 
     def with_sky(self, noise: Array, signal: Array, first: Array) -> Array:
-        """That of sky × noise, given the `first`. The sky has all orders, so stripes do nothing."""
+        """That of sky × noise, given the `first`."""
         alone = noise * (noise + 2 * self._left) * first * self._shown[:3] / self._white[:3]
         others, wanted = (
             alone * own_share(self._splits) + self._known[1],
             noise * signal * self._shown[3:6],
         )
-        ratio = _ratio(self._quadratic, self._terms[1], wanted, others, self._freedom[1], slice(2))[0]
+        ratio = _ratio(
+            self._quadratic, self._terms[1], wanted, others, self._freedom[1], with_sky=True
+        )[0]
         return ratio * self._white[3:6]

@@ -37,11 +37,12 @@ def _likeliest(
     ratio: Array, freedom: Array, share: Array, prior: Array
 ) -> tuple[Array, Array, float]:
     """For flat arrays: the mean and variance of the logarithms, and that of the evidence."""
+    # The rest of a variance has heavy tails, which must not pass for a huge excess of its share.
+    weight = share * freedom / (2 + freedom * (_OF_THE_REST * (1 - share)) ** 2)
     logarithm = np.zeros(len(ratio))
     for _ in range(_STEPS):
         expected = 1 + share * np.expm1(logarithm)
         part = share * np.exp(logarithm) / expected
-        weight = freedom / (2 + freedom * (_OF_THE_REST * (1 - part)) ** 2)
         system = np.eye(len(ratio)) + (weight * part**2)[:, None] * prior
         pull = np.linalg.solve(system, weight * part * (part * logarithm + ratio / expected - 1))
         logarithm += (step := np.clip(prior @ pull - logarithm, -1, 1))

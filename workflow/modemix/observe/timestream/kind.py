@@ -334,8 +334,8 @@ class TimestreamKind(ObserverKind):
         return dependencies, name
 
     def coverage_dependencies(self) -> Any:
-        source, demodulation = self.survey or self.flight, self.chain.demodulation
-        return [source, demodulation] if demodulation else source
+        source, of_chain = self.survey or self.flight, self.chain.coverage_dependencies
+        return [source, of_chain] if of_chain else source
 
     def seen(self, setup: Setup, pixels: Array, enough: Callable[[Array], bool]) -> Array:
         from modemix.observe.timestream.probes import seen_pixels

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +14,14 @@ from modemix.observe.kind import Thinning
 from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.merge import Merger
 from modemix.observe.timestream.observer import measure_coverage
-from modemix.observe.timestream.scans.scan import INTENSITY, Block, Scan, WholeScan, is_demodulated
+from modemix.observe.timestream.scans.scan import (
+    INTENSITY,
+    Block,
+    Scan,
+    WholeScan,
+    is_demodulated,
+    some_rows,
+)
 from modemix.observe.timestream.scans.thinning import finest, part_of, thinnest
 from modemix.observe.timestream.scans.units import Units
 from modemix.spectra import Array
@@ -46,7 +52,7 @@ class _IntensityRows:
     def block(self, index: int) -> Block:
         block = self._scan.block(index)
         rows = np.flatnonzero(block.detectors.stokes == INTENSITY)
-        return replace(block, detectors=block.detectors.some(rows), flags=block.flags[rows])
+        return some_rows(block, rows)
 
 
 class SampleSize:
