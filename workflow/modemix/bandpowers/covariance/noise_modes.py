@@ -105,9 +105,11 @@ class BandModes:
             depth = depth - sky.depth[:, band]
         in_t_and_p = (np.add.reduceat(one.sum(axis=1), [0, 1]) for one in (noise, self._left))
         patterns = _patterns(quadratic, depth, np.greater_equal(*in_t_and_p))
-        rows = [(mode, *patterns[row], quadratic.masks[row]) for mode, row in enumerate((0, 1, 1))]
-        white = [quadratic.white(mode, even, odd) for mode, even, odd, _ in rows]
-        white += [quadratic.white(mode, (even + odd) / 2, mask) for mode, even, odd, mask in rows]
+        rows, masks = [*enumerate((0, 1, 1))], quadratic.masks
+        white = [quadratic.white(mode, *patterns[row]) for mode, row in rows]
+        white += [
+            quadratic.white(mode, np.mean(patterns[row], 0), masks[row]) for mode, row in rows
+        ]
         #: (bins, bins), between the bandpowers of white noise
         self.correlation = np.mean([standardized(one.covariance)[1] for one in white], axis=0)
         white += [quadratic.white(4, *patterns[1])] * (self._splits < ENOUGH_SPLITS)
