@@ -13,7 +13,6 @@ from modemix.bandpowers.covariance.blocks import BinBlocks, Scope
 from modemix.bandpowers.covariance.equivalent_sky import EquivalentSky
 from modemix.bandpowers.covariance.instruments import Instruments
 from modemix.bandpowers.covariance.leftover import Leftover
-from modemix.bandpowers.covariance.noise import Noise
 from modemix.bandpowers.covariance.noise_covariance import (
     NoiseCovariance,
 )
@@ -127,36 +126,49 @@ class Analysis:
         return Leftover.of(self._quadratic, maps)
 
     def _null(
-        self, half: Sequence[int], cross: Array, pairs: Array, noise: Noise, sky: Leftover | None
+        self,
+        half: Sequence[int],
+        observed: Array,
+        pairs: Array,
+        moments: tuple[Array, Array, Array],
     ) -> NullTest:
-        """Of the instrument that has these `pairs` of bands."""
-        n, inverse = noise.splits, self._unmixing.of_pairs[pairs]
-        weights, shape = coefficients(half, n), cross.shape[2:]
-        mean, own, spread = null_moments(self._quadratic, noise, weights, sky)
-        found, covariance = (
-            np.full((3, *shape), np.nan),
-            np.full(self._unmixing.of_pairs.shape, np.nan),
-        )
-        observed = np.tensordot(weights, cross[:n, :n, pairs], 2) - mean
-        for corrected, given in zip(found, (observed, mean), strict=False):
+        """From the `observed` null spectra of some `pairs` of bands, and their `null_moments`."""
+        (mean, own, spread), every = moments, self._unmixing.of_pairs
+        found = np.full((3, len(every), *mean.shape[1:]), np.nan)
+        covariance, inverse = np.full(every.shape, np.nan), every[pairs]
+        for corrected, given in zip(found, (observed - mean, mean), strict=False):
             corrected[pairs] = (inverse @ given.reshape(len(pairs), -1, 1)).reshape(given.shape)
         found[2, pairs], own = spread, inverse @ own @ inverse.mT
         covariance[pairs], lacking = (own + own.mT) / 2, ~np.isin(SPECTRA, self.correction.wanted)
-        found[:, :, lacking] = covariance[:, ~outer(~lacking.repeat(shape[-1]))] = np.nan
+        found[:, :, lacking] = covariance[:, ~outer(~lacking.repeat(mean.shape[-1]))] = np.nan
         return NullTest(tuple(half), found[0], covariance, found[1], found[2])
 
     def _nulls(
-        self, cross: Array, instruments: Instruments, halves: Mapping[str, Sequence[int]] | None
+        self,
+        maps: Sequence[Array],
+        cross: Array,
+        instruments: Instruments,
+        halves: Mapping[str, Sequence[int]] | None,
     ) -> dict[str, NullTest]:
         """Those of a second instrument have its first band in their names."""
-        found: dict[str, NullTest] = {}
+        found, quadratic = dict[str, NullTest](), self._quadratic
         each = zip(instruments.groups, instruments.noises, instruments.leftovers, strict=True)
-        for bands, noise, leftover in compress(each, instruments.differ):
-            is_users = halves is not None and noise.splits == len(cross)
-            suffix = f" ({self.correction.bands[bands[0]]})" * bool(found)
-            pairs = self._layout.pairs_within(bands)
-            for name, half in ((halves or {}) if is_users else usual_groups(noise.splits)).items():
-                found[name + suffix] = self._null(half, cross, pairs, noise, leftover)
+        for bands, noise, sky in compress(each, instruments.differ):
+            n, pairs = noise.splits, self._layout.pairs_within(bands)
+            tests = halves if halves is not None and n == len(cross) else usual_groups(n)
+            suffix, own = (
+                f" ({self.correction.bands[bands[0]]})" * bool(found),
+                cross[:n, :n, pairs],
+            )
+            mixed = (
+                sky.with_data(quadratic, [maps[b] for b in bands], own) if sky and tests else None
+            )
+            for name, half in tests.items():
+                weights = coefficients(half, n)
+                moments = null_moments(quadratic, noise, weights, sky, mixed)
+                found[name + suffix] = self._null(
+                    half, np.tensordot(weights, own, 2), pairs, moments
+                )
         return found
 
     def _covariances(self, instruments: Instruments, slots: Array) -> list[BinBlocks]:
@@ -226,5 +238,5 @@ class Analysis:
             noise=self._as_spectra(instruments.power),
             leaked=self._equivalent.leaked,
             fiducial=correction.sky,
-            nulls=self._nulls(cross, instruments, halves),
+            nulls=self._nulls(maps, cross, instruments, halves),
         )

@@ -35,6 +35,7 @@ class Leftover:
 
     scatter: Scatter  #: the mean of a few skies'
     cross: Array  #: see `between_splits`
+    few: Sequence[Array]  #: each band's maps of those few skies
 
     @classmethod
     def of(cls, quadratic: Quadratic, maps: Sequence[Array]) -> Self:
@@ -48,7 +49,13 @@ class Leftover:
         each = (np.array([own[..., sky] for own in maps]) for sky in range(_AT_A_TIME))
         scatter = mean_of(scatter_of(quadratic, one) for one in each)[1]
         assert scatter
-        return cls(scatter, np.concatenate(cross))
+        return cls(scatter, np.concatenate(cross), [one[..., :_AT_A_TIME].copy() for one in maps])
+
+    def with_data(self, quadratic: Quadratic, maps: Sequence[Array], cross: Array) -> Array:
+        """What a few skies' `cross` gains from products with some `maps`, whose own is `cross`."""
+        both = [own[..., None] + skies for own, skies in zip(maps, self.few, strict=True)]
+        found = between_splits(quadratic.estimator, quadratic.bins, both)
+        return found - cross - self.cross[: len(found)]
 
     def power(self, weights: Array) -> Array:
         """(skies, fields, bins): each field's cross-spectra of splits, summed with `weights`."""
