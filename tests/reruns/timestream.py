@@ -49,8 +49,16 @@ ROWS = {
     "FlightSettings.sample_rate": ("flight", flight(sample_rate=5), SCAN),
     "FlightSettings.flagged": ("flight", flight(flagged=0), SCAN),
     "FlightSettings.flag_pairs": ("flight", flight(flag_pairs=True), SCAN),
-    "TimestreamKind.thin": ("flight", {"observer": {"thin": 2}}, f"simulate_data {COLUMNS}"),
-    "TimestreamKind.splits": ("flight", {"observer": {"splits": True}}, f"simulate_data {COLUMNS}"),
+    "TimestreamKind.thin": (
+        "flight",
+        {"observer": {"thin": 2}},
+        f"simulate_data split_skies {COLUMNS}",
+    ),
+    "TimestreamKind.splits": (
+        "flight",
+        {"observer": {"splits": True}},
+        f"simulate_data split_skies {COLUMNS}",
+    ),
     "TimestreamKind.kind": (
         "flight",
         {"observer": {"kind": "timestream", "flight": FLIGHT}},

@@ -30,6 +30,16 @@ def is_foreign(sky: SkyMap, config: Config) -> bool:
     return sky.grid.lattice != config.grid.lattice or sky.frame not in (None, FRAMES[config.frame])
 
 
+def _reach(sky: SkyMap, config: Config) -> int:
+    """The highest multipole to take. A fit up to HEALPix's very limit would raise the noise."""
+    own = sky.grid
+    return (
+        min(own.band_limit, max(5 * own.nside // 2, config.grid.band_limit))
+        if own.nside
+        else own.band_limit
+    )
+
+
 def _rotation(sky: SkyMap, config: Config) -> Array | None:
     frame = FRAMES[config.frame]
     return None if sky.frame in (None, frame) else frame_rotation(str(sky.frame), frame)
@@ -57,7 +67,7 @@ def converted(
 ) -> Array:
     """Its `values` (3, npix) on some of the config's pixels, (pixels, 3), up to a band `limit`."""
     config, rotation = experiment.config, _rotation(sky, experiment.config)
-    wanted = min(sky.grid.band_limit, limit or np.inf, experiment.sky_length - 1)
+    wanted = min(_reach(sky, config), limit or np.inf, experiment.sky_length - 1)
     (t, lmax), (p, _) = (
         rotated_alm(one, sky.grid, int(wanted), rotation) for one in (values[:1], values[1:])
     )
@@ -81,7 +91,7 @@ def _limit_of(config: Config, band: str) -> int | None:
     """Where the coarsest of a band's converted maps ends, if the skies go on beyond that."""
     files = config.data.files(band) if config.data and band in config.data.splits else []
     each = (one.read() for one in files if one.is_held or Path(one.path).is_file())
-    limits = {sky.grid.band_limit: sky.path for sky in each if is_foreign(sky, config)}
+    limits = {_reach(sky, config): sky.path for sky in each if is_foreign(sky, config)}
     if not limits:
         return None
     if (limit := min(limits)) < (top := config.binning.edges[-1] - 1):

@@ -145,10 +145,8 @@ def _thin(
             "those the error of thinning cannot be measured. Remove thin, or give it two splits."
         )
     # A choice that was left to modemix is worth a word only where it is costly.
-    each = (one for one in thinnings.values() if one.warning)
-    warnings = [
-        str(one.warning) for one in each if not is_free or "times faster" in str(one.warning)
-    ]
+    notable = (one for one in thinnings.values() if one.is_costly or not is_free)
+    warnings = [one.warning for one in notable if one.warning]
     if kept is not None and kept != thin:
         warnings = [
             f"observer.thin: the finished work in this folder has {min(kept.values(), default=1)}, "

@@ -54,6 +54,11 @@ class Grid(ABC):
         """Each ring's `theta`, `nphi`, `phi0` and `ringstart`, as ducc0's transforms take them."""
 
     @property
+    def ring_bounds(self) -> Array:
+        """The first pixel of each ring, and last the number of pixels."""
+        return np.append(self.ring_geometry["ringstart"].astype(np.int64), self.count)
+
+    @property
     @abstractmethod
     def ring_areas(self) -> Array:
         """For each ring, the weight of one of its pixels in an integral over the sphere."""

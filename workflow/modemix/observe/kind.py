@@ -84,6 +84,8 @@ class Thinning:
     for_leakage: float = math.inf
     #: Whether it took so long to find that it should stand for any other band of a like scan.
     is_dear: bool = False
+    #: Whether the `warning` is of a filter that makes re-observation notably slower.
+    is_costly: bool = False
 
 
 class ObserverKind(Section):

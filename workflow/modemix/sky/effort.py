@@ -41,7 +41,7 @@ class Effort:
     @classmethod
     def of(cls, grid: Grid, pixels: Array) -> "Effort":
         """For sorted `pixels`."""
-        starts = np.append(grid.ring_geometry["ringstart"].astype(np.int64), grid.count)
+        starts = grid.ring_bounds
         return cls._on(grid, np.diff(np.searchsorted(pixels, starts)) > 0, len(pixels))
 
     @classmethod

@@ -41,7 +41,7 @@ def analyze(
     As in NaMaster, iterations fit all of each ring that a CAR map has a row on, and no other.
     """
     maps, grid = np.asarray(maps, dtype=np.float64), grid or Healpix.with_pixels(maps.shape[1])
-    starts = np.append(grid.ring_geometry["ringstart"].astype(np.intp), grid.count)
+    starts = grid.ring_bounds
 
     def summed(values: Array) -> Array:
         """Only the pixels from the first ring that holds anything to the last are copied."""

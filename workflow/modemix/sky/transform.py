@@ -56,7 +56,7 @@ class Rings:
 
     def __init__(self, grid: Grid, pixels: Array) -> None:
         info = grid.ring_geometry
-        starts = np.append(info["ringstart"].astype(np.int64), grid.count)
+        starts = grid.ring_bounds
         self._bounds = np.searchsorted(pixels, starts)
         self._used = np.flatnonzero(np.diff(self._bounds))
         self.grid, self.pixels, self._effort = grid, pixels, Effort.of(grid, pixels)

@@ -61,6 +61,8 @@ def _ratio(
     quadratic: Quadratic, terms: Array, wanted: Array, known: Array, freedom: float, with_sky: bool
 ) -> tuple[Array, Array]:
     """Of a band's `terms` (3, m, bins), less a `known` part, to what white noise would give."""
+    if not terms.any():
+        return np.ones(wanted.shape), np.zeros(wanted.shape)
     crowding = ratio_or(0, (terms**2).sum(axis=1), terms.sum(axis=1) ** 2)
     # A bin's own would give most weight to those where the stripes happen to be weak.
     near = neighbourliness(centers := quadratic.bins.centers)

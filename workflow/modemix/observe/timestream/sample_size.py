@@ -150,11 +150,13 @@ class SampleSize:
         advised, reason = self._thinnest_for_units(UNITS)
         if isinstance(setting, str):
             if advised < 2:
+                cost = self._cost(self.crossings / CROSSINGS / 2)
                 return Thinning(
                     1,
                     f"observer.thin: the filters allow no thinning. {reason}, and the scan has too "
                     f"few for two samples of {UNITS}. All the data are used. "
-                    f"{self._cost(self.crossings / CROSSINGS / 2)}".strip(),
+                    f"{cost}".strip(),
+                    is_costly=bool(cost),
                 )
             leakage = self._thinnest_for_leakage()
             thin = min(self.crossings / CROSSINGS, leakage, advised)
@@ -162,7 +164,7 @@ class SampleSize:
             if advised * _NOTABLY < (free := min(self.crossings / CROSSINGS, leakage)):
                 warning = f"observer.thin: {reason}, so it is {found}. {self._cost(free / found)}"
             is_dear = self._samples / found > _DEAR_SAMPLES
-            return Thinning(found, warning, leakage, is_dear)
+            return Thinning(found, warning, leakage, is_dear, is_costly=bool(warning))
         if (allowed := self._thinnest_for_units(_FEWEST_UNITS)[0]) < setting:
             raise InputError(
                 f"observer.thin: the filters allow {'no' if allowed < 2 else 'less'} thinning. "
