@@ -170,7 +170,7 @@ def test_a_coadd_among_the_splits_is_refused(plain, tmp_path, weights):
         ({}, None, "splits: there are none"),
         ({}, {"150": np.ones((4, 3, 192))}, "768"),
         ({}, {"220": np.ones((4, 3, 768))}, "220"),
-        ({}, {"150": np.ones((2, 3, 768))}, "4"),
+        ({}, {"150": np.ones((1, 3, 768))}, "one map has no spectrum"),
         ({"buffer": 1}, {"150": np.ones((4, 3, 768))}, "buffer is 1, but they were measured"),
     ],
 )

@@ -61,7 +61,8 @@ def found(run):
 def test_errors_are_the_scatter_of_many_data_sets_and_r_comes_back(run, bands, splits, stripes):
     count = 150
     each = honesty(data_sets(run, bands, splits, count, stripes=stripes))
-    chi2, above, first, (mean, _), _ = error_figures(each).values()
+    chi2, above, first, *_ = error_figures(each).values()
+    mean = each["nulls"].mean()
     # The goals, and three standard deviations of these figures themselves.
     assert abs(chi2 - 1) < 0.1 + 3 * each["chi2"].std() / count**0.5
     assert above == pytest.approx([1] * 6, abs=0.1 + 3 / (4 * count) ** 0.5)

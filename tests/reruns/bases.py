@@ -18,7 +18,7 @@ CHECKED = f"check {AGAIN}"
 
 # These changes leave some finished draws unused, and need no new ones.
 DROP_WORK = ("Config.realizations", "Config.validation", "Interp.band_centers")
-DROP_WORK += ("Reference.observer", "Reference.spectrum")
+DROP_WORK += ("Reference.observer", "Reference.spectrum", "Receiver.observer")
 
 BOX = {"ra": [20, 78], "dec": [-55, -15]}
 LEAN = SMALL | {"results": "results", "observer": "identity", "realizations": 1, "bins": [2, 48]}

@@ -46,7 +46,7 @@ def write_inputs():
     shutil.copy(ROOT / "examples/observers/ring_filter.py", "pipeline.py")
     shutil.copy(mock_spice.install("."), "spice-copy")
     for name in ("theory.txt", "copy.txt"):
-        write_spectra(name, np.arange(100), lcdm()[:, :100])
+        write_spectra(name, np.arange(300), lcdm()[:, :300])
     np.savetxt("beam.txt", np.column_stack([np.arange(100), hp.gauss_beam(0.01, 99)]))
     beams = [np.arange(100), 0.99 * hp.gauss_beam(0.01, 99), hp.gauss_beam(0.02, 99)]
     np.savetxt("beams.txt", np.column_stack(beams), header="ell T P")
