@@ -137,7 +137,9 @@ def uniformity(nulls: Mapping[str, NullTest], held: Sequence[str]) -> tuple[int,
     )
     count, steps = len(found), np.linspace(0, 1, len(found) + 1)
     distance = max((steps[1:] - found).max(), (found - steps[:-1]).max())
-    root = np.sqrt(count / _ALIKE)
+    # The sky that is left over, which is most of TT, TE and TB, is the same in all pairs of bands.
+    pairs = np.mean([len(null.tested) for null in nulls.values()])
+    root = np.sqrt(count / _ALIKE / (1 + pairs) * 2)
     return count, float(kolmogorov(distance * (root + 0.12 + 0.11 / root)))
 
 

@@ -153,6 +153,12 @@ class Bandpowers:
         single = [*map(self.bands.index, self.info.get("single_maps", ()))]
         return Layout(len(self.bands)).slots_of(spectra, single)
 
+    @property
+    def _shown(self) -> dict[str, int]:
+        """`some_pairs`, but for those with no bandpowers."""
+        each = some_pairs(self.pairs).items()
+        return {name: index for name, index in each if np.isfinite(self.cl[index]).any()}
+
     def _error(self, name: str) -> Array:
         if (given := vars(self)[name]) is None:
             raise InputError(_OF_FORMAT_1)
@@ -227,7 +233,7 @@ class Bandpowers:
         """
         from modemix.drawing.points import Points, with_residuals
 
-        pairs = some_pairs(self.pairs).values()
+        pairs = self._shown.values()
         panels = [(name, [(pair, SPECTRA.index(name)) for pair in pairs]) for name in self.spectra]
         model = self.predict(self.require_fiducial() if theory is None else theory)
         points = Points(list(self.pairs), self.bins.centers, self.cl, self.total_error)

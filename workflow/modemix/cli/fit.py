@@ -3,6 +3,7 @@
 import json
 import sys
 from argparse import BooleanOptionalAction, Namespace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,7 @@ def _located(given: str) -> Path:
 def fit(arguments: Namespace) -> None:
     """Fit r and the foregrounds to the BB bandpowers, with no sampler."""
     from modemix.likelihood.fit import MATRICES, fit_each_way
+    from modemix.likelihood.moving_covariance import measured_pairs
     from modemix.products.bandpowers import read_bandpowers
     from modemix.sky.models import FOREGROUNDS
 
@@ -52,7 +54,9 @@ def fit(arguments: Namespace) -> None:
         print(json.dumps(numbers, indent=2))
         return
     best = fits.pop("full")
-    print(f"BB of {', '.join(found.pairs)}, through the full windows:")
+    print(
+        f"BB of {', '.join(compress(found.pairs, measured_pairs(found)))}, through the full windows:"
+    )
     print(f"  r = {best.r:.4f} ± {best.r_error:.4f}")
     for name, kind in FOREGROUNDS.items():
         if error := getattr(best, f"{name}_error"):

@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from modemix.bandpowers.covariance.positive import standardized
-from modemix.bandpowers.layout import some_pairs
 from modemix.bandpowers.result import Bandpowers
 from modemix.drawing.figure import new_figure
 from modemix.drawing.points import Points, side_by_side, with_residuals
@@ -26,16 +25,14 @@ def bandpowers(found: Bandpowers) -> Figure:
 
 def fit(found: Bandpowers, best: Fit) -> Figure:
     """The BB bandpowers and the best fit, for each pair of bands."""
-    pairs = (one for one in some_pairs(found.pairs).items() if np.isfinite(found.cl[one[1]]).any())
-    panels = [(f"BB, {name}", [(pair, 2)]) for name, pair in pairs]
+    panels = [(f"BB, {name}", [(pair, 2)]) for name, pair in found._shown.items()]
     points = Points(list(found.pairs), found.bins.centers, found.cl, found.total_error)
     return with_residuals(points, panels, best.model, "best fit")
 
 
 def correlation(found: Bandpowers) -> Figure:
     """The correlation matrix of the total covariance, by spectrum, then pair of bands, then bin."""
-    held, pairs = [SPECTRA.index(name) for name in found.spectra], some_pairs(found.pairs)
-    pairs = {name: index for name, index in pairs.items() if np.isfinite(found.cl[index]).any()}
+    held, pairs = [SPECTRA.index(name) for name in found.spectra], found._shown
     slots = np.add.outer(held, 6 * np.array([*pairs.values()])).ravel()
     matrix = standardized(found._in_blocks().dense(slots))[1]
     figure, labels = new_figure(8.5, 7.2), list(found.spectra)

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from modemix.bandpowers.layout import Layout, some_pairs
+from modemix.bandpowers.layout import Layout
 from modemix.bandpowers.nulls import chance, chi_squared_probability
 from modemix.bandpowers.result import Bandpowers
 from modemix.likelihood.fit import MATRICES, Fit
@@ -60,7 +60,7 @@ def sacc_leakage(found: Bandpowers) -> Table:
     )
     return [["Leakage taken off for SACC and BBPower, in σ", *SPECTRA]] + [
         [f"{pair}, at most", *(f"{value:.2f}" for value in sigmas[index].max(axis=1))]
-        for pair, index in some_pairs(found.pairs).items()
+        for pair, index in found._shown.items()
     ]
 
 

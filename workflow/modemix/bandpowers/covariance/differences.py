@@ -23,8 +23,9 @@ class Scatter:
     noise: Array  #: (ℓ, fields, fields), of one split
     mean: Array  #: (ℓ, fields, fields), of the splits' mean
     each: Array  #: (fields, splits): the power of each split's difference from the mean
-    #: (2, fields, m, bins): each m's part in the variance of noise × noise and of sky × noise. With
-    #: too few splits, E and B both have that of E × B of each split's difference as their first.
+    #: (3, fields, m, bins): each m's part in the variance of noise × noise, of sky × noise, and for
+    #: B alone, of its noise × the mean's T. With too few splits, E and B both have that of E × B of
+    #: each split's difference as their first.
     terms: Array
     #: (2, bands, T | P, pixels): see `_depths`
     depth: Array
@@ -92,9 +93,9 @@ def scatter_of(quadratic: Quadratic, maps: Array, mean: Array | None = None) -> 
     blocks = [(x, y) for x, y in np.ndindex(3, 3) if weights[x, :, y].any()]
     power = np.zeros((2, lmax + 1, 3 * bands, 3 * bands))
     each = np.zeros((lmax + 1, 3 * bands, n))
-    terms = np.zeros((2, bands, 3, lmax + 1, len(quadratic.bins)))
+    terms = np.zeros((3, bands, 3, lmax + 1, len(quadratic.bins)))
     memory, recent, lowest = quadratic.memory, np.zeros(()), np.zeros(())
-    of_eb, crossed = quadratic.weights[4, :, 4] / modes, np.zeros(())
+    of_b, crossed = quadratic.weights[[4, 5], :, [4, 5]] / modes, np.zeros(())
     stacked = both.reshape(-1, *both.shape[2:]).transpose(1, 2, 0)
     for m, found in quadratic.estimator.harmonics(stacked, lmax):
         count = 2 if m else 1
@@ -114,14 +115,18 @@ def scatter_of(quadratic: Quadratic, maps: Array, mean: Array | None = None) -> 
         # Terms Δm apart are multiplied with the weight memory^Δm. Those of −m are the conjugates.
         recent = memory * recent + products * count / 2
         lowest = lowest + memory**m * products * count / 2
-        terms[:, :, :, m] = 2 * _between_splits(recent).sum(axis=0)
+        terms[:2, :, :, m] = 2 * _between_splits(recent).sum(axis=0)
+        with_b = (
+            np.stack([alm[:, 1, :, :n], alm[:, 0, :, n:].repeat(n, 2)]) * alm[:, 2, :, :n].conj()
+        ).real
+        crossed = memory * crossed + count * (of_b[:, None, :, m:] @ with_b)
+        e_by_b, t_by_b = (crossed**2).sum(axis=3) / (n - 1)
+        terms[2, :, 2, m] = t_by_b
         if n < ENOUGH_SPLITS:
-            e_by_b = (alm[:, 1, :, :n] * alm[:, 2, :, :n].conj()).real
-            crossed = memory * crossed + count * (of_eb[:, m:] @ e_by_b)
-            terms[0, :, 1:, m] = (crossed**2).sum(axis=2)[:, None] * n / (n - 1) ** 2
+            terms[0, :, 1:, m] = e_by_b[:, None] * n / (n - 1)
     terms[:, :, :, :-1] *= 1 - memory**2
     if n >= ENOUGH_SPLITS:
-        terms[:, :, :, 0] += 2 * np.subtract(*_between_splits(lowest))
+        terms[:2, :, :, 0] += 2 * np.subtract(*_between_splits(lowest))
     else:
         # The lowest m have no imaginary parts.
         terms[1] /= np.maximum(1 - quadratic.linked / (2 * quadratic.bins.centers + 1), 0.5)
@@ -130,7 +135,7 @@ def scatter_of(quadratic: Quadratic, maps: Array, mean: Array | None = None) -> 
         noise=power[0] / max(n - 1, 1),
         mean=power[1],
         each=np.tensordot(quadratic.average.sum(axis=0), each, 1),
-        terms=terms.reshape(2, 3 * bands, *terms.shape[3:]),
+        terms=terms.reshape(3, 3 * bands, *terms.shape[3:]),
         depth=_depths(differences),
     )
 

@@ -96,7 +96,7 @@ class BandModes:
         self._terms, self._freedom = found.terms[:, own], sets * freedom_of_terms(self._splits)
         self._left, self._known, depth = (
             0 * noise,
-            np.zeros((2, *noise.shape)),
+            np.zeros((3, *noise.shape)),
             found.depth[:, band],
         )
         if sky:
@@ -114,9 +114,10 @@ class BandModes:
         ]
         #: (bins, bins), between the bandpowers of white noise
         self.correlation = np.mean([standardized(one.covariance)[1] for one in white], axis=0)
-        white += [quadratic.white(4, *patterns[1])] * (self._splits < ENOUGH_SPLITS)
-        #: For noise × noise and sky × noise in T, E and B, and for any E × B: the variance for
-        #: white noise of unit power, and its part that the terms would show.
+        white += [quadratic.white(4, *patterns[1])]
+        white += [quadratic.white(5, masks[0], np.mean(patterns[1], 0))]
+        #: For noise × noise and sky × noise in T, E and B, and for E × B and T × B: the variance
+        #: for white noise of unit power, and its part that the terms would show.
         self._white = np.array([np.diag(one.covariance) for one in white])
         self._shown = self._white / np.maximum([one.overlap for one in white], 1)
 
@@ -145,7 +146,11 @@ class BandModes:
             alone * own_share(self._splits) + self._known[1],
             noise * signal * self._shown[3:6],
         )
-        ratio = _ratio(
-            self._quadratic, self._terms[1], wanted, others, self._freedom[1], with_sky=True
-        )[0]
+        terms = self._terms[1].copy()
+        if self._terms[2].any():
+            # B's own sky is too faint to show it, and T's is not.
+            mean = signal[0] + (noise[0] + self._left[0]) / self._splits
+            terms[2], others[2] = self._terms[2, 2], self._known[2, 2]
+            wanted[2] = mean * noise[2] * self._shown[7]
+        ratio = _ratio(self._quadratic, terms, wanted, others, self._freedom[1], with_sky=True)[0]
         return ratio * self._white[3:6]

@@ -69,6 +69,7 @@ class ReportStage(ProductStage):
                 *cautions(found, self.experiment.fiducial),
                 *filter(None, [handed_on(found)[1]]),
             ]
+        filtered = {one.band for one in config.reobserved}
         each = (
             Results(
                 pair=pair,
@@ -87,7 +88,8 @@ class ReportStage(ProductStage):
                 reference=comparisons.get(pair),
                 assumptions=[*dict.fromkeys(assumed)],
             )
-            for pair in shown
+            # The method is shown on the last.
+            for pair in sorted(shown, key=lambda pair: filtered >= {*config.pairs[pair]})
         )
         pictures = pictures_of(self.plan, self.first_check.picture)
         write_report(self.output(), self.figures, each, pictures, len(shown))
