@@ -27,7 +27,7 @@ from modemix.observe.timestream.pointing_file import PointingFile
 
 EXAMPLE = harness.ROOT / "examples/observers/sotodlib"
 sys.path.append(str(EXAMPLE))
-import pipeline  # noqa: E402
+import preprocess as pipeline  # noqa: E402
 
 NSIDE, MAPS, DETECTORS, MINUTES, RATE, SPIN = 256, 128, 16, 10, 200, 2
 #: sotodlib keeps every sample.

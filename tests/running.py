@@ -14,6 +14,7 @@ from modemix.config import parse_config
 from modemix.estimate import ESTIMATORS
 from modemix.observe import OBSERVERS
 from modemix.observe.ranks import Ranks
+from modemix.observe.timestream.filters.settings import FILTERS
 from modemix.runner import shipping
 from modemix.settings import Section
 from modemix.stages.__main__ import execute
@@ -140,7 +141,7 @@ def planned(printed):
 def sections():
     """Every section of the config, those of each kind among them."""
     found = [Section]
-    assert all(kinds[name] for kinds in (OBSERVERS, ESTIMATORS) for name in kinds.names)
+    assert all(kinds[name] for kinds in (OBSERVERS, ESTIMATORS, FILTERS) for name in kinds.names)
     for section in found:
         found += section.__subclasses__()
     return [section for section in found if section.__module__.startswith("modemix.")]

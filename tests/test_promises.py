@@ -4,6 +4,7 @@ import importlib
 import json
 import sys
 import tarfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,7 @@ RELEASE = ROOT / "tests/data/format-1"
 NAMES = [line.split() for line in (RELEASE / "names.txt").read_text().splitlines()[1:]]
 SECOND = ROOT / "tests/data/format-4"
 OBSERVING = {"cover", "check", "synfast", "reobserve", "spectra", "leakage", "simulate_data"}
-OBSERVING |= {"mask_alone", "reference_check", "reference_maps"}
+OBSERVING |= {"mask_alone", "split_skies", "reference_check", "reference_maps"}
 
 
 @pytest.mark.parametrize("line", NAMES, ids=lambda line: line[0])
@@ -59,6 +60,15 @@ def test_renamed_arguments_keep_their_old_names():
     assert draws.modes.real_modes == 12
 
 
+def as_much_as(old, new):
+    """A default that is a section may have gained keys."""
+    if isinstance(old, dict):
+        return {key: as_much_as(old[key], new[key]) for key in old}
+    if isinstance(old, list) and isinstance(new, list):
+        return [as_much_as(*both) for both in zip(old, new, strict=True)]
+    return new
+
+
 def test_all_that_the_second_release_offered_is_still_there():
     then = json.loads((SECOND / "offered.json").read_text())
     names, flags, keys = offered.names(), offered.flags(), offered.keys()
@@ -70,7 +80,7 @@ def test_all_that_the_second_release_offered_is_still_there():
     for command, old in then["flags"].items():
         assert set(old) <= set(flags[command])
     for section, old in then["keys"].items():
-        assert old == {key: keys[section][key] for key in old}
+        assert old == as_much_as(old, keys[section])
     assert set(then["rules"]) <= set(offered.rules())
     from modemix.observe.timestream.toast_import import import_toast
 
@@ -131,7 +141,13 @@ def test_a_folder_of_the_second_release_gives_the_same_with_no_new_map(
     for path, before in matrices.items():
         assert_same_matrix(modemix.read_matrix(path), before)
     for path, before in spectra.items():
-        assert_same_bandpowers(modemix.read_bandpowers(path), before)
+        found = modemix.read_bandpowers(path)
+        # The noise is the same, and is now pooled between bins for the errors.
+        doubt = np.max([*found.info["noise_error"].values()], axis=(0, 1))
+        for name in "error", "total_error":
+            assert (np.abs(np.log(getattr(found, name) / getattr(before, name))) < doubt).all()
+        kept = {name: getattr(before, name) for name in ("covariance", "total_covariance")}
+        assert_same_bandpowers(replace(found, **kept), before)
 
 
 def test_a_folder_of_the_second_release_runs_on_with_its_own_snakefile(tmp_path):

@@ -46,7 +46,7 @@ BOX = {"ra": [200, 260], "dec": [10, 50]}
         ({"observer": {"kind": "matrix", "path": "no.npz"}}, "no.npz"),
         ({"observer": {"pointing": "no.h5"}}, "no.h5"),
         ({"estimator": {"kind": "spice", "path": "no-spice"}}, "no-spice"),
-        ({"data": {"splits": {150: ["empty.fits"] * 2}}}, "data.splits: .*at least 4"),
+        ({"data": {"splits": {150: ["empty.fits"]}}}, "data.splits: one map has no"),
         ({"observer": "identity", "data": {"simulate": {}}}, "data.simulate: "),
     ],
 )

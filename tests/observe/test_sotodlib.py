@@ -26,7 +26,7 @@ from sotodlib.tod_ops.sub_polyf import subscan_polyfilter
 
 pytestmark = pytest.mark.xdist_group("sotodlib")
 FOLDER = ROOT / "examples/observers/sotodlib"
-example = type("Example", (), runpy.run_path(str(FOLDER / "pipeline.py")))
+example = type("Example", (), runpy.run_path(str(FOLDER / "preprocess.py")))
 CONFIG = yaml.safe_load((FOLDER / "reference.yaml").read_text())
 NSIDE = 32
 #: Its length is padded before an FFT.

@@ -131,7 +131,7 @@ def test_a_changed_matrix_is_saved_as_it_now_is(tmp_path):
         assert_identical(modemix.read_matrix(tmp_path / "changed.fits"), changed)
 
 
-@pytest.mark.parametrize(("card", "value"), [("FORMAT", 7), ("METHVER", 99), ("METHOD", "other")])
+@pytest.mark.parametrize(("card", "value"), [("FORMAT", 99), ("METHVER", 99), ("METHOD", "other")])
 def test_a_newer_file_says_so(tmp_path, card, value):
     with fits.open(FORMAT_2 / "shift.fits") as parts:
         parts[0].header[card] = value

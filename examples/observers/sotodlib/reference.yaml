@@ -1,6 +1,6 @@
 # sotodlib as the real pipeline, and its imported pointing with the same filters as the stand-in.
 # From the repository root:
-#   python examples/observers/sotodlib/pipeline.py
+#   python examples/observers/sotodlib/preprocess.py
 #   snakemake --cores 2 --configfile examples/observers/sotodlib/reference.yaml
 results: results-sotodlib
 observer:
@@ -15,7 +15,7 @@ observer:
 reference:
   observer:
     kind: python
-    function: examples/observers/sotodlib/pipeline.py:reobserve
+    function: examples/observers/sotodlib/preprocess.py:reobserve
   realizations: 4  # 12 maps
 
 nside: 32

@@ -54,9 +54,8 @@ def fit(arguments: Namespace) -> None:
         print(json.dumps(numbers, indent=2))
         return
     best = fits.pop("full")
-    print(
-        f"BB of {', '.join(compress(found.pairs, measured_pairs(found)))}, through the full windows:"
-    )
+    fitted = ", ".join(compress(found.pairs, measured_pairs(found)))
+    print(f"BB of {fitted}, through the full windows:")
     print(f"  r = {best.r:.4f} ± {best.r_error:.4f}")
     for name, kind in FOREGROUNDS.items():
         if error := getattr(best, f"{name}_error"):

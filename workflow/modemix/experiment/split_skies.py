@@ -35,8 +35,10 @@ class SplitSkies:
         config, data = self._config, self._config.data
         if not data or config.reference:
             return 0
-        usual = 0 if config.max_maps else _OF_SIMULATED_DATA if data.simulate else _USUAL_SKIES
-        return usual if data.split_skies is None else data.split_skies
+        if data.split_skies is not None:
+            return data.split_skies
+        usual = _OF_SIMULATED_DATA if data.simulate else _USUAL_SKIES
+        return usual * (self._splitting.has_split_skies and not config.max_maps)
 
     def _parts_of(self, band: str) -> list[Part]:
         config, splitting, data = self._config, self._splitting, self._config.data

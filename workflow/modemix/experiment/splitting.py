@@ -44,6 +44,8 @@ class Splitting:
     instruments: Mapping[str, int] = field(default_factory=dict)
     #: The pairs of bands between which XY and YX are both measured.
     ordered: Sequence[str] = ()
+    #: Whether skies pass through the data's splits where `data.split_skies` does not say.
+    has_split_skies: bool = False
 
     @property
     def count(self) -> int:
@@ -224,7 +226,7 @@ def splitting_of(
     numbers = dict(zip(keys, numbered([*keys.values()]), strict=True))
     instruments = numbers if any(numbers.values()) else {}
     return Splitting(
-        splits, thin, for_template, for_t, own, instruments, _ordered(config)
+        splits, thin, for_template, for_t, own, instruments, _ordered(config), has_split_skies=True
     ), warnings
 
 

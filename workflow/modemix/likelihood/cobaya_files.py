@@ -157,7 +157,8 @@ def write_datasets(folder: Path, bandpowers: Bandpowers) -> None:
     used = [field for field in whole if field[1] == "B"] or whole
     writer.dataset("hl.dataset", (note, choice), used, writer.hl(every, known, matrices) | windows)
 
-    (folder / BICEP_KECK).unlink(missing_ok=True)
+    for old in folder / BICEP_KECK, *folder.glob(f"{_BK}*.dat"):
+        old.unlink(missing_ok=True)
     if "BB" in bandpowers.spectra and all(bandpasses_of(bandpowers).values()):
         _write_for_bicep_keck(folder, writer, known, matrices)
 

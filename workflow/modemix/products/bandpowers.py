@@ -57,11 +57,8 @@ def write_bandpowers(path: str | Path, bandpowers: Bandpowers) -> None:
     if asymmetry and not has_blocks:
         arrays |= {_ASYMMETRY[1]: asymmetry.covariance, _ASYMMETRY[2]: asymmetry.total_covariance}
     groups = {name: one.group for name, one in nulls.items()}
-    info = bandpowers.info | {
-        "pairs": bandpowers.pairs,
-        "null_tests": groups,
-        "ordered": [*ordered],
-    }
+    info = bandpowers.info | {"pairs": bandpowers.pairs, "null_tests": groups}
+    info |= {"ordered": [*ordered]} if ordered else {}
     cards = {"WEIGHTS": bins.weighting, "BUNIT": "uK^2"}
     version = BLOCKS_VERSION if has_blocks else FORMAT_VERSION
     version = NEWEST_VERSION if "splits_by_band" in info else version

@@ -2,7 +2,7 @@
 
 import logging
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from itertools import chain
 from pathlib import Path
@@ -32,6 +32,11 @@ log = logging.getLogger("modemix")
 _WITHOUT_ORDERS = (
     "both_orders: the finished work in this folder has only the mean of E₁B₂ and B₁E₂, and is "
     "kept. Set both_orders: true to have it done again, or false to leave out this warning."
+)
+_WITHOUT_SPLIT_SKIES = (
+    "data.split_skies: an earlier release began this folder, so no new skies pass through the "
+    "splits, and what their unlike filtering leaves stays in the null tests and the noise. Set "
+    "split_skies: 64 to have it taken off, or 0 to leave out this warning."
 )
 
 
@@ -67,6 +72,26 @@ def _chosen_before(run: Run, previous: Run | None) -> Mapping[str, int] | None:
 
     is_same = seen(run) == seen(previous) and observed_draws(previous)
     return previous.plan.splitting.thin if is_same else None
+
+
+def _keep_finished_work(so_far: Callable[[], Run], previous: Run | None) -> None:
+    """Leave out of the snapshot what finished spectra lack, unless the config asks for it."""
+    run = so_far()
+    config, snapshot, splitting = run.config, run.snapshot, run.plan.splitting
+
+    def has_spectra() -> bool:
+        return any(so_far().spectra.output("").parent.glob("[a-z]*.npz"))
+
+    if splitting.ordered and config.both_orders == "auto":
+        snapshot.splitting["ordered"] = []
+        if has_spectra():
+            snapshot.warnings.append(_WITHOUT_ORDERS)
+        else:
+            snapshot.splitting["ordered"] = splitting.ordered
+    if previous and not previous.plan.splitting.has_split_skies and has_spectra():
+        snapshot.splitting["has_split_skies"] = False
+        if [*run.split_skies.jobs()] and config.data and config.data.split_skies is None:
+            snapshot.warnings.append(_WITHOUT_SPLIT_SKIES)
 
 
 def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
@@ -119,12 +144,7 @@ def plan_run(config: Config, *, returned_maps: bool = True) -> Run:
         origins_of(exports, digests).require_current()
         for receiver in config.usual_receivers:
             contents[f"observer:{receiver.name}"] = content_of(exports.returned(receiver))
-    if splitting.ordered and config.both_orders == "auto":
-        snapshot.splitting["ordered"] = []
-        if any(so_far().spectra.output("").parent.glob("[a-z]*.npz")):
-            snapshot.warnings.append(_WITHOUT_ORDERS)
-        else:
-            snapshot.splitting = asdict(splitting)
+    _keep_finished_work(so_far, previous)
     if config.reference:
         with as_reference():
             snapshot.reference_splitting = asdict(splitting_of(experiment.real_pipeline)[0])

@@ -1,6 +1,6 @@
 """A small telescope's sotodlib pipeline, on simulated observations.
 
-`python pipeline.py [FOLDER]` writes their pointing file, and modemix calls `reobserve`.
+`python preprocess.py [FOLDER]` writes their pointing file, and modemix calls `reobserve`.
 """
 
 import functools
