@@ -152,8 +152,7 @@ def test_the_fit_finds_a_sky_that_is_not_the_fiducial(found, single):
 
 @pytest.mark.parametrize("single", [(), ("23",), ("23", "353")])
 def test_a_gaussian_covariance_moves_to_that_of_the_other_sky(found, single):
-    # More noise keeps the bands above the floor on the eigenvalues of their correlation.
-    found = found._with(noise=30 * found.noise.astype(float), leaked=0 * found.leaked)
+    found = found._with(noise=found.noise.astype(float), leaked=0 * found.leaked)
     layout, other = Layout(4), model_of(found).spectra(0.1, 2, 3)
 
     def gaussian(sky):
@@ -168,6 +167,22 @@ def test_a_gaussian_covariance_moves_to_that_of_the_other_sky(found, single):
     scale = np.outer(*2 * [np.diag(expected) ** 0.5])
     moved = MovingCovariance(gaussian(found.fiducial)).at(other).dense()
     np.testing.assert_allclose(moved / scale, expected / scale, atol=1e-6)
+
+
+def test_bands_that_hardly_correlate_do_not_make_the_covariance_run_away(found):
+    """The correlation of the autos at 23 and 353 GHz is chance, and must change nothing."""
+    blocks, layout = found._in_blocks(), Layout(4)
+    first, last = layout.slots_of(["BB"])[[layout.autos[0], layout.autos[-1]]]
+    values = blocks.values.copy()
+    chance = 1e-6 * np.sqrt(values[:, 0, first, first] * values[:, 0, last, last])
+    other = model_of(found).spectra(0.06, 6, 2)
+    moved = []
+    for factor in 1, 1e4:
+        values[:, 0, first, last] = values[:, 0, last, first] = factor * chance
+        whole = BinBlocks(values, blocks.slots).dense(np.arange(layout.symmetric))
+        changed = found._with(total_covariance=whole, covariance=whole, asymmetry=None)
+        moved.append(np.diag(MovingCovariance(changed).at(other).dense()))
+    np.testing.assert_allclose(*moved, rtol=0.02)
 
 
 def test_the_command_and_the_report_give_synchrotron(found, tmp_path, capsys):
@@ -205,10 +220,15 @@ def test_simulated_synchrotron_has_its_power_in_each_band_and_is_not_the_dust(tm
 
 
 @pytest.mark.thorough
-def test_r_is_unbiased_with_both_foregrounds(tmp_path):
+def test_r_is_unbiased_with_both_foregrounds_and_its_error_is_true(tmp_path):
+    """One band loses a third of its lowest modes, and 23 and 353 GHz lose none."""
     sets = goodness.data_sets(16, tmp_path)(0.03)
     assert "does not fit" in modemix.fit(next(sets), synchrotron=False).problem
     for way, each in goodness.with_synchrotron(sets, count := 30).items():
         for name, truth in (("r", 0.03), ("synchrotron", goodness.SYNCHROTRON)):
             values = np.array([getattr(one, name) for one in each])
             assert abs(values.mean() - truth) < 3 * values.std() / count**0.5, way
+        chi2 = np.array([one.chi2 / one.degrees_of_freedom for one in each])
+        assert abs(chi2.mean() - 1) < 3 * chi2.std() / count**0.5, way
+        pulls = np.array([(one.r - 0.03) / one.r_error for one in each])
+        assert abs(pulls.std() - 1) < 3 / (2 * count) ** 0.5, way

@@ -13,9 +13,7 @@ from modemix.bandpowers.covariance.blocks import BinBlocks, Scope
 from modemix.bandpowers.covariance.equivalent_sky import EquivalentSky
 from modemix.bandpowers.covariance.instruments import Instruments
 from modemix.bandpowers.covariance.leftover import Leftover
-from modemix.bandpowers.covariance.noise_covariance import (
-    NoiseCovariance,
-)
+from modemix.bandpowers.covariance.noise_covariance import NoiseCovariance
 from modemix.bandpowers.covariance.null_covariance import null_moments
 from modemix.bandpowers.covariance.positive import outer
 from modemix.bandpowers.covariance.quadratic import Quadratic, reach_of
@@ -176,9 +174,13 @@ class Analysis:
         model = partial(NoiseCovariance, self._scope, self._quadratic, instruments)
         power, left, splits = instruments.smoothed, instruments.left, instruments.splits
         # A split's noise meets the mean of all the others, with what is left over in that.
-        alone = model(power).of_mean(instruments.sky + left * splits / np.maximum(splits - 1, 1))
+        met, fiducial = (
+            instruments.sky + left * splits / np.maximum(splits - 1, 1),
+            self._equivalent,
+        )
+        alone = model(power).of_mean(met, fiducial)
         # The leftover adds to the variance as noise does, unless test skies have shown it.
-        total = model(power + left * (not self._has_tests)).of_mean(self._equivalent.pseudo)
+        total = model(power + left * (not self._has_tests)).of_mean(fiducial.pseudo, fiducial)
         alone, total = map(self._unmixing.of_covariance, (alone, total))
         total += self._fixed
         return [one.some(slots).make_positive() for one in (alone, total)]

@@ -166,11 +166,14 @@ class Correction:
 
     def cross_spectra(self, maps: Sequence[Array]) -> Array:
         """`between_splits`, for each band's maps (splits, the mask's pixels, 3) of one sky."""
-        return between_splits(self.estimator, self.bins, [one[..., None] for one in maps])[0]
+        return between_splits(self.estimator, self.bins, [one[..., None] for one in maps])[0][0]
 
 
-def between_splits(estimator: MaskedEstimator, bins: Bins, maps: Sequence[Array]) -> Array:
-    """Bandpowers (skies, splits, splits, pairs, 6, bins), and 0 for a split that a band lacks.
+def between_splits(
+    estimator: MaskedEstimator, bins: Bins, maps: Sequence[Array]
+) -> tuple[Array, Array]:
+    """Bandpowers (skies, splits, splits, pairs, 6, bins), and 0 for a split that a band lacks. And
+    the pseudo-power (skies, bands, T | E | B, ℓ) of all the splits' differences from their mean.
 
     Each band's maps are (splits, the mask's pixels, 3, skies), in μK. Their mean is transformed by
     itself, so that single precision does not lose the noise beside a bright sky.
@@ -189,7 +192,9 @@ def between_splits(estimator: MaskedEstimator, bins: Bins, maps: Sequence[Array]
         np.einsum("ia,kabsl,jb->kijsl", left, binned[:, one, two], right, optimize=True)
         for (one, left), (two, right) in combinations_with_replacement(places, 2)
     ]
-    return np.stack(each, axis=3)
+    autos = np.einsum("kaasl->kasl", pseudo)[:, :, :3]
+    differences = [autos[:, one][:, :-1].sum(axis=1, dtype=np.float64) for one, _ in places]
+    return np.stack(each, axis=3), np.stack(differences, axis=1)
 
 
 def deviations_for(matrix: TransferMatrix, cl: Array, bins: Bins) -> Array:

@@ -75,8 +75,11 @@ class MovingCovariance:
     def _factor(self, sky: Array) -> Array:
         """(bins, pairs, pairs): a root of the covariance that Gaussian maps of this sky have."""
         i, j, sigma = self._i, self._j, self._sigma
-        power = self._shared * (sky + self._noise) / outer(sigma)
-        root = of_eigenvalues(lambda values: np.sqrt(np.maximum(values, _LEAST_EIGENVALUE)), power)
+        power = (sky + self._noise) / outer(sigma)
+        # The shares are measured, and their errors must not make the bands more alike than the sky.
+        least = np.linalg.eigvalsh(power)[:, :1]
+        least = np.where(least > 0, np.minimum(least, _LEAST_EIGENVALUE), _LEAST_EIGENVALUE)
+        root = of_eigenvalues(lambda own: np.sqrt(np.maximum(own, least)), self._shared * power)
         # With every pair the two are the same, and the first is far quicker.
         factor = self._of_pairs(root) if self._is_whole else _root(self._of_pairs(root @ root))
         units = sigma[:, i] * sigma[:, j] * np.sqrt(1 + (i == j)) / self._shared[:, i, j]

@@ -86,9 +86,12 @@ class EquivalentSky:
         self.fields[:LMIN] = 0
 
         amplitude = self._by_multipole(level, quadratic.lmax + 1).reshape(3 * layout.bands, -1)
-        pseudo = self._kernel.apply(layout.split(layout.slots(self.fields))[0])
+        true = layout.split(layout.slots(self.fields))[0]
+        pseudo, of_e = self._kernel.apply(np.array([true, true * np.eye(6)[1, :, None]]))
         #: (ℓ, fields, fields): the mean pseudo-spectra of the re-observed sky
         self.pseudo = layout.fields(pseudo) * outer(amplitude.T)
+        #: (ℓ, bands, bands): the part of those in B that the mask has leaked from E
+        self.from_e = (layout.fields(of_e) * outer(amplitude.T))[:, 2::3, 2::3]
 
         def in_b(power: Array) -> Array:
             return power @ self._kernel.blocks[2, 2].T @ quadratic.average.T

@@ -6,13 +6,14 @@ The noise there follows that of the other bins and of polarization.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from modemix.bandpowers.correction import between_splits
 from modemix.bandpowers.covariance.differences import Scatter, mean_of, scatter_of
+from modemix.bandpowers.covariance.positive import outer
 from modemix.bandpowers.covariance.quadratic import Quadratic
 from modemix.bandpowers.covariance.smoothing import neighbourliness, shrunk_covariance
 from modemix.bandpowers.layout import Layout
@@ -33,8 +34,9 @@ _STEPS = 30
 class Leftover:
     """Of the bands of one instrument."""
 
-    scatter: Scatter  #: the mean of a few skies'
+    scatter: Scatter  #: the mean of a few skies', at the level of all
     cross: Array  #: see `between_splits`
+    levels: Array  #: (skies, fields, bins): each sky's power in the differences, over their mean
     few: Sequence[Array]  #: each band's maps of those few skies
 
     @classmethod
@@ -42,19 +44,27 @@ class Leftover:
         """From each band's maps, (splits, the mask's pixels, 3, skies)."""
         count = maps[0].shape[-1]
         runs = (slice(start, start + _AT_A_TIME) for start in range(0, count, _AT_A_TIME))
-        cross = [
+        found = (
             between_splits(quadratic.estimator, quadratic.bins, [own[..., some] for own in maps])
             for some in runs
-        ]
+        )
+        cross, power = map(np.concatenate, zip(*found, strict=True))
+        power = power[..., : quadratic.lmax + 1].reshape(count, 3 * len(maps), -1)
+        power = np.abs(power @ quadratic.average.T)
+        levels = ratio_or(1, power, power.mean(axis=0))
         each = (np.array([own[..., sky] for own in maps]) for sky in range(_AT_A_TIME))
         scatter = mean_of(scatter_of(quadratic, one) for one in each)[1]
         assert scatter
-        return cls(scatter, np.concatenate(cross), [one[..., :_AT_A_TIME].copy() for one in maps])
+        # The chance excess of the few would pass for a lack of noise, in every set of data.
+        level = ratio_or(1, np.ones(()), levels[:_AT_A_TIME].mean(axis=0))
+        noise = scatter.noise * outer(np.sqrt(quadratic.by_multipole(level).T))
+        few = [one[..., :_AT_A_TIME].copy() for one in maps]
+        return cls(replace(scatter, noise=noise), cross, levels, few)
 
     def with_data(self, quadratic: Quadratic, maps: Sequence[Array], cross: Array) -> Array:
         """What a few skies' `cross` gains from products with some `maps`, whose own is `cross`."""
         both = [own[..., None] + skies for own, skies in zip(maps, self.few, strict=True)]
-        found = between_splits(quadratic.estimator, quadratic.bins, both)
+        found = between_splits(quadratic.estimator, quadratic.bins, both)[0]
         return found - cross - self.cross[: len(found)]
 
     def power(self, weights: Array) -> Array:
@@ -105,13 +115,12 @@ def noise_beside(
     `chance` (bins,) is the relative variance of white noise's power. Also returns, each as (fields,
     bins), the noise's relative error, and how far it was measured there and not inferred.
     """
-    net, each = total - leftover.scatter.noise, leftover.in_differences
+    net, each = total - leftover.scatter.noise, leftover.levels
     measured, sky = (quadratic.own_powers(one) for one in (net, leftover.scatter.noise))
-    scatter = ratio_or(0, each, np.maximum(each.mean(axis=0), each.std(axis=0))) * sky
-    noise = np.maximum(measured, 0)
+    scatter, noise = each * sky, np.maximum(measured, 0)
     likely, error, trust = np.zeros((3, *measured.shape))
     for own in np.arange(len(measured)).reshape(-1, 3):
-        of_sky = (1 + 1 / _AT_A_TIME) * shrunk_covariance(scatter[:, own].reshape(len(each), -1))
+        of_sky = (1 + 1 / len(each)) * shrunk_covariance(scatter[:, own].reshape(len(each), -1))
         of_sky += (
             _OF_THE_FIDUCIAL**2
             * np.kron(np.eye(3), np.ones((len(chance),) * 2))

@@ -36,6 +36,7 @@ class Noise:
     smoothed: Array  #: as `power`, with less chance in bins of few modes: for variances
     modes: Array  #: (fields, bins): its effective number of modes
     factor: Array  #: (2, fields, bins): for noise × noise, and for sky × noise
+    at_edge: Array  #: (bins,): what multiplies the latter in B, for E that the mask leaks into it
     doubt: Array  #: (fields, bins): the variance of the logarithm of that of noise × noise
     correlation: Array  #: (bins, bins)
     shares: Array  #: (fields, splits): each split's noise power over their mean
@@ -80,7 +81,7 @@ def measure_noise(
         power, error, trust = noise_beside(leftover, quadratic, found.noise, chance)
         each, trust = each - leftover.scatter.each, trust.min(axis=1, keepdims=True)
     noise, signal = map(quadratic.own_powers, (power, data.mean - data.noise / n))
-    sky, each_band = leftover.scatter if leftover else None, []
+    sky, each_band, alike = leftover.scatter if leftover else None, [], []
     for band, own in enumerate(np.arange(len(noise)).reshape(-1, 3)):
         modes, seen = (
             BandModes(quadratic, found, max(sets, 1), sky, band, noise[own]),
@@ -90,9 +91,10 @@ def measure_noise(
         level, doubt = _smoothing(noise[own], np.sqrt(chance), quadratic.bins.centers)
         first, of_factor = modes.of_noise(level * noise[own], seen)
         second = modes.with_sky(level * noise[own], seen, first)
-        each_band.append((level, first, second, of_factor + 4 * doubt, modes.correlation))
-    level, first, second, doubt, correlations = map(np.concatenate, zip(*each_band, strict=True))
-    mean = correlations.reshape(len(each_band), *[level.shape[1]] * 2).mean(axis=0)
+        each_band.append((level, first, second, of_factor + 4 * doubt))
+        alike.append((modes.correlation, modes.at_edge))
+    level, first, second, doubt = map(np.concatenate, zip(*each_band, strict=True))
+    mean, at_edge = (np.mean(one, axis=0) for one in zip(*alike, strict=True))
     correlation = standardized(of_eigenvalues(lambda v: np.maximum(v, _LEAST_EIGENVALUE), mean))[1]
     count = np.tile(quadratic.squared, (len(each_band), 1)) / first
     return Noise(
@@ -103,6 +105,7 @@ def measure_noise(
         smoothed=power * outer(np.sqrt(quadratic.by_multipole(level).T)),
         modes=count,
         factor=np.array([first, second]),
+        at_edge=at_edge,
         doubt=doubt,
         correlation=correlation,
         shares=_shares(each, trust),

@@ -8,10 +8,11 @@ from functools import partial
 import numpy as np
 
 from modemix.bandpowers.covariance.blocks import BinBlocks, Scope
+from modemix.bandpowers.covariance.equivalent_sky import EquivalentSky
 from modemix.bandpowers.covariance.instruments import Instruments
 from modemix.bandpowers.covariance.positive import is_positive, of_eigenvalues, outer, standardized
 from modemix.bandpowers.covariance.quadratic import Quadratic
-from modemix.spectra import Array
+from modemix.spectra import Array, ratio_or
 
 # A measured sky can have negative power. Down to this share of the noise × noise term that does no
 # harm, and raising it to zero would bias the errors up.
@@ -38,15 +39,25 @@ class NoiseCovariance:
         self._sky_scale = np.tile(typical, layout.bands) ** 0.25
         self._with_sky = power * outer(np.sqrt(with_sky) / self._sky_scale)
         self._correlation = np.mean([one.correlation for one in noises], axis=0)
+        self._at_edge = np.mean([one.at_edge for one in noises], axis=0)
         # Within an instrument, n of the n² products are left out.
         gains = np.zeros(len(layout.pairs))
         for bands, one in zip(instruments.groups, noises, strict=True):
             gains[layout.pairs_within(bands)] = one.splits / max(one.splits - 1, 1)
         self._gains = gains[layout.pair[scope.slots], None]
 
-    def of_mean(self, sky: Array) -> BinBlocks:
-        """For a sky of these pseudo-spectra, (ℓ, fields, fields)."""
-        scope, power = self._scope, self._quadratic.powers(sky) * outer(self._sky_scale)
+    def of_mean(self, sky: Array, fiducial: EquivalentSky) -> BinBlocks:
+        """For a sky of these pseudo-spectra, (ℓ, fields, fields).
+
+        Its E leaks into B as the `fiducial`'s does. That lies at the mask's edge, and meets only
+        the noise there.
+        """
+        scope, each = self._scope, (sky, fiducial.pseudo, fiducial.from_e)
+        power, expected, leaked = map(self._quadratic.powers, each)
+        in_e = (np.einsum("bff->bf", one)[:, 1::3] for one in (power, expected))
+        share = np.clip(ratio_or(0, *in_e), 0, 1).min(axis=1)
+        power[:, 2::3, 2::3] += ((self._at_edge - 1) * share)[:, None, None] * leaked
+        power *= outer(self._sky_scale)
 
         def within(bins: slice) -> Array:
             gaussian = partial(scope.layout.gaussian, slots=scope.slots)

@@ -120,6 +120,11 @@ class BandModes:
         #: for white noise of unit power, and its part that the terms would show.
         self._white = np.array([np.diag(one.covariance) for one in white])
         self._shown = self._white / np.maximum([one.overlap for one in white], 1)
+        at_edge = quadratic.white(2, np.mean(patterns[1], 0), quadratic.edge).covariance
+        # Without T, the terms are those of B's own sky, and show this already.
+        is_shown = self._terms[1].any() and not self._terms[2].any()
+        #: (bins,): see `Noise`
+        self.at_edge = np.where(is_shown, 1, np.diag(at_edge) / self._white[5])
 
     def of_noise(self, noise: Array, signal: Array) -> tuple[Array, Array]:
         """The `Noise.factor` of noise × noise, and the variance of its logarithm."""

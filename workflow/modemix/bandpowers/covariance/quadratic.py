@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from modemix.estimate.interface import MaskedEstimator
 from modemix.estimate.maps import quadrature
 from modemix.estimate.mask import gauss_nodes
 from modemix.sky.multipoles import Multipoles
+from modemix.sky.single import synthesize
 from modemix.sky.wigner import wigner_d
 from modemix.spectra import MODE_PAIRS, Array
 
@@ -96,8 +98,20 @@ class Quadratic:
         """The a_ℓm of a white field's power on the mask's pixels, scaled to a mean of 1."""
         whole = np.zeros((1, self.estimator.weights.shape[1]))
         whole[0, self.estimator.pixels] = variance
+        return self._of_unit_mean(whole)
+
+    def _of_unit_mean(self, whole: Array) -> Array:
         alm = quadrature(whole, self.lmax, self.estimator.grid)[0]
         return alm * np.sqrt(4 * np.pi) / alm[0].real
+
+    @cached_property
+    def edge(self) -> Array:
+        """The `pattern` of the E that the mask leaks into B: the square of the mask's slope."""
+        grid, ell, weights = self.estimator.grid, self._multipoles.ell, self.estimator.weights[1]
+        alm = quadrature(weights[None], self.lmax, grid) * np.sqrt(ell * (ell + 1))
+        slope = synthesize(np.vstack([alm, 0 * alm]), grid, self.lmax, 1, weights != 0)
+        squared = np.einsum("ip,ip->p", slope, slope)[None]
+        return self._of_unit_mean(squared) if squared.any() else self.masks[1]
 
     def white(self, spectrum: int, one: Array, two: Array) -> WhiteVariance:
         """For white fields whose variance has these two `pattern`s."""

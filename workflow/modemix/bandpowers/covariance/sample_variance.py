@@ -15,7 +15,7 @@ from modemix.bandpowers.covariance.equivalent_sky import EquivalentSky
 from modemix.bandpowers.covariance.positive import of_eigenvalues, outer, standardized
 from modemix.bandpowers.covariance.smoothing import neighbourliness, pooled
 from modemix.bandpowers.layout import Layout
-from modemix.spectra import MODE_PAIRS, Array
+from modemix.spectra import MODE_PAIRS, Array, ratio_or
 
 # A filter that removes a share R of the power raises the variance of what is left by 1/(1 − R) if
 # it removes whole modes, and not at all if it dims all alike. Scans lie between: the rule is
@@ -29,6 +29,9 @@ _CONCENTRATION = 2.0
 # skies correct how they differ where their χ² is over so many times that of chance.
 _DISTINCT, _BEYOND_CHANCE = 0.004, 4
 _SHARED_SPECTRA, _LEAKY_SPECTRA = [0, 1, 3], [2, 4, 5]
+# For each spectrum, one that loses the same modes and has little leakage. What its combinations
+# scatter beyond so many times the expected is from modes that one band has lost whole.
+_LIKE, _BEYOND_DIMMING = [0, 1, 1, 3, 1, 3], 2
 
 
 @dataclass(frozen=True)
@@ -121,6 +124,17 @@ def _with_correlations(layout: Layout, covariance: BinBlocks, change: Array) -> 
     return BinBlocks(covariance.mapped(whole).values, covariance.slots)
 
 
+def _added(layout: Layout, covariance: BinBlocks, blocks: Array) -> BinBlocks:
+    """With `blocks` as from `_blocks` added, in place."""
+    for s, place in _places(layout, covariance).items():
+        covariance.values[:, 0, *place] += blocks[s]
+    return covariance
+
+
+def _along(directions: Array, variances: Array) -> Array:
+    return (directions * variances[..., None, :]) @ directions.mT
+
+
 def calibrated(
     layout: Layout,
     centers: Array,
@@ -154,8 +168,19 @@ def calibrated(
     covariance = _scaled(layout, covariance, factors)
     change, trust = _shared_modes(along, variances)
     trust[_LEAKY_SPECTRA] *= tests.leak_as_data
+    # The change mixes the pairs of bands, after which foregrounds would no longer cancel between
+    # them. So beside foregrounds that they lack, the test skies only add to the covariance.
+    own = _blocks(layout, covariance)
+    shares = ratio_or(1, sigma**2, np.einsum("sbpp->sbp", own))
+    trust *= ratio_or(1, shares.min(axis=2), shares.max(axis=2))
     change = trust[..., None, None] * directions @ change @ directions.swapaxes(2, 3)
     covariance = _with_correlations(layout, covariance, change) if trust.any() else covariance
+    lost = np.maximum(ratio_or(0, scatter, ratio[..., None]) - _BEYOND_DIMMING * variances, 0)
+    size = outer(standardized(own)[0])
+    lacking = ratio_or(0, own - factors[..., None, None] * of_tests, size)
+    lacking = size * of_eigenvalues(lambda values: np.maximum(values, 0), lacking)
+    lacking *= (1 - trust[..., None, None]) * _along(directions, lost)[_LIKE]
+    covariance = _added(layout, covariance, lacking)
     if not tests.leak_as_data:
         return covariance
 
@@ -169,10 +194,8 @@ def calibrated(
     share = np.minimum(factors * traces[0] / np.maximum(traces[1], 1e-300), 1)
     covariance = _scaled(layout, covariance, 1 + (more - 1) * share)
 
-    excess = np.maximum(scatter - variances * (factors * more)[..., None], 0)[..., :-1]
-    excess *= 1 - trust[..., None] * (variances[..., :-1] > _DISTINCT)
-    minor = sigma[..., None] * directions[..., :-1]
-    blocks = (minor * excess[:, :, None]) @ minor.mT
-    for s, place in _places(layout, covariance).items():
-        covariance.values[:, 0, *place] += blocks[s]
-    return covariance
+    excess = np.maximum(scatter - variances * (factors * more)[..., None], 0)
+    excess *= 1 - trust[..., None] * (variances > _DISTINCT)
+    # Bright dust leaves that share near 0, and the leakage is still there once dust is taken off.
+    excess[..., -1] = variances[..., -1] * factors * np.maximum(more - 1, 0) * (1 - share)
+    return _added(layout, covariance, _along(sigma[..., None] * directions, excess))

@@ -30,7 +30,7 @@ class BandpowersStage(ProductStage):
 
     rule = "bandpowers"
     path = "bandpowers/bandpowers.fits"
-    version = 5
+    version = 6
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
