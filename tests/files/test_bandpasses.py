@@ -9,6 +9,7 @@ from running import ROOT
 
 from modemix import InputError
 from modemix.files.tables.bandpasses import read_bandpass
+from modemix.files.tables.focal_planes import read_focal_plane
 from modemix.sky.bandpass import Bandpass, to_cmb
 from modemix.sky.models import Dust, Synchrotron
 
@@ -124,3 +125,13 @@ def test_only_wings_that_add_nothing_are_left_off():
         assert len(kept.frequencies) < longest
         for one in (Dust(), Synchrotron()):
             assert one.scale(kept) == pytest.approx(one.scale(whole), rel=1e-6)
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#N/A"])
+def test_a_row_that_starts_with_a_spreadsheets_error_is_no_comment(tmp_path, cell):
+    (path := tmp_path / "table.csv").write_text(f"GHz,T\n{cell},0.5\n149,1\n150,1\n151,1\n")
+    with pytest.raises(InputError, match=r"line 2|row 1"):
+        read_bandpass(path, 150)
+    path.write_text(f"xi,eta,gamma\n0,0,90\n{cell},0,45\n")
+    with pytest.raises(InputError, match=r"line 3|detector 2"):
+        read_focal_plane(path)

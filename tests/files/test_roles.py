@@ -274,3 +274,15 @@ def test_inspect_says_what_is_taken_assumed_and_left(capsys):
     Path("config.yaml").write_text("{nside: 4, bins: [2, 8], observer: identity, fiducial: cl.txt}")
     assert "cl.txt" in inspect("config.yaml")
     assert "no such file" in inspect("gone.fits", status=1)
+    np.savetxt("bandpass.txt", np.c_[np.arange(130, 171), np.ones(41)])
+    assert "from 130 to 170 GHz, centred on 150" in inspect("bandpass.txt", "--frequency", "150")
+    Path("schedule.txt").write_text(
+        "site telescope -23 -68 5200\n"
+        "2027-01-01 00:00:00 2027-01-01 01:30:00 0 field 100 140 50 0 0\n"
+    )
+    assert "1 scans of 1.5 hours in all, from latitude -23.00" in inspect("schedule.txt")
+    Path("plane.csv").write_text("xi,eta,gamma\n0,0,0\n0,0,90\n2,0,45\n")
+    assert "--as with one of bandpass" in inspect("plane.csv", status=1)
+    assert "3 detectors on 2 lines of sight, up to 2°" in inspect(
+        "plane.csv", "--as", "focal_plane"
+    )

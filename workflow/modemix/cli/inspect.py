@@ -23,9 +23,13 @@ from modemix.files.maps.sky import load_map
 from modemix.files.maps.weights import quantity_in_name, read_weight_map
 from modemix.files.notes import collected, note
 from modemix.files.stream import is_fits
+from modemix.files.tables.bandpasses import read_bandpass
 from modemix.files.tables.beams import beam_lmax, read_beam
 from modemix.files.tables.bins import read_bin_edges
+from modemix.files.tables.focal_planes import read_focal_plane
+from modemix.files.tables.schedules import read_schedule
 from modemix.files.tables.spectra import read_spectra
+from modemix.sky.bandpass import Bandpass
 from modemix.stages.prepare import checked_run
 
 _HEADINGS = {"taken": "Taken", "converted": "Converted", "assumed": "Assumed", "left": "Left"}
@@ -51,6 +55,29 @@ def _spectra(path: str, columns: str | None = None, **reading: Any) -> None:
 
 def _beam(path: str, **reading: Any) -> None:
     read_beam(path, beam_lmax(path), **reading)
+
+
+def _bandpass(path: str, frequency: float | None = None, **reading: Any) -> None:
+    band = Bandpass.measured(*read_bandpass(path, frequency, **reading), None)
+    ends = band.frequencies[[0, -1]]
+    note.taken("%s: it runs from %.4g to %.4g GHz, centred on %.4g", path, *ends, band.nominal)
+
+
+def _schedule(path: str) -> None:
+    found = read_schedule(path)
+    note.taken(
+        "%s: read %d scans of %.4g hours in all, from latitude %.2f and longitude %.2f",
+        *(path, len(found.start), (found.stop - found.start).sum() / 3600),
+        *(found.latitude, found.longitude),
+    )
+
+
+def _focal_plane(path: str) -> None:
+    found = read_focal_plane(path)
+    note.taken(
+        "%s: read %d detectors on %d lines of sight, up to %.3g° from the boresight",
+        *(path, len(found.radius), len(found.pairs), np.degrees(found.radius.max())),
+    )
 
 
 def _pointing(path: str) -> None:
@@ -98,11 +125,25 @@ _ROLES = {
     "spectra": _Role("spectra", _spectra, ("columns", "quantity", "units")),
     "beam": _Role("a beam", _beam, ("column", "polarization_column", "quantity", "normalize")),
     "bins": _Role("bins", read_bin_edges),
+    "bandpass": _Role(
+        "a bandpass", _bandpass, ("frequency", "units", "response", "column", "extension")
+    ),
+    "schedule": _Role("a schedule", _schedule),
+    "focal_plane": _Role("a focal plane", _focal_plane),
     "pointing": _Role("pointing", _pointing),
     "matrix": _Role("an observation matrix", _matrix, ("ordering",)),
     "config": _Role("a config, with every file that it names", _config),
 }
 _SETTINGS = {key for role in _ROLES.values() for key in role.settings}
+#: What any table is tried as, after the roles that its name hints at.
+_TABLES = ("spectra", "beam", "bins")
+_HINTS = {
+    "beam": r"beam|(?<![a-z])[bw]_?l(?![a-z])|window",
+    "bins": r"bin(s|ning)|edges",
+    "bandpass": r"band.?pass|pass.?band|rimo",
+    "schedule": r"sched",
+    "focal_plane": r"focal",
+}
 
 
 def _map_roles(path: str, source: MapSource) -> list[str]:
@@ -135,9 +176,8 @@ def _likely_roles(path: str) -> list[str]:
             raise InputError(f"{path}: modemix wrote it. Use `modemix info`, or `modemix fit`.")
         if {"NSIDE", "PIXTYPE", "ORDERING", "CTYPE1"} & set(first.keywords):
             return _map_roles(path, MapSource(path))
-    hints = {"beam": r"beam|(?<![a-z])[bw]_?l(?![a-z])|window", "bins": r"bin(s|ning)|edges"}
-    hinted = [role for role, pattern in hints.items() if re.search(pattern, name)]
-    return list(dict.fromkeys([*hinted, "spectra", "beam", "bins"]))
+    hinted = [role for role, pattern in _HINTS.items() if re.search(pattern, name)]
+    return list(dict.fromkeys([*hinted, *_TABLES]))
 
 
 def _describe(path: str, name: str, given: dict[str, Any]) -> list[str]:
@@ -175,8 +215,8 @@ def inspect(arguments: Namespace) -> None:
             lines = _describe(arguments.file, role, given)
         except InputError as error:
             refusals.append(f"As {_ROLES[role].title} it is refused: {error}")
-            # A table may be any of three things. A map that is refused is not another kind of map.
-            if role in ("spectra", "beam", "bins"):
+            # A map that is refused is not another kind of map.
+            if role in _TABLES:
                 continue
             break
         others = " or --as ".join(one for one in roles if one != role)
@@ -186,7 +226,9 @@ def inspect(arguments: Namespace) -> None:
             )
         )
         return
-    raise InputError("\n".join(refusals))
+    untried = ", ".join(one for one in _HINTS if one not in roles)
+    more = [f"If it is another kind of table, give --as with one of {untried}."]
+    raise InputError("\n".join(refusals + more * (len(refusals) > 1 and bool(untried))))
 
 
 def register(commands: Any) -> None:
@@ -205,3 +247,6 @@ def register(commands: Any) -> None:
     )
     parser.add_argument("--polarization-column", help="of a beam")
     parser.add_argument("--normalize", action="store_const", const=True, help="a beam")
+    parser.add_argument("--frequency", type=float, help="of a bandpass's receiver, in GHz")
+    parser.add_argument("--response", choices=["radiance", "rj"], help="of a bandpass")
+    parser.add_argument("--extension", help="of a bandpass in FITS")

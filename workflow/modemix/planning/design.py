@@ -8,6 +8,8 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.experiment.experiment import Experiment
+from modemix.experiment.split_skies import SplitSkies
+from modemix.experiment.splitting import Splitting
 from modemix.observe.check import CHECK_MAPS
 from modemix.sky.multipoles import Multipoles
 from modemix.spectra import LMIN, MODES
@@ -30,9 +32,10 @@ def node(ell: int) -> Multipoles:
 class Choices:
     """`classes` is the `sampling_classes`. A key that the user has set leaves no choice."""
 
-    def __init__(self, experiment: Experiment, classes: int | None, *, thinned: bool) -> None:
+    def __init__(self, experiment: Experiment, classes: int | None, splitting: Splitting) -> None:
         config = self._config = experiment.config
-        self._classes, self._thinned = classes, thinned
+        self._classes, self._thinned = classes, bool(splitting.thin)
+        self._split_skies = SplitSkies(experiment, splitting)
         self.aliased = [Multipoles(*ends) for ends in experiment.aliased_ranges]
         # A pipeline that runs elsewhere gets all its skies at once.
         self.is_fixed = config.observer.reads_exports
@@ -66,7 +69,7 @@ class Choices:
             "the first check": CHECK_MAPS * is_checked,
             "an empty sky": int(any(kind.subtracts_empty for kind in kinds)),
             "the template": int(bool(config.data and config.data.template)),
-            "skies through the splits": (config.data and config.data.split_skies) or 0,
+            "skies through the splits": self._split_skies.count * bool(self._split_skies.parts),
         }
 
     @property

@@ -224,7 +224,7 @@ class Plan:
 
     @cached_property
     def choices(self) -> Choices:
-        return Choices(self.experiment, self._classes, thinned=bool(self.splitting.thin))
+        return Choices(self.experiment, self._classes, self.splitting)
 
     @cached_property
     def first_round(self) -> Round:

@@ -1,6 +1,7 @@
 """Tables whose rows mix words and numbers: the cells of their lines, or Astropy's ECSV."""
 
 import csv
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 
 from modemix.errors import InputError
 from modemix.files.limits import MAX_LINES
+from modemix.files.tables.text import CELL_ERROR
 from modemix.spectra import Array
 
 #: In the order in which they are tried. A space stands for any white space.
@@ -29,7 +31,7 @@ def filled_lines(path: str | Path, text: str) -> Iterator[tuple[int, str]]:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith("#")
+    return bool(re.match(rf"(?!{CELL_ERROR})#", line.lstrip(' \t"')))
 
 
 def cells_of(line: str, separator: str) -> list[str]:

@@ -31,9 +31,9 @@ _MARKS = (
 )
 _COMMENT_MARKS = "#%!`"
 # These start as comments do, but stand for a number that a spreadsheet could not give.
-_CELL_ERROR = r"#(?:DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?|NULL!|#{2,20}[,;\t][-\d])"
-_COMMENT = re.compile(rf"(?!{_CELL_ERROR})[{_COMMENT_MARKS}]")
-_TRAILING_COMMENT = re.compile(rf"\s(?!{_CELL_ERROR})#")
+CELL_ERROR = r"#(?:DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?|NULL!|#{2,20}[,;\t][-\d])"
+_COMMENT = re.compile(rf"(?!{CELL_ERROR})[{_COMMENT_MARKS}]")
+_TRAILING_COMMENT = re.compile(rf"\s(?!{CELL_ERROR})#")
 _MAX_LINE_LENGTH = 64 * MAX_COLUMNS
 
 
@@ -169,7 +169,7 @@ def _is_row(cells: list[str]) -> bool:
     """Whether these are data. A row with one bad cell must fail, not pass for a title."""
     filled = [cell for cell in cells if cell]
     numeric = list(map(is_number, filled))
-    if len(filled) == 2 and filled[0].isdigit():
+    if len(filled) == 2 and (filled[0].isdigit() or re.match(CELL_ERROR, filled[0])):
         return True
     return 2 * sum(numeric) > len(filled) or numeric[:2] == [True, True]
 
@@ -178,7 +178,7 @@ def _check_lone_column(path: str | Path, lines: list[str], header: list[str]) ->
     """A bad cell that passed for a title or a blank row would shift every row after it."""
     titles = [line for line in header if not _COMMENT.match(line)]
     for number, line in enumerate(map(str.strip, lines), start=1):
-        bad = line == '""' or bool(re.fullmatch(rf"(?i){_CELL_ERROR}|n/?a|null|none", line))
+        bad = line == '""' or bool(re.fullmatch(rf"(?i){CELL_ERROR}|n/?a|null|none", line))
         if titles and line == titles[-1] == header[-1]:
             *words, last = unicodedata.normalize("NFKC", line).split()
             # "Band 150" is a title, unless another stands above it.

@@ -15,6 +15,7 @@ from modemix.observe.timestream.scans.thinning import part_of
 from modemix.spectra import Array
 
 _PROBE_SAMPLES, _PROBE_SWEEPS, _COARSE_NSIDE = 2e7, 800, 64
+_FAR_LARGER = 100
 
 
 class TimestreamParts:
@@ -44,6 +45,9 @@ class TimestreamParts:
         probe = part_of(self._scans, Part(thin=max(1, int(max(by_size, by_sweeps))), key=(0,)))
         coarse = grid.coarsened(_COARSE_NSIDE)
         near = coarse.surroundings(measure_coverage(probe, coarse).pixels, coarse)
+        # One pixel beyond the reach triples the cost of a part, and large parts stray further.
+        if by_size > _FAR_LARGER:
+            near = coarse.surroundings(near, coarse)
         return grid.surroundings(near, coarse)
 
     def observe(
