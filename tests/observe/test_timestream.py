@@ -47,6 +47,11 @@ def awkward_scan(seed, spin):
         flags = block.flags.copy()
         flags[0, edges[-2] + 4 :] = True
         detectors = replace(block.detectors, efficiency=rng.uniform(0.7, 1, 6), angle=rng.random(6))
+        # The two of a pair share their line of sight, and are not at right angles.
+        rolls = Rotation.from_rotvec(np.outer(np.arange(6) / 5, [0, 0, 1]))
+        detectors = replace(
+            detectors, quats=(Rotation.from_quat(detectors.quats) * rolls).as_quat()
+        )
         blocks.append(
             replace(
                 block,

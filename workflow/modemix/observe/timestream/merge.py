@@ -19,6 +19,7 @@ from modemix.spectra import Array
 
 # A vector of 8 holds the six templates; the two spare lanes spill onto the next row of V.
 _WIDTH = 8
+_SAME_SIGHT = 1e-14
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,22 @@ class Merged:
     sweeps: Array
     pixels: Array
     v: Array
+
+
+@compiled("f8(f8[::1], f8[::1])")
+def _roll(one: Array, two: Array) -> float:
+    """The angle from one detector to another about the line of sight that they share, or NaN."""
+    x = one[3] * two[0] - one[0] * two[3] - one[1] * two[2] + one[2] * two[1]
+    y = one[3] * two[1] + one[0] * two[2] - one[1] * two[3] - one[2] * two[0]
+    z = one[3] * two[2] - one[0] * two[1] + one[1] * two[0] - one[2] * two[3]
+    return 2 * np.arctan2(z, (one * two).sum()) if np.hypot(x, y) < _SAME_SIGHT else np.nan
+
+
+@compiled("void(f8, f8, f8[::1], f8[::1])")
+def _turn(angle: float, gain: float, q: Array, u: Array) -> None:
+    cos, sin = gain * np.cos(2 * angle), gain * np.sin(2 * angle)
+    for i in range(len(q)):
+        q[i], u[i] = cos * q[i] - sin * u[i], sin * q[i] + cos * u[i]
 
 
 @compiled("i8(i4[::1], b1[::1], i8[::1])")
@@ -173,11 +190,20 @@ def _merge_sweep(
             idle[i] &= flagged[i] & unmapped[i]
     # Detectors differ in few flags, so most need only mix a basis that they have in common.
     shared = wanted <= TEMPLATES and orthonormal(abscissa, idle, x, common, wanted) == wanted
+    aimed = np.empty(n, np.int32)
     for d in range(len(quats)):
         if not weight[d] > 0:
             continue
         flagged, unmapped, beyond = unfitted[d, first : first + n], flags[d, first : first + n], 0
-        point_on(grid, frame, quats[d], angle[d], efficiency[d], pixel, q, u)
+        # The second detector of a pair has the first one's pixels, and its weights turned.
+        follows = d > 0 and weight[d - 1] > 0 and efficiency[d - 1] != 0
+        roll = _roll(quats[d - 1], quats[d]) if follows else np.nan
+        if np.isnan(roll):
+            point_on(grid, frame, quats[d], angle[d], efficiency[d], aimed, q, u)
+        else:
+            _turn(roll + angle[d] - angle[d - 1], efficiency[d] / efficiency[d - 1], q, u)
+        for i in range(n):
+            pixel[i] = aimed[i]
         if has_two:
             beyond = _by_use(pixel, flagged, unmapped, each, each_edges, counts)
         runs, basis, found = edges[: _runs(pixel, flagged, edges) + 1], common, wanted
