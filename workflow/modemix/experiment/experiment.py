@@ -317,7 +317,7 @@ class Experiment:
                 self.require_covered(band, np.sum(weights, axis=0)[:, 0, 0] > 0.5)
             else:
                 weights = list(self.users_weights(band).values())
-            found |= zip(receivers, (each.astype(np.float32) for each in weights), strict=True)
+            found |= zip(receivers, (np.asarray(one, np.float32) for one in weights), strict=True)
         return found
 
     # Matrices

@@ -223,13 +223,15 @@ class StageCosts:
     def of(self, rule: str) -> Cost:
         """For a rule whose jobs are all alike."""
         receivers, sizes = len(self._config.receivers), self._sizes
+        in_a_band = max(len(self._config.receivers_in(band)) for band in self._config.bands)
         known: dict[str, Callable[[], Cost]] = {
             "cover": lambda: self.passes(1),
             "leakage": lambda: self.passes(1),
             "check": lambda: self.passes(CHECK_MAPS / 2 + 1),
             "weigh": lambda: self._job(
                 1e-6 * sizes.mask * receivers,
-                2e-4 * sizes.mask * (1 + receivers),
+                # One band is worked on at a time, and the others' weights are only held.
+                sizes.mask * (2e-4 * (1 + in_a_band) + 4e-5 * receivers),
                 uses_kernel=False,
             ),
             "reference": lambda: self._job(self._pairs * self._matrix_mb / 3, 7 * self._matrix_mb),

@@ -31,7 +31,9 @@ _DISTINCT, _BEYOND_CHANCE = 0.004, 4
 _SHARED_SPECTRA, _LEAKY_SPECTRA = [0, 1, 3], [2, 4, 5]
 # For each spectrum, one that loses the same modes and has little leakage. What its combinations
 # scatter beyond so many times the expected is from modes that one band has lost whole.
-_LIKE, _BEYOND_DIMMING = [0, 1, 1, 3, 1, 3], 2
+_LIKE, _BEYOND_DIMMING = [0, 1, 1, 3, 1, 3], 3
+# A pair of bands is swamped if the test skies' share of its variance is this far below another's.
+_SWAMPED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -168,18 +170,19 @@ def calibrated(
     covariance = _scaled(layout, covariance, factors)
     change, trust = _shared_modes(along, variances)
     trust[_LEAKY_SPECTRA] *= tests.leak_as_data
-    # The change mixes the pairs of bands, after which foregrounds would no longer cancel between
-    # them. So beside foregrounds that they lack, the test skies only add to the covariance.
+    # The change mixes the pairs of bands, after which a foreground that swamps one band would no
+    # longer cancel between them. Beside such a band, the test skies only add to the covariance.
     own = _blocks(layout, covariance)
     shares = ratio_or(1, sigma**2, np.einsum("sbpp->sbp", own))
-    trust *= ratio_or(1, shares.min(axis=2), shares.max(axis=2))
+    swamped = np.maximum(1 - ratio_or(1, shares.min(axis=2), shares.max(axis=2)) / _SWAMPED, 0)
+    trust *= 1 - swamped
     change = trust[..., None, None] * directions @ change @ directions.swapaxes(2, 3)
     covariance = _with_correlations(layout, covariance, change) if trust.any() else covariance
     lost = np.maximum(ratio_or(0, scatter, ratio[..., None]) - _BEYOND_DIMMING * variances, 0)
     size = outer(standardized(own)[0])
     lacking = ratio_or(0, own - factors[..., None, None] * of_tests, size)
     lacking = size * of_eigenvalues(lambda values: np.maximum(values, 0), lacking)
-    lacking *= (1 - trust[..., None, None]) * _along(directions, lost)[_LIKE]
+    lacking *= swamped[..., None, None] * _along(directions, lost)[_LIKE]
     covariance = _added(layout, covariance, lacking)
     if not tests.leak_as_data:
         return covariance
@@ -196,6 +199,6 @@ def calibrated(
 
     excess = np.maximum(scatter - variances * (factors * more)[..., None], 0)
     excess *= 1 - trust[..., None] * (variances > _DISTINCT)
-    # Bright dust leaves that share near 0, and the leakage is still there once dust is taken off.
-    excess[..., -1] = variances[..., -1] * factors * np.maximum(more - 1, 0) * (1 - share)
+    # A swamped band leaves that share near 0, and the leakage remains once its dust is taken off.
+    excess[..., -1] = variances[..., -1] * factors * np.maximum(more - 1, 0) * swamped
     return _added(layout, covariance, _along(sigma[..., None] * directions, excess))
