@@ -1,7 +1,7 @@
 """The parts of the data that a config's skies pass through: all, each split, or two samples."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from modemix.config import Config
@@ -46,6 +46,8 @@ class Splitting:
     ordered: Sequence[str] = ()
     #: Whether skies pass through the data's splits where `data.split_skies` does not say.
     has_split_skies: bool = False
+    #: The bands in whose thin samples a pair of detectors shares its flags.
+    sharing_flags: Sequence[str] = ()
 
     @property
     def count(self) -> int:
@@ -68,7 +70,7 @@ class Splitting:
         if thin := self.thin.get(band):
             thin = self.temperature_thin.get(band, thin) if modes == "T" else thin
             thin = doubled(thin) if larger else thin
-            return [Part(thin=thin, key=key, side=side) for side in (0, 1)]
+            return [Part(None, thin, key, side, band in self.sharing_flags) for side in (0, 1)]
         return [Part(split) for split in self.splits_of(band)] or [Part()]
 
     def template_parts(self, band: str) -> list[Part]:
@@ -85,10 +87,9 @@ class Splitting:
 
     def dependencies(self, band: str) -> list[Any]:
         """What a receiver's maps depend on. Beside parts, all the data are stored as a part."""
-        if band in self.temperature_thin:
-            return [{"thin": self.thin[band], "T": self.temperature_thin[band]}]
         if band in self.thin:
-            return [{"thin": self.thin[band]}]
+            more = {"T": self.temperature_thin.get(band), "shared": band in self.sharing_flags}
+            return [{"thin": self.thin[band]} | {key: one for key, one in more.items() if one}]
         return [self.splits_of(band)] * (self.count > 1)
 
 
@@ -131,8 +132,8 @@ def _thinnings(
 
 def _thin(
     experiment: Experiment, offered: Mapping[str, list[Split]], kept: Mapping[str, int] | None
-) -> tuple[dict[str, int], dict[str, int], list[str]]:
-    """Each band's `thin` and `temperature_thin`, and warnings. All timestreams thin, or none."""
+) -> tuple[Splitting, list[str]]:
+    """A splitting that says how each band is thinned, and warnings. All thin, or none."""
     config, data = experiment.config, experiment.config.data
     many = [b for b in config.bands if len(named_splits(config.observer_in(b))) > 2]
     # A template is subtracted split by split, and thin samples would not show its splits' leakage.
@@ -159,7 +160,9 @@ def _thin(
         band: max(2, int(min(own, thinnings[band].for_leakage / _LARGER_FOR_T)))
         for band, own in thin.items()
     }
-    return thin, for_t if config.is_adaptive and for_t != thin else {}, warnings[:1]
+    for_t = for_t if config.is_adaptive and for_t != thin else {}
+    sharing = [band for band in thin if thinnings[band].shares_flags]
+    return Splitting(thin=thin, temperature_thin=for_t, sharing_flags=sharing), warnings[:1]
 
 
 def _data_splits(data: Data | None, band: str) -> int:
@@ -212,7 +215,8 @@ def splitting_of(
     """
     config = experiment.config
     offered = {band: _offered(experiment, band) for band in config.bands}
-    thin, for_t, warnings = _thin(experiment, offered, kept)
+    thinned, warnings = _thin(experiment, offered, kept)
+    thin = thinned.thin
     each = {band: _splits(config, band, own, thinned=band in thin) for band, own in offered.items()}
     splits, for_template = usual = each[config.bands[0]]
     own = {band: one for band, one in each.items() if one != usual}
@@ -225,8 +229,14 @@ def splitting_of(
     keys |= dict.fromkeys(thin, (None, []))
     numbers = dict(zip(keys, numbered([*keys.values()]), strict=True))
     instruments = numbers if any(numbers.values()) else {}
-    return Splitting(
-        splits, thin, for_template, for_t, own, instruments, _ordered(config), has_split_skies=True
+    return replace(
+        thinned,
+        splits=splits,
+        template_splits=for_template,
+        own=own,
+        instruments=instruments,
+        ordered=_ordered(config),
+        has_split_skies=True,
     ), warnings
 
 

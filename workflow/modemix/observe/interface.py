@@ -49,13 +49,15 @@ Split: TypeAlias = int | str
 class Part:
     """Some of an experiment's data: a split, a sample of 1/`thin` of all, or a sample of a split.
 
-    A `key` fixes a sample. Of the samples of all the data, the two `side`s share no sweep.
+    A `key` fixes a sample. Of the samples of all the data, the two `side`s share no sweep. In one
+    that `shares_flags`, the detectors of a pair all take the first one's.
     """
 
     split: Split | None = None
     thin: int = 1
     key: tuple[int, ...] = ()
     side: int = 0
+    shares_flags: bool = False
 
 
 @dataclass(frozen=True)

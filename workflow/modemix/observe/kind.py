@@ -86,6 +86,8 @@ class Thinning:
     is_dear: bool = False
     #: Whether the `warning` is of a filter that makes re-observation notably slower.
     is_costly: bool = False
+    #: Whether it was chosen for samples in which a pair of detectors shares its flags.
+    shares_flags: bool = False
 
 
 class ObserverKind(Section):

@@ -87,13 +87,14 @@ def _fit(
     zero = zeros_like(load(sky, 0, LANES))
     for sweep in range(len(sweeps)):
         start, stop = sweeps[sweep, 0], sweeps[sweep, 1]
+        low, high = max(present[0], sweeps[sweep, 2]), min(present[1], sweeps[sweep, 3])
         ahead = min(_AHEAD, len(pixels) - stop)
         c0 = c1 = c2 = c3 = c4 = c5 = zero
         for entry in range(start, stop):
             at, soon = item(pixels, entry) * _PIXEL, item(pixels, entry + ahead) * _PIXEL
             prefetch(v, (entry + _AHEAD_IN_V) * ENTRY)
             for stokes in range(3):
-                if not present[0] <= stokes < present[1]:
+                if not low <= stokes < high:
                     continue
                 _fetch(sky, soon + stokes * LANES)
                 m, row = load(sky, at + stokes * LANES, LANES), entry * ENTRY + stokes * TEMPLATES
@@ -113,7 +114,7 @@ def _spread(
 ) -> None:
     """Add V `fits` to `removed`."""
     for sweep in range(len(sweeps)):
-        start, stop = sweeps[sweep, -2], sweeps[sweep, -1]
+        low, high, start, stop = sweeps[sweep, 2:]
         ahead, first = min(_AHEAD, len(pixels) - stop), sweep * TEMPLATES * LANES
         c0, c1 = load(fits, first, LANES), load(fits, first + LANES, LANES)
         c2, c3 = load(fits, first + 2 * LANES, LANES), load(fits, first + 3 * LANES, LANES)
@@ -125,6 +126,8 @@ def _spread(
             soon = item(rows, item(pixels, entry + ahead)) * _PIXEL
             prefetch(v, (entry + _AHEAD_IN_V) * ENTRY)
             for stokes in range(3):
+                if not low <= stokes < high:
+                    continue
                 _fetch(removed, soon + stokes * LANES)
                 row = entry * ENTRY + stokes * TEMPLATES
                 total = load(removed, at + stokes * LANES, LANES)
@@ -151,10 +154,12 @@ def project(
 ) -> None:
     """Add V Vᵀ `sky` to `removed`, for each of the `sweeps`.
 
-    Those are rows of the range of entries that is fitted, and then of the range that is mapped.
+    Those are rows of three ranges: of the entries that are fitted, of I, Q and U, and of the
+    entries that are mapped.
     `rows` gives each of the sky's pixels its row in `removed`, or −1 if it is not wanted.
     """
     fits = np.empty(_GROUP * TEMPLATES * LANES, np.float32)
+    sweeps = sweeps[(sweeps[:, 2] < present[1]) & (sweeps[:, 3] > present[0])]
     for first in range(0, len(sweeps), _GROUP):
         _fit(sweeps[first : first + _GROUP], pixels, v, sky, present, fits)
         _spread(sweeps[first : first + _GROUP], pixels, v, fits, rows, removed)

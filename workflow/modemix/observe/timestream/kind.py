@@ -212,12 +212,17 @@ class TimestreamKind(ObserverKind):
     """
     survey: SurveySettings | None = added(None)
     """A ground survey, built in or from a schedule, in place of the flight."""
+    share_flags: bool | None = added(None)
+    """With `thin: auto`, whether a sample may give both detectors of a pair the same flags, which
+    is far faster. Allow it if their flags differ only by chance. A `precision` that chooses `thin`
+    does so for the built-in flight.
+    """
 
     built_in: ClassVar[bool] = True
     has_coverage: ClassVar[bool] = True
     uses_ranks: ClassVar[bool] = True
     # What `thin` and `splits` come to is in the fingerprint, and not how they were written.
-    file_keys: ClassVar[set[str]] = {"pointing", "thin", "splits"}
+    file_keys: ClassVar[set[str]] = {"pointing", "thin", "splits", "share_flags"}
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -405,7 +410,8 @@ class TimestreamKind(ObserverKind):
     def with_thinning(self, offered: list[Split]) -> Self:
         """Thin samples stand for splits that differ only by chance, as a user's own may not."""
         has_own = self.splits in (True, "halves") or (self.pointing and offered)
-        return self if has_own else self.model_copy(update={"thin": "auto"})
+        shares = not self.pointing if self.share_flags is None else self.share_flags
+        return self if has_own else self.model_copy(update={"thin": "auto", "share_flags": shares})
 
     def thinning(self, receivers: Mapping[Setup, float], pixels: Array, weights: Array) -> Thinning:
         if self.pointing and len({is_demodulated(self._pointing(one)) for one in receivers}) > 1:
@@ -421,7 +427,8 @@ class TimestreamKind(ObserverKind):
 
         grid = next(iter(receivers)).grid
         scans = {one.receiver: (self._pointing(one), weight) for one, weight in receivers.items()}
-        return SampleSize(scans, grid, self.rcond, pixels, weights, self.chain).choose(self.thin)
+        size = SampleSize(scans, grid, self.rcond, pixels, weights, self.chain)
+        return size.choose(self.thin, may_share_flags=bool(self.share_flags))
 
     def _require_in_reach(self, setups: Iterable[Setup], pixels: Array, weights: Array) -> None:
         """The search for a sample that covers such a mask would go through all the data."""

@@ -1,6 +1,8 @@
 """Turn a block of pointing into V = Pᵀ W^½ Q, with consecutive samples in one pixel merged.
 
 The sums are exact in the polarization angle, so a spinning half-wave plate needs no special case.
+Twins, which are orthogonal detectors that are otherwise alike, share their entries: their sum reads
+I alone, and their difference Q and U alone.
 """
 
 from collections.abc import Iterator
@@ -19,14 +21,15 @@ from modemix.spectra import Array
 
 # A vector of 8 holds the six templates; the two spare lanes spill onto the next row of V.
 _WIDTH = 8
-_SAME_SIGHT = 1e-14
+_SAME_SIGHT, _ALIKE = 1e-14, 1e-12
 
 
 @dataclass(frozen=True)
 class Merged:
-    """Entries of V. A row of `sweeps` has two half-open ranges for one detector's sweep.
+    """Entries of V. A row of `sweeps` has three half-open ranges for one timestream's sweep.
 
-    The first is fitted, and the second is mapped. They overlap in the samples that are both.
+    The first entries are fitted, and the last are mapped: they overlap in the samples that are
+    both. Between them stands the range of I, Q and U that it reads.
     """
 
     sweeps: Array
@@ -48,6 +51,20 @@ def _turn(angle: float, gain: float, q: Array, u: Array) -> None:
     cos, sin = gain * np.cos(2 * angle), gain * np.sin(2 * angle)
     for i in range(len(q)):
         q[i], u[i] = cos * q[i] - sin * u[i], sin * q[i] + cos * u[i]
+
+
+@compiled("b1(i8, f8[:, ::1], f8[::1], f8[::1], f8[::1], b1[:, :], b1[:, :])")
+def _has_twin(
+    d: int, quats: Array, angle: Array, efficiency: Array, weight: Array, one: Array, two: Array
+) -> bool:
+    """Whether the next detector is the twin of `d`, with two sets of flags."""
+    if d + 1 == len(quats) or weight[d] != weight[d + 1] or efficiency[d] != efficiency[d + 1]:
+        return False
+    is_alike = abs(np.cos(_roll(quats[d], quats[d + 1]) + angle[d + 1] - angle[d])) < _ALIKE
+    for i in range(one.shape[1] * is_alike):
+        if one[d, i] != one[d + 1, i] or two[d, i] != two[d + 1, i]:
+            return False
+    return bool(is_alike)
 
 
 @compiled("i8(i4[::1], b1[::1], i8[::1])")
@@ -109,11 +126,21 @@ def _sum_runs(
     return entry
 
 
-@compiled("void(i4[::1], f8[::1], f8[::1], i8[::1], i4[::1], f8, f8[:, ::1])")
+@compiled("void(i4[::1], f8[::1], f8[::1], i8[::1], i4[::1], UniTuple(f8, 2), f8[:, ::1])")
 def _add_runs(
-    pixel: Array, q: Array, u: Array, edges: Array, rows: Array, weight: float, normal: Array
+    pixel: Array,
+    q: Array,
+    u: Array,
+    edges: Array,
+    rows: Array,
+    weights: tuple[float, float],
+    normal: Array,
 ) -> None:
-    """Add one detector's unflagged runs to `normal`: (rows, 6), as II, IQ, IU, QQ, QU, UU."""
+    """Add one detector's unflagged runs to `normal`: (rows, 6), as II, IQ, IU, QQ, QU, UU.
+
+    The second of the `weights` is that of IQ and IU.
+    """
+    weight, across = weights
     for run in range(len(edges) - 1):
         start, stop = edges[run], edges[run + 1]
         row = rows[pixel[start]] if pixel[start] >= 0 else -1
@@ -124,8 +151,8 @@ def _add_runs(
             x, y = item(q, i), item(u, i)
             iq, iu, qq, qu, uu = iq + x, iu + y, qq + x * x, qu + x * y, uu + y * y
         normal[row, 0] += weight * (stop - start)
-        normal[row, 1] += weight * iq
-        normal[row, 2] += weight * iu
+        normal[row, 1] += across * iq
+        normal[row, 2] += across * iu
         normal[row, 3] += weight * qq
         normal[row, 4] += weight * qu
         normal[row, 5] += weight * uu
@@ -190,18 +217,22 @@ def _merge_sweep(
             idle[i] &= flagged[i] & unmapped[i]
     # Detectors differ in few flags, so most need only mix a basis that they have in common.
     shared = wanted <= TEMPLATES and orthonormal(abscissa, idle, x, common, wanted) == wanted
-    aimed = np.empty(n, np.int32)
+    aimed, held, twins = np.empty(n, np.int32), -1, False
+    both_sets = flags[:, first : first + n], unfitted[:, first : first + n]
     for d in range(len(quats)):
-        if not weight[d] > 0:
+        if twins or not weight[d] > 0:
+            twins = False
             continue
+        twins = _has_twin(d, quats, angle, efficiency, weight, *both_sets)
+        weights = (2 * weight[d], 0.0) if twins else (weight[d], weight[d])
         flagged, unmapped, beyond = unfitted[d, first : first + n], flags[d, first : first + n], 0
         # The second detector of a pair has the first one's pixels, and its weights turned.
-        follows = d > 0 and weight[d - 1] > 0 and efficiency[d - 1] != 0
-        roll = _roll(quats[d - 1], quats[d]) if follows else np.nan
+        roll = _roll(quats[held], quats[d]) if held >= 0 and efficiency[held] != 0 else np.nan
         if np.isnan(roll):
             point_on(grid, frame, quats[d], angle[d], efficiency[d], aimed, q, u)
         else:
-            _turn(roll + angle[d] - angle[d - 1], efficiency[d] / efficiency[d - 1], q, u)
+            _turn(roll + angle[d] - angle[held], efficiency[d] / efficiency[held], q, u)
+        held = d
         for i in range(n):
             pixel[i] = aimed[i]
         if has_two:
@@ -209,8 +240,8 @@ def _merge_sweep(
         runs, basis, found = edges[: _runs(pixel, flagged, edges) + 1], common, wanted
         both, in_both = (each[1], each_edges[1, : counts[1]]) if has_two else (pixel, runs)
         if len(normal):
-            _add_runs(both, q, u, in_both, rows, weight[d], normal)
-            _add_runs(each[2], q, u, each_edges[2, : counts[2]], rows, weight[d], normal)
+            _add_runs(both, q, u, in_both, rows, weights, normal)
+            _add_runs(each[2], q, u, each_edges[2, : counts[2]], rows, weights, normal)
         if not (shared and reweigh(common, wanted, pixel, runs, mixing)):
             if beyond:
                 found = continued(abscissa, flagged, own[:wanted])
@@ -218,16 +249,19 @@ def _merge_sweep(
                 found = orthonormal(abscissa, flagged, x, own, wanted)
             basis, mixing = own, np.eye(TEMPLATES, _WIDTH)
             basis[found : -(-found // TEMPLATES) * TEMPLATES] = 0
-        mixing *= np.sqrt(weight[d])
+        mixing *= np.sqrt(weights[0])
         for low in range(0, found, TEMPLATES):
-            entry, last = spans[last, 3], last + 1
-            spans[last, 0] = entry
-            for use, end in enumerate((2, 1, 3)):
+            entry, last = spans[last, -1], last + 1
+            spans[last, 0], spans[last, 2], spans[last, 3] = entry, 0, 3
+            for use, end in enumerate((4, 1, 5)):
                 at, cuts = (
                     (both, in_both) if use == 1 else (each[use], each_edges[use, : counts[use]])
                 )
                 entry = _sum_runs(basis[low:], mixing, at, q, u, cuts, rows, entry, pixels, v)
                 spans[last, end] = entry
+            if twins:
+                spans[last + 1], last = spans[last], last + 1
+                spans[last - 1, 3] = spans[last, 2] = 1
     return last
 
 
@@ -337,7 +371,7 @@ class Merger:
                 self._v[: entries * ENTRY],
             )
             self._pixels, self._v = pixels, v
-        spans = np.full((passes * len(block.sweeps) * len(block.flags) + 1, 4), entries, np.int64)
+        spans = np.full((passes * len(block.sweeps) * len(block.flags) + 1, 6), entries, np.int64)
         arrays, sweeps = _detector_arrays(block), 0
         unfitted = block.flags[:0] if block.filter_flags is None else block.filter_flags
         unfitted = np.require(unfitted, dtype=bool, requirements=["C", "W"])

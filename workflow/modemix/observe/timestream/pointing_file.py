@@ -12,7 +12,15 @@ import numpy as np
 from modemix.errors import InputError
 from modemix.files.atomic import atomic_path
 from modemix.files.notes import note
-from modemix.observe.timestream.scans.scan import STOKES, Block, Detectors, is_unit, unused
+from modemix.observe.timestream.scans.scan import (
+    SAME_SIGHT,
+    STOKES,
+    Block,
+    Detectors,
+    is_unit,
+    sights_of,
+    unused,
+)
 from modemix.spectra import Array
 
 FORMAT = "modemix-pointing"
@@ -21,7 +29,6 @@ VERSION = 4
 _SINCE = {"splits": 2, "stokes": 3, "azimuth_range": 3, "filter_flags": 4, "knee": 4, "slope": 4}
 #: Detector samples in a block, unless one detector's sweep alone has more.
 BLOCK_SAMPLES = 250_000
-_SAME_SIGHT = np.radians(1 / 60)
 _REQUIRED = "boresight", "quats", "time", "azimuth", "sweeps"
 _OPTIONAL = {"plate": 0, "flags": 0, "angle": 0, "efficiency": 1, "weight": 1}
 
@@ -182,12 +189,11 @@ class _Observation:
     @cached_property
     def pairs(self) -> Array:
         """For each detector, the number of its pair: those that share its line of sight."""
-        x, y, z, w = self.detectors.quats.T
-        sights = np.column_stack([x * z + w * y, y * z - w * x, 0.5 - x * x - y * y])
+        sights = sights_of(self.detectors.quats)
         pairs = np.full(len(sights), -1)
         for row, sight in enumerate(sights):
             if pairs[row] < 0:
-                near = np.linalg.norm(sights - sight, axis=1) < _SAME_SIGHT / 2
+                near = np.linalg.norm(sights - sight, axis=1) < SAME_SIGHT
                 pairs[near & (pairs < 0)] = pairs.max() + 1
         return pairs
 

@@ -21,6 +21,7 @@ from modemix.observe.timestream.scans.scan import (
     WholeScan,
     is_demodulated,
     some_rows,
+    with_shared_flags,
 )
 from modemix.observe.timestream.scans.thinning import finest, part_of, thinnest
 from modemix.observe.timestream.scans.units import Units
@@ -33,6 +34,8 @@ _MOST_DROPPED = 2e-4
 # Where only one detector of a pair has data, T leaks into P. That is noise in a sample, and falls
 # with its sweeps of pairs, whatever the pixels. `auto` takes so many, times the share of such data.
 _UNITS_PER_UNPAIRED, _MOST_UNPAIRED, _PROBE_UNITS = 1.6e5, 0.1, 200
+# Shared flags also remove what all the data leak by chance. That is negligible beyond this `thin`.
+_FOR_SHARED_FLAGS = 128
 _PROBE_SAMPLES, _CHEAP_SAMPLES = 3e6, 3e7
 _DEAR_SAMPLES, _NOTABLY = 1e8, 2
 _KEY = (0,)
@@ -92,16 +95,27 @@ class SampleSize:
         rows = rows / pairs if self._demodulated else 2
         return entries / rows / len(self._pixels) * self._samples / max(scan.samples, 1)
 
-    def _thinnest_for_leakage(self) -> float:
+    def _thinnest_for_leakage(self, *, shares_flags: bool) -> float:
         if self._demodulated:
             return math.inf
         rng, unpaired, units = np.random.default_rng(0), [], 0
         for scan, _ in self._scans.values():
             units += scan.sizes[:, 0].sum()
             for sweep in rng.integers(len(scan.sizes), size=_PROBE_UNITS // len(self._scans) + 1):
-                seen = ~scan.sweep(int(sweep), rng.integers(scan.sizes[sweep, 0], size=1)).flags
+                pair = scan.sweep(int(sweep), rng.integers(scan.sizes[sweep, 0], size=1))
+                seen = ~(with_shared_flags(pair) if shares_flags else pair).flags
                 unpaired.append(np.mean(seen.sum(axis=0) % 2))
         return units / max(1, _UNITS_PER_UNPAIRED * min(float(np.mean(unpaired)), _MOST_UNPAIRED))
+
+    def _leakage(self, *, may_share: bool) -> tuple[float, bool]:
+        """`Thinning.for_leakage` and `shares_flags`."""
+        own = self._thinnest_for_leakage(shares_flags=False)
+        # Any other filter across detectors is not linear in each one's flags.
+        wide = (one for one in self._chain.filters if one.needs_all_detectors)
+        if not may_share or own < _FOR_SHARED_FLAGS or not all(f.subtracts_shared for f in wide):
+            return own, False
+        shared = self._thinnest_for_leakage(shares_flags=True)
+        return shared, shared > own
 
     def _kept(self, part: Part) -> Array:
         scan = part_of(self._units, part)
@@ -146,7 +160,7 @@ class SampleSize:
         )
         return text * (factor > _NOTABLY)
 
-    def choose(self, setting: int | str) -> Thinning:
+    def choose(self, setting: int | str, *, may_share_flags: bool = False) -> Thinning:
         advised, reason = self._thinnest_for_units(UNITS)
         if isinstance(setting, str):
             if advised < 2:
@@ -158,13 +172,13 @@ class SampleSize:
                     f"{cost}".strip(),
                     is_costly=bool(cost),
                 )
-            leakage = self._thinnest_for_leakage()
+            leakage, shares_flags = self._leakage(may_share=may_share_flags)
             thin = min(self.crossings / CROSSINGS, leakage, advised)
             found, warning = self.largest(max(2, _rounded(thin))), None
             if advised * _NOTABLY < (free := min(self.crossings / CROSSINGS, leakage)):
                 warning = f"observer.thin: {reason}, so it is {found}. {self._cost(free / found)}"
             is_dear = self._samples / found > _DEAR_SAMPLES
-            return Thinning(found, warning, leakage, is_dear, is_costly=bool(warning))
+            return Thinning(found, warning, leakage, is_dear, bool(warning), shares_flags)
         if (allowed := self._thinnest_for_units(_FEWEST_UNITS)[0]) < setting:
             raise InputError(
                 f"observer.thin: the filters allow {'no' if allowed < 2 else 'less'} thinning. "

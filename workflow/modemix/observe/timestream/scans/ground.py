@@ -20,7 +20,7 @@ from modemix.observe.timestream.scans.flight import (
     euler,
     focal_plane,
 )
-from modemix.observe.timestream.scans.scan import Block, Detectors, pseudo_detectors
+from modemix.observe.timestream.scans.scan import Block, Detectors, pseudo_detectors, sights_of
 from modemix.observe.timestream.scans.survey import GroundSurvey, Observation, observations_of
 from modemix.spectra import Array
 
@@ -57,9 +57,8 @@ def _track(observations: Sequence[Observation], sample_rate: float) -> Array:
         across, along = (math.ceil(span / _STEP) for span in spans)
         column, row = np.divmod(np.arange((across + 1) * (along + 1)), along + 1)
         azimuth = one.low - beyond + spans[0] / across * column
-        x, y, z, w = one.boresight(azimuth, one.start + seconds / along * row).T
-        sights = np.column_stack([x * z + w * y, y * z - w * x, 0.5 - x * x - y * y])
-        passed[_CELLS.pixels_at(2 * sights)] = True
+        boresight = one.boresight(azimuth, one.start + seconds / along * row)
+        passed[_CELLS.pixels_at(sights_of(boresight))] = True
     return _CELLS.directions(np.flatnonzero(passed))
 
 

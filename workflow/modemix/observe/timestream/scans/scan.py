@@ -18,6 +18,8 @@ from modemix.spectra import Array
 #: What a pseudo-detector reads: I; Q or U in the frame of the maps; Q or U in the focal plane's.
 INTENSITY, SKY_Q, SKY_U, PLANE_Q, PLANE_U = STOKES = range(5)
 _UNIT_TOLERANCE = 1e-4
+#: Detectors that are closer than this are a pair.
+SAME_SIGHT = np.radians(1 / 60)
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,22 @@ def some_rows(block: Block, rows: Array | slice) -> Block:
     """With some of its detectors."""
     flags: dict[str, Any] = {name: own[rows] for name, (own,) in flag_sets(block).items()}
     return replace(block, detectors=block.detectors.some(rows), **flags)
+
+
+def sights_of(quats: Array) -> Array:
+    """The unit vectors (n, 3) into which some quaternions (n, 4) turn the z axis."""
+    x, y, z, w = quats.T
+    return 2 * np.column_stack([x * z + w * y, y * z - w * x, 0.5 - x * x - y * y])
+
+
+def with_shared_flags(block: Block) -> Block:
+    """The detectors of a line of sight take the first one's flags. One with no data stays so."""
+    sights = sights_of(block.detectors.quats)
+    is_live = (block.detectors.weight > 0) & ~block.flags.all(axis=1)
+    together = (np.linalg.norm(sights[:, None] - sights, axis=2) < SAME_SIGHT) & is_live
+    firsts = np.where(is_live, together.argmax(axis=1), np.arange(len(sights)))
+    flags: dict[str, Any] = {name: own[firsts] for name, (own,) in flag_sets(block).items()}
+    return replace(block, **flags)
 
 
 def unused(block: Block, span: slice = slice(None)) -> Array:

@@ -17,6 +17,7 @@ from modemix.observe.timestream.scans.scan import (
     DivisibleScan,
     Scan,
     end_to_end,
+    with_shared_flags,
     with_witnesses,
 )
 from modemix.spectra import Array
@@ -44,12 +45,14 @@ class Selection:
         firsts: Array,
         counts: Array,
         witnesses: Array | None = None,
+        *,
+        shares_flags: bool = False,
     ) -> None:
         self.scan, self.sweeps, self._firsts, self._counts = scan, sweeps, firsts, counts
         self._pairs, detectors, lengths = scan.sizes[sweeps].T
         self.samples = int((counts / self._pairs * detectors * lengths).sum())
         self._starts = np.append(0, np.cumsum(-(-counts // _PAIRS_PER_BLOCK)))
-        self._witnesses = witnesses
+        self._witnesses, self._shares_flags = witnesses, shares_flags
 
     def __len__(self) -> int:
         return int(self._starts[-1])
@@ -64,6 +67,7 @@ class Selection:
         steps = np.arange(low, min(low + _PAIRS_PER_BLOCK, self._counts[row]))
         sweep, pairs = int(self.sweeps[row]), self._pairs[row]
         block = self.scan.sweep(sweep, (self._firsts[row] + steps) % pairs)
+        block = with_shared_flags(block) if self._shares_flags else block
         if self._witnesses is None:
             return block
         others = np.unique((self._witnesses[row] * pairs).astype(np.int64))
@@ -160,7 +164,8 @@ def select(scan: DivisibleScan, part: Part, receiver: str) -> Scan:
     firsts = np.cumsum(counts) - counts + rng.integers(2**31)
     places = (np.arange(WITNESSES) + rng.random((count, WITNESSES))) / WITNESSES
     witnesses = places if is_witnessed else None
-    return in_runs(Selection(scan, sweeps[chosen], firsts, counts, witnesses))
+    own_sweeps, shares = sweeps[chosen], part.shares_flags
+    return in_runs(Selection(scan, own_sweeps, firsts, counts, witnesses, shares_flags=shares))
 
 
 def finest(scan: DivisibleScan) -> DivisibleScan:
