@@ -12,7 +12,7 @@ from modemix.spectra import MODE_PAIRS, Array
 
 __getattr__ = old_names(__name__)
 
-_MOST_MAPS, _ORDERS = 200, 16
+_MOST_MAPS, _ORDERS, _PROBED = 200, 16, 100
 #: As `Rings.analyze`: from maps (pixels, 3, n), lmax and so many orders at a time to their a_ℓm.
 Analysis = Callable[[Array, int, int], Iterator[tuple[int, Array]]]
 
@@ -43,34 +43,57 @@ def cross_spectra(
     return summed_products(maps, _plain(rings, weights), lmax, most, asymmetries=asymmetries)
 
 
+def _packing(maps: Array) -> tuple[Array, Array]:
+    """T and P are analyzed apart, so a map that has only T can join one that has only Q and U.
+
+    Returns the map that each Stokes parameter of each packed map is from, (3, packed), and the
+    packed map that holds each field of each map, (k, 3), or −1 if that field is zero.
+    """
+    k = maps.shape[2]
+    present = maps[:: len(maps) // _PROBED + 1].any(axis=(0, 3))
+    present = present if present.all() else maps.any(axis=0).any(axis=2)
+    present[1:] = present[1:].any(axis=0)
+    width = max(1, present.sum(axis=1).max())
+    if width == k:
+        return np.tile(np.arange(k), (3, 1)), np.tile(np.arange(k), (3, 1)).T
+    sources = np.argsort(~present, axis=1, kind="stable")[:, :width]
+    return sources, np.where(present, present.cumsum(axis=1) - 1, -1).T
+
+
 def summed_products(
     maps: Array, analyze: Analysis, lmax: int, most_maps: int, *, asymmetries: bool = False
 ) -> Array:
     """As `cross_spectra`, for any analysis, which gets about `most_maps` at a time."""
     from modemix.estimate.pair_sums import ORDERS, WIDTH, add_products
 
-    _, _, k, draws = maps.shape
-    pair = np.zeros((k, 3, k, 3), dtype=np.intp)
-    for index, (i, j) in enumerate(combinations_with_replacement(range(k), 2)):
-        pair[i, :, j] = 9 * index + np.arange(9).reshape(3, 3)
-        pair[j, :, i] = pair[i, :, j].T.copy()
+    k, draws = maps.shape[2:]
+    sources, rows = _packing(maps)
+    width = sources.shape[1]
+    # After the products of each pair of packed maps stands a zero, for the fields that are zero.
+    packed = np.full((width + 1, 3, width + 1, 3), -1)
+    for index, (i, j) in enumerate(combinations_with_replacement(range(width), 2)):
+        packed[i, :, j] = 9 * index + np.arange(9).reshape(3, 3)
+        packed[j, :, i] = packed[i, :, j].T.copy()
+    pair = packed[rows, range(3)][:, :, rows, range(3)]
     one, other = (
         np.stack([pair[:, modes[side], :, modes[1 - side]] for modes in MODE_PAIRS], axis=-1)
         for side in (0, 1)
     )
     norm = (2 * (2 * np.arange(lmax + 1) + 1)).astype(np.float32)
-    fitting = most_maps // k
+    fitting = most_maps // width
     step = max(1, fitting - fitting % (WIDTH // 2) or fitting)
     spectra = np.empty((draws, k, k, 9 if asymmetries else 6, lmax + 1), dtype=np.float32)
     for start in range(0, draws, step):
-        some = maps[..., start : start + step]
-        count = some.shape[3]
+        some = maps[..., start : start + step].reshape(len(maps), 3 * k, -1)
+        some = np.take(some, (sources + [[0], [k], [2 * k]]).ravel(), 1) if width < k else some
+        count = some.shape[2]
         groups = -(-2 * count // WIDTH)
-        sums = np.zeros((lmax + 1, groups, 9 * k * (k + 1) // 2, WIDTH), dtype=np.float32)
+        sums = np.zeros((lmax + 1, groups, 9 * width * (width + 1) // 2, WIDTH), dtype=np.float32)
         for first, alm in analyze(some.reshape(len(some), 3, -1), lmax, ORDERS):
-            add_products(alm.view(np.float32), first, k, sums)
+            add_products(alm.view(np.float32), first, width, sums)
         products = (sums[..., ::2] + sums[..., 1::2]).transpose(1, 3, 2, 0)
         products = products.reshape(-1, *products.shape[2:])[:count]
+        products = np.pad(products, ((0, 0), (0, 1), (0, 0)))
         own = spectra[start : start + step]
         own[..., :6, :] = (products[:, one] + products[:, other]) / norm
         if asymmetries:

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 from itertools import product
 from typing import Any, TypeAlias
@@ -16,8 +16,8 @@ from modemix.observe.coadd import BinnedCoadd, Coadd, ReceiverMaps
 from modemix.observe.coverage import Coverage
 from modemix.observe.interface import Observed, Part, PartsObserver, Skies, Split, with_data
 from modemix.observe.kind import EachSplit
-from modemix.sky.skies import DrawnSkies, Draws
-from modemix.spectra import Array
+from modemix.sky.skies import DrawnSkies, Draws, PackedSkies
+from modemix.spectra import MODES, Array
 from modemix.transfer.columns.column import ColumnDraws
 from modemix.transfer.columns.simulate import STEP_DRAWS, Pass, whole_columns
 from modemix.transfer.columns.sums import Sums, sums_of
@@ -95,9 +95,12 @@ class Observing:
         sizes = iter(sum(len(piece.indices) for piece in some) for some in self.bundles(one))
         several = len(self.bundles(one)) > 1
         few = STEP_DRAWS if several and self._observer(group).takes_small_batches() else math.inf
+        packs = modes == MODES and all(self.splitting.keeps_t_apart(experiment, r) for r in group)
         for some in whole_columns(draws, few):
-            skies = DrawnSkies(experiment.sky_grid, some, modes, beam)
+            packed = PackedSkies(experiment.sky_grid, some, beam) if packs else None
+            skies = packed or DrawnSkies(experiment.sky_grid, some, modes, beam)
             for found in self.observe(group, parts, skies, **where):
+                found = replace(found, maps=packed.unpacked(found.maps)) if packed else found
                 done = 0
                 while several and done < found.maps.shape[2]:
                     start, done = done, done + len(modes) * next(sizes)

@@ -7,6 +7,7 @@ from typing import Any
 from modemix.config import Config
 from modemix.config.data_settings import Data
 from modemix.config.own_observers import named_splits
+from modemix.config.parts import Receiver
 from modemix.errors import InputError
 from modemix.experiment.experiment import Experiment
 from modemix.observe.interface import Part, Split
@@ -72,6 +73,11 @@ class Splitting:
             thin = doubled(thin) if larger else thin
             return [Part(None, thin, key, side, band in self.sharing_flags) for side in (0, 1)]
         return [Part(split) for split in self.splits_of(band)] or [Part()]
+
+    def keeps_t_apart(self, experiment: Experiment, receiver: Receiver) -> bool:
+        """Whether a receiver's parts are known to turn no T into Q and U, and those not into T."""
+        kind, shares = experiment.config.observer_of(receiver), receiver.band in self.sharing_flags
+        return kind.keeps_t_apart(experiment.setup(receiver), shares_flags=shares)
 
     def template_parts(self, band: str) -> list[Part]:
         """Each of its splits, or else all the data, which are never thinned."""

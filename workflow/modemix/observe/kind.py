@@ -207,6 +207,10 @@ class ObserverKind(Section):
 
     # Its cost
 
+    def keeps_t_apart(self, setup: Setup, *, shares_flags: bool) -> bool:
+        """Whether it is known that T never reaches Q and U, nor they T. See `Part`."""
+        return False
+
     def workload(self, setups: Sequence[Setup]) -> Workload:
         """The size of the largest of these receivers."""
         grid, region = setups[0].grid, self.region_of(setups[0])

@@ -14,7 +14,7 @@ from modemix.sky.effort import Effort, alm_bytes
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.sampling import nested_in, sampling_named
 from modemix.sky.transform import HELD_ALM_BYTES
-from modemix.spectra import MIXED
+from modemix.spectra import MIXED, MODES
 from modemix.transfer.columns.column import ColumnDraws
 from modemix.transfer.columns.crossing import MORE_BLOCKS
 from modemix.transfer.columns.simulate import STEP_DRAWS, Pass, in_runs, passes
@@ -138,6 +138,9 @@ class Costs:
         self._in_one_step = as_asked if in_one_step is None else in_one_step
         self._on_sky = Effort.between(config.grid, sizes.colatitudes, sizes.footprint)
         self.on_mask = Effort(*sizes.mask_effort) if sizes.mask_effort else self._on_sky
+        receivers = config.reobserved[:1] if config.usual_receivers == config.receivers else []
+        #: Whether a draw's T shares a map with its E, as it is observed and analyzed.
+        self._packs = any(plan.splitting.keeps_t_apart(plan.experiment, one) for one in receivers)
         self._fields = 7 if config.estimator.purifies else 3
         #: Of a job that holds the mask, and no maps.
         self.base_mb = rates.base_mb + 1e-6 * (10 * sizes.sphere + 30 * self._fields * sizes.mask)
@@ -196,11 +199,14 @@ class Costs:
         if not self._config.observer_in(band).has_coverage:
             each = synthesis + rates.observer_call + rates.observer_map * maps
             return self._splitting.count_of(band) * each
-        lanes = -(-maps // rates.lanes) * rates.lanes
+        lanes = -(-self._packed(maps, modes) // rates.lanes) * rates.lanes
         kernel = receivers * self._samples(band, one, modes) * self._per_sample(lanes)
         return synthesis + kernel + self._parts * rates.copying * sizes.mask * maps
 
-    def _observing_mb(self, maps: int) -> float:
+    def _packed(self, maps: int, modes: str) -> int:
+        return maps * 2 // 3 if self._packs and modes == MODES else maps
+
+    def _observing_mb(self, maps: int, modes: str = MIXED) -> float:
         sizes, stored = self.sizes, _megabytes(self._stored_pixels, maps)
         if not sizes.samples:
             # A whole map in double precision, what is made of it, and the skies that are drawn.
@@ -211,15 +217,16 @@ class Costs:
                 + min(CHUNK_BYTES / 1e6, _megabytes(sizes.footprint, maps)) * (self._parts > 1)
                 + _megabytes(sizes.footprint, 2)
             )
-        lanes, threads = -(-maps // TILE) * TILE, self._config.jobs.threads
-        held = _megabytes(sizes.footprint, lanes + 12) + stored * (lanes / maps + (self._parts > 1))
+        lanes, threads = -(-self._packed(maps, modes) // TILE) * TILE, self._config.jobs.threads
+        outputs = max(1, lanes / maps) + (self._parts > 1)
+        held = _megabytes(sizes.footprint, lanes + 12) + stored * outputs
         return held + _WORKSPACE_MB + THREAD_MB * (threads - 1) + sizes.filters_mb * threads
 
     def analysis(self, width: int, draws: int, *, iterated: bool = True) -> Cost:
         """Of the spectra between the `width` maps of each draw, beyond holding those maps."""
         config, effort, every = self._config, self.on_mask, Multipoles(0, self.sizes.multipoles)
         step, each = min(draws, draws_at_a_time(effort.pixels, width)), alm_bytes(every.high - 1, 1)
-        memory = _ANALYSIS_MB + _megabytes(effort.pixels, 1.5 * step * width)
+        memory = _ANALYSIS_MB + _megabytes(effort.pixels, 2.5 * step * width)
         step = min(step, max(1, _MOST_MAPS // width))
         slowness = config.estimator.slowness(config.grid, config.output_lmax) if iterated else 1
         if effort.prefers_ducc0(every, self._fields, step * width):
@@ -238,6 +245,7 @@ class Costs:
         sets = self._parts + (self._parts > 2)
         if self._splitting.thin and nested_in(batch.sampling) and len(batch.modes) > 1:
             width, sets = 2 * width, 1
+        width = self._packed(width, batch.modes)
         together = self._parts > 1 and self._in_one_step
         groups = [some for one in each for some in ([one.pieces] if together else zip(one.pieces))]
         costs = [self.analysis(width, _draws(pieces)) for pieces in groups]
@@ -281,7 +289,8 @@ class Costs:
         held = max(_draws(one.pieces) for one in each)
         if self.sizes.stepwise and self._parts == 1 and not cautious:
             held = min(held, max(_widest(each[0].pieces), STEP_DRAWS))
-        memory = self.base_mb + self._observing_mb(held * len(modes)) + self._skies_mb(batch)
+        memory = self.base_mb + self._observing_mb(held * len(modes), modes)
+        memory += self._skies_mb(batch)
         return Cost(seconds, memory, stored)
 
     def spectra(self, batch: Batch) -> Cost:
@@ -319,14 +328,15 @@ class Costs:
             )
         skies = 4e-6 * (1 if len(batch.modes) > 1 else 3) * _coefficients(largest.pieces)
         # What observing has freed serves the analysis.
-        work = max(self._observing_mb(maps), analysis.memory_mb + _megabytes(sizes.mask, maps))
+        observing = self._observing_mb(maps, self.plan.mode_groups(batch)[0])
+        work = max(observing, analysis.memory_mb + _megabytes(sizes.mask, maps))
         memory = self.base_mb + held + skies + self._skies_mb(batch) + work + _ANALYSIS_MB / 2
         return Cost(seconds, memory, self._sums_mb(batch))
 
     def mask_alone(self, batch: Batch) -> Cost:
         pieces, width = [*batch.pieces.values()], len(batch.modes)
         runs = [replace(piece, indices=own) for piece, own in in_runs(pieces, False)]
-        each = [self.analysis(width, len(run.indices), iterated=False) for run in runs]
+        each = [self.analysis(min(width, 2), len(run.indices), iterated=False) for run in runs]
         seconds = self.rates.start + self._drawing(pieces) + sum(one.seconds for one in each)
         seconds += self._synthesis(pieces, batch.modes, self.on_mask)
         held = _megabytes(self.sizes.mask, _widest(runs) * width) + self._skies_mb(batch)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -150,3 +151,31 @@ class DrawnSkies:
             rings.synthesize_polarization(
                 part.multipoles, fields[1], fields[2], maps[:, 1:], (e, b)
             )
+
+
+class PackedSkies:
+    """The `DrawnSkies` of all three modes in two thirds of the maps.
+
+    The skies of pure T ride in the first of those of E and B, whose I is empty. That serves an
+    observer that turns neither into the other.
+    """
+
+    def __init__(self, grid: Grid, draws: Sequence[Draws], beam: Array) -> None:
+        self._t, self._p = (DrawnSkies(grid, draws, modes, beam) for modes in ("T", "EB"))
+        self.grid, self.names = grid, self._p.names
+        self._starts = np.cumsum([0, *(len(part.indices) for part in draws)])
+
+    def render(self, pixels: Array, which: slice) -> Array:
+        maps, (start, stop, _) = self._p.render(pixels, which), which.indices(len(self.names))
+        if start < len(self._t.names):
+            of_t = self._t.render(pixels, slice(start, stop))[:, 0]
+            maps[:, 0, : of_t.shape[1]] = of_t
+        return maps
+
+    def unpacked(self, maps: Array) -> Array:
+        """From their observed maps (pixels, 3, n) to those of the `DrawnSkies`."""
+        every = np.zeros((len(maps), 3, 3 * self._starts[-1]), maps.dtype)
+        for start, stop in pairwise(self._starts):
+            every[:, 0, 3 * start : 2 * start + stop] = maps[:, 0, start:stop]
+            every[:, 1:, 2 * start + stop : 3 * stop] = maps[:, 1:, 2 * start : 2 * stop]
+        return every

@@ -98,10 +98,12 @@ class Rings:
     def _passes(self, high: int, fields: int, count: int, unit: int) -> Iterator[tuple[int, Array]]:
         """Runs of m below `high`, in whole `unit`s: the first, and room for [m, field, ring, map].
 
-        The room is small and reused, since fresh pages can cost more than a transform.
+        The room is reused, since fresh pages can cost more than a transform. Each run is a pass
+        over the maps, so it may be as large as they are.
         """
         size = fields * len(self) * count
-        passes = max(1, math.ceil(8 * size * high / _PHASE_BYTES / max(1, fields / 3)))
+        room = max(_PHASE_BYTES * max(1, fields / 3), 4 * min(fields, 3) * len(self.pixels) * count)
+        passes = max(1, math.ceil(8 * size * high / room))
         step = unit * math.ceil(high / (passes * unit))
         if len(self._workspace) < step * size:
             self._workspace = np.empty(step * size, dtype=np.complex64)

@@ -454,6 +454,16 @@ class TimestreamKind(ObserverKind):
             self._scans(receivers), next(iter(receivers)), self.observer, outline
         )
 
+    def keeps_t_apart(self, setup: Setup, *, shares_flags: bool) -> bool:
+        """Pseudo-detectors do, and pairs of orthogonal detectors that are otherwise alike."""
+        if any(one.name == "python" for one in self.chain.filters):
+            return False
+        if self.pointing:
+            return is_demodulated(self._pointing(setup))
+        if survey := self.survey:
+            return survey.demodulated or not (survey.focal_plane or survey.detectors % 2)
+        return (self.flight.flag_pairs or shares_flags) and not self.flight.detectors % 2
+
     def workload(self, setups: Sequence[Setup]) -> Workload:
         from modemix.observe.timestream.probes import workload
 

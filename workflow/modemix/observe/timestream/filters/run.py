@@ -17,7 +17,7 @@ from modemix.native.vectors import LANES
 from modemix.observe.timestream.filters.chain import Chain
 from modemix.observe.timestream.filters.stretch import Gathering, Passage, PreparedFilter, Stretch
 from modemix.observe.timestream.filters.tracks import Track, Tracks
-from modemix.observe.timestream.kernel import empty_tiles
+from modemix.observe.timestream.kernel import empty_tiles, stokes_present
 from modemix.observe.timestream.scans.scan import Block
 from modemix.spectra import Array
 
@@ -78,6 +78,10 @@ class Filtering:
         (self._sky, self._sky_rows), (self._binned, self._binned_rows) = sky, binned
         self._threads, self._each = threads
         self._buffers = [np.empty(0, np.float32)] * self._threads
+        # A row that reads I alone stays zero in the last tiles, if those have none.
+        with_i = [i for i, tile in enumerate(self._sky) if stokes_present(tile)[0] == 0]
+        mixes = any(one.needs_all_detectors and not one.subtracts_shared for one in chain.filters)
+        self._tiles_with_i = len(self._sky) if mixes else 1 + max(with_i, default=-1)
 
     def add(self, block: Block) -> None:
         steps = self._chain.steps(stretch := self._chain.stretch(block))
@@ -141,7 +145,10 @@ class Filtering:
 
         def work(routes: list[Any], thread: int) -> None:
             for track, passages, _ in routes:
+                is_of_i = track and track.reads == (0, 1)
                 for some, signal in self._signals(thread, len(tiles), length):
+                    if is_of_i and tiles.start + some.start >= self._tiles_with_i:
+                        break
                     if track:
                         track.scan(self._sky[tiles.start :][some], signal)
                     else:

@@ -16,6 +16,7 @@ _PIXEL = 3 * LANES
 _CACHE_LINE = 16
 #: How many runs early a pixel is fetched.
 _AHEAD = 8
+_READS = {None: (0, 3), scan.INTENSITY: (0, 1)}
 
 
 @compiled("i8(i4[::1], b1[::1], i4[:, ::1])")
@@ -33,22 +34,26 @@ def _find_runs(pixel: Array, skipped: Array, runs: Array) -> int:
 
 
 @inlined
-def _fetch_ahead(maps: Array, first: int, runs: Array, run: int) -> None:
+def _fetch_ahead(maps: Array, first: int, runs: Array, run: int, reads: tuple[int, int]) -> None:
     at = first + item(runs, 3 * min(run + _AHEAD, len(runs) - 1) + 2) * _PIXEL
-    for offset in range(0, _PIXEL, _CACHE_LINE):
+    for offset in range(reads[0] * LANES, reads[1] * LANES, _CACHE_LINE):
         prefetch(maps, at + offset)
 
 
-@compiled("void(i4[:, ::1], f4, f4[::1], f4[::1], f4[:, :, :, ::1], f4[:, :, ::1])")
-def _scan(runs: Array, intensity: float, q: Array, u: Array, sky: Array, signal: Array) -> None:
+@compiled("void(i4[:, ::1], UniTuple(i8, 2), f4[::1], f4[::1], f4[:, :, :, ::1], f4[:, :, ::1])")
+def _scan(
+    runs: Array, reads: tuple[int, int], q: Array, u: Array, sky: Array, signal: Array
+) -> None:
     n, zero = len(q), zeros_like(load(signal, 0, LANES))
     for tile in range(len(signal)):
-        first, done = tile * sky.shape[1] * _PIXEL, 0
+        first, done, of_i, of_q, of_u = tile * sky.shape[1] * _PIXEL, 0, zero, zero, zero
         for run in range(len(runs)):
-            _fetch_ahead(sky, first, runs, run)
+            _fetch_ahead(sky, first, runs, run, reads)
             at = first + item(runs, 3 * run + 2) * _PIXEL
-            of_i = add_scaled(zero, intensity, load(sky, at, LANES))
-            of_q, of_u = load(sky, at + LANES, LANES), load(sky, at + 2 * LANES, LANES)
+            if reads[0] == 0:
+                of_i = load(sky, at, LANES)
+            if reads[1] == 3:
+                of_q, of_u = load(sky, at + LANES, LANES), load(sky, at + 2 * LANES, LANES)
             start, stop = item(runs, 3 * run), item(runs, 3 * run + 1)
             for i in range(done, start):
                 store(signal, (tile * n + i) * LANES, zero)
@@ -60,15 +65,23 @@ def _scan(runs: Array, intensity: float, q: Array, u: Array, sky: Array, signal:
             store(signal, (tile * n + i) * LANES, zero)
 
 
-@compiled("void(i4[:, ::1], f4, f4[::1], f4[::1], f4, f4[:, :, ::1], f4[:, :, :, ::1])")
+@compiled(
+    "void(i4[:, ::1], UniTuple(i8, 2), f4[::1], f4[::1], f4, f4[:, :, ::1], f4[:, :, :, ::1])"
+)
 def _bin(
-    runs: Array, intensity: float, q: Array, u: Array, weight: float, signal: Array, maps: Array
+    runs: Array,
+    reads: tuple[int, int],
+    q: Array,
+    u: Array,
+    weight: float,
+    signal: Array,
+    maps: Array,
 ) -> None:
     n, zero = len(q), zeros_like(load(signal, 0, LANES))
     for tile in range(len(signal)):
         first = tile * maps.shape[1] * _PIXEL
         for run in range(len(runs)):
-            _fetch_ahead(maps, first, runs, run)
+            _fetch_ahead(maps, first, runs, run, reads)
             sum_i = sum_q = sum_u = zero
             for i in range(item(runs, 3 * run), item(runs, 3 * run + 1)):
                 value = load(signal, (tile * n + i) * LANES, LANES)
@@ -76,11 +89,13 @@ def _bin(
                 sum_q = add_scaled(sum_q, item(q, i), value)
                 sum_u = add_scaled(sum_u, item(u, i), value)
             at = first + item(runs, 3 * run + 2) * _PIXEL
-            store(maps, at, add_scaled(load(maps, at, LANES), weight * intensity, sum_i))
-            at += LANES
-            store(maps, at, add_scaled(load(maps, at, LANES), weight, sum_q))
-            at += LANES
-            store(maps, at, add_scaled(load(maps, at, LANES), weight, sum_u))
+            if reads[0] == 0:
+                store(maps, at, add_scaled(load(maps, at, LANES), weight, sum_i))
+            if reads[1] == 3:
+                at += LANES
+                store(maps, at, add_scaled(load(maps, at, LANES), weight, sum_q))
+                at += LANES
+                store(maps, at, add_scaled(load(maps, at, LANES), weight, sum_u))
 
 
 @compiled("void(i4[:, ::1], f8, f4[::1], f4[::1], f8, f8[:, ::1])")
@@ -102,10 +117,10 @@ def _add_normal(
 
 @dataclass(frozen=True)
 class Track:
-    """A sample reads `intensity` · I + `q` · Q + `u` · U, where the first is 0 or 1."""
+    """A sample is I + `q` · Q + `u` · U, or of those three only the range that it `reads`."""
 
     runs: Array  #: (start, stop, pixel) for consecutive samples in one pixel
-    intensity: float
+    reads: tuple[int, int]
     q: Array
     u: Array
     weight: float
@@ -118,15 +133,15 @@ class Track:
 
     def scan(self, sky: Array, signal: Array) -> None:
         """From tiles of maps to timestreams [tile, sample, lane], which are 0 between the runs."""
-        _scan(self.runs, self.intensity, self.q, self.u, sky, signal)
+        _scan(self.runs, self.reads, self.q, self.u, sky, signal)
 
     def bin(self, signal: Array, maps: Array) -> None:
         """Add Pᵀ W `signal` to tiles of maps."""
-        _bin(self.runs, self.intensity, self.q, self.u, self.weight, signal, maps)
+        _bin(self.runs, self.reads, self.q, self.u, self.weight, signal, maps)
 
     def add_normal(self, normal: Array) -> None:
         """Add Pᵀ W P to `normal`: (pixels, 6), as II, IQ, IU, QQ, QU, UU."""
-        _add_normal(self.runs, self.intensity, self.q, self.u, self.weight, normal)
+        _add_normal(self.runs, 1 - self.reads[0], self.q, self.u, self.weight, normal)
 
 
 class Tracks:
@@ -169,4 +184,4 @@ class Tracks:
         else:
             cos, sin = efficiency * np.cos(2 * angle), efficiency * np.sin(2 * angle)
             q, u = (np.array([[cos, -sin], [sin, cos]]) @ weights).astype(np.float32)
-        return Track(runs, float(stokes in (None, scan.INTENSITY)), q, u, plane.weight[row])
+        return Track(runs, _READS.get(stokes, (1, 3)), q, u, plane.weight[row])
