@@ -271,6 +271,8 @@ def test_inspect_says_what_is_taken_assumed_and_left(capsys):
     assert "read as a beam" in inspect("beam.txt")
     modemix.write_spectra("cl.txt", np.arange(100), modemix.lcdm()[:, :100])
     assert "read as spectra" in inspect("cl.txt")
+    Path("rimo_cl.txt").write_bytes(Path("cl.txt").read_bytes())
+    assert "read as spectra" in inspect("rimo_cl.txt"), "a hint in the name ends no search"
     Path("config.yaml").write_text("{nside: 4, bins: [2, 8], observer: identity, fiducial: cl.txt}")
     assert "cl.txt" in inspect("config.yaml")
     assert "no such file" in inspect("gone.fits", status=1)

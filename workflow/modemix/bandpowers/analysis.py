@@ -171,16 +171,14 @@ class Analysis:
 
     def _covariances(self, instruments: Instruments, slots: Array) -> list[BinBlocks]:
         """Of noise alone, and the total."""
-        model = partial(NoiseCovariance, self._scope, self._quadratic, instruments)
+        model = partial(
+            NoiseCovariance, self._scope, self._quadratic, self._equivalent, instruments
+        )
         power, left, splits = instruments.smoothed, instruments.left, instruments.splits
         # A split's noise meets the mean of all the others, with what is left over in that.
-        met, fiducial = (
-            instruments.sky + left * splits / np.maximum(splits - 1, 1),
-            self._equivalent,
-        )
-        alone = model(power).of_mean(met, fiducial)
+        alone = model(power).of_mean(instruments.sky + left * splits / np.maximum(splits - 1, 1))
         # The leftover adds to the variance as noise does, unless test skies have shown it.
-        total = model(power + left * (not self._has_tests)).of_mean(fiducial.pseudo, fiducial)
+        total = model(power + left * (not self._has_tests)).of_mean(self._equivalent.pseudo)
         alone, total = map(self._unmixing.of_covariance, (alone, total))
         total += self._fixed
         return [one.some(slots).make_positive() for one in (alone, total)]

@@ -216,7 +216,7 @@ def inspect(arguments: Namespace) -> None:
         except InputError as error:
             refusals.append(f"As {_ROLES[role].title} it is refused: {error}")
             # A map that is refused is not another kind of map.
-            if role in _TABLES:
+            if role in (*_TABLES, *_HINTS):
                 continue
             break
         others = " or --as ".join(one for one in roles if one != role)

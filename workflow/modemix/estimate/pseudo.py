@@ -68,7 +68,7 @@ def summed_products(
 
     k, draws = maps.shape[2:]
     sources, rows = _packing(maps)
-    width = sources.shape[1]
+    width, taken = sources.shape[1], (sources + k * np.arange(3)[:, None]).ravel()
     # After the products of each pair of packed maps stands a zero, for the fields that are zero.
     packed = np.full((width + 1, 3, width + 1, 3), -1)
     for index, (i, j) in enumerate(combinations_with_replacement(range(width), 2)):
@@ -85,7 +85,7 @@ def summed_products(
     spectra = np.empty((draws, k, k, 9 if asymmetries else 6, lmax + 1), dtype=np.float32)
     for start in range(0, draws, step):
         some = maps[..., start : start + step].reshape(len(maps), 3 * k, -1)
-        some = np.take(some, (sources + [[0], [k], [2 * k]]).ravel(), 1) if width < k else some
+        some = np.take(some, taken, 1) if width < k else some
         count = some.shape[2]
         groups = -(-2 * count // WIDTH)
         sums = np.zeros((lmax + 1, groups, 9 * width * (width + 1) // 2, WIDTH), dtype=np.float32)

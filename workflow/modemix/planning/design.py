@@ -32,10 +32,12 @@ def node(ell: int) -> Multipoles:
 class Choices:
     """`classes` is the `sampling_classes`. A key that the user has set leaves no choice."""
 
-    def __init__(self, experiment: Experiment, classes: int | None, splitting: Splitting) -> None:
+    def __init__(
+        self, experiment: Experiment, classes: int | None, splitting: Splitting, skies: SplitSkies
+    ) -> None:
         config = self._config = experiment.config
         self._classes, self._thinned = classes, bool(splitting.thin)
-        self._split_skies = SplitSkies(experiment, splitting)
+        self._split_skies = skies
         self.aliased = [Multipoles(*ends) for ends in experiment.aliased_ranges]
         # A pipeline that runs elsewhere gets all its skies at once.
         self.is_fixed = config.observer.reads_exports

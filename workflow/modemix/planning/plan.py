@@ -12,6 +12,7 @@ from modemix.estimate.mask import longitude_span
 from modemix.experiment import inputs
 from modemix.experiment.experiment import Experiment
 from modemix.experiment.observing import Observing
+from modemix.experiment.split_skies import SplitSkies
 from modemix.experiment.splitting import Splitting
 from modemix.files.maps.weights import quantity_in_name
 from modemix.planning.batches import Batch, plan_batches
@@ -73,6 +74,7 @@ class Plan:
         self.latest: Callable[[], Round] = lambda: self.first_round
         #: With `jobs.memory`, whether a batch's jobs stay within it. Whoever knows that sets it.
         self.fits: Callable[[Batch], bool] | None = None
+        self.split_skies = SplitSkies(experiment, splitting)
         self._sets = lru_cache(1)(self._column_sets)
 
     def content(self, setting: Any) -> Any:
@@ -224,7 +226,7 @@ class Plan:
 
     @cached_property
     def choices(self) -> Choices:
-        return Choices(self.experiment, self._classes, self.splitting)
+        return Choices(self.experiment, self._classes, self.splitting, self.split_skies)
 
     @cached_property
     def first_round(self) -> Round:

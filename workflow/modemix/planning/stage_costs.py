@@ -7,7 +7,6 @@ from modemix.bandpowers.covariance.blocks import Scope
 from modemix.bandpowers.covariance.drawn import low_reach
 from modemix.bandpowers.handed_on import MOST_HANDED_ON
 from modemix.bandpowers.layout import Layout, some_bands, some_pairs
-from modemix.experiment.split_skies import SplitSkies
 from modemix.observe.check import CHECK_MAPS
 from modemix.observe.timestream.scans.flight import SPLITS
 from modemix.planning.cost import Cost, Costs, matrix_megabytes
@@ -160,7 +159,7 @@ class StageCosts:
         seconds = matrices.seconds + skies.seconds + 100 * _FLOP * slots**3 * self._bins / 2
         seconds += (3 + data.simulation_count) * own.seconds / self._rates.analysis + 0.03 * windows
         maps = 60e-6 * sizes.mask * sizes.bands * splits + own.memory_mb
-        left = SplitSkies(self._plan.experiment, self._plan.splitting)
+        left = self._plan.split_skies
         if count := sum(map(len, left.parts.values())):
             each = self._costs.analysis(count + len(left.parts), left.count)
             seconds += (each.seconds + 8 * own.seconds) / self._rates.analysis
@@ -213,7 +212,7 @@ class StageCosts:
         return Cost(own.seconds, own.memory_mb + 1e-4 * SPLITS * self._sizes.mask * 2)
 
     def split_skies(self, band: str) -> Cost:
-        skies = SplitSkies(self._plan.experiment, self._plan.splitting)
+        skies = self._plan.split_skies
         parts, maps = skies.parts[band], skies.count * len(skies.modes)
         one, start = self._costs.call(maps, parts[0].thin), self._rates.start
         size = 12e-6 * self._sizes.mask * len(parts) * skies.count
@@ -255,7 +254,7 @@ class StageCosts:
             "report": 1,
         }
         found = [job for rule, n in counts.items() if n for job in [(rule, self.of(rule))] * n]
-        bands = SplitSkies(self._plan.experiment, self._plan.splitting).parts
+        bands = self._plan.split_skies.parts
         found += [("split_skies", self.split_skies(band)) for band in bands]
         found += [("average", self.average(columns)) for columns in sets.values()]
         found += [("matrix", self.matrix(kind)) for kind in config.kinds] * self._pairs

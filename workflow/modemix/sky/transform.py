@@ -15,6 +15,7 @@ import numpy as np
 
 from modemix.grids import Grid, takes_nside
 from modemix.moved import formerly
+from modemix.native.blas import touch_workspace
 from modemix.sky.effort import Effort, alm_bytes
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.whole_rings import WholeRings
@@ -55,8 +56,8 @@ class Rings:
     """The rings of a grid that hold some sorted pixels."""
 
     def __init__(self, grid: Grid, pixels: Array) -> None:
-        info = grid.ring_geometry
-        starts = grid.ring_bounds
+        touch_workspace()
+        info, starts = grid.ring_geometry, grid.ring_bounds
         self._bounds = np.searchsorted(pixels, starts)
         self._used = np.flatnonzero(np.diff(self._bounds))
         self.grid, self.pixels, self._effort = grid, pixels, Effort.of(grid, pixels)

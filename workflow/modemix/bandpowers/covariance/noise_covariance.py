@@ -20,12 +20,22 @@ _MOST_NEGATIVE = 0.3
 
 
 class NoiseCovariance:
-    """Of the `instruments`, if the mean of their splits has noise of this pseudo-`power`."""
+    """Of the `instruments`, if the mean of their splits has noise of this pseudo-`power`.
+
+    A sky's E leaks into B as the `fiducial`'s does. That lies at the mask's edge, and meets only
+    the noise there.
+    """
 
     def __init__(
-        self, scope: Scope, quadratic: Quadratic, instruments: Instruments, power: Array
+        self,
+        scope: Scope,
+        quadratic: Quadratic,
+        fiducial: EquivalentSky,
+        instruments: Instruments,
+        power: Array,
     ) -> None:
         self._scope, self._quadratic, layout = scope, quadratic, scope.layout
+        self._fiducial = fiducial
         noises, power = instruments.noises, quadratic.powers(power)
         alone, with_sky = (
             instruments.by_field([one.factor[t] for one in noises]).T for t in (0, 1)
@@ -46,16 +56,12 @@ class NoiseCovariance:
             gains[layout.pairs_within(bands)] = one.splits / max(one.splits - 1, 1)
         self._gains = gains[layout.pair[scope.slots], None]
 
-    def of_mean(self, sky: Array, fiducial: EquivalentSky) -> BinBlocks:
-        """For a sky of these pseudo-spectra, (ℓ, fields, fields).
-
-        Its E leaks into B as the `fiducial`'s does. That lies at the mask's edge, and meets only
-        the noise there.
-        """
-        scope, each = self._scope, (sky, fiducial.pseudo, fiducial.from_e)
-        power, expected, leaked = map(self._quadratic.powers, each)
-        in_e = (np.einsum("bff->bf", one)[:, 1::3] for one in (power, expected))
-        share = np.clip(ratio_or(0, *in_e), 0, 1).min(axis=1)
+    def of_mean(self, sky: Array) -> BinBlocks:
+        """For a sky of these pseudo-spectra, (ℓ, fields, fields)."""
+        scope, quadratic, fiducial = self._scope, self._quadratic, self._fiducial
+        power, leaked = map(quadratic.powers, (sky, fiducial.from_e))
+        in_e = (quadratic.own_powers(one)[1::3] for one in (sky, fiducial.pseudo))
+        share = np.clip(ratio_or(0, *in_e), 0, 1).min(axis=0)
         power[:, 2::3, 2::3] += ((self._at_edge - 1) * share)[:, None, None] * leaked
         power *= outer(self._sky_scale)
 

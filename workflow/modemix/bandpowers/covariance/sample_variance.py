@@ -137,6 +137,18 @@ def _along(directions: Array, variances: Array) -> Array:
     return (directions * variances[..., None, :]) @ directions.mT
 
 
+def _swamping(own: Array, of_tests: Array) -> Array:
+    """(6, bins), from 0 to 1: how far a foreground swamps some band. Both are `_blocks`."""
+    shares = ratio_or(1, *(np.einsum("sbpp->sbp", one) for one in (of_tests, own)))
+    return np.maximum(1 - ratio_or(1, shares.min(axis=2), shares.max(axis=2)) / _SWAMPED, 0)
+
+
+def _beyond(own: Array, of_tests: Array) -> Array:
+    """The part of some `_blocks` that those of the test skies lack, with no negative variance."""
+    size = outer(standardized(own)[0])
+    return size * of_eigenvalues(lambda v: np.maximum(v, 0), ratio_or(0, own - of_tests, size))
+
+
 def calibrated(
     layout: Layout,
     centers: Array,
@@ -173,17 +185,14 @@ def calibrated(
     # The change mixes the pairs of bands, after which a foreground that swamps one band would no
     # longer cancel between them. Beside such a band, the test skies only add to the covariance.
     own = _blocks(layout, covariance)
-    shares = ratio_or(1, sigma**2, np.einsum("sbpp->sbp", own))
-    swamped = np.maximum(1 - ratio_or(1, shares.min(axis=2), shares.max(axis=2)) / _SWAMPED, 0)
+    swamped = _swamping(own, of_tests)
     trust *= 1 - swamped
     change = trust[..., None, None] * directions @ change @ directions.swapaxes(2, 3)
     covariance = _with_correlations(layout, covariance, change) if trust.any() else covariance
-    lost = np.maximum(ratio_or(0, scatter, ratio[..., None]) - _BEYOND_DIMMING * variances, 0)
-    size = outer(standardized(own)[0])
-    lacking = ratio_or(0, own - factors[..., None, None] * of_tests, size)
-    lacking = size * of_eigenvalues(lambda values: np.maximum(values, 0), lacking)
-    lacking *= swamped[..., None, None] * _along(directions, lost)[_LIKE]
-    covariance = _added(layout, covariance, lacking)
+    if swamped.any():
+        lost = np.maximum(ratio_or(0, scatter, ratio[..., None]) - _BEYOND_DIMMING * variances, 0)
+        lacking = swamped[..., None, None] * _beyond(own, factors[..., None, None] * of_tests)
+        covariance = _added(layout, covariance, lacking * _along(directions, lost)[_LIKE])
     if not tests.leak_as_data:
         return covariance
 

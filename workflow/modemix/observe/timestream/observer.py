@@ -220,7 +220,7 @@ class Timestream:
         sky = empty_tiles(len(hit), len(skies.names))
         bounds = np.linspace(mine.start, mine.stop, self.threads + 1).astype(int)
         pieces = [(start, hit[start:stop]) for start, stop in pairwise(bounds) if stop > start]
-        step = max(1, CHUNK_BYTES // 4 // sky[0].nbytes)
+        step = max(1, CHUNK_BYTES // sky[0].nbytes)
 
         def fill(tile: int, piece: int) -> None:
             first, pixels = pieces[piece]

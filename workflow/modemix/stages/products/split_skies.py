@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
-from modemix.experiment.split_skies import SplitSkies
 from modemix.planning.cost import Cost
 from modemix.planning.fingerprints import fingerprint
 from modemix.runner.stage import Inputs, Stage, Wildcards, still_needed
@@ -22,19 +21,15 @@ class SplitSkiesStage(Stage):
     wildcards = ("band",)
 
     @cached_property
-    def _skies(self) -> SplitSkies:
-        return SplitSkies(self.experiment, self.plan.splitting)
-
-    @cached_property
     def fingerprint(self) -> str:
-        if not self._skies.parts:
+        if not self.plan.split_skies.parts:
             return "unused"
         maps, sky = self.context.fingerprints.band_maps, self.config.fiducial
-        own = self.plan.theory_fingerprint(sky), self._skies.dependencies
+        own = self.plan.theory_fingerprint(sky), self.plan.split_skies.dependencies
         return fingerprint(self.version, maps, *own)
 
     def jobs(self) -> Iterable[Wildcards]:
-        return [(band,) for band in self._skies.parts]
+        return [(band,) for band in self.plan.split_skies.parts]
 
     def inputs(self, *words: str) -> Inputs:
         ready, receivers = self.preparations, self.config.receivers_in(words[0])
@@ -46,8 +41,8 @@ class SplitSkiesStage(Stage):
         return self.context.stage_costs.split_skies(words[0])
 
     def work(self, *words: str) -> None:
-        self._write([("maps", self._skies.maps(words[0]))], *words)
+        self._write([("maps", self.plan.split_skies.maps(words[0]))], *words)
 
     def read(self, band: str) -> Array | None:
         """See `SplitSkies.maps`. None for a band that has none."""
-        return Stored(self.output(band))["maps"] if band in self._skies.parts else None
+        return Stored(self.output(band))["maps"] if band in self.plan.split_skies.parts else None

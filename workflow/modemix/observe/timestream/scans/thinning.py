@@ -66,12 +66,15 @@ class Selection:
         low = (index - self._starts[row]) * _PAIRS_PER_BLOCK
         steps = np.arange(low, min(low + _PAIRS_PER_BLOCK, self._counts[row]))
         sweep, pairs = int(self.sweeps[row]), self._pairs[row]
-        block = self.scan.sweep(sweep, (self._firsts[row] + steps) % pairs)
-        block = with_shared_flags(block) if self._shares_flags else block
+        block = self._some(sweep, (self._firsts[row] + steps) % pairs)
         if self._witnesses is None:
             return block
         others = np.unique((self._witnesses[row] * pairs).astype(np.int64))
-        return with_witnesses(block, self.scan.sweep(sweep, others))
+        return with_witnesses(block, self._some(sweep, others))
+
+    def _some(self, sweep: int, pairs: Array) -> Block:
+        block = self.scan.sweep(sweep, pairs)
+        return with_shared_flags(block) if self._shares_flags else block
 
 
 class _Runs:
@@ -144,10 +147,10 @@ def select(scan: DivisibleScan, part: Part, receiver: str) -> Scan:
     Witnesses are drawn with no regard to the mapped pairs, one from each stretch of the focal
     plane. Their mean is then that of all detectors, on average, whichever pairs are mapped.
     """
-    sweeps, share = _sweeps_of(scan, part)
+    (sweeps, share), shares = _sweeps_of(scan, part), part.shares_flags
     if share >= 1 or not len(sweeps):
         pairs = scan.sizes[sweeps, 0]
-        return in_runs(Selection(scan, sweeps, 0 * pairs, pairs))
+        return in_runs(Selection(scan, sweeps, 0 * pairs, pairs, shares_flags=shares))
     is_witnessed, scan = finest(scan) is not scan, finest(scan)
     pairs = scan.sizes[sweeps, 0]
     own = zlib.crc32(f"{receiver} {part.split} {part.side}".encode())
@@ -164,8 +167,7 @@ def select(scan: DivisibleScan, part: Part, receiver: str) -> Scan:
     firsts = np.cumsum(counts) - counts + rng.integers(2**31)
     places = (np.arange(WITNESSES) + rng.random((count, WITNESSES))) / WITNESSES
     witnesses = places if is_witnessed else None
-    own_sweeps, shares = sweeps[chosen], part.shares_flags
-    return in_runs(Selection(scan, own_sweeps, firsts, counts, witnesses, shares_flags=shares))
+    return in_runs(Selection(scan, sweeps[chosen], firsts, counts, witnesses, shares_flags=shares))
 
 
 def finest(scan: DivisibleScan) -> DivisibleScan:
