@@ -63,10 +63,15 @@ def predictions(matrix: modemix.TransferMatrix, settings: dict[str, Any]) -> np.
 
 
 def over_seeds(
-    settings: dict[str, Any], observer: Any, true: tuple[Any, Any], seeds: int, goal: float = GOAL
+    settings: dict[str, Any],
+    observer: Any,
+    true: tuple[Any, Any],
+    seeds: int,
+    goal: float = GOAL,
+    first: int = 0,
 ) -> dict[str, Any]:
     (exact, scatter), errors, stated, maps = true, [], [], []
-    for seed in range(seeds):
+    for seed in range(first, first + seeds):
         chosen = {"precision": goal, "seed": seed}
         matrix = modemix.measure(settings | chosen, observer, progress=False)[PAIR]["interp"]
         errors.append((predictions(matrix, settings) - exact) / scatter)
@@ -91,7 +96,8 @@ def over_seeds(
 
 
 def _case(name: str) -> dict[str, Any]:
-    return over_seeds(*CASES[name], truth(*CASES[name]), 20)
+    """The margins of the method were set on the seeds below 20."""
+    return over_seeds(*CASES[name], truth(*CASES[name]), 20, first=100)
 
 
 def measure() -> dict[str, Any]:

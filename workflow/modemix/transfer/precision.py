@@ -21,12 +21,15 @@ SKIES = ("fiducial", "dust")
 _OF_THE_RMS, _OF_A_BIN = 0.55, 0.45
 # An interpolation is off by a share of what leaving a node out changes: a tenth where columns
 # change smoothly, and most of it where they ripple faster than the nodes follow. There is no room
-# for a ripple in a narrow gap, or at low multipoles.
+# for a ripple in a narrow gap, which at low multipoles may be twice as wide.
 _IF_SMOOTH, _IF_RIPPLING, _NARROW, _LOW = 0.2, 0.5, 4, 35
 # These hold nothing but leakage, which can change from each multipole to the next.
 _ROUGH = "EB", "TB"
 # That change counts as far as its square exceeds so many times its variance, which is rough.
 _BEYOND_NOISE = 2
+# The change at one node can be small by chance, where the nodes fall in step with a ripple. So in
+# TT and EE it counts as at least this share of those at the next nodes, by this power of the widths.
+_OF_NEIGHBOURS, _BY_WIDTH, _OF_GAIN = 0.5, 4, slice(0, 2)
 # Columns whose ν deviations are small by chance get no more draws. So a variance counts 1 + this/ν.
 _FOR_CHANCE = 1.5
 
@@ -68,10 +71,31 @@ def _of_columns(deviations: dict[Multipoles, Array]) -> dict[Multipoles, Array]:
 
 def _share_of_gap(low: int, high: int, nodes: Sequence[int]) -> Array:
     """Its variance over that of leaving out a node beside it, times the width that this opens."""
-    is_smooth = (high - low <= _NARROW or high <= _LOW) & ~np.isin(SPECTRA, _ROUGH)[:, None]
+    is_smooth = (high - low <= _NARROW * (1 + (high <= _LOW))) & ~np.isin(SPECTRA, _ROUGH)[:, None]
     # The outer nodes cannot be left out, so one node speaks for their gaps alone.
     voices = 1 + (low == nodes[0] or high == nodes[-1])
     return np.where(is_smooth, _IF_SMOOTH, _IF_RIPPLING) ** 2 * (high - low - 1) * voices
+
+
+def _excesses(left_out: dict[int, Array], nodes: Sequence[int]) -> dict[int, tuple[Array, Array]]:
+    """The square of each change beyond its noise: by itself, and as its neighbours suggest."""
+    squares = {ell: (one[0] ** 2, (one[1:] ** 2).sum(axis=0)) for ell, one in left_out.items()}
+    own = {ell: np.maximum(a - _BEYOND_NOISE * b, 0) for ell, (a, b) in squares.items()}
+    widths = dict(zip(nodes[1:], np.subtract(nodes[2:], nodes[:-2]), strict=False))
+    found = {}
+    for ell, excess in own.items():
+        place, pooled = nodes.index(ell), excess.copy()
+        near = [one for one in nodes[max(place - 2, 0) : place + 3] if one in own and one > _LOW]
+        if ell in near:
+            each = [
+                own[one].sum(axis=-1) * (widths[ell] / widths[one]) ** _BY_WIDTH for one in near
+            ]
+            lacking = np.maximum(_OF_NEIGHBOURS * np.mean(each, axis=0) - excess.sum(axis=-1), 0)
+            shape = np.add(*squares[ell])
+            more = shape * ratio_or(0, lacking, shape.sum(axis=-1))[..., None]
+            pooled[..., _OF_GAIN, :] += more[..., _OF_GAIN, :]
+        found[ell] = excess, pooled
+    return found
 
 
 @dataclass(frozen=True)
@@ -89,8 +113,7 @@ class Variances:
         """
         columns = _of_columns(deviations)
         gaps = dict.fromkeys(pairwise(nodes), 0 * next(iter(columns.values())))
-        for ell, (change, *noise) in left_out.items():
-            excess = np.maximum(change**2 - _BEYOND_NOISE * np.square(noise).sum(axis=0), 0)
+        for ell, (excess, pooled) in _excesses(left_out, nodes).items():
             # In a node of very few deviations, it is more likely noise that those have missed.
             own, place = Multipoles(ell, ell + 1), nodes.index(ell)
             doubt = (_freedom(deviations[own]) or np.inf) ** -2
@@ -98,7 +121,7 @@ class Variances:
             below, above = nodes[place - 1], nodes[place + 1]
             for gap in ((below, ell), (ell, above)):
                 share = _share_of_gap(*gap, nodes) / (above - below) * (1 - doubt / 2)
-                gaps[gap] = gaps[gap] + share * excess
+                gaps[gap] = gaps[gap] + share * pooled
         return cls(columns, gaps)
 
     @property

@@ -106,7 +106,7 @@ def _read_text(path: str | Path) -> _Table:
         )
     for names in map(split_names, reversed(table.header)):
         # A table's index has no name.
-        names = [""] * (len(names) == width - 1 and table.values[0, 0] == 0) + names
+        names = [""] * bool(len(names) == width - 1 and table.values[0, 0] == 0) + names
         if len(names) == width and any(map(_is_axis, names)):
             return _Table(table.values, names, [*table.header])
     return _Table(table.values, [""] * width, [*table.header])
