@@ -31,6 +31,8 @@ SAVED = harness.ROOT / "results-thinning/whole.npz"
 class Flight:
     def __init__(self) -> None:
         settings = yaml.safe_load((harness.ROOT / "examples/spider-laptop.yaml").read_text())
+        del settings["precision"]
+        settings["observer"]["thin"] = "auto"
         config = parse_config(settings | {"receivers": [{"name": "r", "fwhm": 29}]}, "benchmark")
         self.experiment, (self.receiver,) = Experiment(config, Path()), config.receivers
         splitting = splitting_of(self.experiment)[0]

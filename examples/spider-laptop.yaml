@@ -5,12 +5,8 @@ results: results-spider-laptop
 nside: 512
 lmax: 800
 matrices: [binned, interp, function]
-realizations: 64
-sampling: stratified
-control_variate: true
+precision: 0.1
 observer:
   kind: timestream
   flight: {days: 12, sweeps: null, detectors: 400, sample_rate: 119}
-  thin: auto
-validation: {lcdm: 128, dust: 128}
-jobs: {columns: 8, realizations: 64, receivers: all}
+jobs: {memory: 4, receivers: all}

@@ -57,6 +57,11 @@ def test_encodings_separators_and_the_order_of_columns_do_not_matter(tmp_path, e
     assert_is(read_bandpass(write(tmp_path, SHAPE, SHAPE, GHZ, header=header, **keys), 353))
 
 
+def test_a_first_column_that_only_counts_the_rows_needs_no_name(tmp_path):
+    path = write(tmp_path, np.arange(41), GHZ, SHAPE, header="frequency response", comments="")
+    assert_is(read_bandpass(path, 353))
+
+
 def test_plancks_instrument_model_gives_each_band_in_its_own_convention():
     assert_is(read_bandpass(MODEL, 143), 143 * SHARES)
     assert_is(read_bandpass(MODEL, 30), 30 * SHARES, SHAPE / SHARES**2)

@@ -100,7 +100,8 @@ class Budget:
             "maps": f"{self.maps:,} to re-observe, over all receivers",
             "precision": self._rest() if self.known_maps else "",
             "samples": f"{self.samples:.2g} in the largest receiver" if self.samples else "",
-            "jobs": f"{self.jobs:,}, of which {self.jobs_done:,} are done",
+            "jobs": f"{self.jobs:,}, of which {self.jobs_done:,} are done"
+            + ". The table adds those of later rounds" * bool(self.known_maps),
             "core-hours": f"{hours}{years} in all",
             "longest job": f"{self.longest_job_seconds:,.0f} s, of "
             f"{self._of_the('longest_seconds')}",

@@ -139,7 +139,9 @@ class StageCosts:
         kinds = [kind for kind in self._config.kinds if kind != "binned"]
         is_compact = not self._config.estimator.needs_bins and "interp" in kinds
         seconds = pairs * self._matrix_mb * (0.02 * len(kinds) + 0.02 * is_compact)
-        return Cost(seconds, self._matrix_mb * (1.5 * len(kinds) + 3 * is_compact))
+        return Cost(
+            seconds, self._matrix_mb * (0.5 + 1.5 * (len({*kinds} - {"binned"}) + is_compact))
+        )
 
     def validate(self) -> Cost:
         matrices = self._reading_matrices(self._pairs)
@@ -201,7 +203,7 @@ class StageCosts:
         is_run = any(kind.built_in for kind in self._config.observers[-1:])
         picture = self.passes(is_run, thin)
         seconds = _FIGURE * (7 * pairs + 12) + 2 * matrices.seconds + 0.05 * self._results_mb()
-        held = 2 * matrices.memory_mb + self._results_mb() + 200 + 20e-6 * self._sizes.sphere
+        held = 1.2 * matrices.memory_mb + self._results_mb() + 200 + 20e-6 * self._sizes.sphere
         own = self._job(seconds, held, uses_kernel=False)
         pictured = picture.memory_mb * is_run
         return Cost(own.seconds + picture.seconds, max(own.memory_mb, pictured + held / 2))
