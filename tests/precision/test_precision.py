@@ -13,9 +13,11 @@ from modemix import InputError
 from modemix.config import parse_config
 from modemix.experiment.experiment import Experiment
 from modemix.experiment.splitting import splitting_of
+from modemix.sky.multipoles import Multipoles
 from modemix.stages.export import export
 from modemix.stages.prepare import checked_run, observed_draws, warnings_for
 from modemix.transfer.interpolation.influence import Influence
+from modemix.transfer.precision import Variances
 
 pytestmark = pytest.mark.xdist_group("precision")
 PAIR = "150x150"
@@ -183,3 +185,17 @@ def test_maps_from_elsewhere_are_asked_for_once_and_then_judged(tmp_path):
     assert 100 < len([*tmp_path.glob("back/a/*.fits")]) <= 120
     told = matrix_of(build(tmp_path, settings)).info["precision"]
     assert told["rounds"] == 1 and told["reached"] < 1
+
+
+def test_a_node_in_step_with_a_ripple_does_not_clear_its_gaps():
+    """Leaving out 54 or 69 happens to change little, and leaving out 43 or 48 much."""
+    nodes, shape = [2, 38, 43, 48, 54, 69, 77, 87], (1, 1, 6, 3)
+    deviations = {Multipoles(ell, ell + 1): np.zeros((8, *shape)) for ell in nodes}
+
+    def widest_gap(nearby):
+        sizes = {43: nearby, 48: nearby, 54: 1e-3, 69: 1e-3, 77: 1e-3}
+        left_out = {ell: np.array([np.full(shape, size)]) for ell, size in sizes.items()}
+        return Variances.of(deviations, left_out, nodes).gaps[54, 69][0, 0, :, 0] ** 0.5
+
+    assert widest_gap(1e-3).max() < 2e-3
+    assert widest_gap(0.05)[:2].min() > 0.02 and widest_gap(0.05)[2:].max() < 1e-3

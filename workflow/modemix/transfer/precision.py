@@ -28,7 +28,7 @@ _ROUGH = "EB", "TB"
 # That change counts as far as its square exceeds so many times its variance, which is rough.
 _BEYOND_NOISE = 2
 # The change at one node can be small by chance, where the nodes fall in step with a ripple. So in
-# TT and EE it counts as at least this share of those at the next nodes, by this power of the widths.
+# TT and EE it counts as at least this share of those nearby, scaled by this power of the widths.
 _OF_NEIGHBOURS, _BY_WIDTH, _OF_GAIN = 0.5, 4, slice(0, 2)
 # Columns whose ν deviations are small by chance get no more draws. So a variance counts 1 + this/ν.
 _FOR_CHANCE = 1.5
