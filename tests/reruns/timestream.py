@@ -54,6 +54,7 @@ ROWS = {
         {"observer": {"thin": 2}},
         f"simulate_data split_skies {COLUMNS}",
     ),
+    "TimestreamKind.share_flags": ("flight", {"observer": {"share_flags": True}}, NOTHING),
     "TimestreamKind.splits": (
         "flight",
         {"observer": {"splits": True}},
