@@ -17,7 +17,7 @@ from modemix.sky.effort import Effort
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.skies import DrawnSkies, Draws, gaussian_alm
 from modemix.sky.transform import Rings
-from modemix.sky.wigner import wigner_d
+from modemix.sky.wigner import harmonics, harmonics_of_one, wigner_d
 
 NSIDE, LMAX = 8, 23
 # The smaller makes a transform take its orders m in several passes.
@@ -121,6 +121,13 @@ def test_wigner_d_survives_underflow_at_high_m():
     theta = np.array([0.37])
     d = np.array([wigner_d(m, 0, theta, 4000)[-1, 0] for m in range(1700)])
     assert 2 * (d**2).sum() - d[0] ** 2 == pytest.approx(1, abs=1e-8)
+
+
+@given(st.sampled_from([2, 3, 40, 4000]), st.sampled_from([0, 2, -2]), st.floats(1e-9, 3.14159))
+def test_the_recursion_in_m_gives_that_in_ell(ell, s, angle):
+    theta, orders = np.array([angle, 0.37]), [*range(3), *range(3, ell + 1, 1 + ell // 40)]
+    expected = np.array([harmonics(m, s, theta, ell, ell + 1)[0] for m in orders])
+    np.testing.assert_allclose(harmonics_of_one(ell, s, theta)[:, orders].T, expected, atol=1e-6)
 
 
 def test_gaussian_skies_have_their_six_spectra():

@@ -50,8 +50,9 @@ def _packing(maps: Array) -> tuple[Array, Array]:
     packed map that holds each field of each map, (k, 3), or −1 if that field is zero.
     """
     k = maps.shape[2]
-    present = maps[:: len(maps) // _PROBED + 1].any(axis=(0, 3))
-    present = present if present.all() else maps.any(axis=0).any(axis=2)
+    present = np.asarray(maps[:: len(maps) // _PROBED + 1].any(axis=(0, 3)))
+    if not present.all():
+        present = np.asarray(np.asarray(maps.any(axis=0)).any(axis=2))
     present[1:] = present[1:].any(axis=0)
     width = max(1, present.sum(axis=1).max())
     if width == k:

@@ -18,8 +18,10 @@ _ARC = 0.5e-9, 0.09e-9  # per pixel and m,
 _TABLE = 1.2e-9, 0.24e-9  # per ring and coefficient,
 _PIXEL = 3e-9  # and per pixel.
 _RECURSION, _CALL = 0.7e-9, 4e-5
+# Per ring and m, for the harmonics of a single multipole.
+_IN_M = 2e-8
 # With ducc0, for each field of each map: per pixel of a ring, and per ring and coefficient.
-_FFT, _AWKWARD, _LEGENDRE = 11e-9, 3, 0.48e-9
+_FFT, _AWKWARD, _LEGENDRE = 11e-9, 3, 0.3e-9
 # What it works out anew for each of those: per ring, and per coefficient.
 _PLAN, _FACTORS = 1e-5, 3e-8
 # A batch rounds a little less than single-precision FFTs, so it is kept unless they save so much.
@@ -62,7 +64,9 @@ class Effort:
         """Seconds for `count` maps of so many `fields`."""
         high, coefficients = multipoles.high, multipoles.real_coefficients / 2
         arcs = self.pixels * (high * (_ARC[0] + count * _ARC[1]) + count * _PIXEL)
-        tables = coefficients * (_TABLE[0] + count * _TABLE[1] * (high > multipoles.low + 1))
+        if high == multipoles.low + 1:
+            return fields * (arcs + self.rings * (_IN_M * high + _CALL))
+        tables = coefficients * (_TABLE[0] + count * _TABLE[1])
         calls = _CALL * (high + self.rings)
         return fields * (arcs + self.rings * (tables + _RECURSION * high**2 / 2) + calls)
 
@@ -71,8 +75,7 @@ class Effort:
         high, each = multipoles.high, _FFT * self.ring_pixels + _PIXEL * self.pixels + 5 * _CALL
         each += _PLAN * self.rings
         if high == multipoles.low + 1:
-            once = high * (_CALL + self.rings * _RECURSION * high / 2)
-            return fields * (once + count * (each + _PIXEL * self.rings * high))
+            return fields * (count * each + (_IN_M + count * _PIXEL) * self.rings * high)
         return fields * count * (each + (_FACTORS + _LEGENDRE * self.distinct_rings) * high**2 / 2)
 
     def prefers_ducc0(self, multipoles: Multipoles, fields: int, count: int) -> bool:

@@ -1,4 +1,4 @@
-"""The compiled recursion in ℓ behind Wigner's d functions."""
+"""The compiled recursions behind Wigner's d functions."""
 
 import math
 
@@ -53,6 +53,27 @@ def recur(m: int, s: int, theta: Array, low: int, high: int, normalized: bool, o
                     log_scale[i] += np.log(_BIG)
                     scale[i] = np.exp(log_scale[i])
             scaled = (log_scale < -np.log(_BIG)).any()
+
+
+@compiled("f4[:, ::1](i8, i8, f8[::1])")
+def recur_in_m(ell: int, s: int, theta: Array) -> Array:
+    """The normalized (θ, m) of one ℓ, downward from m = ℓ. That is stable as far as m = |s|."""
+    out, orders = np.zeros((len(theta), ell + 1), np.float32), np.arange(ell + 2.0)
+    steps = np.sqrt((ell + orders) * (ell - orders + 1))
+    norm = 0.5 * (math.lgamma(2 * ell + 1) - math.lgamma(ell + s + 1) - math.lgamma(ell - s + 1))
+    norm += 0.5 * np.log((2 * ell + 1) / (4 * np.pi))
+    for row, angle in zip(out, theta):  # noqa: B905
+        log_scale = norm + (ell + s) * np.log(np.cos(angle / 2))
+        log_scale += (ell - s) * np.log(np.sin(angle / 2))
+        scale, cos, over = np.exp(log_scale), np.cos(angle), 2 / np.sin(angle)
+        now, before = -1.0 if (ell - s) % 2 else 1.0, 0.0
+        for m in range(ell, abs(s) - 1, -1):
+            row[m] = now * scale if abs(now * scale) > _FLOOR * 1e-16 else 0
+            now, before = (over * (s - m * cos) * now - steps[m + 1] * before) / steps[m], now
+            if abs(now) > _BIG:
+                now, before, log_scale = now / _BIG, before / _BIG, log_scale + np.log(_BIG)
+                scale = np.exp(log_scale)
+    return out
 
 
 @compiled("f4[:, ::1](f4[:, :, ::1], f4[:, ::1])")

@@ -19,7 +19,7 @@ from modemix.native.blas import touch_workspace
 from modemix.sky.effort import Effort, alm_bytes
 from modemix.sky.multipoles import Multipoles
 from modemix.sky.whole_rings import WholeRings
-from modemix.sky.wigner import harmonics
+from modemix.sky.wigner import harmonics, harmonics_of_one
 from modemix.spectra import Array
 
 # Harmonics are kept up to these sizes. Each of a job's many sets of skies would keep its own.
@@ -149,20 +149,17 @@ class Rings:
         out: Array,
     ) -> None:
         """Fill `out` [pixel, field, map]. `fields` gives some a_ℓm, for each of the `spins`."""
-        scale = np.ones((len(self), multipoles.high, len(spins)), dtype=np.float32)
         # A single multipole needs no sum over ℓ, and so no large array of phases for each ring.
         if multipoles.high == multipoles.low + 1:
             phases = np.ascontiguousarray(np.stack(fields(slice(None)), axis=1)[:, :, None])
-            for m, row in np.ndindex(scale.shape[1:]):
-                scale[:, m, row] = self._harmonics(
-                    m, spins[row], multipoles, _SYNTHESIS_TABLE_BYTES
-                )[0]
+            scale = np.stack([self._of_one(multipoles.low, s) for s in spins], axis=-1)
             if self._effort.prefers_ducc0(multipoles, *out.shape[1:]):
                 self._whole.synthesize_one(phases[:, :, 0], scale, out)
                 return
             for ring, (rows, arc) in enumerate(self._arcs):
                 out[rows] = arc.synthesize(phases, 0, 0, scale[ring])
             return
+        scale = np.ones((len(self), multipoles.high, len(spins)), dtype=np.float32)
         for first, phases in self._passes(
             multipoles.high, len(spins), out.shape[-1], _LEAST_ORDERS
         ):
@@ -230,6 +227,15 @@ class Rings:
             if 6 * multipoles.real_coefficients * len(self) < room:
                 self._tables[m, s] = table
         return table
+
+    def _of_one(self, ell: int, s: int) -> Array:
+        """As `_new_harmonics`, for all m of a single ℓ: (ring, m)."""
+        if self._extent is None:
+            return harmonics_of_one(ell, s, self.theta)
+        angles, shares, width = self._extent
+        table = harmonics_of_one(ell, s, angles.ravel()).reshape(*angles.shape, -1)
+        across = np.sinc(np.arange(ell + 1) * width / (2 * np.pi))
+        return np.asarray(np.einsum("nrm,nr->rm", table, shares) * across, dtype=np.float32)
 
     def _new_harmonics(self, m: int, s: int, low: int, high: int) -> Array:
         """At the pixels' centres, or their means over pixels that are boxes in θ and φ."""

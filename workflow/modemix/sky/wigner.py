@@ -22,3 +22,13 @@ def wigner_d(m: int, s: int, theta: Array, lmax: int) -> Array:
 def harmonics(m: int, s: int, theta: Array, low: int, high: int) -> Array:
     """The θ part of the spin −s spherical harmonics for ℓ in [low, high): float32 (ℓ, θ)."""
     return _table(m, s, theta, low, high, normalized=True)
+
+
+def harmonics_of_one(ell: int, s: int, theta: Array) -> Array:
+    """The `harmonics` of a single ℓ, as (θ, m from 0), in ℓ steps and not ℓ²."""
+    from modemix.sky.recursion import recur_in_m
+
+    table = np.asarray(recur_in_m(ell, s, np.array(theta, dtype=np.float64)))
+    for m in range(min(abs(s), ell + 1)):
+        table[:, m] = harmonics(m, s, theta, ell, ell + 1)[0]
+    return table
