@@ -11,9 +11,10 @@ import modemix
 from modemix import InputError
 from modemix.config import load_config, parse_config
 from modemix.planning import progress
+from modemix.planning.cost import Rates
 from modemix.stages.prepare import checked_run
 from modemix.stages.run import Run
-from modemix.stages.summary import budget
+from modemix.stages.summary import budget, fit_requests
 
 RINGS = {"kind": "python", "function": f"{ROOT}/examples/real-size/ring_means.py:reobserve"}
 BELT = {"ra": [0, 360], "dec": [-60, -10]}
@@ -108,6 +109,35 @@ def test_the_plan_costs_every_job_that_snakemake_lists(tmp_path):
     assert listed["matrix"] == 3 * 3
     assert found.core_hours == pytest.approx(sum(one.core_hours for one in found.stages.values()))
     assert f"mem_mb={found.stages['report'].request_mb}," in printed.partition("rule report:")[2]
+
+
+def longest_request(run):
+    return max(run.reobserve.cost(*job).request()[1] for job in run.reobserve.jobs())
+
+
+def test_long_requests_follow_the_machines_speed_and_short_ones_need_no_timing(tmp_path):
+    flight = {"days": 12, "sweeps": None, "detectors": 400, "sample_rate": 119}
+    short, long = (
+        checked_run(parse_config(SMALL | {"results": str(tmp_path)} | own))
+        for own in ({}, {"observer": {"flight": flight}})
+    )
+    fit_requests(short)
+    assert short.context.timed is None
+    slow, job = longest_request(long), next(iter(long.reobserve.jobs()))
+    memory = long.reobserve.cost(*job).memory_mb
+    fit_requests(long, Rates(merge=1e-8, kernel=0, base_mb=1, measured=True))
+    # Each sample takes 10 ns, and the margin is 2.5.
+    expected = 3 + 2.5 * 1e-8 * long.context.sizes.samples / 60
+    assert longest_request(long) == pytest.approx(expected, abs=1) and expected < slow / 4
+    assert long.reobserve.cost(*job).memory_mb == memory
+
+
+def test_requests_take_in_an_observers_time_once_the_same_run_has_checked_it(tmp_path):
+    settings = SMALL | {"observer": RINGS, "realizations": 100, "results": str(tmp_path)}
+    run = checked_run(parse_config(settings))
+    assert longest_request(run) > 30
+    run.first_check.work(*next(iter(run.first_check.jobs())))
+    assert longest_request(run) == 10
 
 
 def test_a_long_step_is_named_and_a_quick_one_is_not(monkeypatch, caplog):

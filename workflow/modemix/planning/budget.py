@@ -65,6 +65,7 @@ class Budget:
     reference_other_maps: int = 0  #: for its first check, and of an empty sky
     reference_core_hours: float | None = None
     stages: dict[str, StageBudget] = field(default_factory=dict)
+    known_core_hours: float | None = None  #: of the whole run, if the `known_maps` are enough
 
     def _of_the(self, name: str) -> str:
         return max(self.stages, key=lambda rule: getattr(self.stages[rule], name))
@@ -87,9 +88,11 @@ class Budget:
         )
 
     def _rest(self) -> str:
+        hours = self.known_core_hours
         return (
             f"{self.known_maps:,} of those are the pilot, test skies and any finished rounds. "
             "The rest depend on their errors, and are an estimate"
+            + (f". If none are needed: {hours:,.3g} core-hours" if hours else "")
         )
 
     def describe(self) -> str:
@@ -145,10 +148,12 @@ def matrices_megabytes(config: Config) -> float:
     return len(config.pairs) * len(set(config.kinds) - {"binned"}) * cost.matrix_megabytes(config)
 
 
-def jobs_of_run(costs: cost.Costs, batches: Sequence[Batch]) -> list[tuple[str, cost.Cost]]:
-    """The rule and the cost of each job, with these batches."""
+def jobs_of_run(
+    costs: cost.Costs, batches: Sequence[Batch], rounds: int | None = None
+) -> list[tuple[str, cost.Cost]]:
+    """The rule and the cost of each job, with these batches, and by default the usual `rounds`."""
     own = [job for batch in batches for job in costs.jobs(batch)]
-    return own + StageCosts(costs).jobs(costs.plan.expected_sets)
+    return own + StageCosts(costs).jobs(costs.plan.expected_sets, rounds)
 
 
 def require_memory(jobs: Sequence[tuple[str, cost.Cost]], config: Config) -> None:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from itertools import product
+from typing import Any
 
 from modemix.config import Config
 from modemix.observe.interface import CHUNK_BYTES
@@ -28,6 +29,8 @@ _FOR_MEANS, _MOST_MAPS = 2, 96
 # Seconds, where `Effort` was measured: to draw one a_ℓm, and to multiply two for eight draws.
 _DRAWING, _PRODUCT = 3e-8, 1.5e-9
 _MARGIN, _LEAST_MINUTES, _SPARE_MINUTES = 1.25, 10, 3
+# A node may be so much slower than the machine that was timed, before a job needs its retry.
+_SLOWER = 2.5
 #: Batches are cut to leave this much of `jobs.memory` spare, since their size is only estimated.
 _FITTING_MARGIN = 1.15
 
@@ -73,7 +76,7 @@ class Rates:
     start: float = 10  #: per job
     merge: float = 1e-7  #: per sample
     kernel: float = 2e-9  #: per sample and map
-    #: How many times as long transforms take as `Effort` says. Other arithmetic goes as the last.
+    #: How many times as long as `Effort` says skies of one multipole take, and other transforms.
     synthesis: float = 2.5
     analysis: float = 2.5
     copying: float = 2e-8  #: per pixel and map, to bring a timestream's maps into shape
@@ -83,6 +86,13 @@ class Rates:
     observer_map: float = 0  #: per map
     base_mb: float = 300  #: memory of a job that holds no maps
     measured: bool = False  #: whether `merge` and `kernel` were timed with the config's own filters
+    arithmetic: float = 2.5  #: as `analysis`, for all other work
+
+    def for_requests(self) -> "Rates":
+        """From timed rates to those of a slower node. Its disks and memory stay the defaults."""
+        names = "merge", "kernel", "synthesis", "analysis", "arithmetic"
+        slower: dict[str, Any] = {name: _SLOWER * getattr(self, name) for name in names}
+        return Rates(lanes=self.lanes, measured=self.measured, **slower)
 
 
 @dataclass(frozen=True)
@@ -166,7 +176,9 @@ class Costs:
     def sky_seconds(self, effort: Effort, multipoles: Multipoles, mode: str, count: int) -> float:
         """To make so many maps, of T, of E or B, or of all three."""
         fields = {"T": [1], MIXED: [1, 2]}.get(mode, [2])
-        return self.rates.synthesis * sum(effort.seconds(multipoles, one, count) for one in fields)
+        is_one = multipoles.high == multipoles.low + 1
+        rate = self.rates.synthesis if is_one else self.rates.analysis
+        return rate * sum(effort.seconds(multipoles, one, count) for one in fields)
 
     def _synthesis(self, pieces: Sequence[ColumnDraws], modes: str, effort: Effort) -> float:
         grid, averaged = self._config.grid, self.plan.is_averaged(pieces[0].family)
@@ -188,7 +200,7 @@ class Costs:
 
     def _drawing(self, pieces: Sequence[ColumnDraws]) -> float:
         fields = 3 if pieces[0].is_test else 1
-        return self.rates.analysis * _DRAWING * fields * _coefficients(pieces) / 2
+        return self.rates.arithmetic * _DRAWING * fields * _coefficients(pieces) / 2
 
     def _observing(self, band: str, one: Pass, modes: str, receivers: int = 1) -> float:
         """Seconds to take a pass through some receivers that share their skies."""
@@ -234,10 +246,10 @@ class Costs:
             step = step if slowness > 1 else min(step, fitting)
             memory += 1e-6 * each * self._fields * (step * width + 1)
         pairs = 9 * width * (width + 1) / 2 * -(-step // 8)
-        seconds = slowness * effort.seconds(every, self._fields, step * width)
-        seconds += _PRODUCT * (pairs + 6 * step * width) * every.high**2 / 2
+        seconds = self.rates.analysis * slowness * effort.seconds(every, self._fields, step * width)
+        seconds += self.rates.arithmetic * _PRODUCT * (pairs + 6 * step * width) * every.high**2 / 2
         memory += 1.3e-4 * pairs * every.high
-        return Cost(self.rates.analysis * seconds * draws / step, memory)
+        return Cost(seconds * draws / step, memory)
 
     def _analysis(self, batch: Batch) -> Cost:
         """Two parts take their sum and their difference; more take each, and their total."""

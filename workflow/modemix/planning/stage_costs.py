@@ -39,7 +39,7 @@ class StageCosts:
         kernel = self._kernel_mb * uses_kernel
         seconds += 0 if is_kept or not uses_kernel else self._mask_seconds
         reading = rates.transfer * 1e6 * kernel * is_kept
-        seconds = rates.start + reading + rates.analysis * seconds
+        seconds = rates.start + reading + rates.arithmetic * seconds
         return Cost(seconds, self._costs.base_mb + kernel + megabytes)
 
     @property
@@ -159,19 +159,20 @@ class StageCosts:
         skies = self._skies(sizes.bands, _COVARIANCE_SKIES)
         own = self._costs.analysis(sizes.bands * (splits + 1), 1)
         seconds = matrices.seconds + skies.seconds + 100 * _FLOP * slots**3 * self._bins / 2
-        seconds += (3 + data.simulation_count) * own.seconds / self._rates.analysis + 0.03 * windows
+        seconds += (3 + data.simulation_count) * own.seconds / self._rates.arithmetic
+        seconds += 0.03 * windows
         maps = 60e-6 * sizes.mask * sizes.bands * splits + own.memory_mb
         left = self._plan.split_skies
         if count := sum(map(len, left.parts.values())):
             each = self._costs.analysis(count + len(left.parts), left.count)
-            seconds += (each.seconds + 8 * own.seconds) / self._rates.analysis
+            seconds += (each.seconds + 8 * own.seconds) / self._rates.arithmetic
             maps += each.memory_mb + 12e-6 * sizes.mask * count * (left.count + 24)
         for one in (one for one in self._config.receivers if one.reobserve_data):
             again = self._costs.call(
                 len(data.splits.get(one.band, ())) * (1 + data.simulation_count)
             )
             seconds, maps = (
-                seconds + again.seconds / self._rates.analysis,
+                seconds + again.seconds / self._rates.arithmetic,
                 max(maps, again.memory_mb),
             )
         return self._job(
@@ -239,7 +240,9 @@ class StageCosts:
         }
         return (known.get(rule) or getattr(self, rule))()
 
-    def jobs(self, sets: dict[str, list[Column]]) -> list[tuple[str, Cost]]:
+    def jobs(
+        self, sets: dict[str, list[Column]], rounds: int | None = None
+    ) -> list[tuple[str, Cost]]:
         """The rule and the cost of each, for these `column_sets`. A reference's are left out."""
         config, data, is_whole = self._config, self._config.data, self._plan.splitting.count == 1
         kinds = config.observers
@@ -261,5 +264,7 @@ class StageCosts:
         found += [("average", self.average(columns)) for columns in sets.values()]
         found += [("matrix", self.matrix(kind)) for kind in config.kinds] * self._pairs
         if config.is_adaptive:
-            found += [("refine", self.refine(sum(map(len, sets.values()))))] * _ROUNDS
+            latest = self._plan.latest()
+            usual = latest.number if latest.outcome else max(_ROUNDS, latest.number + 1)
+            found += [("refine", self.refine(sum(map(len, sets.values()))))] * (rounds or usual)
         return found

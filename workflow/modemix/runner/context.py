@@ -7,7 +7,7 @@ config during a run therefore changes nothing until the next one.
 import json
 import time
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -77,6 +77,10 @@ class Context:
             self.plan.fits = Costs(self.plan, self.sizes, Rates()).fits
         #: Gives the seconds per call and per map of a user's observer, once they are measured.
         self.observer_seconds: Callable[[], tuple[float, float] | None] = lambda: None
+        self._observer_seconds: tuple[float, float] | None = None
+        #: This machine's rates, if it has been timed for requests to follow.
+        self.timed: Rates | None = None
+        self._costs: dict[Rates, Costs] = {}
         self.experiment.keep_empty = EmptyMaps(self.work, self.fingerprints.observer)
         if config.reference:
             real = self.experiment.real_pipeline
@@ -170,18 +174,23 @@ class Context:
     def sizes(self) -> Sizes:
         return Sizes(**self.snapshot.sizes)
 
-    @cached_property
+    @property
     def rates(self) -> Rates:
-        """Those of a slow machine, for requests to a scheduler."""
+        """Those of a slow machine, for requests to a scheduler. The first check can change them."""
+        rates = self.timed.for_requests() if self.timed else Rates()
         if all(kind.built_in for kind in self.config.observers):
-            return Rates()
-        call, per_map = self.observer_seconds() or _UNTIMED
-        return Rates(observer_call=3 * call, observer_map=3 * per_map)
+            return rates
+        self._observer_seconds = self._observer_seconds or self.observer_seconds()
+        call, per_map = self._observer_seconds or _UNTIMED
+        return replace(rates, observer_call=3 * call, observer_map=3 * per_map)
 
-    @cached_property
+    @property
     def costs(self) -> Costs:
-        return Costs(self.plan, self.sizes, self.rates, in_one_step=self.snapshot.in_one_step)
+        if (rates := self.rates) not in self._costs:
+            in_one_step = self.snapshot.in_one_step
+            self._costs[rates] = Costs(self.plan, self.sizes, rates, in_one_step=in_one_step)
+        return self._costs[rates]
 
-    @cached_property
+    @property
     def stage_costs(self) -> StageCosts:
         return StageCosts(self.costs)

@@ -4,12 +4,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from modemix.observe.check import CHECK_MAPS
-from modemix.planning.budget import AT_A_TIME, Budget, estimate_budget
+from modemix.planning.budget import AT_A_TIME, Budget, estimate_budget, jobs_of_run
 from modemix.planning.calibrate import calibrate
+from modemix.planning.cost import Costs, Rates
 from modemix.planning.progress import announced
 from modemix.report.summary import describe_outcome
 from modemix.runner.status import status
 from modemix.stages.run import Run
+
+_SHORT_MINUTES = 15
 
 
 def left_over(run: Run) -> list[Path]:
@@ -38,10 +41,26 @@ def describe_status(run: Run) -> str:
     return status(run.stages, lambda: where_products_are(run))
 
 
+def _timed(run: Run) -> Rates:
+    with announced("Timing this machine"):
+        return calibrate(run.plan)
+
+
+def fit_requests(run: Run, rates: Rates | None = None) -> None:
+    """Have requests follow this machine's speed, unless even a slow one's would all be short.
+
+    The timing would not hold the pipeline of a `reference`.
+    """
+    jobs = jobs_of_run(run.context.costs, run.plan.expected_batches(run.batches))
+    if max(cost.request()[1] for _, cost in jobs) > _SHORT_MINUTES and not run.config.reference:
+        run.context.timed = rates or _timed(run)
+
+
 def budget(run: Run, at_a_time: int = AT_A_TIME) -> Budget:
     """What `modemix plan` prints, from a short calibration on this machine."""
-    with announced("Timing this machine"):
-        rates, notes = calibrate(run.plan), []
+    rates, notes, before = _timed(run), [], run.context.timed
+    fit_requests(run, rates)
+    slow, run.context.timed = run.context.rates, before
     if any(kind.is_checked for kind in run.config.observers):
         if timed := run.first_check.seconds():
             rates = replace(rates, observer_call=timed[0], observer_map=timed[1])
@@ -56,10 +75,13 @@ def budget(run: Run, at_a_time: int = AT_A_TIME) -> Budget:
         states,
         at_a_time,
         in_one_step=run.snapshot.in_one_step,
-        slow=run.context.rates,
+        slow=slow,
     )
     if run.config.is_adaptive and not run.plan.outcome:
-        found = replace(found, known_maps=run.plan.maps_in(run.batches))
+        costs = Costs(run.plan, run.context.sizes, rates, in_one_step=run.snapshot.in_one_step)
+        jobs = jobs_of_run(costs, run.batches, rounds=len(run.context.rounds))
+        hours = sum(cost.seconds for _, cost in jobs) / 3600
+        found = replace(found, known_maps=run.plan.maps_in(run.batches), known_core_hours=hours)
     found = replace(found, advice=notes + found.advice)
     return _with_reference(found, run) if run.config.reference else found
 

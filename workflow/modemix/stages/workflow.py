@@ -148,6 +148,8 @@ class Workflow:
                 "Copy it from a folder that `modemix init` makes."
             )
         with _ending_with_the_message():
+            if self._snakemake.non_local_exec:
+                summary.fit_requests(self.run)
             os.environ[SNAPSHOT_VARIABLE] = str(self.run.context.save().absolute())
 
     def succeed(self) -> None:

@@ -52,7 +52,9 @@ class FirstCheckStage(ReceiverStage):
         return {name: Stored(path) for name, path in paths.items() if path.exists()}
 
     def seconds(self) -> tuple[float, float] | None:
-        """The slowest receiver's time per call and per map, once that has been measured."""
+        """The slowest receiver's time per call and per map, once all have been measured."""
+        if not all(path.exists() for path in self.files(*self.config.receivers)):
+            return None
         found = [stored["seconds"] for stored in self._finished().values()]
         return tuple(np.max(found, axis=0).tolist()) if found else None
 
