@@ -1,4 +1,4 @@
-"""The plans of the examples of real size, and one band of the two telescopes with few maps.
+"""The plans of the examples of real size, and one band of each telescope through to its report.
 
 The runs are built in results-real-size, and a second call reuses them.
 """
@@ -16,12 +16,10 @@ from typing import Any
 
 import yaml
 
+import modemix
+
 FOLDER = harness.ROOT / "results-real-size"
-#: What cuts a run of one band down to about an hour or less.
-SLICES = {
-    "small-telescope": {"max_maps": 48, "validation": {}},
-    "large-telescope": {"max_maps": 212, "validation": {}, "control_variate": False},
-}
+TELESCOPES = "small-telescope", "large-telescope"
 
 
 def plan(folder: Path, config: str) -> dict[str, Any]:
@@ -35,8 +33,13 @@ def plan(folder: Path, config: str) -> dict[str, Any]:
 
 def against_the_plan(folder: Path) -> dict[str, Any]:
     """For each rule of a finished run: its seconds and its most megabytes, measured and planned."""
-    figures = {}
-    for rule, planned in plan(folder, "config.yaml")["stages"].items():
+    found, jobs = plan(folder, "config.yaml"), harness.records(folder)
+    told = modemix.read_matrix(next(folder.glob("results/matrices/*/binned.fits"))).info
+    figures = {key: told["precision"][key] for key in ("maps", "rounds", "reached")} | {
+        "core-hours": [sum(job["core_seconds"] for job in jobs) / 3600, found["core_hours"]],
+        "largest job": [max(job["peak_mb"] for job in jobs), found["peak_memory_mb"]],
+    }
+    for rule, planned in found["stages"].items():
         jobs = harness.records(folder, rule)
         seconds = [job["core_seconds"] for job in jobs]
         figures[rule] = {
@@ -51,22 +54,24 @@ def against_the_plan(folder: Path) -> dict[str, Any]:
     return figures
 
 
+def _first_plan(folder: Path, config: str) -> dict[str, Any]:
+    found, keys = plan(folder, config), ("maps", "core_hours", "known_core_hours", "peak_memory_mb")
+    return {key: found[key] for key in ("took", *keys)}
+
+
 def measure() -> dict[str, Any]:
     shutil.copytree(harness.ROOT / "examples/real-size", FOLDER, dirs_exist_ok=True)
     subprocess.run([sys.executable, FOLDER / "make_mask.py"], check=True)
-    figures: dict[str, Any] = {}
-    for name in (*SLICES, "satellite"):
-        found = plan(FOLDER, f"{name}.yaml")
-        figures[name] = {
-            key: found[key] for key in ("took", "maps", "core_hours", "peak_memory_mb")
-        }
-    for name, changes in SLICES.items():
-        settings = yaml.safe_load((FOLDER / f"{name}.yaml").read_text()) | changes
-        settings |= {"results": "results", "receivers": settings["receivers"][1:2]}
-        (FOLDER / name).mkdir(exist_ok=True)
-        shutil.copy(FOLDER / "ring_means.py", FOLDER / name)
-        harness.snakemake(FOLDER / name, settings)
-        figures[name] |= against_the_plan(FOLDER / name)
+    figures = {name: _first_plan(FOLDER, f"{name}.yaml") for name in (*TELESCOPES, "satellite")}
+    for name in TELESCOPES:
+        settings, folder = yaml.safe_load((FOLDER / f"{name}.yaml").read_text()), FOLDER / name
+        settings["receivers"] = settings["receivers"][1:2]
+        folder.mkdir(exist_ok=True)
+        shutil.copy(FOLDER / "ring_means.py", folder)
+        (folder / "first.yaml").write_text(json.dumps(settings))
+        figures[name]["one band, first plan"] = _first_plan(folder, "first.yaml")
+        harness.snakemake(folder, settings | {"results": "results"})
+        figures[name]["one band"] = against_the_plan(folder)
     return figures
 
 
