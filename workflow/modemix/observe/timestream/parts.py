@@ -15,6 +15,7 @@ from modemix.observe.timestream.scans.thinning import part_of
 from modemix.spectra import Array
 
 _PROBE_SAMPLES, _PROBE_SWEEPS, _COARSE_NSIDE = 2e7, 800, 64
+# Data of so many times the probe get a second rim of coarse pixels around what that saw.
 _FAR_LARGER = 100
 
 
