@@ -45,7 +45,7 @@ def _judge(found: Sequence[Sequence[Array]], ell: Array, deviations: int) -> tup
     wrong = (np.abs(pull) > threshold(pull.size, deviations)) & (offset > _NEGLIGIBLE)
     if not wrong.any():
         first, rest = (
-            np.nanmedian(error[:, :3, part])
+            max(np.nanmedian(error[:, :3, part]), _NEGLIGIBLE)
             for part in (slice(1), slice(min(1, len(ell) - 1), None))
         )
         return True, (
