@@ -1,6 +1,8 @@
 """What lets a run reach the size of real experiments: regions, a kept mask, and jobs.memory."""
 
 import logging
+import runpy
+import shutil
 import time
 
 import numpy as np
@@ -156,3 +158,11 @@ def test_a_long_step_is_named_and_a_quick_one_is_not(monkeypatch, caplog):
 def test_the_examples_of_real_size_are_valid(name):
     config = load_config(ROOT / f"examples/real-size/{name}.yaml")
     assert (config.precision.sigma, config.jobs.columns) == (0.1, 16)
+
+
+@pytest.mark.thorough
+def test_every_job_of_the_satellite_fits_in_its_memory(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "examples/real-size", tmp_path / "copy"))
+    runpy.run_path("make_mask.py")
+    run = checked_run(load_config("satellite.yaml"))
+    assert max(stage.cost(*job).memory_mb for stage, job in run.jobs()) <= 8000

@@ -115,7 +115,8 @@ class Observing:
         if self.is_binned(band):
             return BinnedCoadd(pixels, kind.inverse)
         # Without a coverage, the maps themselves show where each receiver has data.
-        return Coadd(pixels, by_footprint=not kind.has_coverage)
+        is_shared = len(self._config.receivers_in(band)) > 1
+        return Coadd(pixels, by_footprint=is_shared and not kind.has_coverage)
 
     def _weight(self, receiver: Receiver, split: Split | None) -> Any:
         if self._prepared:

@@ -86,17 +86,17 @@ class Coadd:
     def __init__(self, pixels: Array, *, by_footprint: bool = False) -> None:
         self._pixels, self._by_footprint = pixels, by_footprint
         self._total: Array | None = None
-        self._present = np.zeros((len(pixels), 3, 3), dtype=np.float32)
-        self._is_short = np.zeros(len(pixels), dtype=bool)
+        self._present = np.zeros((len(pixels) * by_footprint, 3, 3), dtype=np.float32)
+        self._is_short = np.zeros(len(self._present), dtype=bool)
 
     def add(self, weights: Array, observed: ReceiverMaps) -> None:
         """Add a receiver's maps, on the pixels where it has data."""
         from modemix.observe.coadd_kernel import add_weighted
 
         rows = rows_in(self._pixels, pixels := observed.pixels)
-        # Maps that are zero throughout were filtered away, and show no footprint.
-        has_data = np.isin(self._pixels, pixels) | (not len(pixels))
         if self._by_footprint:
+            # Maps that are zero throughout were filtered away, and show no footprint.
+            has_data = np.isin(self._pixels, pixels) | (not len(pixels))
             self._present += weights * has_data[..., None, None]
             self._is_short |= (weights[:, 0, 0] != 0) & ~has_data
         for maps in observed.slabs():

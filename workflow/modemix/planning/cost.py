@@ -238,13 +238,14 @@ class Costs:
         """Of the spectra between the `width` maps of each draw, beyond holding those maps."""
         config, effort, every = self._config, self.on_mask, Multipoles(0, self.sizes.multipoles)
         step, each = min(draws, draws_at_a_time(effort.pixels, width)), alm_bytes(every.high - 1, 1)
-        memory = _ANALYSIS_MB + _megabytes(effort.pixels, 2.5 * step * width)
-        step = min(step, max(1, _MOST_MAPS // width))
+        copied = _megabytes(effort.pixels, step * width)
+        step, memory = min(step, max(1, _MOST_MAPS // width)), _ANALYSIS_MB + 2.5 * copied
         slowness = config.estimator.slowness(config.grid, config.output_lmax) if iterated else 1
         if effort.prefers_ducc0(every, self._fields, step * width):
             fitting = max(1, HELD_ALM_BYTES // (each * self._fields * width))
             step = step if slowness > 1 else min(step, fitting)
-            memory += 1e-6 * each * self._fields * (step * width + 1)
+            # It holds all the a_ℓm, and none of the phases on the rings.
+            memory += 1e-6 * each * self._fields * (step * width + 1) - 1.1 * copied
         pairs = 9 * width * (width + 1) / 2 * -(-step // 8)
         seconds = self.rates.analysis * slowness * effort.seconds(every, self._fields, step * width)
         seconds += self.rates.arithmetic * _PRODUCT * (pairs + 6 * step * width) * every.high**2 / 2

@@ -1,7 +1,7 @@
 """The stages that must be done before a receiver observes anything."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 from modemix.config import parts
 from modemix.experiment.observing import Prepared
@@ -10,6 +10,8 @@ from modemix.stages.simulate.coadd_weights import CoaddWeightsStage
 from modemix.stages.simulate.coverage import CoverageStage
 from modemix.stages.simulate.first_check import FirstCheckStage
 from modemix.stages.simulate.mask import MaskStage
+
+_HELD_WEIGHT_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -28,4 +30,6 @@ class Preparations:
         }
 
     def read(self) -> Prepared:
-        return Prepared(self.coverage.read, cache(self.coadd_weights.read))
+        """The weights of many receivers on a large mask are read anew each time, and not held."""
+        held = _HELD_WEIGHT_BYTES // (36 * len(self.mask.experiment.pixels))
+        return Prepared(self.coverage.read, lru_cache(max(1, held))(self.coadd_weights.read))
