@@ -15,7 +15,7 @@ from modemix.spectra import Array
 
 # In a batch, for each field: seconds for the batch and for each map,
 _ARC = 0.5e-9, 0.09e-9  # per pixel and m,
-_TABLE = 1.2e-9, 0.24e-9  # per ring and coefficient,
+_TABLE = 1.2e-9, 0.16e-9  # per ring and coefficient,
 _PIXEL = 3e-9  # and per pixel.
 _RECURSION, _CALL = 0.7e-9, 4e-5
 # Per ring and m, for the harmonics of a single multipole.
