@@ -19,21 +19,29 @@ from modemix.files.maps.sky import load_map
 from modemix.grids import Car, as_grid
 from modemix.spectra import MODE_PAIRS
 
-#: A batch's single precision rounds EB by a few times 1e-7 of √(EE · BB), however faint EB is by
-#: chance. So its peak counts as at least this share of that. `modemix estimate` needs no floor.
-LEAST_EB = 0.1
+#: Here a batch's single precision misses 1e-5 of EB's peak, by up to 9 times: EB is by chance far
+#: below √(EE · BB), which sets its rounding. Which of them miss depends on the BLAS kernel: the
+#: first does with AVX-512. `modemix estimate` never misses.
+FAINT_EB = {
+    ("stored", "fejer, RA rising", "plain"),
+    ("stored", "fejer, RA rising", "iterated"),
+    ("stored", "fejer, RA rising", "pure B, iterated"),
+    ("stored", "cc, from the north to a pole", "pure B"),
+    ("stored", "cc, from the north to a pole", "pure B, iterated"),
+}
 
 
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("grid", GRIDS)
 @pytest.mark.parametrize("case", CASES)
 def test_bandpowers_and_windows_are_namasters(tmp_path, monkeypatch, source, grid, case):
-    def assert_namasters(found, name, least_eb=0):
+    def assert_namasters(found, name, faint_eb=False):
         expected = outputs(source)[f"{grid}/{case}/{name}"]
         peaks, errors = (
             np.abs(one).reshape(6, -1).max(axis=1) for one in (expected, found - expected)
         )
-        peaks[4] = max(peaks[4], least_eb * np.sqrt(peaks[1] * peaks[2]))
+        if faint_eb:
+            peaks[4] = max(peaks[4], 0.1 * np.sqrt(peaks[1] * peaks[2]))
         assert (errors / peaks).max() < 1e-5
 
     monkeypatch.chdir(tmp_path)
@@ -59,8 +67,8 @@ def test_bandpowers_and_windows_are_namasters(tmp_path, monkeypatch, source, gri
     batch = np.array([load_map(f"{name}.fits").values[:, estimator.pixels] for name in "ab"])
     pseudo = estimator.pseudo_spectra(batch.T[..., None].astype(np.float32))
     found = estimator.bandpowers(pseudo, estimator.bins)[0]
-    assert_namasters(found[0, 0], "auto", LEAST_EB)
-    assert_namasters(found[0, 1], "cross", LEAST_EB)
+    assert_namasters(found[0, 0], "auto", (source, grid, case) in FAINT_EB)
+    assert_namasters(found[0, 1], "cross", (source, grid, case) in FAINT_EB)
 
 
 def test_the_stored_grids_round_both_ways(tmp_path):
