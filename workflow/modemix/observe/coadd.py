@@ -77,6 +77,25 @@ class BinnedCoadd:
         return maps
 
 
+class _Footprints:
+    """In each pixel: the weights of the receivers that have data there, and if one has none."""
+
+    def __init__(self, pixels: Array) -> None:
+        self._pixels = pixels
+        self._present = np.zeros((len(pixels), 3, 3), dtype=np.float32)
+        self._is_short = np.zeros(len(pixels), dtype=bool)
+
+    def add(self, weights: Array, seen: Array) -> None:
+        # Maps that are zero throughout were filtered away, and show no footprint.
+        has_data = np.isin(self._pixels, seen) | (not len(seen))
+        self._present += weights * has_data[..., None, None]
+        self._is_short |= (weights[:, 0, 0] != 0) & ~has_data
+
+    def share_out(self, total: Array) -> None:
+        short = self._is_short
+        total[short] = np.linalg.pinv(self._present[short]) @ total[short]
+
+
 class Coadd:
     """A band's maps on the mask's `pixels`, to which one receiver is added at a time.
 
@@ -84,21 +103,16 @@ class Coadd:
     """
 
     def __init__(self, pixels: Array, *, by_footprint: bool = False) -> None:
-        self._pixels, self._by_footprint = pixels, by_footprint
+        self._pixels, self._footprints = pixels, _Footprints(pixels) if by_footprint else None
         self._total: Array | None = None
-        self._present = np.zeros((len(pixels) * by_footprint, 3, 3), dtype=np.float32)
-        self._is_short = np.zeros(len(self._present), dtype=bool)
 
     def add(self, weights: Array, observed: ReceiverMaps) -> None:
         """Add a receiver's maps, on the pixels where it has data."""
         from modemix.observe.coadd_kernel import add_weighted
 
         rows = rows_in(self._pixels, pixels := observed.pixels)
-        if self._by_footprint:
-            # Maps that are zero throughout were filtered away, and show no footprint.
-            has_data = np.isin(self._pixels, pixels) | (not len(pixels))
-            self._present += weights * has_data[..., None, None]
-            self._is_short |= (weights[:, 0, 0] != 0) & ~has_data
+        if self._footprints:
+            self._footprints.add(weights, pixels)
         for maps in observed.slabs():
             if self._total is None:
                 self._total = np.zeros((len(self._pixels), *maps.shape[1:]), dtype=np.float32)
@@ -108,7 +122,6 @@ class Coadd:
     def maps(self) -> Array:
         """(pixels, 3, n), float32. Call it once."""
         assert self._total is not None
-        if self._by_footprint:
-            short = self._is_short
-            self._total[short] = np.linalg.pinv(self._present[short]) @ self._total[short]
+        if self._footprints:
+            self._footprints.share_out(self._total)
         return self._total
