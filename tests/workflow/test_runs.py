@@ -1,6 +1,7 @@
 """The whole workflow, as its users start it."""
 
 import json
+import shutil
 import zipfile
 
 import numpy as np
@@ -80,9 +81,13 @@ def test_a_dry_run_prints_the_plan_and_a_config_file_stands_alone(tmp_path):
     assert (plan["columns"], plan["maps"]) == (4, 4 * 4 * 3)
 
 
-def test_a_product_asked_for_by_name_follows_the_config(tmp_path):
+@pytest.mark.parametrize("has_records", [True, False], ids=["in place", "results copied"])
+def test_a_product_asked_for_by_name_follows_the_config(tmp_path, has_records):
     folder = Folder(tmp_path, SMALL | {"observer": "identity"})
     folder.snakemake(BINNED)
+    if not has_records:
+        shutil.rmtree(tmp_path / ".snakemake")
+        assert not planned(folder.snakemake(BINNED))
     printed = folder.snakemake(BINNED, "--config", "bin_weights=dl")
     assert set(planned(printed)) == {"matrix", "stamp_binned"}
     assert folder.matrix().bins.weighting == "dl"

@@ -124,9 +124,17 @@ class Rule:
         return {"mem_mb": mem_mb, "runtime": runtime}
 
     def settings(self, wildcards: Any) -> str:
-        """A product's fingerprint. As a `params`, it has Snakemake rerun the job on a change."""
+        """A product's fingerprint. As a `params`, it has Snakemake rerun the job on a change.
+
+        Snakemake's record of the old one stays behind when a results folder is copied. So a
+        product without its stamp is also marked as out of date.
+        """
         stage: Any = self._stage
-        return str(stage.fingerprints[stage.product(*self._words(wildcards))])
+        words = self._words(wildcards)
+        product, output = stage.product(*words), stage.output(*words)
+        if output.exists() and not stage.stamp.output(product).exists():
+            self._snakemake.dag.forcefiles.add(str(output))
+        return str(stage.fingerprints[product])
 
     @staticmethod
     def ranks(wildcards: Any, resources: Any) -> int:
