@@ -3,6 +3,7 @@
 import re
 import shutil
 
+import healpy as hp
 import numpy as np
 import precision as benchmark
 import pytest
@@ -12,10 +13,12 @@ import modemix
 from modemix import InputError
 from modemix.config import parse_config
 from modemix.experiment.experiment import Experiment
+from modemix.experiment.precision import judged_tests
 from modemix.experiment.splitting import splitting_of
 from modemix.sky.multipoles import Multipoles
 from modemix.stages.export import export
 from modemix.stages.prepare import checked_run, observed_draws, warnings_for
+from modemix.stages.summary import where_products_are
 from modemix.transfer.interpolation.influence import Influence
 from modemix.transfer.precision import Variances
 
@@ -185,6 +188,31 @@ def test_maps_from_elsewhere_are_asked_for_once_and_then_judged(tmp_path):
     assert 100 < len([*tmp_path.glob("back/a/*.fits")]) <= 120
     told = matrix_of(build(tmp_path, settings)).info["precision"]
     assert told["rounds"] == 1 and told["reached"] < 1
+
+
+#: The gain of each multipole. The pilot's nodes are at 19 and 30.
+DENT = 1 - 0.5 * np.exp(-(((np.arange(48) - 25) / 2) ** 2))
+
+
+def dented(maps, receiver):
+    alms = (hp.map2alm(one, iter=1) * (DENT - 1)[hp.Alm.getlm(47)[0]] for one in maps)
+    return maps + [hp.alm2map(alm, 16) for alm in alms]
+
+
+def test_a_dent_between_the_nodes_gets_a_warning_whose_cure_works(tmp_path):
+    """As a common mode makes, where the detectors' spacing is one wavelength."""
+    settings = OPEN | {"bins": [8, 15, 22, 29, 36], "buffer": 12, "precision": 0.25}
+    settings["observer"] = {"kind": "python", "function": f"{__file__}:dented"}
+    settings["validation"] = {"lcdm": 32, "other": {"skies": 2, "spectrum": "dust"}}
+    told = where_products_are(build(tmp_path, settings))
+    assert re.search(r"Warning: precision: .* off by .*σ .* at ℓ = 25.*band_centers: true", told)
+    cured = build(tmp_path, settings | {"interp": {"band_centers": True}})
+    assert "Warning" not in where_products_are(cured)
+    assert judged_tests(cured.experiment) == {"lcdm": "fiducial", "other": "dust"}
+    bandpowers = matrix_of(cured).apply(modemix.lcdm())[0]
+    scatter = matrix_of(cured).info["precision"]["scatter"]["fiducial"]["TT"]
+    # The patch holds between one mode and a hundred in a bin.
+    assert (0.14 * bandpowers < scatter).all() and (scatter < 1.5 * bandpowers).all()
 
 
 def test_a_node_in_step_with_a_ripple_does_not_clear_its_gaps():

@@ -18,7 +18,23 @@ from modemix.transfer.columns.average import Estimate, stack
 from modemix.transfer.columns.column import Column
 from modemix.transfer.columns.nested import OWN_DEVIATIONS
 from modemix.transfer.interpolation.influence import Influence
-from modemix.transfer.precision import Variances
+from modemix.transfer.precision import SKIES, Variances
+
+
+def _judged_skies(experiment: Experiment) -> Array:
+    fiducial = experiment.whole_fiducial
+    return np.array([fiducial, dust(fiducial.shape[1] - 1)])
+
+
+def judged_tests(experiment: Experiment) -> dict[str, str]:
+    """The tests that are drawn from one of the `SKIES` of a precision, and which that is."""
+    inputs = np.s_[:, : experiment.config.input_length]
+    return {
+        test: sky
+        for test in experiment.config.validation
+        for sky, cl in zip(SKIES, _judged_skies(experiment), strict=True)
+        if np.array_equal(experiment.test_spectra(test)[inputs], cl[inputs])
+    }
 
 
 class Judge:
@@ -29,8 +45,7 @@ class Judge:
 
     def __init__(self, experiment: Experiment) -> None:
         self._experiment, self._config = experiment, experiment.config
-        fiducial, length = experiment.whole_fiducial, self._config.input_length
-        self._skies = np.array([fiducial, dust(fiducial.shape[1] - 1)])
+        self._skies, length = _judged_skies(experiment), self._config.input_length
         self.pairs = some_pairs(self._config.pairs)
         pairs = [self._config.pairs[name] for name in self.pairs]
         self._beams = np.array([experiment.beam_power(pair, length - 1) for pair in pairs])
@@ -128,4 +143,4 @@ class Judge:
             if is_inner:
                 left_out[int(nodes[index])] = unit * changes[count:]
         scaled = {one: unit * np.nan_to_num(own) for one, own in deviations.items()}
-        return Variances.of(scaled, left_out, nodes.tolist())
+        return replace(Variances.of(scaled, left_out, nodes.tolist()), scatter=scatter)

@@ -1,16 +1,17 @@
 """Which matrix is good to what accuracy, in plain words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
-from modemix.spectra import MODE_PAIRS, SPECTRA, Array
+from modemix.spectra import MODE_PAIRS, SPECTRA, Array, ratio_or
 from modemix.transfer.columns.average import DEVIATIONS
 from modemix.transfer.matrix import NAMES
-from modemix.transfer.validation import compare
+from modemix.transfer.validation import compare, difference_of
 
 #: How often a right matrix may fail a test by chance.
 FALSE_ALARMS = 0.01
@@ -91,5 +92,33 @@ def recommendation(found: list[Verdict]) -> str:
         return f"{' and '.join(good)} predicted every test sky within the errors.{caution}"
     return (
         "No matrix predicted every test sky within the errors. Heed any warning below, and try "
-        "more interp.nodes, a longer buffer, or matrices: [full]."
+        "more nodes, a longer buffer, or matrices: [full]."
     )
+
+
+def against_the_precision(
+    validation: dict[str, Any], kind: str, outcome: dict[str, Any], skies: Mapping[str, str]
+) -> list[str]:
+    """A warning, if test skies are sure that a bin is further off than a precision allows.
+
+    Its rounds see only the columns that they simulate. `skies` has, for some tests, the judged sky
+    that they are drawn from.
+    """
+    found = []
+    for (test, sky), (pair, told) in product(skies.items(), outcome["pairs"].items()):
+        if "scatter" in told:
+            own = validation["tests"][test][pair]
+            difference, error = difference_of(own["simulated"], own["predicted"][kind])
+            chance = error * threshold(error.size * len(skies), max(1, own["deviations"]))
+            scatter = np.array([told["scatter"][sky][name] for name in SPECTRA])
+            sure, off = (ratio_or(0, np.abs(difference) - one, scatter) for one in (chance, 0))
+            s, b = np.unravel_index(sure.argmax(), sure.shape)
+            where = f"{off[s, b]:.2g}σ in {SPECTRA[s]} of {pair} at ℓ = {validation['ell'][b]:g}"
+            found.append((sure[s, b], f"those of {test} find {NAMES[kind]} off by {where}"))
+    if not found or max(found)[0] <= 2 * max(outcome["reached"], outcome["asked"] or 0):
+        return []
+    nodes = "interp: {band_centers: true}, which finds features between the nodes, or "
+    return [
+        f"precision: the test skies contradict it: {max(found)[1]}. "
+        f"Try {nodes * (kind == 'interp')}a longer buffer."
+    ]

@@ -30,10 +30,8 @@ def where_products_are(run: Run) -> str:
     if stale := left_over(run):
         lines += ["Left from an earlier config, and not updated:", *(f"  {path}" for path in stale)]
     lines += filter(None, [describe_outcome(run.plan.outcome)])
-    lines += [
-        f"Warning: {text}"
-        for text in (*run.context.late_warnings, *run.plan.shortfall, *run.reference.read()[1])
-    ]
+    doubts = *run.plan.shortfall, *run.validate.warnings(), *run.reference.read()[1]
+    lines += [f"Warning: {text}" for text in (*run.context.late_warnings, *doubts)]
     return "\n".join([*lines, *run.first_check.warnings()])
 
 

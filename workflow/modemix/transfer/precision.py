@@ -102,6 +102,7 @@ def _excesses(left_out: dict[int, Array], nodes: Sequence[int]) -> dict[int, tup
 class Variances:
     columns: dict[Multipoles, Array]  #: from the Monte Carlo error of each
     gaps: dict[tuple[int, int], Array]  #: from interpolating between two nodes
+    scatter: Array | None = None  #: their unit, σ, in the bandpowers' own
 
     @classmethod
     def of(
@@ -133,14 +134,15 @@ class Variances:
         return sum(self.columns.values()) + self.interpolation
 
     def by_pair(self) -> list[dict[str, Any]]:
-        """The whole error and the interpolation's part, by sky and spectrum, as plain lists."""
+        """The whole error, the interpolation's part and σ, by sky and spectrum, as plain lists."""
 
-        def named(variance: Array) -> dict[str, Any]:
-            rows = np.sqrt(variance).round(5).tolist()
+        def named(values: Array) -> dict[str, Any]:
             return {
                 sky: dict(zip(SPECTRA, own, strict=True))
-                for sky, own in zip(SKIES, rows, strict=True)
+                for sky, own in zip(SKIES, values.tolist(), strict=True)
             }
 
-        both = zip(self.total, self.interpolation, strict=True)
-        return [{"error": named(whole), "interpolation": named(part)} for whole, part in both]
+        errors = np.sqrt([self.total, self.interpolation]).round(5)
+        told = dict(zip(("error", "interpolation"), errors, strict=True))
+        told |= {} if self.scatter is None else {"scatter": self.scatter}
+        return [{key: named(one[i]) for key, one in told.items()} for i in range(errors.shape[1])]

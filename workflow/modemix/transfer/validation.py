@@ -27,15 +27,18 @@ def prediction(matrix: TransferMatrix, cl: Spectra, bins: Bins) -> dict[str, Arr
     }
 
 
+def difference_of(simulated: dict[str, Any], predicted: dict[str, Any]) -> tuple[Array, Array]:
+    """Simulated less predicted, and their joint error."""
+    errors = (np.nan_to_num(np.array(one["error"], dtype=float)) for one in (simulated, predicted))
+    return np.subtract(simulated["value"], predicted["value"], dtype=float), np.hypot(*errors)
+
+
 def compare(simulated: dict[str, Any], predicted: dict[str, Any]) -> tuple[Array, Array, Array]:
     """Simulated over predicted, its error, and their difference in units of the joint error."""
     found, expected = (np.array(side["value"], dtype=float) for side in (simulated, predicted))
-    errors = [
-        np.nan_to_num(np.array(side["error"], dtype=float)) for side in (simulated, predicted)
-    ]
+    difference, error = difference_of(simulated, predicted)
     with np.errstate(divide="ignore", invalid="ignore"):
-        error = np.hypot(*errors)
-        return found / expected, error / np.abs(expected), (found - expected) / error
+        return found / expected, error / np.abs(expected), difference / error
 
 
 def truncated_predictions(values: Array, cl: Spectra, bins: Bins) -> dict[int, Array]:

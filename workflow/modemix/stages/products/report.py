@@ -58,7 +58,7 @@ class ReportStage(ProductStage):
         validation = read_validation(self.validate.output()) if config.validation else None
         assumed = [*self.context.snapshot.assumptions, *self.first_check.assumptions()]
         comparisons, doubts = self.reference.read()
-        shown, warnings = some_pairs(config.pairs), []
+        shown, warnings = some_pairs(config.pairs), self.validate.warnings()
         if len(shown) < len(config.pairs):
             warnings.append(
                 f"Figures and tables show the bands {', '.join(some_bands(config.bands))} alone. "

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from modemix.experiment.precision import judged_tests
 from modemix.planning.fingerprints import fingerprint
-from modemix.products.validation import write_validation
+from modemix.products.validation import read_validation, write_validation
+from modemix.report.verdict import against_the_precision
 from modemix.runner.product import ProductStage
 from modemix.runner.stage import Inputs
 from modemix.spectra import Array
@@ -38,6 +40,14 @@ class ValidateStage(ProductStage):
         sets = ["tests", *(self.plan.sets_of(kind) if (kind := self.config.finest_kind) else ())]
         averages = [*map(self.average.file, sets)]
         return {self.matrix: self.matrix.files(), self.average: averages, **self._stamp()}
+
+    def warnings(self) -> list[str]:
+        """Where the test skies contradict a precision, once they have been compared."""
+        kind, outcome = self.config.finest_kind, self.plan.outcome
+        if not (outcome and kind and self.files() and self.is_done()):
+            return []
+        found = read_validation(self.output())
+        return against_the_precision(found, kind, outcome, judged_tests(self.experiment))
 
     def _anafast_matrix(self, pair: str) -> tuple[Array, Aliased | None] | None:
         """The matrix that the same simulations give for anafast's bins, and its aliased part."""
