@@ -126,3 +126,16 @@ def test_one_snakemake_command_runs_all_rounds_and_goes_on_where_it_stopped(tmp_
         assert "Where the maps went" in (folder.path / "results/report.html").read_text()
         assert "Nothing to be done" in folder.snakemake()
         assert "\n0 files" in folder.call("modemix", "clean")
+
+
+@pytest.mark.thorough
+def test_a_matrix_is_rebuilt_whole_after_the_record_of_a_round_is_damaged(tmp_path):
+    settings = {key: one for key, one in SMALL.items() if key != "realizations"}
+    folder = Folder(tmp_path, settings := settings | {"precision": 0.5})
+    before = matrix_of(build(tmp_path, settings))
+    next(tmp_path.glob("results/work/rounds/*/0.npz")).write_bytes(b"")
+    (tmp_path / BINNED).unlink()
+    assert "run the same command again" in folder.snakemake(BINNED, succeeds=False)
+    assert "(Rule: reobserve)" not in folder.snakemake(BINNED)
+    assert_same_matrix(folder.matrix(), before)
+    assert folder.matrix().info["precision"] == before.info["precision"]

@@ -52,6 +52,11 @@ class AverageStage(Stage):
     def file(self, name: str) -> Path:
         return self.output(self.fingerprints[name], name)
 
+    def without_their_rounds(self) -> list[Path]:
+        """The finished files whose columns are no longer known, since a round's record is lost."""
+        names = [] if self.plan.outcome else filter(self._waits, self.fingerprints)
+        return [*filter(Path.exists, map(self.file, names))]
+
     def jobs(self) -> Iterable[Wildcards]:
         return [(value, name) for name, value in self.fingerprints.items()]
 
