@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from modemix.experiment.precision import judged_tests
 from modemix.planning.fingerprints import fingerprint
 from modemix.products.validation import read_validation, write_validation
-from modemix.report.verdict import against_the_precision
 from modemix.runner.product import ProductStage
 from modemix.runner.stage import Inputs
 from modemix.spectra import Array
@@ -46,6 +44,9 @@ class ValidateStage(ProductStage):
         kind, outcome = self.config.finest_kind, self.plan.outcome
         if not (outcome and kind and self.files() and self.is_done()):
             return []
+        from modemix.experiment.precision import judged_tests
+        from modemix.report.verdict import against_the_precision
+
         found = read_validation(self.output())
         return against_the_precision(found, kind, outcome, judged_tests(self.experiment))
 
