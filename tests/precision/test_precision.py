@@ -223,7 +223,8 @@ def test_a_node_in_step_with_a_ripple_does_not_clear_its_gaps():
     def widest_gap(nearby):
         sizes = {43: nearby, 48: nearby, 54: 1e-3, 69: 1e-3, 77: 1e-3}
         left_out = {ell: np.array([np.full(shape, size)]) for ell, size in sizes.items()}
-        return Variances.of(deviations, left_out, nodes).gaps[54, 69][0, 0, :, 0] ** 0.5
+        found = Variances.of(deviations, left_out, nodes, np.ones(shape))
+        return found.gaps[54, 69][0, 0, :, 0] ** 0.5
 
     assert widest_gap(1e-3).max() < 2e-3
     assert widest_gap(0.05)[:2].min() > 0.02 and widest_gap(0.05)[2:].max() < 1e-3

@@ -29,11 +29,13 @@ def _judged_skies(experiment: Experiment) -> Array:
 def judged_tests(experiment: Experiment) -> dict[str, str]:
     """The tests that are drawn from one of the `SKIES` of a precision, and which that is."""
     inputs = np.s_[:, : experiment.config.input_length]
+    skies = dict(zip(SKIES, _judged_skies(experiment), strict=True))
+    tests = {name: experiment.test_spectra(name) for name in experiment.config.validation}
     return {
         test: sky
-        for test in experiment.config.validation
-        for sky, cl in zip(SKIES, _judged_skies(experiment), strict=True)
-        if np.array_equal(experiment.test_spectra(test)[inputs], cl[inputs])
+        for test, drawn in tests.items()
+        for sky, cl in skies.items()
+        if np.array_equal(drawn[inputs], cl[inputs])
     }
 
 
@@ -143,4 +145,4 @@ class Judge:
             if is_inner:
                 left_out[int(nodes[index])] = unit * changes[count:]
         scaled = {one: unit * np.nan_to_num(own) for one, own in deviations.items()}
-        return replace(Variances.of(scaled, left_out, nodes.tolist()), scatter=scatter)
+        return Variances.of(scaled, left_out, nodes.tolist(), scatter)

@@ -208,9 +208,10 @@ def refuse_damaged(run: Run, *, act: bool) -> None:
             log.warning("%s It is not used, and is made again if needed.", problem)
             if act:
                 set_aside(path)
-    # Or they would be read as the means of an earlier round's columns.
-    for path in run.average.without_their_rounds() if act else ():
-        set_aside(path)
+    if act:
+        # Or they would be read as the means of an earlier round's columns.
+        for path in run.average.without_their_rounds():
+            set_aside(path)
 
 
 def observed_draws(run: Run) -> set[tuple[str, str, int]]:

@@ -102,11 +102,15 @@ def _excesses(left_out: dict[int, Array], nodes: Sequence[int]) -> dict[int, tup
 class Variances:
     columns: dict[Multipoles, Array]  #: from the Monte Carlo error of each
     gaps: dict[tuple[int, int], Array]  #: from interpolating between two nodes
-    scatter: Array | None = None  #: their unit, σ, in the bandpowers' own
+    scatter: Array  #: their unit, σ, in the bandpowers' own
 
     @classmethod
     def of(
-        cls, deviations: dict[Multipoles, Array], left_out: dict[int, Array], nodes: Sequence[int]
+        cls,
+        deviations: dict[Multipoles, Array],
+        left_out: dict[int, Array],
+        nodes: Sequence[int],
+        scatter: Array,
     ) -> "Variances":
         """From the bandpowers' deviations that each column causes, along a new first axis.
 
@@ -123,7 +127,7 @@ class Variances:
             for gap in ((below, ell), (ell, above)):
                 share = _share_of_gap(*gap, nodes) / (above - below) * (1 - doubt / 2)
                 gaps[gap] = gaps[gap] + share * pooled
-        return cls(columns, gaps)
+        return cls(columns, gaps, scatter)
 
     @property
     def interpolation(self) -> Array:
@@ -143,6 +147,7 @@ class Variances:
             }
 
         errors = np.sqrt([self.total, self.interpolation]).round(5)
-        told = dict(zip(("error", "interpolation"), errors, strict=True))
-        told |= {} if self.scatter is None else {"scatter": self.scatter}
-        return [{key: named(one[i]) for key, one in told.items()} for i in range(errors.shape[1])]
+        return [
+            {"error": named(whole), "interpolation": named(part), "scatter": named(unit)}
+            for whole, part, unit in zip(*errors, self.scatter, strict=True)
+        ]
